@@ -1,0 +1,103 @@
+"""The second seam: a step gives each node's chance of not having crossed, and a choice."""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .dynamics import Segment
+from .levels import Levels
+
+Cells = Float[Array, "thresholds nodes lanes"]
+
+
+class Crossing(NamedTuple):
+    survival: Cells
+    choice: Cells
+    """What the node chooses if it did cross."""
+    first: Cells
+    last: Cells
+    """The distances left to that threshold at the step's two ends, in the step's own noise."""
+
+
+class Bridge(eqx.Module):
+    """The chance that a path stayed below a threshold between two points.
+
+    For Brownian motion it is 1 − exp(−2ab). A coupled node's path is bent towards its neighbours
+    and strays less, so the exponent is rescaled; docs/accuracy.md derives the factor.
+    """
+
+    stiffness: Float[Array, "nodes 1"]
+    """A Brownian bridge's midpoint variance over this node's."""
+    pull: Float[Array, "nodes 1"]
+    """The share of a node's own displacement that is gone at the midpoint."""
+    base: Float[Array, "nodes 1"]
+
+    def survival(self, a: Cells, b: Cells, retreat: Cells | None) -> Cells:
+        """`retreat` is how far the path sags away from the threshold."""
+        a, b = jnp.maximum(a, 0), jnp.maximum(b, 0)
+        exponent = 2 * a * b
+        if retreat is not None:
+            s = a + b
+            mills = (s + 1.9) / (s * (s + 1.9) + self.base)
+            factor = jnp.maximum(1 - self.pull + (2 * retreat + self.pull * s) * mills, 0.2)
+            exponent = exponent * self.stiffness * factor * factor
+        # The floor keeps exp clear of subnormal numbers, which are slow.
+        return 1 - jnp.exp(-jnp.minimum(exponent, 30))
+
+
+class Boundary(eqx.Module):
+    @abstractmethod
+    def cross(self, segment: Segment) -> Crossing:
+        """Test one step."""
+
+
+class TwoSided(Boundary):
+    """An upper and a lower threshold. Only the nearer is tested; the step is short enough for that."""
+
+    levels: Levels
+    bridge: Bridge | None
+
+    def cross(self, segment: Segment) -> Crossing:
+        begin, end, level_sag = self.levels.during(segment)
+        nodes = begin.shape[2]
+        x, y = segment.before[:nodes, 0], segment.after[:nodes, 0]
+        if self.bridge is None:
+            up = 2 * y > end[0] + end[1]
+        else:
+            up = 2 * (x + y) > begin[0] + begin[1] + end[0] + end[1]
+        a = jnp.where(up, begin[0] - x, x - begin[1])
+        b = jnp.where(up, end[0] - y, y - end[1])
+        choice = jnp.where(up, jnp.float32(1), jnp.float32(-1))
+        retreat = None if segment.sag is None else -choice * segment.sag[:nodes, 0]
+        if level_sag is not None:
+            receding = jnp.where(up, level_sag[0], -level_sag[1])
+            retreat = receding if retreat is None else retreat + receding
+        return crossing(self.bridge, a, b, retreat, choice, segment.span)
+
+
+class Deadline(Boundary):
+    """No thresholds: at a fixed time every node chooses what its evidence favours."""
+
+    time: Float[Array, ""]
+    start: Float[Array, "nodes channels 1"]
+
+    def cross(self, segment: Segment) -> Crossing:
+        y = segment.after[: len(self.start)] + self.start
+        choice = jnp.where(y[:, 0] > 0, 1, -1) if y.shape[1] == 1 else y.argmax(1) + 1
+        choice = choice[None].astype(jnp.float32)
+        early = jnp.broadcast_to(segment.clock + segment.span < self.time, choice.shape).astype(jnp.float32)
+        return Crossing(early, choice, early, early)
+
+
+def crossing(
+    bridge: Bridge | None, a: Cells, b: Cells, retreat: Cells | None, choice: Cells, variance: Array | float
+) -> Crossing:
+    """Test the distances a and b, for a step whose noise has this variance."""
+    if bridge is None:
+        return Crossing((b > 0).astype(jnp.float32), choice, a, b)
+    scale = variance**-0.5
+    a, b, retreat = a * scale, b * scale, None if retreat is None else retreat * scale
+    return Crossing(bridge.survival(a, b, retreat), choice, a, b)

@@ -1,0 +1,133 @@
+"""Compiles the kernels, and spreads a stack of jobs over every device of every host."""
+
+import os
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from . import lanes
+from .lanes import Job, Layout, Progress
+from .loop import Shape
+
+
+class Machine(NamedTuple):
+    devices: tuple[Any, ...]
+
+    @classmethod
+    def current(cls) -> "Machine":
+        """Every device, unless `jax.default_device` names one."""
+        chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+        return cls(tuple(jax.devices(chosen)) if chosen is None or isinstance(chosen, str) else (chosen,))
+
+    @property
+    def is_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    @property
+    def speed(self) -> int:
+        """A guess at one device's speed, in CPU cores. It sets limits and pacing, and no result."""
+        return 1 if self.is_cpu else 100
+
+    @property
+    def threads(self) -> int:
+        """One kernel keeps about one core busy, so a lone CPU device is called from a thread for each."""
+        if not self.is_cpu or len(self.devices) > 1:
+            return 1
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+    def layout(self, shape: Shape, extra_rows: int = 0, lanes: int | None = None) -> Layout:
+        """On a CPU, lanes that fit the cache; on an accelerator, enough to fill it, memory allowing.
+
+        `extra_rows` counts working rows beyond the states, such as the entries of a sparse matrix.
+        """
+        cells = shape.thresholds * shape.nodes
+        rows = max(shape.states * shape.channels, cells, extra_rows * shape.channels // 8)
+        if self.is_cpu:
+            wanted, fewest, filed, block = 12_000, 64 if rows < 2_500 else 16, 2**22, 8
+        else:
+            local = next(device for device in self.devices if device.process_index == jax.process_index())
+            memory = (local.memory_stats() or {}).get("bytes_limit", 2**32)
+            wanted, fewest, filed, block = min(memory // 4_096, 2**22), 32, min(memory // 256, 2**26), 32
+        if lanes is None:
+            lanes = min(max(1 << max(wanted // rows, 1).bit_length() - 1, fewest), 2**11 if self.is_cpu else 2**18)
+        return Layout(lanes, max(min(32 * lanes, filed // cells), lanes), block)
+
+    def put(self, stack: Any) -> Any:
+        """Share out a stack of host arrays along its first axis."""
+        if len(self.devices) == 1:
+            return jax.device_put(stack, self.devices[0])
+        sharding = NamedSharding(_mesh(self), PartitionSpec("jobs"))
+        return jax.tree.map(lambda v: jax.make_array_from_callback(v.shape, sharding, v.__getitem__), stack)
+
+    def get(self, stack: Any) -> Any:
+        if jax.process_count() == 1 or len(self.devices) == 1:
+            return jax.device_get(stack)
+        from jax.experimental import multihost_utils
+
+        return multihost_utils.process_allgather(stack, tiled=True)
+
+    def compile(self, function: Callable[..., Any], shared: int = 0, donate: tuple[int, ...] = ()) -> Any:
+        """jit a function of stacks. Its first `shared` arguments go whole to every device."""
+        if len(self.devices) == 1:
+            return jax.jit(function, donate_argnums=donate, compiler_options=_CPU_OPTIONS if self.is_cpu else None)
+
+        def sharded(*arguments: Any) -> Any:
+            split = PartitionSpec("jobs")
+            specs = (PartitionSpec(),) * shared + (split,) * (len(arguments) - shared)
+            mapped = jax.shard_map(function, mesh=_mesh(self), in_specs=specs, out_specs=split, check_vma=False)
+            return mapped(*arguments)
+
+        return jax.jit(sharded, donate_argnums=donate)
+
+
+# Host threads already use every core; splitting each small operation again only adds waiting.
+_CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+
+def _mesh(machine: Machine) -> Mesh:
+    return Mesh(np.array(machine.devices), ("jobs",))
+
+
+class Kernels(NamedTuple):
+    """Each takes the arrays of a stack of jobs; the rest, such as a user's function, is compiled in."""
+
+    empty: Any
+    run: Any
+    read: Any
+
+
+def split(tree: Any) -> tuple[Any, Any]:
+    """A tree's arrays, and a hashable form of all else in it."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    leaves, structure = jax.tree.flatten(rest)
+    return arrays, (tuple(leaves), structure)
+
+
+def join(arrays: Any, rest: Any) -> Any:
+    return eqx.combine(arrays, jax.tree.unflatten(rest[1], rest[0]))
+
+
+@lru_cache(maxsize=64)
+def _stepping(machine: Machine, layout: Layout, rest: Any) -> tuple[Any, Any]:
+    def empty(jobs: Job) -> Progress:
+        return jax.vmap(lambda job: lanes.empty(join(job, rest), layout))(jobs)
+
+    def run(blocks: jax.Array, chunks: jax.Array, jobs: Job, progress: Progress) -> tuple[Progress, jax.Array]:
+        progress = lanes.run(join(jobs, rest), progress, blocks, chunks, layout)
+        return progress, lanes.unfinished(jobs, progress)
+
+    return machine.compile(empty), machine.compile(run, shared=2, donate=(3,))
+
+
+@lru_cache(maxsize=64)
+def _reading(machine: Machine, rest: Any, read: Callable[..., Any]) -> Any:
+    return machine.compile(jax.vmap(lambda job, readout, notes: read(join(job, rest), readout, notes)))
+
+
+def kernels(machine: Machine, layout: Layout, rest: Any, read: Callable[..., Any]) -> Kernels:
+    return Kernels(*_stepping(machine, layout, rest), _reading(machine, rest, read))

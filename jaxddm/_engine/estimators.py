@@ -1,0 +1,129 @@
+"""From a job's notes to its decisions, and from those to sums that the host can add up."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Bool, Float, Int
+
+from .lanes import Job, Notes
+from .noise import Stream, stream_keys, uniforms
+
+Trials = Float[Array, "thresholds nodes trials"]
+
+
+class Readout(eqx.Module):
+    """How decisions are to be read."""
+
+    correct: Float[Array, "nodes 1"]
+    moment: Float[Array, ""]
+    """Where in its step a decision is put, unless that is drawn."""
+    delay: Float[Array, "nodes 1"]
+    delay_range: Float[Array, "nodes 1"] | None
+    pooled_drift: Float[Array, "nodes 1"]
+    evidence: Float[Array, "nodes 1"]
+    """The log odds of the drift's sign, for each unit of pooled evidence."""
+    posterior: Bool[Array, "thresholds nodes 1"]
+    """Where those odds may stand in for counting errors."""
+    quorums: tuple[int, ...] = eqx.field(static=True)
+
+    def log_error(self, choice: Array, pooled: Array) -> Array:
+        """The log of the posterior chance that this choice is wrong."""
+        return jax.nn.log_sigmoid(-self.evidence * choice * pooled)
+
+    def control(self, pooled: Array, clock: Array) -> Array:
+        """Pooled evidence less its drift, at the end of the deciding step. Its mean is zero."""
+        return pooled - self.pooled_drift * (clock + 1)
+
+
+class Summary(NamedTuple):
+    """Over a job's decided trials, for each threshold and each node or group.
+
+    The four features are the time t, the error weight w, their product, and the control variate.
+    w is held over exp(log_scale), so that rates far below float32's range keep their variance.
+    """
+
+    decided: Int[Array, "thresholds columns"]
+    choices: Int[Array, "thresholds columns choices"]
+    log_scale: Float[Array, "thresholds columns"]
+    mean: Float[Array, "thresholds columns 4"]
+    scatter: Float[Array, "thresholds columns 4 4"]
+
+
+def choice_values(channels: int) -> tuple[int, ...]:
+    return (1, -1) if channels == 1 else tuple(range(1, channels + 1))
+
+
+def _by_name(job: Job, notes: Notes) -> dict[str, Trials]:
+    return dict(zip(job.recorder.fields, jnp.moveaxis(notes, 0, -1), strict=True))
+
+
+def decisions(job: Job, readout: Readout, notes: Notes) -> tuple[Trials, Trials]:
+    """Times and choices: the nodes', then each group's. Choice 0 is no decision."""
+    kept, shape = _by_name(job, notes), job.process.shape
+    trial = job.first + jnp.arange(len(notes), dtype=jnp.uint32)
+
+    def draw(stream: Stream, index: int = 0) -> Array:
+        return uniforms(stream_keys(job.process.key, stream, shape.nodes), trial, index)[:, 0]
+
+    moment = readout.moment
+    if job.recorder.timed:
+        normal, uniform = jnp.asarray(ndtri(draw(Stream.MOMENT))), draw(Stream.MOMENT, 1)
+        moment = kept["span"] * bridge_moment(kept["first"], kept["last"], normal, uniform)
+    time, choice = kept["clock"] + moment + readout.delay, kept["choice"]
+    if readout.delay_range is not None:
+        time = time + readout.delay_range * (draw(Stream.DELAY) - 0.5)
+    if not readout.quorums:
+        return time, choice
+    group_time, group_choice = _groups(time, choice, choice_values(shape.channels), readout.quorums)
+    return jnp.concatenate([time, group_time], 1), jnp.concatenate([choice, group_choice], 1)
+
+
+def bridge_moment(first: Array, last: Array, normal: Array, uniform: Array) -> Array:
+    """When a Brownian bridge that crosses does so, as a share τ of the step.
+
+    τ/(1 − τ) is inverse Gaussian, with mean first/|last| and shape first². It is drawn by the method
+    of Michael, Schucany and Haas (1976), rearranged so that neither distance divides.
+    """
+    a, b = jnp.maximum(first, 1e-12), jnp.abs(last)
+    product, half_square = a * b, normal * normal / 2
+    root = product + half_square + jnp.sqrt(half_square * (half_square + 2 * product))
+    early = uniform * (root + product) <= root
+    return jnp.nan_to_num(jnp.where(early, a * a / (a * a + root), root / (root + b * b)), nan=0.5)
+
+
+def _groups(time: Trials, choice: Trials, values: tuple[int, ...], quorums: tuple[int, ...]) -> tuple[Trials, Trials]:
+    """A group chooses whatever is first to have been chosen by its quorum of nodes."""
+    options = jnp.asarray(values, jnp.float32)
+    arrivals = jnp.sort(jnp.where(choice == options[:, None, None, None], time, jnp.inf), axis=2)
+    reached = jnp.stack([arrivals[:, :, quorum - 1] for quorum in quorums], axis=2)
+    first = reached.min(0)
+    return jnp.where(first < jnp.inf, first, 0), jnp.where(first < jnp.inf, options[reached.argmin(0)], 0)
+
+
+def summarize(job: Job, readout: Readout, notes: Notes) -> Summary:
+    time, choice = decisions(job, readout, notes)
+    choice = jnp.where(jnp.arange(len(notes)) < job.count, choice, 0)
+    decided, nodes = choice != 0, job.process.shape.nodes
+
+    def with_groups(values: Array, mode: str = "constant") -> Array:
+        return jnp.pad(values, [(0, 0)] * (values.ndim - 2) + [(0, len(readout.quorums)), (0, 0)], mode)
+
+    weight = (choice != with_groups(readout.correct, "edge")).astype(jnp.float32)
+    log_scale, control = jnp.zeros(time.shape[:2], jnp.float32), jnp.zeros_like(time)
+    if job.recorder.pool is not None:
+        kept, posterior = _by_name(job, notes), with_groups(readout.posterior)
+        control = with_groups(readout.control(kept["pooled"], kept["clock"]))
+        log_weight = jnp.where(decided, with_groups(readout.log_error(choice[:, :nodes], kept["pooled"])), -1e30)
+        log_scale = jnp.where(posterior[..., 0], log_weight.max(-1), 0)
+        weight = jnp.where(posterior, jnp.exp(log_weight - log_scale[..., None]), weight)
+
+    values = jnp.asarray(choice_values(job.process.shape.channels), jnp.float32)
+    choices = (choice[:, :, None] == values[:, None]).sum(-1, dtype=jnp.int32)
+    count = choices.sum(-1, dtype=jnp.int32)
+    features = jnp.where(decided[:, :, None], jnp.stack([time, weight, weight * time, control], 2), 0)
+    mean = features.sum(-1) / jnp.maximum(count, 1)[..., None].astype(jnp.float32)
+    centred = jnp.where(decided[:, :, None], features - mean[..., None], 0)
+    return Summary(count, choices, log_scale, mean, jnp.matmul(centred, centred.mT, precision="highest"))

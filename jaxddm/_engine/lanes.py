@@ -1,0 +1,102 @@
+"""No idle lanes: between chunks of steps, a lane whose trial has ended takes the next."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, UInt32
+
+from . import noise
+from .loop import Process, Walk, advance
+from .noise import Keys, Stream
+from .recorders import FirstPassage
+
+Notes = Float[Array, "capacity fields thresholds nodes"]
+
+
+class Layout(NamedTuple):
+    """How trials are laid out on a device. No trial depends on it."""
+
+    lanes: int
+    capacity: int
+    """The most trials in one job."""
+    block: int
+    """Steps whose noise is drawn at once."""
+
+
+class Job(eqx.Module):
+    """A range of trials of one process."""
+
+    process: Process
+    recorder: FirstPassage
+    first: UInt32[Array, ""]
+    count: Int[Array, ""]
+
+    def crossing_keys(self) -> Keys:
+        return noise.stream_keys(self.process.key, Stream.CROSSING, self.process.shape.nodes)
+
+    def begin(self, keys: Keys, trial: UInt32[Array, "lanes"]) -> Walk:
+        record = self.recorder.init(noise.uniforms(keys, trial)[:, 0], self.process.shape.thresholds)
+        return self.process.begin(trial, record)
+
+
+class Progress(NamedTuple):
+    walk: Walk
+    slot: Int[Array, "lanes"]
+    """Which of the job's trials each lane runs: −1 before the first, `count` or more after the last."""
+    started: Int[Array, ""]
+    notes: Notes
+
+
+def empty(job: Job, layout: Layout) -> Progress:
+    """Lanes that have all just ended, so that the first refill starts them."""
+    shape = job.process.shape
+    walk = jax.tree.map(jnp.zeros_like, job.begin(job.crossing_keys(), jnp.zeros(layout.lanes, jnp.uint32)))
+    notes = jnp.zeros((layout.capacity, len(job.recorder.fields), shape.thresholds, shape.nodes), jnp.float32)
+    return Progress(walk, jnp.full(layout.lanes, -1, jnp.int32), jnp.int32(0), notes)
+
+
+def _refill(job: Job, keys: Keys, progress: Progress) -> Progress:
+    """File the notes of the trials that have ended, and start new trials in their lanes."""
+    walk, slot, started, notes = progress
+    ended = (walk.record.budget <= 1).all((0, 1)) | (walk.clock >= job.process.horizon)
+    ended = ended & (slot < job.count)
+    rows = jnp.moveaxis(job.recorder.filed(walk.record, job.process.horizon), -1, 0)
+    notes = notes.at[jnp.where(ended & (slot >= 0), slot, len(notes))].set(rows, mode="drop")
+    order = jnp.cumsum(ended, dtype=jnp.int32)
+    slot = jnp.where(ended, started + order - 1, slot)
+    fresh = job.begin(keys, job.first + slot.astype(jnp.uint32))
+    walk = jax.tree.map(lambda new, old: jnp.where(ended, new, old), fresh, walk)
+    return Progress(walk, slot, started + order[-1], notes)
+
+
+def unfinished(jobs: Job, progress: Progress) -> Int[Array, "jobs"]:
+    """Trials not yet filed. Every trial that starts must end, or slow ones would be under-counted."""
+    running = ((progress.slot >= 0) & (progress.slot < jobs.count[:, None])).sum(-1, dtype=jnp.int32)
+    return running + jnp.maximum(jobs.count - progress.started, 0)
+
+
+def run(jobs: Job, progress: Progress, blocks: Array, chunks: Array, layout: Layout) -> Progress:
+    """Run a stack of jobs for at most `chunks` chunks of `blocks` blocks each.
+
+    The bound returns control to the host often enough for a progress bar and for Ctrl-C.
+    """
+
+    def chunk(job: Job, path_keys: Keys, crossing_keys: Keys, progress: Progress) -> Progress:
+        progress = _refill(job, crossing_keys, progress)
+        trial = job.first + progress.slot.astype(jnp.uint32)
+
+        def block(_: Array, walk: Walk) -> Walk:
+            return advance(job.process, job.recorder, path_keys, trial, walk, layout.block)[0]
+
+        return progress._replace(walk=lax.fori_loop(jnp.int32(0), blocks, block, progress.walk))
+
+    keys = eqx.filter_vmap(lambda job: (job.process.path_keys(), job.crossing_keys()))(jobs)
+    # The loop stays outside vmap: inside, every turn would copy all the notes to mask finished jobs.
+    return lax.while_loop(
+        lambda carry: (carry[0] < chunks) & unfinished(jobs, carry[1]).any(),
+        lambda carry: (carry[0] + 1, eqx.filter_vmap(chunk)(jobs, *keys, carry[1])),
+        (jnp.int32(0), progress),
+    )[1]

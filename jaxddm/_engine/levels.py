@@ -1,0 +1,43 @@
+"""Where the thresholds stand during a step."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .dynamics import Segment
+
+# The sides are upper and lower, or the alternatives of a race.
+Table = Float[Array, "sides thresholds nodes #lanes"]
+
+
+class FixedLevels(eqx.Module):
+    values: Table
+
+    def during(self, segment: Segment) -> tuple[Table, Table, None]:
+        return self.values, self.values, None
+
+
+class MovingLevels(eqx.Module):
+    """`schedule` is in the user's units; `origin`, `unit` and `dt` convert it."""
+
+    schedule: Callable[[Array], Array]
+    origin: Table
+    unit: Float[Array, "nodes 1"]
+    dt: Float[Array, ""]
+
+    def during(self, segment: Segment) -> tuple[Table, Table, Table]:
+        """The values at both ends of the step, and their sag."""
+
+        def at(share: float) -> Table:
+            values = jax.vmap(self.schedule, out_axes=-1)((segment.clock + share * segment.span) * self.dt)
+            return (values - self.origin) / self.unit
+
+        begin, end = at(0), at(1)
+        # A threshold that jumps is no parabola, and the bridge's correction is for small sags.
+        return begin, end, jnp.clip(at(0.5) - (begin + end) / 2, -0.5, 0.5)
+
+
+Levels = FixedLevels | MovingLevels

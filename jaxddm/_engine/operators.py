@@ -1,0 +1,62 @@
+"""Linear maps over the node axis, dense or sparse."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+State = Float[Array, "states channels lanes"]
+
+
+class Dense(eqx.Module):
+    matrix: Float[Array, "rows states"]
+
+    def __call__(self, x: State) -> State:
+        # GPUs round float32 products to ten bits unless each one asks otherwise.
+        flat = jnp.matmul(self.matrix, x.reshape(len(x), -1), precision="highest")
+        return flat.reshape(-1, *x.shape[1:])
+
+
+class Sparse(eqx.Module):
+    """A square matrix, as entries sorted by row."""
+
+    rows: Int[Array, "entries"]
+    columns: Int[Array, "entries"]
+    values: Float[Array, "entries"]
+
+    def __call__(self, x: State) -> State:
+        terms = self.values[:, None, None] * x[self.columns]
+        return jax.ops.segment_sum(terms, self.rows, len(x), indices_are_sorted=True)
+
+
+class Chebyshev(eqx.Module):
+    """Σ cⱼ Tⱼ(S), for a sparse S whose eigenvalues lie in [−1, 1]."""
+
+    matrix: Sparse
+    coefficients: Float[Array, "terms"]
+
+    def __call__(self, x: State) -> State:
+        def term(carry: tuple[State, State], coefficient: Array) -> tuple[tuple[State, State], None]:
+            near, far = carry
+            return (coefficient * x + 2 * self.matrix(near) - far, near), None
+
+        # Clenshaw's recurrence.
+        last = (self.coefficients[-1] * x, jnp.zeros_like(x))
+        (near, far), _ = jax.lax.scan(term, last, self.coefficients[-2:0:-1])
+        return self.coefficients[0] * x + self.matrix(near) - far
+
+
+class Pool(eqx.Module):
+    """The weighted mean of each node's component. `component` is None when there is only one."""
+
+    weights: Float[Array, "states"]
+    component: Int[Array, "states"] | None
+
+    def __call__(self, x: State) -> Float[Array, "#states lanes"]:
+        if self.component is None:
+            return Dense(self.weights[None])(x)[:, 0]
+        totals = jax.ops.segment_sum(self.weights[:, None] * x[:, 0], self.component, len(x))
+        return totals[self.component]
+
+
+Operator = Dense | Chebyshev

@@ -1,0 +1,146 @@
+"""Checks of users' values. Input is checked once, here; inside the package arrays are trusted."""
+
+import math
+import numbers
+import sys
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Nodes = tuple[Hashable, ...]
+# NumPy float64 wherever a value is known, and a JAX tracer under jit or grad.
+Values = Any
+
+
+class DoubtfulResultWarning(UserWarning):
+    """A result that should not be taken at face value. The message says why, and what to do."""
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))  # pyright: ignore
+
+
+def namespace(*values: Any) -> Any:
+    """NumPy for known values, which keeps float64; jax.numpy for traced ones."""
+    return jnp if is_traced(*values) else np
+
+
+def as_values(value: Any, name: str) -> Values:
+    if is_traced(value):
+        return jnp.asarray(value) * 1.0
+    try:
+        if value is None or isinstance(value, str | bytes) or np.iscomplexobj(value):
+            raise TypeError
+        return np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be real numbers, but is {_brief(value)}. Pass numbers.") from None
+
+
+def in_node_order(value: Any, nodes: Nodes, name: str) -> Any:
+    """Turn a dict or a pandas Series keyed by label into a list; leave anything else as it is."""
+    pandas = sys.modules.get("pandas")
+    if pandas is not None and isinstance(value, pandas.Series):
+        value = value.to_dict()
+    if not isinstance(value, Mapping):
+        return value
+    known = set(nodes)
+    if unknown := [label for label in value if label not in known]:
+        raise ValueError(
+            f"{name} has a value for {unknown[0]!r}, which is not a node. Use the labels {list_nodes(nodes)}."
+        )
+    if missing := [node for node in nodes if node not in value]:
+        raise ValueError(f"{name} has no value for node {missing[0]!r}. Give one for every node.")
+    return [value[node] for node in nodes]
+
+
+def per_node(value: Any, nodes: Nodes, name: str, *, bound: str = "finite") -> Values:
+    """A scalar, or one value per node, that is "finite", "positive" or "non-negative"."""
+    values = as_values(in_node_order(value, nodes, name), name)
+    if values.shape not in ((), (len(nodes),)):
+        given = f"{len(values)} values" if values.ndim == 1 else f"shape {values.shape}"
+        raise ValueError(
+            f"{name} has {given}, but there are {len(nodes)} nodes. "
+            "Pass one number, one value per node, or a dict by node label."
+        )
+    require(values, name, bound, nodes)
+    return values
+
+
+def require(values: Values, name: str, bound: str, nodes: Nodes | None = None) -> None:
+    if is_traced(values):
+        return
+    good = np.isfinite(values) & {"finite": True, "positive": values > 0, "non-negative": values >= 0}[bound]
+    if not np.all(good):
+        index = tuple(np.argwhere(~np.atleast_1d(good))[0])
+        where = f" at node {nodes[index[0]]!r}" if nodes is not None and np.ndim(values) else ""
+        kind = "finite" if bound == "finite" else f"finite, {bound}"
+        raise ValueError(f"{name} is {np.atleast_1d(values)[index]:g}{where}. Use a {kind} number.")
+
+
+def checked(value: Any, name: str, bound: str = "finite") -> Values:
+    """An array of any shape."""
+    values = as_values(value, name)
+    require(values, name, bound)
+    return values
+
+
+def number(value: Any, name: str, bound: str = "positive") -> float:
+    """One known number."""
+    if is_traced(value):
+        raise ValueError(f"{name} is traced, but it sets the size of the computation. Pass a Python number.")
+    values = checked(value, name, bound)
+    if values.ndim:
+        raise ValueError(f"{name} has shape {values.shape}. Pass one number.")
+    return float(values)
+
+
+def fraction(value: Any, name: str, below: float = 1.0) -> float:
+    result = number(value, name, "finite")
+    if not 0 < result < below:
+        raise ValueError(f"{name} is {result:g}. Use a number between 0 and {below:g}, both excluded.")
+    return result
+
+
+def count(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
+    """A whole number; 1e6 will do."""
+    result = number(value, name, "finite")
+    if result != int(result) or result < least:
+        raise ValueError(f"{name} is {value!r}. Use a whole number, {least} or more.")
+    if result > most:
+        raise ValueError(f"{name} is {result:,.0f}, past the limit of {most:,.0f}. Use fewer.")
+    return int(result)
+
+
+def one_of(value: Any, name: str, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} is {value!r}. Use one of {', '.join(map(repr, options))}.")
+    return value
+
+
+def key_words(key: Any) -> Values:
+    """The two 32-bit words of an int or a JAX key. The int k and jax.random.key(k) agree."""
+    if isinstance(key, numbers.Integral):
+        if not 0 <= int(key) < 2**64:
+            raise ValueError(f"key is {key}. Use an int from 0 to 2**64 - 1, or a JAX key.")
+        return np.array(divmod(int(key), 2**32), np.uint32)
+    if isinstance(key, jax.Array | np.ndarray):
+        words = jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+        xp = namespace(words)
+        if words.shape == () and jnp.issubdtype(words.dtype, jnp.integer):
+            return xp.asarray([0, words]).astype(np.uint32)
+        if words.shape == (2,) and words.dtype == np.uint32:
+            return xp.asarray(words)
+    raise ValueError(f"key is {_brief(key)}. Use an int, or one key from jax.random.key.")
+
+
+def list_nodes(nodes: Sequence[Hashable], most: int = 5) -> str:
+    shown = ", ".join(map(repr, nodes[:most]))
+    return shown if len(nodes) <= most else f"{shown} and {len(nodes) - most} more"
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."

@@ -1,0 +1,1 @@
+"""Immutable descriptions of what the stochastic differential equation is."""

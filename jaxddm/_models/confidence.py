@@ -1,0 +1,54 @@
+"""Bounded confidence, built as a user would build a model of their own."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._inputs import per_node
+from ..graphs._network import as_network
+from .custom import CustomModel
+from .variability import Variability
+
+
+class _Drift(eqx.Module):
+    adjacency: Any
+    drift: Any
+    confidence: Any
+
+    def __call__(self, x: Array, time: Array) -> Array:
+        gap = x[None, :] - x[:, None]
+        heard = jnp.abs(gap) < jnp.reshape(self.confidence, (-1, 1))
+        return self.drift + (self.adjacency * heard * gap).sum(1)
+
+
+class BoundedConfidence(CustomModel):
+    """A coupled DDM in which a node hears only neighbours whose evidence is within `confidence` of its own.
+
+    `confidence` takes a scalar, one value per node, or a dict; infinity gives the coupled DDM. The
+    other arguments are `CoupledDDM`'s.
+    """
+
+    def __init__(
+        self,
+        graph: Any,
+        drift: Any,
+        confidence: Any,
+        noise: Any = 1.0,
+        start: Any = 0.0,
+        *,
+        weight: str | None = "weight",
+        non_decision: Any = 0.0,
+        variability: Variability | None = None,
+    ) -> None:
+        network = as_network(graph, weight)
+        if isinstance(confidence, float):
+            confidence = min(confidence, float(np.finfo(np.float32).max))
+        field = _Drift(
+            network.adjacency().dense(),
+            per_node(drift, network.nodes, "drift"),
+            per_node(confidence, network.nodes, "confidence", bound="positive"),
+        )
+        super().__init__(field, network.nodes, noise, start, non_decision=non_decision, variability=variability)

@@ -1,0 +1,200 @@
+"""The coupled drift-diffusion and Ornstein–Uhlenbeck models."""
+
+from typing import Any
+
+import numpy as np
+
+from .._inputs import Nodes, Values, is_traced, namespace, per_node
+from ..graphs import _long_run
+from ..graphs._centrality import consensus_weights, error_variance
+from ..graphs._network import Network, Topology, as_network
+from .base import SDE, Conserved, Model, spread
+from .reduced import ReducedDDM, ReducedOU
+from .variability import Variability, changes_paths, check_timing
+
+
+class OnNetwork(Model):
+    """What the models on a graph share."""
+
+    network: Network
+    noise: Values
+    non_decision: Values
+    variability: Variability | None
+
+    def __init__(self, graph: Any, weight: str | None, noise: Any, non_decision: Any, variability: Any) -> None:
+        self.network = as_network(graph, weight)
+        self.noise = per_node(noise, self.nodes, "noise", bound="positive")
+        self.non_decision, self.variability = check_timing(non_decision, variability, self.nodes)
+
+    @property
+    def nodes(self) -> Nodes:
+        return self.network.nodes
+
+    def _fusion_centre(self) -> tuple[Network, np.ndarray, dict[str, Any]]:
+        """A network of one node, each node's share in its evidence, and its noise and delay."""
+        self._require_steady("centralized")
+        weights = consensus_weights(self.network, "The centralized model")
+        size, xp = len(weights), namespace(self.noise)
+        noise = xp.sqrt(weights**2 @ spread(self.noise, size) ** 2)
+        centre = Network(Topology(("centralized",), [], [], False), np.zeros(0))
+        return centre, weights, {"noise": noise, "non_decision": spread(self.non_decision, size).mean()}
+
+    def _require_steady(self, form: str) -> None:
+        if self.variability is not None:
+            raise ValueError(f"The {form} model has no trial-to-trial variability. Leave out variability=.")
+
+    def _reduction(self, leak: Values, **alike: Values) -> dict[str, Any]:
+        """The arguments of the reduced model, in which the values in `alike` must not vary by node."""
+        self._require_steady("reduced")
+        if self.network.topology.directed or len(self.nodes) < 2:
+            raise ValueError(
+                "The paper's reduction needs a connected, undirected graph of two or more nodes. "
+                "Simulate the coupled model itself."
+            )
+        common = {name: uniform(value, name, "reduced") for name, value in {**alike, "noise": self.noise}.items()}
+        certainty = 1 / error_variance(self.network, leak)
+        size = len(self.nodes)
+        return dict(common, n=size, certainty=certainty, nodes=self.nodes, non_decision=self.non_decision)
+
+
+def uniform(values: Values, name: str, form: str) -> Values:
+    """The value that every node has."""
+    if np.ndim(values) == 0:
+        return values
+    if is_traced(values) or np.any(values != values[0]):
+        raise ValueError(f"The {form} model needs the same {name} at every node. Give one {name} for all.")
+    return values[0]
+
+
+class TwoChoice(OnNetwork):
+    """Nodes that each hold one number, the evidence for the upper choice over the lower."""
+
+    drift: Values
+    start: Values
+
+    def __init__(
+        self,
+        graph: Any,
+        drift: Any,
+        noise: Any = 1.0,
+        start: Any = 0.0,
+        *,
+        weight: str | None = "weight",
+        non_decision: Any = 0.0,
+        variability: Variability | None = None,
+    ) -> None:
+        super().__init__(graph, weight, noise, non_decision, variability)
+        self.drift = per_node(drift, self.nodes, "drift")
+        self.start = per_node(start, self.nodes, "start")
+
+    @property
+    def _leak(self) -> Values:
+        return np.zeros(())
+
+    def _sde(self) -> SDE:
+        size = len(self.nodes)
+        matrix = self.network.laplacian().plus_diagonal(self._leak)
+        drift, noise, start = (spread(value, size) for value in (self.drift, self.noise, self.start))
+        return SDE(matrix, drift[:, None], noise, start[:, None])
+
+    def _correct(self) -> Values:
+        size, xp = len(self.nodes), namespace(self.drift, self._leak, self.network)
+        drift, leak = spread(self.drift, size), spread(self._leak, size)
+        if xp is np:
+            return _long_run.evidence_sign(self.network, drift, leak)
+        if self.drift.ndim:
+            # A slight extra leak makes the long-run mean finite, and keeps its sign.
+            matrix = self.network.laplacian().plus_diagonal(leak).dense()
+            slight = 1e-5 * xp.abs(matrix).max() + 1e-12
+            drift = xp.linalg.solve(matrix + slight * xp.eye(size), drift)
+        return xp.where(drift >= 0, 1, -1)
+
+    def _conserved(self) -> Conserved | None:
+        directed = self.network.topology.directed
+        if is_traced(self._leak) or np.any(self._leak) or changes_paths(self.variability):
+            return None
+        if directed and is_traced(self.network):
+            return None
+        component = self.network.components()
+        one_way = np.zeros(len(component), bool)
+        if directed:
+            adjacency = self.network.adjacency().sparse()
+            one_way[(adjacency != adjacency.T).nonzero()[0]] = True  # pyright: ignore
+        spoilt = one_way | _differs(self.drift, component) | _differs(self.noise, component)
+        spoilt |= True if is_traced(self.start) else self.start != 0
+        sufficient = np.bincount(component, spoilt)[component] == 0
+        return Conserved(_long_run.influence(self.network), component, sufficient)
+
+    def _pooled_arguments(self) -> dict[str, Any]:
+        centre, weights, common = self._fusion_centre()
+        drift, start = (weights @ spread(value, len(weights)) for value in (self.drift, self.start))
+        return dict(common, graph=centre, drift=drift, start=start)
+
+
+def _differs(values: Values, component: np.ndarray) -> np.ndarray | bool:
+    """Whether each value differs, or once traced might differ, from the first in its component."""
+    if values.ndim == 0 or is_traced(values):
+        return values.ndim > 0
+    return values != values[np.unique(component, return_index=True)[1]][component]
+
+
+class CoupledDDM(TwoChoice):
+    """dx = (β − Lx) dt + σ dW: each node gathers evidence and drifts towards its neighbours'.
+
+    `drift` (β), `noise` (σ), `start` and `non_decision` each take a scalar, one value per node,
+    or a dict by node label.
+
+    Args:
+        graph: a networkx graph, or a NumPy, SciPy or JAX adjacency matrix. An edge u → v means
+            that u listens to v.
+        weight: the edge attribute that holds weights, or None to ignore them.
+        non_decision: time added to every decision time.
+        variability: what changes from trial to trial.
+    """
+
+    def centralized(self) -> "CoupledDDM":
+        """The single DDM of a fusion centre that sees all the evidence: noise σ/√n."""
+        return CoupledDDM(**self._pooled_arguments())
+
+    def reduced(self) -> ReducedDDM:
+        """The paper's approximation of every node: the centralized DDM plus an O-U error."""
+        return ReducedDDM(**self._reduction(0.0, drift=self.drift, start=self.start))
+
+
+class CoupledOU(TwoChoice):
+    """dx = (β − θx − Lx) dt + σ dW: a coupled DDM that forgets at the rate `leak` (θ).
+
+    `leak` takes a scalar, one value per node, or a dict. The other arguments are `CoupledDDM`'s.
+    """
+
+    leak: Values
+
+    def __init__(
+        self,
+        graph: Any,
+        drift: Any,
+        leak: Any,
+        noise: Any = 1.0,
+        start: Any = 0.0,
+        *,
+        weight: str | None = "weight",
+        non_decision: Any = 0.0,
+        variability: Variability | None = None,
+    ) -> None:
+        super().__init__(
+            graph, drift, noise, start, weight=weight, non_decision=non_decision, variability=variability
+        )
+        self.leak = per_node(leak, self.nodes, "leak", bound="non-negative")
+
+    @property
+    def _leak(self) -> Values:
+        return self.leak
+
+    def centralized(self) -> "CoupledOU":
+        """The single O-U model of a fusion centre that sees all the evidence: noise σ/√n."""
+        return CoupledOU(**self._pooled_arguments(), leak=uniform(self.leak, "leak", "centralized"))
+
+    def reduced(self) -> ReducedOU:
+        """The paper's approximation of every node, with the leaky certainty μ̂."""
+        leak = uniform(self.leak, "leak", "reduced")
+        return ReducedOU(**self._reduction(leak, drift=self.drift, start=self.start), leak=leak)

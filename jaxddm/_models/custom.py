@@ -1,0 +1,105 @@
+"""Models that users define by a drift function."""
+
+import numbers
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import _limits
+from .._inputs import Nodes, Values, count, namespace, per_node, require
+from ..graphs._network import Entries, check_size
+from .base import SDE, Model, spread
+from .variability import Variability, check_timing
+
+Field = Callable[[Float[Array, "nodes"], Float[Array, ""]], Float[Array, "nodes"]]
+
+
+class CustomModel(Model):
+    """dx = f(x, t) dt + σ dW, for any drift f written in JAX.
+
+    Args:
+        drift: f, a pure function of all the nodes' evidence and of the time. It is the whole
+            drift, coupling included. An Equinox module will do, and changing its arrays does not
+            recompile.
+        nodes: the labels, a networkx graph that has them, or their number.
+
+    The correct choice is the sign of the mean of f at the start; `correct=` overrides it. The step
+    is chosen from f's Jacobian, so for this model `tolerance=` is an estimate, not a promise.
+    """
+
+    drift: Field
+    labels: Nodes = eqx.field(static=True)
+    noise: Values
+    start: Values
+    non_decision: Values
+    variability: Variability | None
+
+    def __init__(
+        self,
+        drift: Field,
+        nodes: Iterable[Hashable] | int,
+        noise: Any = 1.0,
+        start: Any = 0.0,
+        *,
+        non_decision: Any = 0.0,
+        variability: Variability | None = None,
+    ) -> None:
+        if isinstance(nodes, numbers.Number):
+            nodes = range(count(nodes, "nodes", most=_limits.DENSE_STATES))
+        self.labels = tuple(nodes)  # pyright: ignore[reportArgumentType]
+        check_size(len(self.labels), 0)
+        count(len(self.labels), "The number of nodes", most=_limits.DENSE_STATES)
+        self.drift = drift
+        self.noise = per_node(noise, self.labels, "noise", bound="positive")
+        self.start = per_node(start, self.labels, "start")
+        self.non_decision, self.variability = check_timing(non_decision, variability, self.labels)
+        _check_field(drift, len(self.labels))
+
+    @property
+    def nodes(self) -> Nodes:
+        return self.labels
+
+    def _sde(self) -> SDE:
+        size = len(self.labels)
+        start = spread(self.start, size)
+        value, jacobian = linearize(self.drift, jnp.asarray(start, jnp.float32), jnp.float32(0))
+        xp = namespace(value, start)
+        value, matrix = xp.asarray(value, float), -xp.asarray(jacobian, float)
+        require(value, "The drift function's value at the start", "finite", self.labels)
+        matrix = xp.where(xp.isfinite(matrix), matrix, 0)
+        rows, columns = np.indices((size, size)).reshape(2, -1)
+        entries = Entries(rows, columns, matrix.ravel(), size)
+        drift = value + matrix @ start
+        return SDE(entries, drift[:, None], spread(self.noise, size), start[:, None], field=self.drift)
+
+    def _correct(self) -> Values:
+        size = len(self.labels)
+        mean = jnp.mean(self.drift(jnp.asarray(spread(self.start, size), jnp.float32), jnp.float32(0)))
+        return spread(namespace(mean).where(mean >= 0, 1, -1), size)
+
+
+@eqx.filter_jit
+def linearize(field: Field, x: Array, time: Array) -> tuple[Array, Array]:
+    def whole(x: Array) -> Array:
+        return jnp.broadcast_to(field(x, time), x.shape).astype(x.dtype)
+
+    return whole(x), jax.jacfwd(whole)(x)
+
+
+def _check_field(field: Any, size: int) -> None:
+    if not callable(field):
+        raise ValueError(f"drift is {field!r}. Pass a function of the evidence x and the time t.")
+    try:
+        result = jax.eval_shape(lambda x, t: jnp.asarray(field(x, t)), np.zeros(size, "f4"), np.float32(0))
+    except TypeError as error:
+        raise ValueError(
+            f"JAX cannot trace drift(x, t): {str(error).splitlines()[0]} "
+            "Take two arguments, and use jax.numpy, with jnp.where in place of `if`."
+        ) from error
+    if result.shape not in ((), (size,)):
+        raise ValueError(f"drift(x, t) has shape {result.shape}. Return one value for each of the {size} nodes.")

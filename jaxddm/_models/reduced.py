@@ -1,0 +1,134 @@
+"""The paper's reduced models: the centralized process plus an O-U error of the node's own."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._inputs import Nodes, Values, as_values, count, in_node_order, is_traced, namespace, per_node
+from ..graphs._network import Entries
+from .base import SDE, Conserved, Model, spread
+from .variability import check_timing
+
+
+class Reduced(Model):
+    """One pair (y, ε) for each certainty. Pairs are independent, so they make no group."""
+
+    labels: Nodes = eqx.field(static=True)
+    n: int = eqx.field(static=True)
+    certainty: Values
+    noise: Values
+    non_decision: Values
+    variability: None
+
+    def __init__(
+        self, n: int, certainty: Any, noise: Any, nodes: Sequence[Hashable] | None, non_decision: Any
+    ) -> None:
+        self.n = count(n, "n")
+        if nodes is None and hasattr(certainty, "keys"):
+            nodes = list(certainty.keys())
+        if nodes is None:
+            nodes = range(as_values(certainty, "certainty").size)
+        self.labels = tuple(nodes)
+        if not self.labels:
+            raise ValueError("certainty is empty. Give at least one value.")
+        certainty = in_node_order(certainty, self.labels, "certainty")
+        self.certainty = per_node(certainty, self.labels, "certainty", bound="positive")
+        self.noise = per_node(noise, self.labels, "noise", bound="positive")
+        self.non_decision, self.variability = check_timing(non_decision, None, self.labels)[0], None
+
+    @property
+    def nodes(self) -> Nodes:
+        return self.labels
+
+    def _pairs(self, drift: Values, start: Values, leak: Values) -> SDE:
+        """`drift` and `start` are [nodes, channels]."""
+        size, xp = len(self.labels), namespace(self, drift, start, leak)
+        y, error = np.arange(size), size + np.arange(size)
+        rate, leak, noise = (spread(value, size) for value in (self.certainty / 2, leak, self.noise))
+        values = xp.concatenate([leak, rate - leak, rate])
+        matrix = Entries(np.r_[y, y, error], np.r_[y, error, error], values, 2 * size)
+        total = np.sqrt(1 + 1 / self.n)
+        correlation = Entries(np.r_[y, error], np.r_[error, y], np.full(2 * size, 1 / total), 2 * size)
+        drift, start = (xp.concatenate([value, xp.zeros_like(value)]) for value in (drift, start))
+        noise = xp.concatenate([noise * total, noise])
+        return SDE(matrix, drift, noise, start, correlation.plus_diagonal(1.0).dense())
+
+
+class ReducedTwoChoice(Reduced):
+    drift: Values
+    start: Values
+
+    def __init__(
+        self,
+        n: int,
+        certainty: Any,
+        drift: Any,
+        noise: Any = 1.0,
+        start: Any = 0.0,
+        *,
+        nodes: Sequence[Hashable] | None = None,
+        non_decision: Any = 0.0,
+    ) -> None:
+        super().__init__(n, certainty, noise, nodes, non_decision)
+        self.drift = per_node(drift, self.labels, "drift")
+        self.start = per_node(start, self.labels, "start")
+
+    @property
+    def _leak(self) -> Values:
+        return np.zeros(())
+
+    def _sde(self) -> SDE:
+        drift, start = (spread(value, len(self.labels))[:, None] for value in (self.drift, self.start))
+        return self._pairs(drift, start, self._leak)
+
+    def _correct(self) -> Values:
+        return namespace(self.drift).where(spread(self.drift, len(self.labels)) >= 0, 1, -1)
+
+    def _conserved(self) -> Conserved | None:
+        if is_traced(self._leak) or np.any(self._leak):
+            return None
+        size = len(self.labels)
+        sufficient = spread(not is_traced(self.start) and self.start == 0, size)
+        return Conserved(np.repeat([1.0, -1.0], size), np.tile(np.arange(size), 2), sufficient)
+
+
+class ReducedDDM(ReducedTwoChoice):
+    """The paper's approximation of one node of a coupled DDM, or of several at once.
+
+    The evidence is y = x_cen + ε, with dx_cen = β dt + (σ/√n) dW₁ and dε = −(μ/2) ε dt + σ dW₂.
+
+    Args:
+        n: the number of nodes in the network.
+        certainty: the node's μ; with several values, the model has several nodes.
+        nodes: their labels; 0, 1, ... if left out.
+    """
+
+
+class ReducedOU(ReducedTwoChoice):
+    """The paper's approximation of a node of a coupled O-U model.
+
+    As `ReducedDDM`, but the centralized part leaks at the rate θ, and `certainty` is the leaky μ̂.
+    """
+
+    leak: Values
+
+    def __init__(
+        self,
+        n: int,
+        certainty: Any,
+        drift: Any,
+        leak: Any,
+        noise: Any = 1.0,
+        start: Any = 0.0,
+        *,
+        nodes: Sequence[Hashable] | None = None,
+        non_decision: Any = 0.0,
+    ) -> None:
+        super().__init__(n, certainty, drift, noise, start, nodes=nodes, non_decision=non_decision)
+        self.leak = per_node(leak, self.labels, "leak", bound="non-negative")
+
+    @property
+    def _leak(self) -> Values:
+        return self.leak

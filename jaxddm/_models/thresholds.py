@@ -1,0 +1,174 @@
+"""Thresholds, fixed or moving, checked against a model."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .. import _limits
+from .._inputs import Nodes, Values, as_values, in_node_order, is_traced, namespace, per_node, require
+from .base import SDE, Model, spread
+
+
+class Collapse(eqx.Module):
+    """A threshold that falls smoothly. Each argument is a scalar, one value per node, or a dict."""
+
+    initial: Any
+    rate: Any
+
+
+class LinearCollapse(Collapse):
+    """The threshold max(initial − rate·t, 0). At zero it forces a choice."""
+
+    def __call__(self, time: Array) -> Array:
+        return jnp.maximum(self.initial - self.rate * time, 0)
+
+
+class ExponentialCollapse(Collapse):
+    """The threshold initial·exp(−rate·t)."""
+
+    def __call__(self, time: Array) -> Array:
+        return self.initial * jnp.exp(-self.rate * time)
+
+
+class Schedule(eqx.Module):
+    """Thresholds as a function of time, in the layout of `Thresholds.initial`."""
+
+    uppers: tuple[Any, ...]
+    lower: Any
+    shape: tuple[int, int] = eqx.field(static=True)
+    """Nodes, and alternatives or 1."""
+
+    def __call__(self, time: Array) -> Array:
+        def at(level: Any) -> Array:
+            value = jnp.asarray(level(time) if callable(level) else level, jnp.float32)
+            return jnp.broadcast_to(_as_table(value, *self.shape), self.shape).T
+
+        upper = jnp.stack([at(level) for level in self.uppers], axis=1)
+        if self.shape[1] > 1:
+            return jnp.maximum(upper, 0)
+        lower = -upper if self.lower is None else jnp.broadcast_to(at(self.lower)[:, None], upper.shape)
+        return jnp.concatenate([upper, lower])
+
+    @property
+    def is_smooth(self) -> bool:
+        return all(isinstance(level, Collapse) or not callable(level) for level in (*self.uppers, self.lower))
+
+
+class Thresholds(NamedTuple):
+    initial: Values
+    """[sides, thresholds, nodes]. The sides are upper and lower, or the alternatives of a race."""
+    symmetric: Values
+    """[thresholds, nodes]: whether the lower is known to mirror the upper."""
+    schedule: Schedule | None
+
+
+def check_thresholds(model: Model, sde: SDE, uppers: Sequence[Any], lower: Any) -> Thresholds:
+    nodes, channels = model.nodes, sde.drift.shape[1]
+    if len(uppers) * len(nodes) > _limits.CELLS:
+        raise ValueError(
+            f"{len(uppers):,} thresholds at {len(nodes):,} nodes is past the limit of {_limits.CELLS:,} "
+            "in one run. Use fewer thresholds."
+        )
+    if sde.is_race and lower is not None:
+        raise ValueError("A race has no lower threshold. Leave out lower=, or give a threshold per alternative.")
+    uppers = [_check_level(level, nodes, channels, "threshold") for level in uppers]
+    lower = None if lower is None else _check_level(lower, nodes, 1, "lower")
+    schedule = None
+    if any(callable(level) for level in (*uppers, lower)):
+        schedule = Schedule(tuple(uppers), lower, (len(nodes), channels))
+        initial = _at_start(schedule)
+    else:
+        xp = namespace(uppers, lower)
+        initial = xp.stack([xp.broadcast_to(level, (len(nodes), channels)).T for level in uppers], axis=1)
+        if not sde.is_race:
+            below = -initial if lower is None else xp.broadcast_to(lower[..., 0], initial.shape)
+            initial = xp.concatenate([initial, below])
+    known = schedule is None and not is_traced(initial)
+    symmetric = (initial[0] == -initial[1]) if known else np.full(initial.shape[1:], lower is None)
+    if not is_traced(initial, sde.start, sde.noise, model.variability):
+        _check_room(model, sde, initial)
+    return Thresholds(initial, symmetric, schedule)
+
+
+def _as_table(values: Values, nodes: int, channels: int) -> Values:
+    """Two axes, nodes and alternatives. A list as long as both is taken as one value per node."""
+    if values.ndim == 2:
+        return values
+    return values.reshape((1, -1) if values.size == channels != nodes else (-1, 1))
+
+
+def _check_level(level: Any, nodes: Nodes, channels: int, name: str) -> Values | Callable[[Array], Array]:
+    if isinstance(level, Collapse):
+        initial = per_node(level.initial, nodes, f"The initial {name}")
+        return type(level)(initial, per_node(level.rate, nodes, f"The rate of the {name}'s collapse"))
+    if callable(level):
+        return level
+    if channels == 1:
+        return _as_table(per_node(level, nodes, name), len(nodes), 1)
+    values = as_values(in_node_order(level, nodes, name) if isinstance(level, Mapping) else level, name)
+    table = _as_table(values, len(nodes), channels)
+    if values.ndim > 2 or table.shape[0] not in (1, len(nodes)) or table.shape[1] not in (1, channels):
+        raise ValueError(
+            f"{name} has shape {values.shape}. Pass one number, one for each of the {len(nodes)} nodes, one "
+            f"for each of the {channels} alternatives, or a table of shape {(len(nodes), channels)}."
+        )
+    require(table, name, "positive", nodes if len(table) > 1 else None)
+    return table
+
+
+def _at_start(schedule: Schedule) -> Values:
+    try:
+        jax.eval_shape(schedule, np.float32(0))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"JAX cannot trace the threshold function: {str(error).splitlines()[0]} Take the time, use "
+            "jax.numpy, with jnp.where in place of `if`, and return a scalar or one value per node."
+        ) from error
+    with jax.ensure_compile_time_eval():
+        initial = as_values(schedule(jnp.float32(0)), "threshold")
+    require(initial, "The threshold at time 0", "finite")
+    return initial
+
+
+def distances(model: Model, sde: SDE, initial: Values) -> Values:
+    """How far each threshold is from the start, [sides, thresholds, nodes]."""
+    start = sde.start[: len(model.nodes)].T
+    if not sde.is_race:
+        return (initial - start) * np.array([1, -1])[:, None, None]
+    rivals = np.stack([np.delete(start, index, axis=0).max(0) for index in range(len(start))])
+    return initial - (start - rivals)[:, None]
+
+
+def start_scatter(model: Model, sde: SDE) -> Values:
+    """How much nearer to a threshold trial-to-trial variation can put the start."""
+    width = 0.0 if model.variability is None else model.variability.start_range
+    return spread(width, len(model.nodes)) * (1 if sde.is_race else 0.5)
+
+
+def _check_room(model: Model, sde: SDE, initial: np.ndarray) -> None:
+    room = distances(model, sde, initial) - start_scatter(model, sde)
+    noise = sde.noise[: len(model.nodes)]
+    for side, level, node in np.argwhere(room <= 0)[:1]:
+        label, start = model.nodes[node], sde.start[node]
+        varied = ", give or take half of start_range," if start_scatter(model, sde)[node] else ""
+        if sde.is_race:
+            raise ValueError(
+                f"Node {label!r} starts at {start.tolist()}{varied} so alternative {side + 1} already leads by "
+                f"its threshold of {initial[side, level, node]:g}. Raise the threshold or level the start."
+            )
+        raise ValueError(
+            f"Node {label!r} starts at {start[0]:g}{varied} on or outside its thresholds, "
+            f"{initial[1, level, node]:g} (lower) and {initial[0, level, node]:g} (upper). "
+            "Move the start or the thresholds so that lower < start < threshold."
+        )
+    for side, level, node in np.argwhere(room / noise > _limits.DISTANCE)[:1]:
+        raise ValueError(
+            f"The threshold {initial[side, level, node]:g} at node {model.nodes[node]!r} is "
+            f"{room[side, level, node] / noise[node]:.3g} times the noise away from the start, past the limit "
+            f"of {_limits.DISTANCE:g}. Use a nearer threshold."
+        )

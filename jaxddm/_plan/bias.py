@@ -1,0 +1,75 @@
+"""An upper estimate of the relative bias that a step leaves in either figure.
+
+The forms follow from the method (docs/accuracy.md). The constants are envelopes of measured bias,
+and benchmarks/tolerance.py checks them on fresh cases.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+Scheme = Literal["reversible", "general", "heun", "exchange", "euler"]
+
+
+class Scales(NamedTuple):
+    """For each threshold and node, in units of the node's own noise."""
+
+    slope: np.ndarray
+    """The larger relative change in either figure, for a unit shift of the threshold."""
+    time: np.ndarray
+    nearest: np.ndarray
+    width: np.ndarray
+    drift: np.ndarray
+    stiffness: np.ndarray
+    acceleration: np.ndarray
+    """Of the mean path, at the start."""
+
+
+class Features(NamedTuple):
+    scheme: Scheme
+    rivals: int
+    """Alternatives in a race besides the leader; 1 for two choices."""
+    moving: Literal["no", "smoothly", "anyhow"]
+    grouped: bool
+    limit: float
+
+
+def step_bias(dt: float, scales: Scales, features: Features) -> float:
+    root, steps = np.sqrt(dt), scales.time / dt
+    reach, bend = scales.slope * root, scales.stiffness * dt
+    bias = _CROSSING[features.scheme](reach, bend)
+    if features.scheme == "euler":
+        return float((bias + 0.5 / steps).max())
+    sag = scales.acceleration * dt * root / 8
+    bias += reach * (0.3 * sag * np.minimum(sag, 1) if features.scheme != "heun" else 0.7 * sag) * _soon(scales)
+
+    # Only the nearer threshold is tested.
+    bias += 8 * ndtr(-(scales.width - scales.drift * dt) / root)
+
+    # Putting decisions at mid-step aliases the time's characteristic function at the step's frequency.
+    speed = np.maximum(scales.nearest / scales.time, scales.drift)
+    aliased = np.exp(-scales.nearest * (np.sqrt(speed**2 + 4j * np.pi / dt).real - speed))
+    bias += np.minimum(aliased, 1) * 0.6 / steps
+
+    if features.rivals > 1:
+        bias += 0.02 * np.log2(features.rivals) * reach**1.5
+    if features.grouped and features.scheme != "exchange":
+        bias += 0.1 * reach * bend
+    bias += {"no": 0, "smoothly": 2 / steps**2, "anyhow": 0.5 / steps}[features.moving]
+    return float(bias.max() + 2 * (dt / features.limit) ** 2)
+
+
+def _soon(scales: Scales) -> np.ndarray:
+    """Roughly, the share of a trial for which the first acceleration lasts."""
+    return np.minimum(1, 3 / (scales.stiffness * scales.time + 1e-9))
+
+
+_CROSSING = {
+    "reversible": lambda reach, bend: 0.002 * reach * bend**3,
+    "general": lambda reach, bend: 0.004 * reach * bend**2,
+    "heun": lambda reach, bend: 0.12 * reach * bend**1.5 + 0.05 * reach**2 * bend,
+    "exchange": lambda reach, bend: 0 * reach,
+    # A walk that is only looked at between steps overshoots by −ζ(½)/√(2π) of one step's noise.
+    "euler": lambda reach, bend: np.expm1(np.minimum(0.5826 * reach + 0.5 * reach**2 * bend, 50)) + 0.25 * bend,
+}

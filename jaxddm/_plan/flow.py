@@ -1,0 +1,113 @@
+"""The exact Gaussian flow of a linear model, in units of each state's own noise."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+import scipy.special
+
+from .._inputs import Values, is_traced, namespace
+from .._models.base import SDE
+from ..graphs._network import Entries
+
+
+class Flow:
+    """dx = (drift − matrix·x) dt + dW from x = 0, for x = (evidence − start)/noise."""
+
+    def __init__(self, sde: SDE) -> None:
+        rows, columns, values, self.size = sde.matrix
+        self.entries = Entries(rows, columns, values * (sde.noise[columns] / sde.noise[rows]), self.size)
+        self.correlation = sde.correlation
+        self._sde = sde
+
+    @cached_property
+    def sparse(self) -> sp.csr_array:
+        return self.entries.sparse()
+
+    @cached_property
+    def dense(self) -> Values:
+        return self.entries.dense()
+
+    @cached_property
+    def drift(self) -> Values:
+        sde = self._sde
+        matrix = self.dense if is_traced(self.entries.values, sde.start) else self.sparse
+        start = sde.start / sde.noise[:, None]
+        return sde.drift / sde.noise[:, None] - (matrix @ start if isinstance(matrix, sp.sparray) else dot(matrix, start))
+
+    @cached_property
+    def leak(self) -> np.ndarray:
+        """The rate at which each node forgets when all agree."""
+        leak = self._sde.matrix.sparse().sum(1)
+        return np.where(leak > 1e-12 * self.sparse.diagonal(), leak, 0)
+
+    @cached_property
+    def is_reversible(self) -> bool:
+        """Whether the matrix is symmetric and the noise independent, so that eigenvectors decouple it."""
+        if self.correlation is not None or is_traced(self.entries.values):
+            return False
+        return bool(abs(self.sparse - self.sparse.T).max() <= 1e-12 * abs(self.sparse).max())
+
+    @cached_property
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """Rates and modes, of a reversible flow."""
+        rates, modes = np.linalg.eigh(self.dense)
+        # Rounding leaves a conserved mode with a rate of ±1e-16, which would show over long times.
+        return np.where(np.abs(rates) < 1e-13 * np.abs(rates).max(), 0, rates), modes
+
+    @cached_property
+    def fastest_bound(self) -> float:
+        """Gershgorin's bound on the rates."""
+        return float(abs(self._sde.matrix.sparse()).sum(1).max())
+
+    @cached_property
+    def stiffness(self) -> np.ndarray:
+        """How fast noise bends each state's path: √(AQAᵀ)ₖₖ."""
+        if self.correlation is None:
+            return np.sqrt((self.sparse * self.sparse).sum(1))
+        return np.sqrt(((self.sparse @ self.correlation) * self.dense).sum(1))
+
+    def over(self, time: float) -> tuple[Values, Values, Values]:
+        """P − I, ∫P and the covariance gathered over `time`, where P = exp(−matrix·time).
+
+        These come from Van Loan's block exponentials, which have gradients even at repeated
+        eigenvalues. One block grows, so it is taken over a short time that is then doubled.
+        """
+        matrix, size, xp = self.dense, self.size, namespace(self.dense)
+        doublings = 2 if xp is not np else max(0, int(np.log2(np.abs(matrix).sum(1).max() * time + 1e-9)) + 1)
+        short = time / 2**doublings
+        scaled, eye, zero = matrix * short, xp.eye(size), xp.zeros((size, size))
+        noise = eye if self.correlation is None else self.correlation
+        integral = _expm(xp.block([[-scaled, eye], [zero, zero]]))[:size, size:] * short
+        block = _expm(xp.block([[scaled, noise], [zero, -scaled.T]]))
+        result = (-dot(matrix, integral), integral, dot(block[size:, size:].T, block[:size, size:]) * short)
+        for _ in range(doublings):
+            result = doubled(*result)
+        return result
+
+
+def doubled(decay: Values, integral: Values, covariance: Values) -> tuple[Values, Values, Values]:
+    """`Flow.over`, for twice the time."""
+    carried = covariance + dot(decay, covariance)
+    covariance = covariance + carried + dot(carried, decay.T)
+    return 2 * decay + dot(decay, decay), 2 * integral + dot(decay, integral), (covariance + covariance.T) / 2
+
+
+def dot(left: Values, right: Values) -> Values:
+    xp = namespace(left, right)
+    return left @ right if xp is np else xp.matmul(left, right, precision="highest")
+
+
+def relaxed(rate: Any, time: Any = 1.0) -> np.ndarray:
+    """(1 − exp(−rate·time))/rate, which is `time` at rate 0."""
+    return time * scipy.special.exprel(-rate * time)
+
+
+def _expm(matrix: Values) -> Values:
+    if not is_traced(matrix):
+        return scipy.linalg.expm(matrix)
+    import jax.scipy.linalg
+
+    return jax.scipy.linalg.expm(matrix, max_squarings=4)

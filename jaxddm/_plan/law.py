@@ -1,0 +1,119 @@
+"""Rough first-passage figures from the Gaussian law of the evidence, good to a small factor.
+
+They choose the step and refuse runs that could not end. No result is made from them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csgraph
+from scipy.special import logsumexp
+
+from .flow import Flow, doubled, relaxed
+
+_OCTAVES = 38
+_PER_OCTAVE = 4
+
+
+class Law(NamedTuple):
+    times: np.ndarray
+    mean: np.ndarray
+    """[times, nodes, channels]"""
+    variance: np.ndarray
+    """[times, nodes]"""
+
+
+class Passage(NamedTuple):
+    """One value for each node."""
+
+    time: np.ndarray
+    """When a typical trial decides."""
+    tail: np.ndarray
+    """The time scale of the slowest trials."""
+    time_slope: np.ndarray
+    """|d log(time)/d threshold|"""
+    error_slope: np.ndarray
+    """|d log(error rate)/d threshold|"""
+    log_error: np.ndarray
+
+
+def time_grid(earliest: float, stride: int = 1) -> np.ndarray:
+    return earliest * 2.0 ** (np.arange(0, _OCTAVES * _PER_OCTAVE + 1, stride) / _PER_OCTAVE)
+
+
+def exact_law(flow: Flow, nodes: int, earliest: float) -> Law:
+    times = time_grid(earliest)
+    if flow.is_reversible:
+        rates, modes = flow.spectrum
+        mean = modes[:nodes] @ (relaxed(rates, times[:, None])[..., None] * (modes.T @ flow.drift))
+        return Law(times, mean, relaxed(2 * rates, times[:, None]) @ (modes[:nodes] ** 2).T)
+    state, means, variances = flow.over(earliest), [], []
+    for _ in range(_OCTAVES + 1):
+        means.append(state[1][:nodes] @ flow.drift)
+        variances.append(np.diag(state[2])[:nodes])
+        state = doubled(*state)
+    octave, part = np.divmod(np.arange(len(times)), _PER_OCTAVE)
+    share = 2.0 ** (part / _PER_OCTAVE) - 1
+
+    def between(values: np.ndarray) -> np.ndarray:
+        low, high = values[octave], values[np.minimum(octave + 1, _OCTAVES)]
+        return low + ((high - low).T * share).T
+
+    return Law(times, between(np.array(means)), between(np.array(variances)))
+
+
+def mean_field_law(flow: Flow, earliest: float, pooled: bool = True) -> Law:
+    """For graphs too large to factorize: each node as its component's mean plus one O-U process.
+
+    This understates the variance, and so errs towards a finer step. Without `pooled` the nodes are
+    taken as uncoupled, which overstates it.
+    """
+    times = time_grid(earliest, stride=2)[:, None]
+    leak = flow.leak
+    own_rate = np.maximum(flow.sparse.diagonal(), leak) if pooled else leak
+    component = csgraph.connected_components(flow.sparse, directed=False)[1]
+    size = np.bincount(component)[component]
+    shared = np.stack([np.bincount(component, column)[component] / size for column in flow.drift.T], 1)
+    mean = relaxed(leak, times)[..., None] * shared + relaxed(own_rate, times)[..., None] * (flow.drift - shared)
+    return Law(times[:, 0], mean, relaxed(2 * leak, times) / size + relaxed(2 * own_rate, times) * (1 - 1 / size))
+
+
+def passage(law: Law, distance: np.ndarray, correct: np.ndarray, limit: float) -> Passage:
+    """`distance` is from the start to each side's threshold: [sides, times or 1, nodes]."""
+    mean, variance = np.moveaxis(law.mean, -1, 0), law.variance
+    if len(mean) == 1:
+        lead, wrong, scale = np.concatenate([mean, -mean]), np.array([[1], [-1]]) != correct, 1.0
+    else:
+        ranked = np.sort(mean, axis=0)
+        lead = mean - np.where(mean == ranked[-1], ranked[-2], ranked[-1])
+        wrong, scale = np.arange(1, len(mean) + 1)[:, None] != correct, 2.0
+    sd, log_times = np.sqrt(scale * variance), np.log(law.times)
+    spacing = log_times[1] - log_times[0]
+
+    def log_hazards(extra: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """Time × the rate of crossing each side: right for Brownian motion early, and for O-U late."""
+        z = np.nan_to_num((distance + extra - lead) / sd, nan=-1.0, posinf=1e6, neginf=-1e6)
+        shape = np.log(np.where(z < 0, 1 - z, np.maximum(z, 1))) - np.maximum(z, 0) ** 2 / 2
+        return z, shape + np.nan_to_num(np.log(0.4 * law.times[:, None] / variance), neginf=0.0)
+
+    def typical(log_hazard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        gathered = np.logaddexp.accumulate(np.logaddexp.reduce(log_hazard) + np.log(spacing))
+        after, node = np.maximum((gathered >= 0).argmax(0), 1), np.arange(gathered.shape[1])
+        share = np.clip(gathered[after, node] / (gathered[after, node] - gathered[after - 1, node]), 0, 1)
+        return gathered, np.where(gathered[-1] >= 0, np.exp(log_times[after] - share * spacing), np.inf)
+
+    z, log_hazard = log_hazards(0.0)
+    gathered, time = typical(log_hazard)
+    nearest = distance[:, 0].min(0)
+    later = typical(log_hazards(0.1 * nearest)[1])[1]
+    time_slope = np.maximum(np.where(later < limit, np.log(later / time) / 0.1, 0), 1) / nearest
+
+    slow = np.logaddexp.reduce(log_hazard) < np.log(0.6)
+    tail = np.where(slow[-1], np.inf, (slow * law.times[:, None]).max(0))
+
+    earlier = np.concatenate([np.zeros_like(gathered[:1]), np.exp(np.minimum(gathered[:-1], 30))])
+    counted = wrong[:, None] & (law.times <= max(limit, law.times[0]))[:, None]
+    log_density = np.where(counted, log_hazard - earlier + np.log(spacing), -np.inf)
+    log_error = np.asarray(logsumexp(log_density, axis=(0, 1)))
+    slopes = np.nan_to_num(np.maximum(z, 0) / sd)
+    return Passage(time, tail, time_slope, (np.exp(log_density - log_error) * slopes).sum((0, 1)), log_error)

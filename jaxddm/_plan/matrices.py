@@ -1,0 +1,133 @@
+"""The matrices of one exact step, in the engine's units."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.polynomial import chebyshev
+
+from .._engine.operators import Chebyshev, Dense, Sparse
+from .._inputs import Values, namespace
+from .flow import Flow, dot, doubled, relaxed
+
+
+class StepMatrices(NamedTuple):
+    """Given x and y, the two ends of a step, the path sags by even·(x + y) + odd·(y − x) + drift_sag·drift."""
+
+    decay: Any
+    mix: Any
+    integral: Any
+    even: Any
+    odd: Any
+    drift_sag: Any
+    variance: Values
+    """Of each state at mid-step, over a Brownian bridge's."""
+    pull: Values
+
+
+def _sech_half(rate: np.ndarray) -> np.ndarray:
+    return 2 * np.exp(-rate / 2) / (1 + np.exp(-rate))
+
+
+def _variance(rate: np.ndarray) -> np.ndarray:
+    return 2 * relaxed(rate) / (1 + np.exp(-rate))
+
+
+# What a step does to a mode that decays at this rate per step.
+_OF_RATE: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "decay": lambda rate: np.expm1(-rate),
+    "mix": lambda rate: np.sqrt(relaxed(2 * rate)),
+    "integral": relaxed,
+    "even": lambda rate: (_sech_half(rate) - 1) / 2,
+    "drift_sag": lambda rate: rate * relaxed(rate, 0.5) ** 2 / (1 + np.exp(-rate)),
+}
+
+
+def from_spectrum(flow: Flow, dt: float) -> StepMatrices:
+    rates, modes = flow.spectrum
+    rates = rates * dt
+    dense = {name: (modes * function(rates)) @ modes.T for name, function in _OF_RATE.items()}
+    return StepMatrices(**dense, odd=None, variance=modes**2 @ _variance(rates), pull=-2 * np.diag(dense["even"]))
+
+
+def from_conditioning(flow: Flow, dt: float) -> StepMatrices:
+    """For any linear model, traced or not: condition the Gaussian midpoint on both ends."""
+    half_decay, half_integral, half_covariance = flow.over(dt / 2)
+    decay, integral, covariance = doubled(half_decay, half_integral, half_covariance)
+    xp, eye = namespace(decay), np.eye(flow.size)
+    shared = half_covariance + dot(half_decay, half_covariance)
+    gain = xp.linalg.solve(covariance, shared).T
+    from_end = gain - eye / 2
+    from_begin = half_decay - dot(gain, decay) - from_end
+    even = (from_end + from_begin) / 2
+    return StepMatrices(
+        decay=decay,
+        mix=xp.linalg.cholesky(covariance / dt),
+        integral=integral / dt,
+        even=even,
+        odd=(from_end - from_begin) / 2,
+        drift_sag=(half_integral - dot(gain, integral)) / dt,
+        variance=4 * xp.diag(half_covariance - dot(gain, shared)) / dt,
+        pull=-2 * xp.diag(even if flow.correlation is None else dot(even, flow.correlation)),
+    )
+
+
+def from_euler(flow: Flow, dt: float) -> StepMatrices:
+    eye = np.eye(flow.size)
+    mix = eye if flow.correlation is None else np.linalg.cholesky(flow.correlation)
+    return StepMatrices(-flow.dense * dt, mix, eye, None, None, None, None, None)
+
+
+class Polynomial(NamedTuple):
+    """A function of a sparse matrix, as a Chebyshev series in `scaled`."""
+
+    scaled: Any
+    coefficients: np.ndarray
+
+    def __matmul__(self, x: np.ndarray) -> np.ndarray:
+        near, far = np.zeros_like(x), np.zeros_like(x)
+        for coefficient in self.coefficients[:0:-1]:
+            near, far = coefficient * x + 2 * (self.scaled @ near) - far, near
+        return self.coefficients[0] * x + self.scaled @ near - far
+
+
+def from_polynomials(flow: Flow, dt: float, tolerance: float) -> StepMatrices:
+    """For a large reversible model. Each series is exact at rate 0, so the pooled evidence is too."""
+    top = max(flow.fastest_bound * dt, 1e-9)
+    scaled = sp.csr_array(flow.sparse * (2 * dt / top) - sp.eye_array(flow.size))
+
+    def series(function: Callable[[np.ndarray], np.ndarray], error: float) -> Polynomial:
+        full = chebyshev.chebinterpolate(lambda x: function((x + 1) * top / 2), 60)
+        left_out = np.cumsum(np.abs(full[::-1]))[::-1]
+        kept = full[: max(int((left_out > error).sum()), 2)].copy()
+        kept[0] += function(np.zeros(1))[0] - chebyshev.chebval(-1, kept)
+        return Polynomial(scaled, kept)
+
+    # An error in the decay acts on rates, and so is held against the largest. The sag is itself a
+    # small correction.
+    errors = {"decay": min(top, 1) * tolerance / 200, "even": tolerance / 20, "drift_sag": tolerance / 20}
+    functions = {name: series(function, errors.get(name, tolerance / 200)) for name, function in _OF_RATE.items()}
+    # Two-point Gauss quadrature, with the first three moments of each node's spectrum.
+    step = flow.sparse * dt
+    mean = step.diagonal()
+    links = step - sp.diags_array(mean)
+    spread = (links * links).sum(1)
+    other = ((links * links) @ mean) / np.maximum(spread, 1e-300)
+    gap = np.sqrt((mean - other) ** 2 / 4 + spread)
+    rates = np.maximum((mean + other) / 2 + np.array([[-1], [1]]) * gap, 0)
+    share = 0.5 + np.array([[-1], [1]]) * (mean - other) / np.maximum(4 * gap, 1e-300)
+    variance, pull = ((share * value).sum(0) for value in (_variance(rates), 1 - _sech_half(rates)))
+    return StepMatrices(**functions, odd=None, variance=variance, pull=pull)
+
+
+def as_operator(matrix: Any, size: int) -> Dense | Chebyshev:
+    """The engine's form of a matrix, padded with zeros to `size` if it is dense."""
+    if isinstance(matrix, Polynomial):
+        return Chebyshev(as_sparse(matrix.scaled), matrix.coefficients)  # pyright: ignore[reportArgumentType]
+    return Dense(namespace(matrix).pad(matrix, (0, size - len(matrix))))
+
+
+def as_sparse(matrix: sp.csr_array) -> Sparse:
+    entries: Any = matrix.tocoo()
+    return Sparse(entries.row, entries.col, entries.data)

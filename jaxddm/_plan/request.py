@@ -1,0 +1,149 @@
+"""Checks what a verb was asked for, and plans the run."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _limits
+from .._engine.devices import Machine
+from .._engine.estimators import Readout, choice_values
+from .._engine.lanes import Job
+from .._engine.recorders import FirstPassage
+from .._inputs import Values, count, fraction, is_traced, key_words, namespace, number, one_of, per_node
+from .._models.base import SDE, Conserved, Model, check_model, spread
+from .._models.reduced import Reduced
+from .._models.thresholds import Thresholds, check_thresholds
+from .flow import Flow
+from .process import Assembly
+from .step import Accuracy, choose_step
+
+_TOLERANCE = {"exact": 0.003, "euler": 0.05}
+
+
+def check_accuracy(tolerance: Any, dt: Any, method: Any = "exact", max_time: Any = None) -> Accuracy:
+    method = one_of(method, "method", list(_TOLERANCE))
+    return Accuracy(
+        tolerance=_TOLERANCE[method] if tolerance is None else fraction(tolerance, "tolerance", 0.5),
+        dt=None if dt is None else number(dt, "dt"),
+        euler=method == "euler",
+        max_time=None if max_time is None or max_time == np.inf else number(max_time, "max_time"),
+    )
+
+
+def check_correct(model: Model, sde: SDE, correct: Any) -> Values:
+    if correct is None:
+        return model._correct()
+    values = spread(per_node(correct, model.nodes, "correct"), len(model.nodes))
+    options = choice_values(sde.drift.shape[1])
+    if not is_traced(values) and not np.isin(values, options).all():
+        bad = values[~np.isin(values, options)][0]
+        raise ValueError(f"correct is {bad:g}, which is not a choice. Use one of {options}.")
+    return values.astype(int)
+
+
+def posterior_mask(model: Model, conserved: Conserved | None, thresholds: Thresholds, correct: Any) -> Values:
+    """Where the posterior chance of an error may stand in for counting: [thresholds, nodes]."""
+    if conserved is None:
+        return np.zeros(thresholds.symmetric.shape, bool)
+    valid = conserved.sufficient & thresholds.symmetric
+    return valid if correct is None else namespace(correct, model).logical_and(valid, correct == model._correct())
+
+
+def check_groups(group: Any, model: Model) -> dict[str, int]:
+    """The quorum of each rule, by its name."""
+    if group is None:
+        return {}
+    if isinstance(model, Reduced):
+        raise ValueError("A reduced model's nodes are independent, so they make no group. Use the coupled model.")
+    size = len(model.nodes)
+    named = {"first": 1, "majority": size // 2 + 1, "unanimity": size}
+    quorums = {}
+    for rule in group if isinstance(group, list | tuple | range | np.ndarray) else [group]:
+        if isinstance(rule, numbers.Real):
+            if count(rule, "The quorum") > size:
+                raise ValueError(f"A quorum of {rule} is more than the {size} nodes. Use {size} or fewer.")
+            quorums[f"quorum {count(rule, 'The quorum')}"] = count(rule, "The quorum")
+        else:
+            quorums[rule] = named[one_of(rule, "group, unless it is a quorum's size,", list(named))]
+    return quorums
+
+
+class Work(NamedTuple):
+    """A plan in the engine's terms."""
+
+    job: Job
+    readout: Readout
+    mean_steps: float
+    sparse_entries: int
+
+
+class Plan:
+    """A checked model and thresholds, with the step that they need."""
+
+    def __init__(
+        self,
+        model: Any,
+        uppers: Sequence[Any],
+        lower: Any,
+        accuracy: Accuracy,
+        correct: Any = None,
+        group: Any = None,
+    ) -> None:
+        self.model, self.accuracy = check_model(model), accuracy
+        if is_traced(model, uppers, lower):
+            raise ValueError(
+                "The model or its thresholds are traced, and this function runs on the host. "
+                "Under jit, grad or vmap, use jaxddm.surrogate."
+            )
+        self.sde = self.model._sde()
+        self.thresholds = check_thresholds(model, self.sde, uppers, lower)
+        self.correct = check_correct(model, self.sde, correct)
+        self.groups = check_groups(group, model)
+        if self.groups and np.ptp(self.correct):
+            raise ValueError("The nodes differ in their correct choice, so the group has none. Pass correct=.")
+        self.flow = Flow(self.sde)
+        self.conserved = None if accuracy.euler else self.model._conserved()
+        self.posterior = posterior_mask(model, self.conserved, self.thresholds, None if correct is None else self.correct)
+        arguments = (self.thresholds, self.correct, self.posterior, accuracy, bool(self.groups))
+        self.step = choose_step(model, self.sde, self.flow, *arguments)
+
+    @property
+    def can_pad(self) -> bool:
+        plain = self.sde.is_linear and self.sde.correlation is None and self.thresholds.schedule is None
+        return plain and not self.step.sparse
+
+    @property
+    def node_steps(self) -> float:
+        """In one trial, roughly."""
+        return max(self.step.mean_steps, 1) * self.sde.drift.size
+
+    def most_trials(self) -> int:
+        machine = Machine.current()
+        return int(_limits.CPU_WORK * machine.speed * len(machine.devices) / self.node_steps)
+
+    def check_work(self, trials: int) -> None:
+        if trials > self.most_trials():
+            raise ValueError(
+                f"{trials:,} trials would take about {trials * self.node_steps:.0e} node-steps, past this "
+                f"machine's limit of {self.most_trials() * self.node_steps:.0e}. Use at most "
+                f"{self.most_trials():,}, or a lower threshold, lighter weights or a looser tolerance=."
+            )
+
+    def work(self, key: Any, *, every_trial: bool = False, size: int | None = None) -> Work:
+        """With `every_trial`, times are continuous and nothing is kept for the estimators."""
+        assembly = Assembly(self.model, self.sde, self.flow, self.step, size)
+        conserved = None if every_trial else self.conserved
+        timed = (every_trial or bool(self.groups) or self.step.scheme == "exchange") and not self.accuracy.euler
+        recorder = FirstPassage(assembly.pool(conserved), timed)
+        readout = assembly.readout(conserved, self.correct, self.posterior, tuple(self.groups.values()))
+        return assembly_work(assembly, self.thresholds, key, recorder, readout)
+
+
+def assembly_work(
+    assembly: Assembly, thresholds: Thresholds | None, key: Any, recorder: FirstPassage, readout: Readout
+) -> Work:
+    empty: Any = (np.zeros((), np.uint32), np.zeros((), np.int32))
+    job = Job(assembly.process(thresholds, key_words(key)), recorder, *empty)
+    return Work(job, readout, assembly.step.mean_steps, assembly.flow.sparse.nnz if assembly.step.sparse else 0)

@@ -1,0 +1,178 @@
+"""Error rates and decision times, with their error bars."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._inputs import Nodes, fraction
+from .labelled import Labelled, label_array
+from .table import Printable, Table, figure, label_text, with_error
+
+if TYPE_CHECKING:
+    import xarray
+
+FIGURES = (
+    "error_rate",
+    "error_rate_se",
+    "error_rate_upper",
+    "decision_time",
+    "decision_time_se",
+    "correct_time",
+    "correct_time_se",
+    "error_time",
+    "error_time_se",
+    "undecided",
+)
+PER_CHOICE = ("choice_probability", "choice_probability_se")
+
+
+class Bounds(NamedTuple):
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Interval(NamedTuple):
+    error_rate: Bounds
+    decision_time: Bounds
+
+
+class Counts(NamedTuple):
+    """What stands behind each error rate."""
+
+    decided: np.ndarray
+    errors: np.ndarray
+    weighted: np.ndarray
+    """Whether it is a mean of posterior weights, not a count."""
+    doubtful: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Printable, Labelled):
+    """What `simulate` and `tradeoff` return. Arrays are [nodes], or [thresholds, nodes].
+
+    Means are over decided trials. Each `_se` is a standard error, from sampling alone. The step
+    adds a relative bias of at most `tolerance`, which `interval` allows for.
+
+    Attributes:
+        correct_time: the mean time of correct choices; `error_time` is that of errors.
+        undecided: the share of trials without a decision.
+        choices: (1, −1), or (1, ..., m) in a race: the last axis of `choice_probability`.
+        correct: each node's correct choice.
+        threshold: its value at time 0. In a race it has a last axis too, and `lower` is None.
+        group: the same figures for the group rules asked for, which take the place of nodes.
+        warnings: why any figure is doubtful.
+    """
+
+    nodes: Nodes
+    error_rate: np.ndarray
+    error_rate_se: np.ndarray
+    decision_time: np.ndarray
+    decision_time_se: np.ndarray
+    correct_time: np.ndarray
+    correct_time_se: np.ndarray
+    error_time: np.ndarray
+    error_time_se: np.ndarray
+    undecided: np.ndarray
+    choices: tuple[int, ...]
+    choice_probability: np.ndarray
+    choice_probability_se: np.ndarray
+    correct: np.ndarray
+    threshold: np.ndarray
+    lower: np.ndarray | None
+    trials: int
+    dt: float
+    tolerance: float
+    method: str
+    group: "Result | None"
+    warnings: tuple[str, ...]
+    _counts: Counts
+
+    @property
+    def error_rate_upper(self) -> np.ndarray:
+        """The top of the 95% interval: the figure to quote when too few errors were seen."""
+        return self.interval().error_rate.high
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """Confidence intervals, widened by the step bias: `low, high = r.interval().error_rate`.
+
+        Counted errors get Clopper and Pearson's exact interval, which holds even with none seen.
+        """
+        tail = (1 - fraction(level, "level")) / 2
+        decided, errors, weighted, doubtful = self._counts
+        score = -special.stdtrit(decided - 1, tail)
+        rate, margin = self.error_rate, score * self.error_rate_se
+        exact_low = np.where(errors > 0, special.betaincinv(errors, decided - errors + 1, tail), 0)
+        exact_high = np.where(errors < decided, special.betaincinv(errors + 1, decided - errors, 1 - tail), 1)
+        low = np.where(weighted, rate - margin, exact_low)
+        high = np.where(weighted & ~doubtful, rate + margin, np.fmax(exact_high, rate))
+        time, margin, bias = self.decision_time, score * self.decision_time_se, self.tolerance
+        return Interval(
+            Bounds(np.maximum(low * (1 - bias), 0), np.minimum(high * (1 + bias), 1)),
+            Bounds(np.maximum((time - margin) * (1 - bias), 0), (time + margin) * (1 + bias)),
+        )
+
+    def _levels(self) -> np.ndarray:
+        """One number for each threshold of a curve: its mean over nodes, which is usually itself."""
+        flat = self.threshold.reshape(len(self.threshold), -1)
+        return np.where(np.ptp(flat, axis=1) == 0, flat[:, 0], flat.mean(1))
+
+    def _variables(self, axis: str) -> dict[str, Any]:
+        dims = ("threshold", axis)[-self.error_rate.ndim :]
+        variables = {name: (dims, getattr(self, name)) for name in FIGURES}
+        return variables | {name: ((*dims, "choice"), getattr(self, name)) for name in PER_CHOICE}
+
+    def to_xarray(self) -> "xarray.Dataset":
+        import xarray
+
+        variables = self._variables("node")
+        dims = variables["error_rate"][0]
+        coordinates: dict[str, Any] = {"node": label_array(self.nodes), "choice": list(self.choices)}
+        if len(dims) == 2:
+            coordinates["threshold"] = self._levels()
+        if self.lower is None:
+            variables["lead_threshold"] = ((*dims, "choice")[: self.threshold.ndim], self.threshold)
+        else:
+            variables |= {"upper_threshold": (dims, self.threshold), "lower_threshold": (dims, self.lower)}
+        variables["correct"] = ("node", self.correct)
+        if self.group is not None:
+            variables |= {f"group_{name}": value for name, value in self.group._variables("rule").items()}
+            coordinates["rule"] = label_array(self.group.nodes)
+        settings = {name: getattr(self, name) for name in ("trials", "dt", "tolerance", "method")}
+        return xarray.Dataset(variables, coordinates, settings | {"warnings": "\n".join(self.warnings)})
+
+    def _columns(self, heading: str, undecided: str) -> dict[str, list[str]]:
+        def cells(name: str) -> list[str]:
+            return list(map(with_error, getattr(self, name).ravel(), getattr(self, f"{name}_se").ravel()))
+
+        repeats = self.error_rate.size // len(self.nodes)
+        columns = {heading: [label_text(node) for node in self.nodes] * repeats}
+        if self.error_rate.ndim == 2:
+            per_node = self.threshold.reshape(self.error_rate.size, -1).mean(1)
+            columns["threshold"] = list(map(figure, per_node))
+        rates = zip(cells("error_rate"), self.error_rate.flat, self._counts.doubtful.flat, self.error_rate_upper.flat, strict=True)
+        columns["error rate"] = [
+            cell if not doubtful else f"< {upper:.2g}" if rate == 0 else f"{cell} (< {upper:.2g})"
+            for cell, rate, doubtful, upper in rates
+        ]
+        columns |= {"decision time": cells("decision_time")}
+        columns |= {"when correct": cells("correct_time"), "when wrong": cells("error_time")}
+        if self.lower is None:
+            for index, choice in enumerate(self.choices):
+                columns[f"P({choice})"] = [f"{p:.4f}" for p in self.choice_probability[..., index].flat]
+        if self.undecided.any():
+            columns[undecided] = list(map(figure, self.undecided.ravel()))
+        return columns
+
+    def _tables(self) -> list[Table]:
+        kind = "Euler" if self.method == "euler" else "exact"
+        title = (
+            f"{self.trials:,} trials, {kind} steps of {self.dt:.3g}. "
+            f"± is one standard error; the step may add a bias of up to {100 * self.tolerance:.2g}%."
+        )
+        tables = [Table(self._columns("node", "undecided"), title)]
+        if self.group is not None:
+            tables.append(Table(self.group._columns("group", "no decision")))
+        tables[-1] = tables[-1]._replace(notes=tuple(f"Warning: {text}" for text in self.warnings))
+        return tables

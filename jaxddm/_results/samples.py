@@ -1,0 +1,83 @@
+"""Single trials: their decisions, and their whole paths."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._inputs import Nodes
+from .labelled import Labelled, label_array
+from .table import Printable, Table, figure, label_text
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Samples(Printable, Labelled):
+    """What `sample` returns.
+
+    Attributes:
+        time: [trials, nodes]; NaN where the node had not decided.
+        choice: [trials, nodes]: +1 or −1, or 1..m in a race; 0 where the node had not decided.
+        correct: each node's correct choice.
+        group: the same for the group rules asked for, which take the place of nodes.
+    """
+
+    nodes: Nodes
+    time: np.ndarray
+    choice: np.ndarray
+    correct: np.ndarray
+    dt: float
+    tolerance: float
+    group: "Samples | None"
+    warnings: tuple[str, ...]
+
+    def to_xarray(self) -> "xarray.Dataset":
+        import xarray
+
+        variables: dict[str, Any] = {name: (("trial", "node"), getattr(self, name)) for name in ("time", "choice")}
+        variables["correct"] = ("node", self.correct)
+        coordinates = {"trial": np.arange(len(self.time)), "node": label_array(self.nodes)}
+        if self.group is not None:
+            variables |= {f"group_{name}": (("trial", "rule"), getattr(self.group, name)) for name in ("time", "choice")}
+            coordinates["rule"] = label_array(self.group.nodes)
+        settings = {"dt": self.dt, "tolerance": self.tolerance, "warnings": "\n".join(self.warnings)}
+        return xarray.Dataset(variables, coordinates, settings)
+
+    def _columns(self, heading: str) -> dict[str, list[str]]:
+        decided = self.choice != 0
+        medians = [np.median(time[kept]) if kept.any() else np.nan for time, kept in zip(self.time.T, decided.T, strict=True)]
+        return {
+            heading: list(map(label_text, self.nodes)),
+            "errors": [f"{count:,}" for count in (decided & (self.choice != self.correct)).sum(0)],
+            "undecided": [f"{count:,}" for count in (~decided).sum(0)],
+            "median time": list(map(figure, medians)),
+        }
+
+    def _tables(self) -> list[Table]:
+        title = f"{len(self.time):,} trials, in .time and .choice."
+        tables = [Table(self._columns("node"), title, tuple(f"Warning: {text}" for text in self.warnings))]
+        return tables if self.group is None else [*tables, Table(self.group._columns("group"))]
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """What `paths` returns. Each path runs until every trial's last node has decided.
+
+    Attributes:
+        time: [trials, points]. Every row is the same, except in gossip, whose steps end at meetings.
+        evidence: [trials, points, nodes], with a last axis for the alternatives of a race.
+        threshold: the same shape; in a race, the lead needed.
+        lower: the same shape; None in a race.
+        decision_time: [trials, nodes], when the threshold was reached; NaN if it was not.
+        choice: [trials, nodes], as in `Samples`.
+    """
+
+    nodes: Nodes
+    time: np.ndarray
+    evidence: np.ndarray
+    threshold: np.ndarray
+    lower: np.ndarray | None
+    decision_time: np.ndarray
+    choice: np.ndarray

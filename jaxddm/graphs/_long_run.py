@@ -1,0 +1,65 @@
+"""Where Laplacian flow takes a network in the long run."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph, linalg
+
+from ._network import Network
+
+
+def roots(network: Network) -> list[np.ndarray]:
+    """The groups of nodes that hear one another and nobody else."""
+    adjacency = network.adjacency().sparse()
+    total, group = csgraph.connected_components(adjacency, connection="strong")
+    listeners, speakers = adjacency.nonzero()
+    closed = np.ones(total, bool)
+    closed[group[listeners][group[listeners] != group[speakers]]] = False
+    order = np.argsort(group, kind="stable")
+    members = np.split(order, np.cumsum(np.bincount(group))[:-1])
+    return [members[index] for index in np.flatnonzero(closed)]
+
+
+def influence(network: Network) -> np.ndarray:
+    """Weights v with vᵀL = 0 that sum to 1 over each root: each node's share in its consensus."""
+    if not network.topology.directed:
+        component = network.components()
+        return 1 / np.bincount(component)[component]
+    laplacian, weights = network.laplacian().sparse(), np.zeros(len(network.nodes))
+    for root in roots(network):
+        block = laplacian[root][:, root]
+        rest = _solve(block[1:, 1:].T, -block[[0], 1:].toarray()[0])
+        weights[root] = np.r_[1.0, rest] / (1 + rest.sum())
+    return weights
+
+
+def evidence_sign(network: Network, drift: np.ndarray, leak: np.ndarray) -> np.ndarray:
+    """The sign of each node's mean evidence in the long run, with +1 for zero."""
+    if (drift >= 0).all() or (drift < 0).all():
+        return np.where(drift >= 0, 1, -1)
+    matrix = network.laplacian().plus_diagonal(leak).sparse()
+    # Roots without leak grow for ever, and carry their listeners along; all else settles.
+    weights, growth, growing = influence(network), np.zeros(len(drift)), np.zeros(len(drift), bool)
+    for root in roots(network):
+        if not leak[root].any():
+            growth[root], growing[root] = weights[root] @ drift[root], True
+    rest = np.flatnonzero(~growing)
+    inner, heard = matrix[rest][:, rest], -matrix[rest]
+    value = growth / np.abs(drift).max()
+    value[rest] = _solve(inner, heard @ value)
+    settles = _solve(inner, heard @ growing.astype(float)) < 1e-12
+    level = _solve(inner, drift[rest])
+    value[rest[settles]] = level[settles] / max(np.abs(level).max(initial=0), 1e-300)
+    return np.where(value < -1e-11, -1, 1)
+
+
+def _solve(matrix: sp.sparray, right: np.ndarray) -> np.ndarray:
+    if not len(right):
+        return right
+    matrix = sp.csc_array(matrix)
+    if len(right) > 2000:
+        # Elimination fills in on large random graphs, which is just where iteration is quick.
+        scale = sp.diags_array(1 / matrix.diagonal())
+        solution, failed = linalg.lgmres(matrix, right, M=scale, rtol=1e-13, maxiter=100)
+        if not failed:
+            return solution
+    return np.atleast_1d(np.asarray(linalg.spsolve(matrix, right)))

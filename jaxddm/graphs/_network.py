@@ -1,0 +1,182 @@
+"""The one form in which models hold a graph, whatever it came as."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import networkx as nx
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from .. import _limits
+from .._inputs import Nodes, Values, as_values, is_traced, namespace
+
+
+class Entries(NamedTuple):
+    """A square matrix as a list of entries, whose values may be traced. Repeated entries add."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: Values
+    size: int
+
+    def plus_diagonal(self, diagonal: Values) -> "Entries":
+        xp, index = namespace(self.values, diagonal), np.arange(self.size)
+        values = xp.concatenate([self.values, xp.broadcast_to(diagonal, (self.size,))])
+        return Entries(np.r_[self.rows, index], np.r_[self.columns, index], values, self.size)
+
+    def sparse(self) -> sp.csr_array:
+        matrix = sp.csr_array((self.values, (self.rows, self.columns)), shape=(self.size, self.size))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def dense(self) -> Values:
+        if self.size > _limits.DENSE_STATES:
+            raise ValueError(
+                f"This needs a dense matrix of {self.size:,} rows, past the limit of "
+                f"{_limits.DENSE_STATES:,}. Use a smaller graph."
+            )
+        if is_traced(self.values):
+            zeros = namespace(self.values).zeros((self.size, self.size), self.values.dtype)
+            return zeros.at[self.rows, self.columns].add(self.values)
+        return self.sparse().toarray()
+
+
+class Topology:
+    """Labels and edges without their weights. It is hashable, so jit treats it as static."""
+
+    def __init__(self, nodes: Nodes, listeners: Any, speakers: Any, directed: bool) -> None:
+        self.nodes, self.directed = nodes, directed
+        self.listeners, self.speakers = np.asarray(listeners, np.int64), np.asarray(speakers, np.int64)
+        self._identity = (nodes, self.listeners.tobytes(), self.speakers.tobytes(), directed)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Topology) and self._identity == other._identity
+
+    def __repr__(self) -> str:
+        kind = "directed" if self.directed else "undirected"
+        return f"<{len(self.nodes)} nodes, {len(self.listeners)} {kind} edges>"
+
+
+class Network(eqx.Module):
+    """An edge u → v means that u listens to v. An undirected edge is held once."""
+
+    topology: Topology = eqx.field(static=True)
+    weights: Values
+
+    @property
+    def nodes(self) -> Nodes:
+        return self.topology.nodes
+
+    @property
+    def edges(self) -> list[tuple[Any, Any]]:
+        pairs = zip(self.topology.listeners, self.topology.speakers, strict=True)
+        return [(self.nodes[u], self.nodes[v]) for u, v in pairs]
+
+    def adjacency(self) -> Entries:
+        u, v, weights = self.topology.listeners, self.topology.speakers, self.weights
+        if not self.topology.directed:
+            u, v, weights = np.r_[u, v], np.r_[v, u], namespace(weights).concatenate([weights, weights])
+        return Entries(u, v, weights, len(self.nodes))
+
+    def laplacian(self) -> Entries:
+        """L = D_out − A."""
+        u, v, weights, size = self.adjacency()
+        return Entries(np.r_[u, u], np.r_[v, u], namespace(weights).concatenate([-weights, weights]), size)
+
+    def components(self) -> np.ndarray:
+        """The number of each node's component, ignoring direction."""
+        u, v, _, size = self.adjacency()
+        return csgraph.connected_components(Entries(u, v, np.ones(len(u)), size).sparse(), directed=False)[1]
+
+
+def as_network(graph: Any, weight: str | None = "weight") -> Network:
+    """Check a networkx graph or an adjacency matrix. Self-loops and edges of weight 0 are dropped."""
+    if isinstance(graph, Network):
+        return graph
+    if isinstance(graph, nx.Graph):
+        return _from_networkx(graph, weight)
+    if isinstance(graph, str) or hasattr(graph, "__fspath__"):
+        raise ValueError(
+            f"The graph is the text {str(graph)!r}. Open a file with jaxddm.read_graph, "
+            "or build a named graph with jaxddm.graphs.builtin."
+        )
+    return _from_matrix(graph, weighted=weight is not None)
+
+
+def check_size(nodes: int, edges: int) -> None:
+    if nodes == 0:
+        raise ValueError("The graph is empty. Add at least one node.")
+    if nodes > _limits.NODES or edges > _limits.EDGES:
+        raise ValueError(
+            f"The graph has {nodes:,} nodes and {edges:,} edges, past the limit of "
+            f"{_limits.NODES:,} nodes and {_limits.EDGES:,} edges. Use a smaller graph."
+        )
+
+
+def _from_networkx(graph: Any, weight: str | None) -> Network:
+    check_size(len(graph), graph.number_of_edges())
+    nodes = tuple(graph)
+    index = {node: position for position, node in enumerate(nodes)}
+    records = [(u, v, data.get(weight, 1)) for u, v, data in graph.edges(data=True) if u != v]
+    if weight not in (None, "weight") and records and not any(weight in e[2] for e in graph.edges(data=True)):
+        raise ValueError(f"No edge has the attribute {weight!r}. Name one that they have, or pass weight=None.")
+    weights = np.empty(len(records))
+    for position, (u, v, value) in enumerate(records):
+        try:
+            weights[position] = float(value)
+        except (TypeError, ValueError):
+            raise _bad_weight(u, v, repr(value)) from None
+    rows, columns = (np.array([index[record[end]] for record in records], int) for end in (0, 1))
+    _check_weights(nodes, rows, columns, weights)
+    if not graph.is_directed():
+        rows, columns, weights = np.r_[rows, columns], np.r_[columns, rows], np.r_[weights, weights]
+    if graph.is_multigraph() and (repeats := len(records) - len({record[:2] for record in records})):
+        warnings.warn(f"{repeats} repeated edges were merged by adding their weights.", stacklevel=4)
+    return _from_sparse(nodes, Entries(rows, columns, weights, len(nodes)).sparse())
+
+
+def _from_matrix(matrix: Any, weighted: bool) -> Network:
+    labels = getattr(matrix, "columns", None)
+    if labels is not None and set(labels) == set(matrix.index):
+        matrix = matrix.loc[labels]
+    if not sp.issparse(matrix):
+        matrix = as_values(matrix, "The graph, if not a networkx graph,")
+    if np.prod(matrix.shape) == 0:
+        check_size(0, 0)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"The adjacency matrix has shape {matrix.shape}. Pass a square one, or a networkx graph.")
+    size = matrix.shape[0]
+    check_size(size, 0)
+    nodes = tuple(range(size) if labels is None else labels)
+    if is_traced(matrix):
+        rows, columns = np.nonzero(~np.eye(size, dtype=bool))
+        weights = matrix[rows, columns]
+        return Network(Topology(nodes, rows, columns, True), weights if weighted else (weights != 0) * 1.0)
+    entries = sp.coo_array(matrix, dtype=np.float64)
+    keep = (entries.row != entries.col) & (entries.data != 0)
+    rows, columns, weights = entries.row[keep], entries.col[keep], entries.data[keep]
+    _check_weights(nodes, rows, columns, weights)
+    return _from_sparse(nodes, Entries(rows, columns, weights if weighted else np.sign(weights), size).sparse())
+
+
+def _from_sparse(nodes: Nodes, adjacency: sp.csr_array) -> Network:
+    directed = bool((adjacency != adjacency.T).sum())
+    entries: Any = sp.coo_array(adjacency if directed else sp.triu(adjacency))
+    check_size(len(nodes), entries.nnz)
+    return Network(Topology(nodes, entries.row, entries.col, directed), entries.data)
+
+
+def _check_weights(nodes: Nodes, rows: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> None:
+    for bad in np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))[:1]:
+        raise _bad_weight(nodes[rows[bad]], nodes[columns[bad]], f"{weights[bad]:g}")
+
+
+def _bad_weight(u: Any, v: Any, shown: str) -> ValueError:
+    return ValueError(
+        f"The edge {u!r} - {v!r} has weight {shown}. Use a finite weight of 0 or more, or remove the edge."
+    )
