@@ -20,11 +20,21 @@ _HOMES = {
     "Result": "_results.result",
     "Samples": "_results.samples",
     "Variability": "_models.variability",
+    "interrogate": "_interrogate",
+    "paths": "_paths",
+    "read_graph": "graphs._files.read",
+    "threshold_correction": "_correction",
+    "surrogate": "_surrogate",
+    "optimize": "_optimize.thresholds",
+    "optimize_weights": "_optimize.weights",
+    "BayesRisk": "_optimize.criteria",
+    "RewardRate": "_optimize.criteria",
+    "Wald": "_optimize.criteria",
     "sample": "_simulate",
     "simulate": "_simulate",
     "tradeoff": "_simulate",
 }
-_MODULES = ("graphs",)
+_MODULES = ("graphs", "pde", "reference", "theory")
 
 
 def __getattr__(name: str) -> Any:

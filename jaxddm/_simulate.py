@@ -12,7 +12,7 @@ from ._driver import Runner, progress_bar
 from ._engine.estimators import decisions, summarize
 from ._inputs import DoubtfulResultWarning, count, fraction
 from ._models.base import Model
-from ._plan.request import Plan, check_accuracy
+from ._plan.request import Plan, check_accuracy, check_work, most_trials
 from ._results.assess import build_result, undecided_doubts
 from ._results.moments import merge
 from ._results.result import Result
@@ -152,7 +152,7 @@ def _accuracy(target_se: Any, tolerance: Any, dt: Any, method: Any, max_time: An
 def _start(plan: Plan, key: Any, trials: int, batch_size: Any, every_trial: bool) -> Runner:
     rows = plan.flow.size * plan.sde.drift.shape[1] * plan.thresholds.initial.shape[1]
     lanes = None if batch_size is None else count(batch_size, "batch_size", most=max(2**24 // rows, 1))
-    plan.check_work(trials)
+    check_work(trials, plan.node_steps)
     runner = Runner(plan.work(key, every_trial=every_trial), decisions if every_trial else summarize, lanes)
     if plan.step.may_not_end:
         # A few trials show at little cost whether the rest would end.
@@ -196,14 +196,14 @@ def statistics(
             worst = 0.0 if target_se is None else _worst_relative_se(result)
             if target_se is None or worst < target_se:
                 return result
-            if done >= min(cap, plan.most_trials()):
+            if done >= min(cap, most_trials(plan.node_steps)):
                 note = (
                     f"target_se={target_se:g} was not reached at the cap of {done:,} trials: the largest relative "
                     f"standard error is {worst:.2g}. Raise max_trials, or the target."
                 )
                 return build_result(plan, total, done, curve, (note,))
             growth = np.clip(1.1 * (worst / target_se) ** 2, 1.1, 30)
-            bar.total = goal = min(math.ceil(done * growth), cap, plan.most_trials())
+            bar.total = goal = min(math.ceil(done * growth), cap, most_trials(plan.node_steps))
 
 
 def _worst_relative_se(result: Result) -> float:

@@ -33,7 +33,6 @@ class Bridge(eqx.Module):
     """A Brownian bridge's midpoint variance over this node's."""
     pull: Float[Array, "nodes 1"]
     """The share of a node's own displacement that is gone at the midpoint."""
-    base: Float[Array, "nodes 1"]
 
     def survival(self, a: Cells, b: Cells, retreat: Cells | None) -> Cells:
         """`retreat` is how far the path sags away from the threshold."""
@@ -41,7 +40,8 @@ class Bridge(eqx.Module):
         exponent = 2 * a * b
         if retreat is not None:
             s = a + b
-            mills = (s + 1.9) / (s * (s + 1.9) + self.base)
+            # Mills' ratio to 1%, raised a little for strong pulls, which the factor would undercorrect.
+            mills = (s + 1.78) / (s * (s + 1.78) + (1.42 - 0.14 * self.pull))
             factor = jnp.maximum(1 - self.pull + (2 * retreat + self.pull * s) * mills, 0.2)
             exponent = exponent * self.stiffness * factor * factor
         # The floor keeps exp clear of subnormal numbers, which are slow.

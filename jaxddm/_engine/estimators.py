@@ -33,6 +33,9 @@ class Readout(eqx.Module):
         """The log of the posterior chance that this choice is wrong."""
         return jax.nn.log_sigmoid(-self.evidence * choice * pooled)
 
+    def error_chance(self, choice: Array, pooled: Array) -> Array:
+        return jax.nn.sigmoid(-self.evidence * choice * pooled)
+
     def control(self, pooled: Array, clock: Array) -> Array:
         """Pooled evidence less its drift, at the end of the deciding step. Its mean is zero."""
         return pooled - self.pooled_drift * (clock + 1)

@@ -11,9 +11,6 @@ from .levels import Levels
 
 # With this temperature a soft maximum is the expected maximum of two level bridges at mid-step.
 _TEMPERATURE = 0.407
-# Near a tie between rivals, all of the leading bias comes from one singular term, the same in every
-# race. This share of the soft maximum cancels it; docs/accuracy.md has the measurement.
-_CORNER = 0.7
 
 
 class Race(Boundary):
@@ -35,11 +32,14 @@ class Race(Boundary):
         b = _pick(leads, end) - _pick(leads, y) + rival_y
         choice = jnp.broadcast_to(_pick(leads, [jnp.float32(j + 1) for j in range(count)]), a.shape)
         retreat = jnp.float32(0) if level_sag is None else _pick(leads, level_sag)
+        middles = straight = [total / 2 for total in behind[2]]
         if segment.sag is not None:
-            sag = [segment.sag[:nodes, j] for j in range(count)]
-            retreat = retreat + _pick(_first_largest(behind[2]), sag) - _pick(leads, sag)
-        if count > 2:
-            retreat = retreat + _CORNER * _soft_maximum([(s - rival_x - rival_y) / 2 for s in behind[2]])
+            sags = [segment.sag[:nodes, j] for j in range(count)]
+            middles = [middle + sag for middle, sag in zip(straight, sags, strict=True)]
+            retreat = retreat - _pick(leads, sags)
+        # The best of several close rivals is expected above any one of them.
+        best = reduce(jnp.maximum, middles) if count == 2 else _soft_maximum(middles)
+        retreat = retreat + best - reduce(jnp.maximum, straight)
         return crossing(self.bridge, a, b, retreat, choice, 2 * segment.span)
 
 
@@ -60,6 +60,7 @@ def _pick(masks: list[Array], values: Array | list[Array]) -> Array:
 
 
 def _soft_maximum(values: list[Array]) -> Array:
-    """Of values that are at most 0, with (1 + v/4)⁴ for eᵛ."""
-    total = reduce(jnp.add, [jnp.maximum(1 + value / (4 * _TEMPERATURE), 0) ** 4 for value in values])
-    return _TEMPERATURE * jnp.log(jnp.maximum(total, 0.05))
+    """With (1 + v/4)⁴ in place of eᵛ."""
+    largest = reduce(jnp.maximum, values)
+    terms = [jnp.maximum(1 + (value - largest) / (4 * _TEMPERATURE), 0) ** 4 for value in values]
+    return largest + _TEMPERATURE * jnp.log(reduce(jnp.add, terms))

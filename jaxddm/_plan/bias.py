@@ -53,7 +53,7 @@ def step_bias(dt: float, scales: Scales, features: Features) -> float:
     bias += np.minimum(aliased, 1) * 0.6 / steps
 
     if features.rivals > 1:
-        bias += 0.02 * np.log2(features.rivals) * reach**1.5
+        bias += 0.0008 * np.log2(features.rivals) * reach**1.5
     if features.grouped and features.scheme != "exchange":
         bias += 0.1 * reach * bend
     bias += {"no": 0, "smoothly": 2 / steps**2, "anyhow": 0.5 / steps}[features.moving]
@@ -66,9 +66,9 @@ def _soon(scales: Scales) -> np.ndarray:
 
 
 _CROSSING = {
-    "reversible": lambda reach, bend: 0.002 * reach * bend**3,
-    "general": lambda reach, bend: 0.004 * reach * bend**2,
-    "heun": lambda reach, bend: 0.12 * reach * bend**1.5 + 0.05 * reach**2 * bend,
+    "reversible": lambda reach, bend: reach * (0.0004 * bend + 0.00006 * bend**4),
+    "general": lambda reach, bend: reach * (0.0004 * bend + 0.001 * bend**2),
+    "heun": lambda reach, bend: 0.06 * reach * bend**1.5 + 0.01 * reach**2 * bend,
     "exchange": lambda reach, bend: 0 * reach,
     # A walk that is only looked at between steps overshoots by −ζ(½)/√(2π) of one step's noise.
     "euler": lambda reach, bend: np.expm1(np.minimum(0.5826 * reach + 0.5 * reach**2 * bend, 50)) + 0.25 * bend,

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csgraph
 from scipy.special import logsumexp
 
-from .flow import Flow, doubled, relaxed
+from .._models.flow import Flow, doubled, relaxed
 
 _OCTAVES = 38
 _PER_OCTAVE = 4

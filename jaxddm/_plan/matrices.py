@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev
 
 from .._engine.operators import Chebyshev, Dense, Sparse
 from .._inputs import Values, namespace
-from .flow import Flow, dot, doubled, relaxed
+from .._models.flow import Flow, dot, doubled, relaxed
 
 
 class StepMatrices(NamedTuple):

@@ -22,12 +22,8 @@ from .._models.base import SDE, Conserved, Model, spread
 from .._models.thresholds import Thresholds
 from .._models.variability import changes_paths
 from . import matrices
-from .flow import Flow, dot
+from .._models.flow import Flow, dot
 from .step import Step
-
-# Mills' ratio at 0 is 1.9 over this.
-_MILLS = 1.516
-_SOFTEN = 0.0
 
 
 class Assembly:
@@ -132,8 +128,7 @@ class Assembly:
 
     def _bridge(self, variance: Values, pull: Values) -> Bridge:
         variance, pull = variance[: self.nodes], pull[: self.nodes]
-        base = _MILLS * (1 + _SOFTEN * pull)
-        return Bridge(self._column(1 / variance, fill=1), self._column(pull), self._column(base, fill=1))
+        return Bridge(self._column(1 / variance, fill=1), self._column(pull))
 
     def _boundary(self, thresholds: Thresholds | None, bridge: Bridge | None) -> Boundary:
         start, unit = self.sde.start[: self.nodes], self.unit[: self.nodes, None]

@@ -15,7 +15,7 @@ from .._inputs import Values, count, fraction, is_traced, key_words, namespace, 
 from .._models.base import SDE, Conserved, Model, check_model, spread
 from .._models.reduced import Reduced
 from .._models.thresholds import Thresholds, check_thresholds
-from .flow import Flow
+from .._models.flow import Flow
 from .process import Assembly
 from .step import Accuracy, choose_step
 
@@ -70,6 +70,21 @@ def check_groups(group: Any, model: Model) -> dict[str, int]:
     return quorums
 
 
+def most_trials(node_steps: float) -> int:
+    """How many trials of this many node-steps one call may run."""
+    machine = Machine.current()
+    return int(_limits.CPU_WORK * machine.speed * len(machine.devices) / node_steps)
+
+
+def check_work(trials: int, node_steps: float) -> None:
+    if trials > (most := most_trials(node_steps)):
+        raise ValueError(
+            f"{trials:,} trials would take about {trials * node_steps:.0e} node-steps, past this machine's limit "
+            f"of {most * node_steps:.0e}. Use at most {most:,}, or a lower threshold, lighter weights or a "
+            "looser tolerance=."
+        )
+
+
 class Work(NamedTuple):
     """A plan in the engine's terms."""
 
@@ -118,18 +133,6 @@ class Plan:
     def node_steps(self) -> float:
         """In one trial, roughly."""
         return max(self.step.mean_steps, 1) * self.sde.drift.size
-
-    def most_trials(self) -> int:
-        machine = Machine.current()
-        return int(_limits.CPU_WORK * machine.speed * len(machine.devices) / self.node_steps)
-
-    def check_work(self, trials: int) -> None:
-        if trials > self.most_trials():
-            raise ValueError(
-                f"{trials:,} trials would take about {trials * self.node_steps:.0e} node-steps, past this "
-                f"machine's limit of {self.most_trials() * self.node_steps:.0e}. Use at most "
-                f"{self.most_trials():,}, or a lower threshold, lighter weights or a looser tolerance=."
-            )
 
     def work(self, key: Any, *, every_trial: bool = False, size: int | None = None) -> Work:
         """With `every_trial`, times are continuous and nothing is kept for the estimators."""

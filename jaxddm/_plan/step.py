@@ -13,7 +13,7 @@ from .._models.custom import linearize
 from .._models.thresholds import Thresholds, distances, start_scatter
 from . import law as laws
 from .bias import Features, Scales, Scheme, step_bias
-from .flow import Flow
+from .._models.flow import Flow
 
 # Steps come from a fixed ladder, so that nearby parameters share one, and with it their noise.
 _RUNGS_PER_OCTAVE = 16

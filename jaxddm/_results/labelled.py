@@ -26,7 +26,7 @@ def tidy(dataset: "xarray.Dataset") -> "pandas.DataFrame":
         if "choice" in variable.dims:
             columns = {f"{name}_{choice}": variable.sel(choice=choice, drop=True) for choice in dataset["choice"].values}
             dataset = dataset.drop_vars([name]).assign(columns)
-    dataset = dataset.drop_dims(["choice", "rule"], errors="ignore")
+    dataset = dataset.drop_dims(["choice", "rule", "step"], errors="ignore")
     widest = max(dataset.data_vars.values(), key=lambda variable: variable.ndim)
     return dataset.to_dataframe(list(widest.dims))
 

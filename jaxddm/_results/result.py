@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._inputs import Nodes, fraction
+from .bounds import Bounds, Interval
 from .labelled import Labelled, label_array
 from .table import Printable, Table, figure, label_text, with_error
 
@@ -26,16 +27,6 @@ FIGURES = (
     "undecided",
 )
 PER_CHOICE = ("choice_probability", "choice_probability_se")
-
-
-class Bounds(NamedTuple):
-    low: np.ndarray
-    high: np.ndarray
-
-
-class Interval(NamedTuple):
-    error_rate: Bounds
-    decision_time: Bounds
 
 
 class Counts(NamedTuple):

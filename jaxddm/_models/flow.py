@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import scipy.special
 
 from .._inputs import Values, is_traced, namespace
-from .._models.base import SDE
+from .base import SDE
 from ..graphs._network import Entries
 
 
@@ -68,6 +68,16 @@ class Flow:
         if self.correlation is None:
             return np.sqrt((self.sparse * self.sparse).sum(1))
         return np.sqrt(((self.sparse @ self.correlation) * self.dense).sum(1))
+
+    def moments(self, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """The mean, [states, channels], and covariance of the evidence itself, in the user's units."""
+        if self.is_reversible:
+            rates, modes = self.spectrum
+            integral, covariance = ((modes * relaxed(factor * rates, time)) @ modes.T for factor in (1, 2))
+        else:
+            _, integral, covariance = self.over(time)
+        noise = self._sde.noise[:, None]
+        return self._sde.start + noise * (integral @ self.drift), covariance * noise * noise.T
 
     def over(self, time: float) -> tuple[Values, Values, Values]:
         """P − I, ∫P and the covariance gathered over `time`, where P = exp(−matrix·time).

@@ -1,0 +1,53 @@
+"""`threshold_correction`: the measured counterpart of the paper's K̄σ/√μ."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import interpolate
+
+from ._inputs import Nodes, number
+from ._models.coupled import CoupledDDM, CoupledOU
+from ._models.race import CoupledRace
+from ._plan.request import Plan, check_accuracy
+from ._simulate import DEFAULT_TRIALS, statistics
+
+
+class Correction(NamedTuple):
+    nodes: Nodes
+    shift: np.ndarray
+    shift_se: np.ndarray
+
+
+def threshold_correction(
+    model: CoupledDDM | CoupledOU | CoupledRace,
+    threshold: float,
+    trials: int = DEFAULT_TRIALS,
+    key: Any = 0,
+    *,
+    tolerance: float | None = None,
+    progress: bool = True,
+) -> Correction:
+    """How far below `threshold` the centralized model's must be, for it to take as long as each node does.
+
+    Both models are simulated. The paper fits a formula to this for the DDM, and gives none for the race.
+    """
+    if not isinstance(model, CoupledDDM | CoupledOU | CoupledRace):
+        raise ValueError(f"A {type(model).__name__} has no centralized form. Pass a coupled DDM, O-U or race model.")
+    threshold, accuracy, centre = number(threshold, "threshold"), check_accuracy(tolerance, None), model.centralized()
+    if np.any(centre.start):
+        raise ValueError("The correction is defined from a start of 0. Leave out start=.")
+    nodes = statistics(Plan(model, [threshold], None, accuracy), key, trials, progress=progress)
+
+    levels, times, errors = [], [], []
+    # Down a ladder of thresholds, until the centralized model is quicker than every node.
+    while len(levels) < 4 or (times[-1] > nodes.decision_time.min() and len(levels) < 40):
+        levels.append(threshold * 1.05 * 0.8 ** len(levels))
+        result = statistics(Plan(centre, [levels[-1]], None, accuracy), key, trials, progress=progress)
+        times.append(result.decision_time[0])
+        errors.append(result.decision_time_se[0] / times[-1])
+    log_times, wanted = np.log(times[::-1]), np.log(nodes.decision_time)
+    curve = interpolate.CubicSpline(log_times, np.log(levels[::-1]))
+    equivalent = np.exp(curve(wanted))
+    # The two runs share a key, so their errors are added, which holds whatever their correlation.
+    relative = nodes.decision_time_se / nodes.decision_time + np.interp(wanted, log_times, errors[::-1])
+    return Correction(model.nodes, threshold - equivalent, equivalent * curve(wanted, 1) * relative)

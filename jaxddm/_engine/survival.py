@@ -1,0 +1,149 @@
+"""Smooth estimates: each step takes its share, survival × crossing chance, of a node's decision."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .boundary import Cells, Crossing
+from .dynamics import Segment
+from .estimators import Readout
+from .lanes import Layout
+from .levels import FixedLevels
+from .loop import Process, Walk, advance
+from .operators import Pool
+from .recorders import Recorder
+
+Sums = Float[Array, "7 nodes"]
+# Once no lane has more survival than this, the rest of the horizon changes nothing in float32.
+_SPENT = 1e-9
+
+
+class Ledger(NamedTuple):
+    survival: Cells
+    error: Cells
+    time: Cells
+    control: Cells
+
+
+class Shares(Recorder):
+    readout: Readout
+    pool: Pool | None
+    horizon: Float[Array, ""]
+
+    def update(self, record: Ledger, segment: Segment, crossing: Crossing) -> Ledger:
+        survival = jnp.where(segment.clock < self.horizon, record.survival, 0)
+        share = survival * (1 - crossing.survival)
+        error, control = (crossing.choice != self.readout.correct).astype(jnp.float32), record.control
+        if self.pool is not None:
+            pooled = self.pool(segment.after)[: share.shape[1]]
+            error = jnp.where(self.readout.posterior, self.readout.error_chance(crossing.choice, pooled), error)
+            # Stopping what is left at the horizon keeps the control's mean at exactly zero.
+            stopped = jnp.where(segment.clock + 1 < self.horizon, share, survival)
+            control = control + stopped * self.readout.control(pooled, segment.clock)
+        time = record.time + share * (segment.clock + 0.5)
+        return Ledger(record.survival - share, record.error + share * error, time, control)
+
+
+class Smooth(eqx.Module):
+    """A process whose fixed thresholds, if it has them, are `origin` + `slopes`·x for parameters x."""
+
+    process: Process
+    shares: Shares
+    origin: Float[Array, "sides nodes"]
+    slopes: Float[Array, "sides parameters nodes"]
+
+    def at(self, parameters: Float[Array, "parameters nodes"]) -> Process:
+        if not len(parameters):
+            return self.process
+        values = self.origin + (self.slopes * parameters).sum(1)
+        return eqx.tree_at(lambda p: p.boundary.levels, self.process, FixedLevels(values[:, None, :, None]))
+
+
+def tile_sums(smooth: Smooth, parameters: Array, trial: Array, counted: Array, block: int, steps: int | None) -> Sums:
+    """Sums over one trial in each lane.
+
+    With `steps`, the loop has a fixed length and two levels, and reverse mode keeps only the square root
+    of the horizon in memory. Without, it runs as long as it must, and has forward derivatives only.
+    """
+    process, shares = smooth.at(parameters), smooth.shares
+    zeros = jnp.zeros((1, process.shape.nodes, len(trial)), jnp.float32)
+    walk, keys = process.begin(trial, Ledger(zeros + 1, zeros, zeros, zeros)), process.path_keys()
+
+    def one_block(walk: Walk) -> Walk:
+        return advance(process, shares, keys, trial, walk, block)[0]
+
+    def going(walk: Walk) -> Array:
+        return (walk.record.survival.max() > _SPENT) & (walk.clock[0] < process.horizon)
+
+    if steps is None:
+        walk = lax.while_loop(going, one_block, walk)
+    else:
+        inner = max(round(math.sqrt(steps) / block), 1)
+
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def stretch(walk: Walk, _: None) -> tuple[Walk, None]:
+            def blocks(walk: Walk) -> Walk:
+                return lax.scan(lambda walk, _: (one_block(walk), None), walk, length=inner)[0]
+
+            return lax.cond(going(walk), blocks, lambda walk: walk, walk), None
+
+        walk = lax.scan(stretch, walk, length=math.ceil(steps / (inner * block)))[0]
+    survival, error, time, control = (part[0] for part in walk.record)
+    terms = [zeros[0] + 1, survival, error, time, control, time * control, control * control]
+    return (jnp.stack(terms) * counted).sum(-1)
+
+
+def figures(sums: Sums) -> Float[Array, "3 nodes"]:
+    """The error rate and the mean time in steps, both over decided probability, and the undecided share."""
+    _, undecided, error, time, control, product, square = sums / sums[0]
+    variance = square - control**2
+    usable = (variance > 1e-12) & (sums[0] >= 100)
+    time = time - jnp.where(usable, (product - time * control) / jnp.where(usable, variance, 1), 0) * control
+    decided = jnp.maximum(1 - undecided, 1e-6)
+    return jnp.stack([error / decided, time / decided, undecided])
+
+
+def own_slopes(function: Any, parameters: Array) -> tuple[Array, Array]:
+    """A function's value, [..., nodes], and each node's derivatives in its own parameters, [parameters, ..., nodes].
+
+    Nodes do not react to each other's decisions, so one forward pass moves every node's threshold at once.
+    """
+    basis = jnp.eye(len(parameters), dtype=jnp.float32)[..., None] * jnp.ones_like(parameters)
+    return jax.vmap(lambda tangent: jax.jvp(function, (parameters,), (tangent,)), out_axes=(None, 0))(basis)
+
+
+def _plain(parameters: Array, smooth: Smooth, trials: int, steps: int, layout: Layout) -> Array:
+    tiles = math.ceil(trials / layout.lanes)
+    lanes = math.ceil(trials / tiles / 8) * 8
+
+    def tile(trial: Array) -> Sums:
+        return tile_sums(smooth, parameters, trial, (trial < trials).astype(jnp.float32), layout.block, steps)
+
+    numbers = jnp.arange(tiles * lanes, dtype=jnp.uint32).reshape(tiles, lanes)
+    return figures(lax.map(tile, numbers).sum(0))
+
+
+@eqx.filter_custom_jvp
+def _differentiable(parameters: Array, smooth: Smooth, **sizes: Any) -> Array:
+    return _plain(parameters, smooth, **sizes)
+
+
+@_differentiable.def_jvp
+def _(primals: Any, tangents: Any, **sizes: Any) -> tuple[Array, Array]:
+    """If only the thresholds vary, the Jacobian is diagonal, and both modes get it from one forward pass."""
+    parameters, smooth = primals
+    if jax.tree.leaves(tangents[1]):
+        return eqx.filter_jvp(lambda *values: _plain(*values, **sizes), primals, tangents)
+    value, slopes = own_slopes(lambda x: _plain(x, smooth, **sizes), parameters)
+    return value, (slopes * tangents[0][:, None]).sum(0)
+
+
+@eqx.filter_jit
+def expected(parameters: Array, smooth: Smooth, trials: int, steps: int, layout: Layout) -> Float[Array, "3 nodes"]:
+    """`figures` of the first `trials` trials, differentiable in every array."""
+    return _differentiable(parameters, smooth, trials=trials, steps=steps, layout=layout)

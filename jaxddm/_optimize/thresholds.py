@@ -1,0 +1,206 @@
+"""`optimize`: the thresholds that are best under a criterion."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._driver import progress_bar
+from .._engine.noise import threefry
+from .._inputs import count, fraction, key_words, per_node
+from .._models.base import Model, check_model
+from .._models.coupled import TwoChoice
+from .._models.flow import Flow
+from .._models.reduced import ReducedTwoChoice
+from .._plan.request import Plan, check_accuracy, check_correct
+from .._simulate import statistics, warned
+from .criteria import BayesRisk, Criterion, RewardRate, Wald, check_criterion
+from .descent import Descent, Outcome, default_optimizer
+from .objective import Case, Estimate, Objective, value_and_se
+from .optimum import History, Optimum
+
+# What a search may spend by default, in node-steps, and its check a third as much.
+_BUDGET = 2.5e9
+_NAMES = {BayesRisk: "Bayes risk", RewardRate: "reward rate", Wald: "error rate"}
+
+
+def optimize(
+    model: Model,
+    criterion: Any,
+    key: Any = 0,
+    *,
+    shared: bool = False,
+    asymmetric: bool = False,
+    prior: float | None = None,
+    initial: Any = None,
+    optimizer: Any = None,
+    max_steps: int = 200,
+    precision: float = 0.002,
+    max_trials: int | None = None,
+    tolerance: float | None = None,
+    correct: Any = None,
+    progress: bool = True,
+) -> Optimum:
+    """The best threshold for each node, by gradient descent on `surrogate`, checked with `simulate`.
+
+    Args:
+        criterion: a `BayesRisk`, `RewardRate` or `Wald`, or a JAX function of the arrays `error_rate` and
+            `decision_time` to minimize.
+        shared: one threshold for all, best for the mean over nodes; under `Wald`, the lowest at which
+            every node meets its target.
+        asymmetric: choose the lower threshold too.
+        prior: the chance that the drift is as given, and not its mirror image. It is 1 by default, but ½
+            with `asymmetric`, since an agent sure of the answer would put that threshold at its start.
+        initial: where to begin; by default the paper's rule, if there is one.
+        optimizer: an optax optimizer, to bracket the optimum in the logarithms of the thresholds'
+            distances from the start, within `max_steps` steps. Averaged Newton steps then refine it.
+        precision: the relative standard error at which refining stops.
+        max_trials: a cap on refining; by default from 100,000 to 4 million, as a trial's cost allows.
+
+    Raises:
+        ValueError: for a bad value, or if the best threshold is at the start.
+
+    Warns:
+        DoubtfulResultWarning: if it did not converge.
+    """
+    arguments = (shared, asymmetric, prior, initial, optimizer, max_steps, precision, max_trials, tolerance, correct)
+    return warned(search(model, criterion, key, *arguments, progress=progress))
+
+
+def search(
+    model: Model,
+    criterion: Any,
+    key: Any,
+    shared: bool = False,
+    asymmetric: bool = False,
+    prior: float | None = None,
+    initial: Any = None,
+    optimizer: Any = None,
+    max_steps: int = 200,
+    precision: float = 0.002,
+    max_trials: int | None = None,
+    tolerance: float | None = None,
+    correct: Any = None,
+    progress: bool = False,
+) -> Optimum:
+    """`optimize`, with its doubts in the result alone."""
+    criterion = check_criterion(criterion, check_model(model).nodes)
+    max_steps, precision = count(max_steps, "max_steps"), fraction(precision, "precision")
+    max_trials = None if max_trials is None else count(max_trials, "max_trials", most=10**9)
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(f"optimizer is {optimizer!r}. Pass an optax optimizer, such as optax.adam(0.05).")
+    if asymmetric and isinstance(criterion, Wald):
+        raise ValueError("One target error rate cannot fix two thresholds. Leave out asymmetric, or use BayesRisk.")
+    cases = _cases(model, correct, prior, asymmetric)
+    objective = Objective(cases, criterion, check_accuracy(tolerance, None), key, shared, 1 + asymmetric)
+    rule = _paper_rule(model, criterion)
+    guess = _first_guess(objective, rule)
+    point = guess if initial is None else _point(objective, initial)
+
+    steps: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def watch(point: np.ndarray, estimate: Estimate) -> None:
+        steps.append((objective.thresholds(point)[0], np.asarray(criterion(*estimate[:2]), float)))
+
+    with progress_bar(None, progress) as bar:
+        descent = Descent(objective, bar.update, watch)
+        floor = np.minimum(guess, point + 2) - np.log(50)
+        point, bracketed = descent.bracket(point, optimizer or default_optimizer(), max_steps, floor)
+        affordable = _BUDGET / objective.node_steps / len(cases)
+        outcome = Outcome(point, np.full_like(point, np.inf), f"no optimum was bracketed in max_steps={max_steps}")
+        if bracketed:
+            outcome = descent.refine(point, precision, max_trials or int(np.clip(affordable, 1e5, 4e6)))
+    history = History(*map(np.array, zip(*steps, strict=True)))
+    return _checked(objective, outcome, rule, history, int(np.clip(affordable / 3, 5e4, 2e5)), progress)
+
+
+def _cases(model: Model, correct: Any, prior: float | None, asymmetric: bool) -> list[Case]:
+    sde = model._sde()
+    choice = check_correct(model, sde, correct)
+    drift = np.ptp(sde.drift, axis=1) if sde.is_race else sde.drift
+    if sde.field is None and not drift.any() and not sde.start.any():
+        raise ValueError(
+            "The drift is 0, or the same for every alternative, so waiting never helps: the error rate is "
+            "chance at any threshold, and the best threshold is 0. Use a drift that favours one choice."
+        )
+    if not asymmetric and prior in (None, 1):
+        return [Case(1.0, model, choice)]
+    if not isinstance(model, TwoChoice | ReducedTwoChoice):
+        raise ValueError(f"asymmetric= and prior= need a drift to mirror, which a {type(model).__name__} lacks. Leave them out.")
+    prior = 0.5 if prior is None else fraction(prior, "prior")
+    return [Case(prior, model, choice), Case(1 - prior, eqx.tree_at(lambda m: m.drift, model, np.asarray(-model.drift)), -choice)]
+
+
+def _paper_rule(model: Model, criterion: Criterion) -> np.ndarray | None:
+    try:
+        rule = criterion._paper_rule(model)
+    except ValueError:  # the paper has no rule for this model
+        return None
+    return None if rule is None else rule.threshold
+
+
+def _first_guess(objective: Objective, rule: np.ndarray | None) -> np.ndarray:
+    """Without a rule, a lowish threshold: trials there are cheap, and climbing is quick."""
+    if rule is None:
+        sde, size = objective.cases[0].model._sde(), len(objective.nodes)
+        flow = Flow(sde)
+        signal = np.ptp(sde.drift, axis=1) if sde.is_race else np.abs(sde.drift[:, 0])
+        rate = max(4 * (signal / sde.noise).max() ** 2, flow.leak[:size].max()) * np.sqrt(size)
+        rule = sde.noise[:size] / np.sqrt(rate or 1.0)
+    point = np.log(np.asarray(rule))
+    return np.broadcast_to(point.mean() if objective.shared else point, objective.edge.shape)
+
+
+def _point(objective: Objective, initial: Any) -> np.ndarray:
+    levels = per_node(initial, objective.nodes, "initial", bound="positive")
+    distance = (levels.mean() if objective.shared else levels) - objective.edge
+    if (distance <= 0).any():
+        raise ValueError(f"initial is down to {levels.min():g}, which does not enclose every start. Use more than {objective.edge.max():g}.")
+    return np.log(distance)
+
+
+def fresh_key(key: Any) -> np.ndarray:
+    """A key whose trials are independent of this one's. No stream has the counter that it comes from."""
+    last = np.full(1, 2**32 - 1, np.uint32)
+    return np.concatenate(threefry(key_words(key)[:, None], last, last, rounds=20))  # pyright: ignore[reportArgumentType]
+
+
+def _measure(objective: Objective, levels: np.ndarray, trials: int, progress: bool) -> tuple[list[np.ndarray], list[str]]:
+    """Error rates, times and their standard errors from `simulate`, mixed over the cases."""
+    total, doubts = np.zeros((4, len(objective.nodes))), []
+    for chance, model, correct in objective.cases:
+        plan = Plan(model, [levels[0]], levels[1] if len(levels) > 1 else None, objective.accuracy, correct)
+        result = statistics(plan, fresh_key(objective.key), trials, progress=progress)
+        total += chance * np.array([result.error_rate, result.decision_time, result.error_rate_se, result.decision_time_se])
+        doubts += result.warnings
+    return list(total), doubts
+
+
+def _checked(
+    objective: Objective, outcome: Outcome, rule: np.ndarray | None, history: History, trials: int, progress: bool
+) -> Optimum:
+    criterion, levels = objective.criterion, objective.thresholds(outcome.point)
+    figures, doubts = _measure(objective, levels, trials, progress)
+    value, value_se = value_and_se(criterion, *figures)
+    missing = np.full(len(objective.nodes), np.nan)
+    rule_value = (missing, missing) if rule is None else value_and_se(criterion, *_measure(objective, rule[None], trials, progress)[0])
+    failure = outcome.failure or ("the check on fresh trials was doubtful" if doubts else None)
+    if failure is None and isinstance(criterion, Wald):
+        miss = value / criterion.error_rate - 1
+        allowed = 5 * value_se / value + 5 * outcome.se[0] * np.abs(np.log(value)) * 2 + objective.accuracy.tolerance
+        if (miss > allowed).any() or (miss < -allowed).all():
+            failure = "fresh trials missed the target error rate"
+    se = np.broadcast_to(outcome.se * np.exp(outcome.point), levels.shape)
+    is_race = objective.cases[0].model._sde().is_race
+    return Optimum(
+        objective.nodes,
+        _NAMES.get(type(criterion), "loss"),
+        *(np.array(levels[0]), np.array(se[0])),
+        *((missing, missing) if is_race else (levels[-1] * (1 if len(levels) > 1 else -1), np.array(se[-1]))),
+        *(value, value_se, figures[0], figures[2], figures[1], figures[3]),
+        *(missing if rule is None else rule, *rule_value),
+        representative=objective.nodes[int(np.argmin(criterion._loss(*figures[:2])))],
+        converged=failure is None,
+        history=history,
+        warnings=(*([] if failure is None else [f"The optimization did not converge: {failure}."]), *dict.fromkeys(doubts)),
+    )

@@ -1,0 +1,162 @@
+"""`optimize_weights`: the best way to share a fixed total weight over a graph's edges."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import optax
+
+from .._driver import progress_bar
+from .._inputs import count, key_words, one_of, per_node
+from .._models.base import Model, spread
+from .._models.coupled import OnNetwork
+from .._plan.request import Plan, check_accuracy
+from .._results.table import Printable, Table, figure, label_text, with_error
+from .._simulate import statistics, warned
+from .._surrogate import surrogate
+from .criteria import Criterion, Wald, check_criterion
+from .objective import Case, Objective, value_and_se
+from .thresholds import fresh_key, search
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WeightOptimum(Printable):
+    """What `optimize_weights` returns.
+
+    Attributes:
+        weights: one for each of `edges`, with the same total as `initial_weights`.
+        model: the model with those weights; `graph` is its networkx graph.
+        value: the mean or the worst node's criterion (under `Wald`, decision time), on fresh trials.
+        improved: whether it beats `initial_value` by more than two standard errors.
+        history: the surrogate's loss at each step.
+    """
+
+    edges: list[tuple[Any, Any]]
+    weights: np.ndarray
+    initial_weights: np.ndarray
+    model: Any
+    graph: nx.Graph
+    threshold: np.ndarray
+    value: float
+    value_se: float
+    initial_value: float
+    initial_value_se: float
+    improved: bool
+    history: np.ndarray
+    warnings: tuple[str, ...]
+
+    def _tables(self) -> list[Table]:
+        columns = {
+            "edge": [f"{label_text(u)} - {label_text(v)}" for u, v in self.edges],
+            "weight": list(map(figure, self.weights)),
+            "before": list(map(figure, self.initial_weights)),
+        }
+        title = f"From {with_error(self.initial_value, self.initial_value_se)} to {with_error(self.value, self.value_se)}."
+        return [Table(columns, title, tuple(f"Warning: {text}" for text in self.warnings))]
+
+
+def optimize_weights(
+    model: Model,
+    criterion: Any,
+    threshold: Any = None,
+    key: Any = 0,
+    *,
+    objective: str = "mean",
+    steps: int = 60,
+    trials: int = 1_024,
+    optimizer: Any = None,
+    progress: bool = True,
+) -> WeightOptimum:
+    """Share the model's total edge weight over its edges, to improve a criterion. The optimum is local.
+
+    Args:
+        criterion: as in `optimize`. `Wald` asks for the least time at the target error rate.
+        threshold: held fixed. By default the thresholds are optimized along with the weights.
+        objective: "mean" over nodes, or the "worst" node.
+        steps: of the optimizer, each on `trials` fresh trials.
+        optimizer: an optax optimizer for the logarithms of the weights; Adam by default.
+    """
+    if not isinstance(model, OnNetwork) or len(model.network.weights) < 2:
+        raise ValueError("There is no weight to share out. Pass a coupled model on a graph with two or more edges.")
+    criterion, worst = check_criterion(criterion, model.nodes), one_of(objective, "objective", ("mean", "worst")) == "worst"
+    steps, trials, free = count(steps, "steps"), count(trials, "trials"), threshold is None
+    if isinstance(criterion, Wald) and not free:
+        raise ValueError("Wald's criterion sets the thresholds itself. Leave out threshold=.")
+    fixed = None if free else spread(per_node(threshold, model.nodes, "threshold", bound="positive"), len(model.nodes))
+    levels, before, doubts = _assess(model, criterion, fixed, key, worst, progress)
+
+    accuracy = check_accuracy(None, None)
+    plan = Plan(model, [levels], None, accuracy)
+    # The weights will gather on fewer edges, which needs a shorter step than they do now.
+    dt = plan.step.dt / 1.5
+    sizes = {"trials": trials, "dt": dt, "max_time": dt * np.ceil(10 * plan.step.mean_steps), "correct": plan.correct}
+    total, price = model.network.weights.sum(), 0.0
+    if isinstance(criterion, Wald):
+        probe = Objective([Case(1.0, model, plan.correct)], criterion, accuracy, key, False, 1)
+        estimate = probe.estimate(np.log(levels - probe.edge), 0, lambda _: None)
+        price = -estimate.time_slope[0] * estimate.error_rate / estimate.error_slope[0]
+
+    def with_weights(weights: Any) -> Any:
+        return eqx.tree_at(lambda m: m.network.weights, model, weights)
+
+    def loss(point: tuple[jax.Array, jax.Array], key: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        # Thresholds are far more sensitive than weights, so they move in smaller units.
+        moved = levels * jnp.exp(point[1] / 8) if free else levels
+        result = surrogate(with_weights(total * jax.nn.softmax(point[0])), moved, key=key, **sizes)
+        each, excess = criterion._loss(result.error_rate, result.decision_time), jnp.zeros(len(levels))
+        if isinstance(criterion, Wald):
+            # To first order, the time at the threshold that would meet the target.
+            excess = jnp.log(jnp.maximum(result.error_rate, 1e-37) / criterion.error_rate)
+            each = each + price * excess
+        focus = jax.nn.softmax(jax.lax.stop_gradient(each / (0.01 * jnp.abs(each).mean())) * worst)
+        return focus @ each, (focus, excess)
+
+    optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.15, steps, 0.1))
+
+    @jax.jit
+    def update(point: Any, state: Any, key: jax.Array) -> tuple[Any, Any, jax.Array]:
+        (value, (focus, excess)), (by_weight, by_level) = jax.value_and_grad(loss, has_aux=True)(point, key)
+        by_level = -excess if isinstance(criterion, Wald) else by_level / jnp.maximum(focus, 1e-30)
+        updates, state = optimizer.update((by_weight, by_level.astype(jnp.float32)), state, point)
+        return optax.apply_updates(point, updates), state, value
+
+    point: Any = (jnp.log(jnp.asarray(model.network.weights, jnp.float32)), jnp.zeros(len(levels), jnp.float32))
+    state, history = optimizer.init(point), []
+    with progress_bar(steps, progress, " steps") as bar:
+        for step in range(steps):
+            point, state, value = update(point, state, jax.random.fold_in(jnp.asarray(key_words(key)), step))
+            history.append(float(value))
+            bar.update()
+    shares = np.exp(np.asarray(point[0] - point[0].max(), float))
+    if not np.isfinite(shares).all():
+        raise ValueError("The optimizer left the weights not finite. Pass one with a smaller rate.")
+    best = with_weights(total * shares / shares.sum())
+    levels, after, more = _assess(best, criterion, fixed, key, worst, progress)
+    improved = bool(before[0] - after[0] > 2 * np.hypot(before[2], after[2]))
+    doubts += more + ([] if improved else ["The new weights are not clearly better. The old may be optimal; or raise steps or trials."])
+    graph = (nx.DiGraph if model.network.topology.directed else nx.Graph)()
+    graph.add_nodes_from(model.nodes)
+    graph.add_weighted_edges_from((*edge, float(w)) for edge, w in zip(best.network.edges, best.network.weights, strict=True))
+    arrays = (best.network.edges, best.network.weights, model.network.weights, best, graph, levels)
+    return warned(WeightOptimum(*arrays, *after[1:], *before[1:], improved, np.array(history), tuple(dict.fromkeys(doubts))))
+
+
+def _assess(
+    model: Model, criterion: Criterion, fixed: Any, key: Any, worst: bool, progress: bool
+) -> tuple[np.ndarray, tuple[float, float, float], list[str]]:
+    """The thresholds; the objective as a loss, as a value, and its standard error; and any doubts."""
+    if fixed is None:
+        result: Any = search(model, criterion, key, precision=0.005 if not isinstance(criterion, Wald) else 0.001, progress=progress)
+    else:
+        result = statistics(Plan(model, [fixed], None, check_accuracy(None, None)), fresh_key(key), None, progress=progress)
+    figures = (result.error_rate, result.decision_time)
+    loss = np.asarray(criterion._loss(*figures))
+    value, se = value_and_se(criterion, *figures, result.error_rate_se, result.decision_time_se)
+    if isinstance(criterion, Wald):
+        value, se = loss, result.decision_time_se + 2 * loss * result.threshold_se / result.threshold
+    chosen = [loss.argmax()] if worst else slice(None)
+    return result.threshold, (float(loss[chosen].mean()), float(value[chosen].mean()), float(se[chosen].mean())), list(result.warnings)

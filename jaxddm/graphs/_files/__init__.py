@@ -1,0 +1,1 @@
+"""Graph files as people have them. Every format is parsed to a `Raw`, which one function tidies."""

@@ -1,0 +1,151 @@
+"""From delimited text or a workbook to rows of cells, and from cells to numbers."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+_GROUPING = "[ \u00a0\u202f'’]"
+_NUMBER = re.compile(rf"[-+−]?(?=[.,]?\d)(\d|[.,]|{_GROUPING}(?=\d{{3}}))+([eE][-+]?\d+)?|(?i:[-+]?(nan|inf))")
+_WORD = re.compile(r""""((?:[^"]|"")*)"(?!\S)|'([^']*)'(?!\S)|(\{.*\}|\S+)""")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Sheet(NamedTuple):
+    rows: list[Row]
+    comments: list[str]
+    delimiter: str
+    """A space stands for any white space."""
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def words(line: str) -> list[str]:
+    """Split at white space, keeping quoted names and networkx's {...} whole."""
+    return [double.replace('""', '"') or single or bare for double, single, bare in _WORD.findall(line)]
+
+
+def usual_width(rows: Iterable[Row]) -> int:
+    """The commonest number of cells; of several, the one seen first."""
+    return Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+
+
+def from_text(text: str) -> Sheet:
+    lines = text.split("\n")
+    stated = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
+    if stated:
+        lines[0] = ""
+    body = [line for line in lines[:500] if line.strip() and not line.lstrip().startswith(("#", "%", "//"))]
+    delimiter = stated[1] if stated else _delimiter(body)
+    rows, comments = [], []
+    for number, line in enumerate(lines, 1):
+        # In a table that has begun, "#7" and "%change" are names.
+        mark = r"\s*(#|%|//)" + (rf"(\s|[#%]|[^{re.escape(delimiter)}]*$)" if rows and delimiter in ",;|" else "")
+        if re.match(mark, line):
+            comments.append(line.strip())
+            lines[number - 1] = ""
+        elif line.strip():
+            rows.append(Row(number, words(re.sub(r"\s#\s.*", "", line)) if delimiter == " " else []))
+    if delimiter != " ":
+        rows = _delimited(lines, delimiter)
+    return Sheet(_trimmed(rows), comments, delimiter)
+
+
+def _delimited(lines: list[str], delimiter: str) -> list[Row]:
+    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    rows, line = [], 1
+    try:
+        for cells in reader:
+            rows.append(Row(line, cells))
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"line {line} is broken ({error}). Close its quotation marks.") from None
+    return rows
+
+
+def _delimiter(lines: list[str]) -> str:
+    bare = [re.sub(r'"[^"]*"|\{.*\}|\s#\s.*', "x", line) for line in lines]
+    for delimiter in "\t;|,":
+        holding = [line for line in bare if delimiter in line.strip(" ")]
+        if len(holding) < len(bare) / 2:
+            continue
+        tokens = [line.split() for line in holding]
+        # "a b 0,5" has a decimal comma, and "a<tab>b c" mixes its white space.
+        if delimiter == "," and all(len(row) > 2 and all(is_number(t) for t in row if "," in t) for row in tokens):
+            decimal = not any(re.search(r",\s", line) for line in holding)
+            return " " if decimal else ","
+        if delimiter == "\t" and all(is_number(token) for row in tokens[-20:] for token in row):
+            return "\t" if any(line.startswith("\t") or "\t\t" in line for line in holding[:3]) else " "
+        return delimiter
+    return " "
+
+
+def from_workbook(content: bytes) -> Sheet:
+    import openpyxl
+
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        tables = {}
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]
+            values = enumerate(sheet.iter_rows(values_only=True), 1)
+            rows = _trimmed([Row(line, ["" if v is None else str(v) for v in row]) for line, row in values])
+            if rows and sheet.sheet_state == "visible" and max(len(row.cells) for row in rows) > 1:
+                tables[sheet.title] = rows
+    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
+        raise ValueError(f"it is not a sound xlsx workbook ({error}). Save it again, or as CSV.") from error
+    named = [title for title in tables if re.search("edge|link|adjacen|matrix", title, re.IGNORECASE)]
+    if len(tables) > 1 and len(named) != 1:
+        raise ValueError(f"it has tables on the sheets {list(tables)}. Name the one to read 'edges', or save it alone.")
+    return Sheet(tables[(named or list(tables))[0]] if tables else [], [], "")
+
+
+def _trimmed(rows: list[Row]) -> list[Row]:
+    """Without blank rows, blank columns, and blanks around cells or after a row's last."""
+    rows = [Row(row.line, [cell.strip().strip("\u200b\ufeff") for cell in row.cells]) for row in rows]
+    used = sorted({index for row in rows for index, cell in enumerate(row.cells) if cell})
+    trimmed = []
+    for line, cells in rows:
+        cells = [cells[index] for index in used if index < len(cells)]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            trimmed.append(Row(line, cells))
+    return trimmed
+
+
+def number_reader(cells: Iterable[tuple[int, str]], delimiter: str) -> Callable[[int, str], float]:
+    """Decides once, from all of a table's numbers, whether its commas are decimal marks."""
+    numeric = [(line, cell) for line, cell in cells if is_number(cell)]
+    commas = [(line, cell) for line, cell in numeric if "," in cell]
+    thousands = re.compile(r"[-+−]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+    decimal = any(not thousands.fullmatch(cell) for _, cell in commas)
+    if commas and not decimal and not any("." in cell or cell.count(",") > 1 for _, cell in numeric):
+        if delimiter != ";":
+            raise ValueError(
+                f"line {commas[0][0]} has {commas[0][1]!r}, whose comma may mark decimals or thousands. "
+                "Write the numbers with a decimal point and no grouping."
+            )
+        decimal = True
+
+    def read(line: int, cell: str) -> float:
+        plain = re.sub(_GROUPING, "", cell).replace("−", "-")
+        if decimal and re.fullmatch(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?", plain):
+            plain = plain.replace(".", "")
+        try:
+            if not is_number(cell):
+                raise ValueError
+            return float(plain.replace(",", "." if decimal else ""))
+        except ValueError:
+            found = f"has {cell!r}" if cell else "has nothing"
+            raise ValueError(f"line {line} {found} where a number should be. Mend or remove that line.") from None
+
+    return read

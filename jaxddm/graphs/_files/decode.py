@@ -1,0 +1,59 @@
+"""From a file to its bytes, and from bytes to text."""
+
+import codecs
+import gzip
+import re
+import zlib
+from pathlib import Path
+
+MOST_BYTES = 500_000_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            packed = file.peek(2)[:2] == b"\x1f\x8b"
+            content = (gzip.GzipFile(fileobj=file) if packed else file).read(MOST_BYTES + 1)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise ValueError(f"its gzip data is damaged ({error}). Fetch or compress it again.") from error
+    except OSError as error:
+        raise ValueError(f"{error.strerror}. Check the name.") from error
+    if len(content) > MOST_BYTES:
+        raise ValueError(f"it is past the limit of {MOST_BYTES // 10**6} MB. Use a smaller graph.")
+    return content
+
+
+def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
+    """Text with plain line ends. If the encoding had to be guessed, `notes` is told."""
+    encoding = encoding or _stated_encoding(content)
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"the encoding {encoding!r} is unknown. Name one such as cp1252 with --encoding.") from None
+    except UnicodeError as error:
+        if encoding is not None and not re.match(rb"\s*<\?xml", content):
+            raise ValueError(f"it is not valid {encoding} ({error}). Name its encoding with --encoding.") from None
+        text = content.decode("cp1252", errors="backslashreplace")
+        notes.append("not UTF-8, so read as Windows-1252 (--encoding changes that)")
+    if "\0" in text:
+        raise ValueError("it is neither text nor a binary format that is known. Name the format with --format.")
+    return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+
+
+def _stated_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:400]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""", head)
+    return declared[1].decode() if declared and b"16" not in declared[1] else None

@@ -1,0 +1,136 @@
+"""Adjacency matrices: in a table, MatrixMarket, NumPy or MATLAB."""
+
+import io
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+from .._network import check_size
+from .cells import Row, Sheet, is_number, number_reader
+from .raw import Edge, Raw, simplified
+
+
+def from_matrix(matrix: Any, labels: Sequence[Any] | None = None, lines: Sequence[int] | None = None) -> Raw:
+    """Row u, column v is the edge u → v. A symmetric matrix is undirected."""
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind not in "biuf":
+        raise ValueError(f"its matrix is {matrix.dtype} of shape {matrix.shape}. Save a square, real one.")
+    check_size(matrix.shape[0], 0)
+    labels = range(matrix.shape[0]) if labels is None else labels
+    table = sp.csr_array(matrix.astype(np.float64))
+    table.eliminate_zeros()
+    directed = bool((abs(table - table.T) > 1e-12 * abs(table)).sum())
+    finite = np.isfinite(table.data).all()
+    entries: Any = sp.coo_array(table if directed or not finite else sp.triu(table))
+    check_size(len(labels), entries.nnz)
+    weighted = (entries.data != 1).any()
+    edges = [
+        Edge(labels[u], labels[v], weight if weighted else None, line=lines[u] if lines else None)
+        for u, v, weight in zip(entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), strict=True)
+    ]
+    return Raw(edges, directed, {label: {} for label in labels})
+
+
+def labelled_layout(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
+    """Labels and rows of numbers, if a header's labels also head the rows below it."""
+    for index, header in enumerate(rows[:10]):
+        body = rows[index + 1 :]
+        labels = header.cells[-len(body) :] if len(header.cells) - len(body) in (0, 1) and body else []
+        firsts = [row.cells[0] for row in body]
+        if not labels or len(set(firsts)) < len(firsts):
+            continue
+        # R writes the column of a row named 7 as X7, and that of "a b" as a.b.
+        keys = [[re.sub(r"^x(?=\d)", "", simplified(name)) for name in names] for names in (labels, firsts)]
+        keys = [labels, firsts] if set(labels) == set(firsts) else keys
+        corner = header.cells[0] if len(header.cells) > len(body) else ""
+        numeric = all(is_number(cell) or not cell for row in body[:3] for cell in row.cells[1:])
+        wide = len(body) > 2 or not corner and any(len(row.cells) > len(body) for row in body)
+        if sorted(keys[0]) == sorted(keys[1]) and len(set(keys[0])) == len(body) and numeric and wide:
+            by_key = dict(zip(keys[1], body, strict=True))
+            ordered = [by_key[key] for key in keys[0]]
+            return [row.cells[0] for row in ordered], [Row(row.line, row.cells[1:]) for row in ordered]
+    return None
+
+
+def plain_layout(rows: list[Row]) -> tuple[list[str] | None, list[Row]] | None:
+    """Labels, if any, and rows of numbers, if the table ends in a square block with labels on at most one side."""
+    size = len(rows[-1].cells)
+    if len(rows) == size - 1 > 2 and not any(is_number(row.cells[0]) for row in rows):
+        return [row.cells[0] for row in rows], [Row(row.line, row.cells[1:]) for row in rows]
+    above, body = rows[:-size], rows[-size:]
+    if len(body) < size or sum(all(map(is_number, row.cells)) for row in body) <= size / 2:
+        return None
+    if not above or not any(is_number(row.cells[0]) for row in above):
+        header = above[-1].cells if above else []
+        return (header if len(set(header)) == len(header) == size else None), body
+    numbered = len(above) == 1 and size > 4 and len(set(above[0].cells)) == size
+    return (above[0].cells, body) if numbered else None
+
+
+def from_rows(sheet: Sheet, labels: list[str] | None, rows: list[Row]) -> Raw:
+    """A blank cell is 0, as is a dash or NA on the diagonal."""
+    read = number_reader(((row.line, cell) for row in rows for cell in row.cells), sheet.delimiter)
+    matrix = np.zeros((len(rows), len(rows)))
+    # Where zeros are written out, a short row has lost a cell.
+    mostly_full = sum(len(row.cells) == len(rows) and all(row.cells) for row in rows) > len(rows) / 2
+    for index, (line, cells) in enumerate(rows):
+        if len(cells) > len(rows) or (len(cells) < len(rows) - (index == len(rows) - 1) and mostly_full):
+            raise ValueError(f"line {line} has {len(cells)} numbers, but the matrix has {len(rows)} rows. Mend that line.")
+        for column, cell in enumerate(cells):
+            if cell and not (column == index and cell.casefold() in ("-", "na", "nan", "x")):
+                matrix[index, column] = read(line, cell)
+    return from_matrix(matrix, labels, [row.line for row in rows])
+
+
+def from_matrix_market(text: str) -> Raw:
+    text = re.sub(r"^%+\s*matrixmarket(.*)", lambda m: "%%MatrixMarket" + m[1].lower(), text.lstrip(), flags=re.I)
+    content = (text + "\n").encode()
+    try:
+        rows, columns, entries = scipy.io.mminfo(io.BytesIO(content))[:3]
+        check_size(max(rows, columns), entries // 2)
+        matrix = scipy.io.mmread(io.BytesIO(content))
+    except (ValueError, OverflowError, RuntimeError) as error:
+        raise ValueError(f"it is not sound MatrixMarket: {str(error).rstrip('.')}. Mend the file.") from error
+    return from_matrix(matrix, range(1, rows + 1))
+
+
+def _one_square(arrays: dict[str, Any]) -> Any:
+    square = {
+        name: array
+        for name, array in arrays.items()
+        if getattr(array, "ndim", 0) == 2 and array.shape[0] == array.shape[1] > 1 and array.dtype.kind in "biuf"
+    }
+    usual = [name for name in square if re.fullmatch(r"(.*\.)?(a|w|adj.*)", name, re.IGNORECASE)]
+    if len(square) != 1 and len(usual) != 1:
+        found = f"several square matrices, {sorted(square)}" if square else "no square matrix"
+        raise ValueError(f"it holds {found}. Save the adjacency matrix alone, or name it A.")
+    return square[(usual or list(square))[0]]
+
+
+def from_numpy(content: bytes) -> Raw:
+    try:
+        loaded = np.load(io.BytesIO(content), allow_pickle=False)
+        if not isinstance(loaded, np.ndarray):
+            loaded = sp.load_npz(io.BytesIO(content)) if {"format", "shape"} <= set(loaded) else dict(loaded)
+    except Exception as error:  # NumPy passes on whatever its zip and header readers raise
+        cause = "holds pickled objects, which are never loaded" if "pickle" in str(error) else f"is damaged ({error})"
+        raise ValueError(f"it {cause}. Save a plain numeric array.") from error
+    array = _one_square(loaded) if isinstance(loaded, dict) else loaded
+    if isinstance(array, np.ndarray) and array.ndim == 2 and array.shape[1] in (2, 3) and len(array) != array.shape[1]:
+        return Raw([Edge(*row[:2], *map(float, row[2:])) for row in array.tolist()], None)
+    return from_matrix(array)
+
+
+def from_matlab(content: bytes) -> Raw:
+    try:
+        variables = scipy.io.loadmat(io.BytesIO(content), simplify_cells=True)
+    except Exception as error:  # SciPy reports damage through many types of error
+        raise ValueError(f"SciPy cannot read it ({error}). Save it from MATLAB with the option -v7.") from error
+    for name, value in list(variables.items()):
+        if isinstance(value, dict):
+            variables |= {f"{name}.{field}": inner for field, inner in value.items()}
+    matrix = _one_square(variables)
+    return from_matrix(matrix, range(1, matrix.shape[0] + 1))

@@ -1,0 +1,55 @@
+"""Pajek's .net. networkx's reader drops the direction of *Arcs when *Edges follows them."""
+
+from .._network import check_size
+from .cells import is_number, words
+from .raw import Edge, Raw
+
+
+def from_pajek(text: str) -> Raw:
+    names: dict[int, str] = {}
+    edges: list[Edge] = []
+    section, matrix_row = "", 0
+    for number, line in enumerate(text.split("\n"), 1):
+        cells = words(line)
+        if not cells or cells[0].startswith("%"):
+            continue
+        try:
+            if cells[0].startswith("*"):
+                section, matrix_row = cells[0][1:].lower(), 0
+                if section == "vertices" and not names:
+                    check_size(int(cells[1]), 0)
+                    names = {index: str(index) for index in range(1, int(cells[1]) + 1)}
+                elif section in ("partition", "vector", "permutation", "vertices"):
+                    break
+            elif section == "vertices":
+                names[int(cells[0])] = cells[1] if len(cells) > 1 and names[int(cells[0])] else names[int(cells[0])]
+            else:
+                matrix_row += 1
+                found = _edges(section, cells, matrix_row, number)
+                edges += [edge for edge in found if names[edge.source] and names[edge.target]]
+        except (ValueError, IndexError, KeyError) as error:
+            if "limit" in str(error):
+                raise
+            cause = f"names vertex {error}, which *Vertices does not count" if isinstance(error, KeyError) else "is broken"
+            raise ValueError(f"line {number} {cause}: {line.strip()[:60]!r}. Mend or remove it.") from None
+    if len(set(names.values())) < len(names):
+        names = {index: str(index) for index in names}
+    directed = not all(edge.two_way for edge in edges)
+    if section == "matrix":
+        weights = {edge[:2]: edge.weight for edge in edges}
+        directed = any(weights.get((v, u)) != weight for (u, v), weight in weights.items())
+        edges = edges if directed else [edge for edge in edges if edge.source <= edge.target]
+    edges = [edge._replace(source=names[edge.source], target=names[edge.target]) for edge in edges]
+    return Raw(edges, directed, {name: {} for name in names.values()})
+
+
+def _edges(section: str, cells: list[str], row: int, line: int) -> list[Edge]:
+    two_way = section.startswith("edges")
+    if section in ("arcs", "edges"):
+        weight = float(cells[2].replace(",", ".")) if len(cells) > 2 and (is_number(cells[2]) or len(cells) == 3) else None
+        return [Edge(int(cells[0]), int(cells[1]), weight, two_way, line)]
+    if section in ("arcslist", "edgeslist"):
+        return [Edge(int(cells[0]), int(cell), None, two_way, line) for cell in cells[1:]]
+    if section == "matrix":
+        return [Edge(row, column, float(cell), line=line) for column, cell in enumerate(cells, 1) if float(cell)]
+    return []

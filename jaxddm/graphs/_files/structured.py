@@ -1,0 +1,103 @@
+"""GraphML, GEXF, GML and node-link JSON, through networkx."""
+
+import io
+import json
+import re
+from collections.abc import Callable
+from typing import Any
+
+import networkx as nx
+
+from .cells import is_number
+from .raw import AUTO, Edge, Raw, weight_name
+
+
+def _parsed(kind: str, parse: Callable[[], Any]) -> Any:
+    try:
+        return parse()
+    except Exception as error:  # networkx passes on whatever goes wrong inside a malformed file
+        place = re.sub(r"at \((\d+), (\d+)\)", r"at line \1, column \2", str(error)).rstrip(".")
+        detail = f"{place} is missing" if isinstance(error, KeyError) else place
+        raise ValueError(f"it is not sound {kind}: {detail}. Mend it, or name its format with --format.") from error
+
+
+def _xml(text: str) -> bytes:
+    """The text is decoded already, so its declaration must no longer name an encoding."""
+    return re.sub(r"^(\s*)<\?xml.*?\?>", r"\1", text, flags=re.DOTALL).encode()
+
+
+def from_graphml(text: str, weight: str | None) -> Raw:
+    graph = _parsed("GraphML", lambda: nx.read_graphml(io.BytesIO(_xml(text)), force_multigraph=True))
+    for _, data in graph.nodes(data=True):
+        data |= graph.graph.get("node_default", {}) | data
+    for *_, data in graph.edges(data=True):
+        data |= graph.graph.get("edge_default", {}) | data
+    # igraph and yEd number the ids and keep the names apart.
+    numbered = all(re.fullmatch(r"n\d+", node) for node in graph)
+    return _from_networkx(graph, weight, ("name", "label") if numbered else ())
+
+
+def from_gexf(text: str, weight: str | None) -> Raw:
+    text = re.sub(r'xmlns="[^"]*gexf\.net[^"]*"', 'xmlns="http://www.gexf.net/1.2draft"', text, count=1)
+    return _from_networkx(_parsed("GEXF", lambda: nx.read_gexf(io.BytesIO(_xml(text)))), weight, ("label",))
+
+
+def from_gml(text: str, weight: str | None) -> Raw:
+    keywords = r'("[^"]*")|\b(graph|node|edge|id|label|source|target|directed)\b'
+    text = re.sub(keywords, lambda match: match[1] or match[2].lower(), text, flags=re.IGNORECASE)
+    # networkx refuses a repeated edge unless the file calls itself a multigraph.
+    text = re.sub(r"\bmultigraph[ \t]+\d", "", text)
+    text = re.sub(r"(^[ \t]*graph\s*\[|\bgraph[ \t]*\[)", r"\1 multigraph 1 ", text, count=1, flags=re.MULTILINE)
+    return _from_networkx(_parsed("GML", lambda: nx.parse_gml(text, label=None)), weight, ("label", "name"))
+
+
+def from_json(text: str, weight: str | None) -> Raw:
+    def parse() -> tuple[Any, Any]:
+        data = _lowered(json.loads(text))
+        if "adjacency" in data:
+            return nx.adjacency_graph(data), data.get("directed")
+        nodes = [_lowered(node) if isinstance(node, dict) else {"id": node} for node in data.get("nodes", [])]
+        links = [_lowered(link) for link in data["links" if "links" in data else "edges"]]
+        ids = [node.get("id", node.get("name", index)) for index, node in enumerate(nodes)]
+        ends = [link[end] for link in links for end in ("source", "target")]
+        # D3 links nodes by their place in the list.
+        placed = all(isinstance(end, int) and 0 <= end < len(ids) for end in ends)
+        if placed and not any(isinstance(name, int) or is_number(str(name)) for name in ids):
+            links = [link | {end: ids[link[end]] for end in ("source", "target")} for link in links]
+        nodes = [node | {"id": name} for node, name in zip(nodes, ids, strict=True)]
+        # Read as directed, which keeps the order of each edge's ends for --directed.
+        whole = {"directed": True, "multigraph": True, "nodes": nodes, "edges": links}
+        return nx.node_link_graph(whole, edges="edges"), data.get("directed")
+
+    graph, directed = _parsed("node-link JSON", parse)
+    raw = _from_networkx(graph, weight, ())
+    raw.directed = None if directed is None else str(directed).lower() in ("true", "1")
+    return raw
+
+
+def _lowered(data: dict[str, Any]) -> dict[str, Any]:
+    known = ("nodes", "links", "edges", "directed", "id", "source", "target")
+    return {key.lower() if key.lower() in known else key: value for key, value in data.items()}
+
+
+def _from_networkx(graph: Any, weight: str | None, label_attributes: tuple[str, ...]) -> Raw:
+    label = {node: node for node in graph}
+    for attribute in label_attributes:
+        names = {node: data.get(attribute) for node, data in graph.nodes(data=True)}
+        if all(isinstance(name, str | int) and name != "" for name in names.values()) and len(set(names.values())) == len(names):
+            label = names
+            break
+    attributes = {key: value for *_, data in graph.edges(data=True) for key, value in data.items()}
+    name, edges = weight_name(attributes, weight), []
+    for u, v, data in graph.edges(data=True):
+        try:
+            edges.append(Edge(label[u], label[v], None if data.get(name) is None else float(data[name])))
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"the edge {label[u]!r} - {label[v]!r} has {name} {data[name]!r}. Make it a number, or pass --weight none."
+            ) from None
+    unused = [key for key, value in attributes.items() if isinstance(value, int | float) and key not in ("id", "key")]
+    notes = [] if name in (None, "weight") else [f"weights from {name!r}"]
+    if name is None and weight == AUTO and unused:
+        notes.append(f"edge attributes {unused} not used (--weight picks one)")
+    return Raw(edges, graph.is_directed(), {label[node]: data for node, data in graph.nodes(data=True)}, notes)

@@ -1,0 +1,111 @@
+"""A plain NumPy simulator in float64, to check the engine against. It is slow, and shares no code with it.
+
+It takes Heun steps and tests for crossings with the Brownian bridge. For two choices its bias falls as
+dt², and is under 0.1% once dt is below both 0.02/(largest weighted degree + leak) and a thirtieth of
+(distance to a threshold/noise)². In a race of three or more it is about 0.07·(dt·noise²/threshold²)^¾.
+"""
+
+from typing import Any, NamedTuple
+
+import networkx as nx
+import numpy as np
+
+__all__ = ["Estimate", "simulate", "simulate_race"]
+
+
+class Estimate(NamedTuple):
+    """One value per node. `time` and `choice` are [trials, nodes]."""
+
+    error_rate: np.ndarray
+    error_rate_se: np.ndarray
+    decision_time: np.ndarray
+    decision_time_se: np.ndarray
+    time: np.ndarray
+    choice: np.ndarray
+
+
+def simulate(
+    graph: Any,
+    drift: Any,
+    threshold: Any,
+    *,
+    noise: Any = 1.0,
+    start: Any = 0.0,
+    lower: Any = None,
+    leak: Any = 0.0,
+    correct: Any = None,
+    trials: int = 10_000,
+    dt: float = 0.005,
+    seed: int = 0,
+    max_steps: int = 1_000_000,
+) -> Estimate:
+    """The coupled DDM or O-U model, on a networkx graph or a dense adjacency matrix.
+
+    Values are scalars, or arrays in node order. `correct` defaults to the sign of the mean drift.
+    """
+    upper = np.asarray(threshold, float)
+    lower = -upper if lower is None else np.asarray(lower, float)
+    walk = _Walk(graph, np.asarray(drift, float)[None, None], noise, start, leak)
+    time, side = walk.run(lambda x: np.stack([upper - x[0], x[0] - lower]), 1, trials, dt, seed, max_steps)
+    if correct is None:
+        correct = 1 if np.mean(drift) >= 0 else -1
+    return _estimate(time, np.where(side == 0, 1, -1), correct)
+
+
+def simulate_race(
+    graph: Any,
+    drifts: Any,
+    threshold: Any,
+    *,
+    noise: Any = 1.0,
+    trials: int = 10_000,
+    dt: float = 0.002,
+    seed: int = 0,
+    max_steps: int = 1_000_000,
+) -> Estimate:
+    """The coupled race from 0, with one drift per alternative and a threshold per node or for all."""
+    drifts = np.asarray(drifts, float)
+
+    def still_needed(x: np.ndarray) -> np.ndarray:
+        return np.stack([threshold - x[a] + np.delete(x, a, 0).max(0) for a in range(len(x))])
+
+    time, side = _Walk(graph, drifts[:, None, None], noise, 0.0, 0.0).run(still_needed, 2, trials, dt, seed, max_steps)
+    return _estimate(time, side + 1, drifts.argmax() + 1)
+
+
+class _Walk:
+    """Evidence is [alternatives, trials, nodes]."""
+
+    def __init__(self, graph: Any, drift: np.ndarray, noise: Any, start: Any, leak: Any) -> None:
+        adjacency = nx.to_numpy_array(graph) if isinstance(graph, nx.Graph) else np.asarray(graph, float)
+        self.pull = (adjacency - np.diag(adjacency.sum(1) + leak)).T
+        self.drift, self.noise, self.start = drift, np.asarray(noise, float), start
+
+    def run(self, distances: Any, terms: int, trials: int, dt: float, seed: int, max_steps: int) -> tuple[Any, Any]:
+        """`distances` gives the way left to each threshold, each a sum of `terms` noisy states."""
+        rng, nodes = np.random.default_rng(seed), len(self.pull)
+        time, side = np.full((trials, nodes), np.nan), np.zeros((trials, nodes), int)
+        x, running = np.zeros((len(self.drift), trials, nodes)) + self.start, np.arange(trials)
+        before = distances(x)
+        if not (dt > 0 and (self.noise > 0).all() and (before > 0).all()):
+            raise ValueError("dt and noise must be positive, and the start inside the thresholds. Check all three.")
+        for step in range(max_steps):
+            change = (self.drift + x @ self.pull) * dt + self.noise * np.sqrt(dt) * rng.standard_normal(x.shape)
+            x = x + change + change @ self.pull * (dt / 2)
+            after = distances(x)
+            exponent = 2 * np.maximum(before, 0) * np.maximum(after, 0) / (terms * self.noise**2 * dt)
+            waiting = np.isnan(time[running])
+            trial, node = np.nonzero(waiting & (exponent.min(0) < rng.standard_exponential(waiting.shape)))
+            time[running[trial], node] = (step + 0.5) * dt
+            side[running[trial], node] = exponent[:, trial, node].argmin(0)
+            waiting[trial, node] = False
+            keep = waiting.any(1)
+            x, before, running = x[:, keep], after[:, keep], running[keep]
+            if not len(running):
+                return time, side
+        raise ValueError(f"Some trials had not ended at max_steps={max_steps:,}. Raise it, or lower the threshold.")
+
+
+def _estimate(time: np.ndarray, choice: np.ndarray, correct: Any) -> Estimate:
+    wrong, root = choice != correct, np.sqrt(len(time))
+    return Estimate(wrong.mean(0), wrong.std(0, ddof=1) / root, time.mean(0), time.std(0, ddof=1) / root, time, choice)

@@ -1,0 +1,158 @@
+"""The single DDM, dx = β dt + σ dW.
+
+Arguments broadcast. Known values give NumPy float64; under jit or grad the same formulas run in JAX.
+Every `where` guards both of its branches, so that gradients stay finite.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._inputs import Values, checked, is_traced, namespace
+
+# The series in images is used up to this time over width², and the one in sines after it.
+_SWITCH = 0.4
+_IMAGES = np.array([0, -1, 1, -2, 2, -3, 3])
+_SINES = np.arange(1, 7)
+
+
+def in_noise_units(drift: Any, threshold: Any, noise: Any, start: Any, lower: Any) -> tuple[Values, Values, Values]:
+    """The drift, and the distances up and down to the thresholds."""
+    threshold, start = checked(threshold, "threshold"), checked(start, "start")
+    lower = -threshold if lower is None else checked(lower, "lower")
+    drift, noise = checked(drift, "drift"), checked(noise, "noise", "positive")
+    if not is_traced(threshold, start, lower):
+        low, middle, high = (value.ravel() for value in np.broadcast_arrays(lower, start, threshold))
+        for bad in np.flatnonzero((middle < low) | (middle > high) | (low == high))[:1]:
+            raise ValueError(
+                f"start is {middle[bad]:g}, and the thresholds {low[bad]:g} and {high[bad]:g} do not enclose it. "
+                "Use lower < start < threshold."
+            )
+    values = (drift / noise, (threshold - start) / noise, (start - lower) / noise)
+    return tuple(namespace(values).broadcast_arrays(*values))
+
+
+def _relaxed(x: Values) -> Values:
+    """(1 − e⁻ˣ)/x, for x ≥ 0."""
+    xp = namespace(x)
+    small, large = xp.where(x < 0.01, x, 0), xp.where(x < 0.01, 1, x)
+    series = 1 - small / 2 * (1 - small / 3 * (1 - small / 4 * (1 - small / 5 * (1 - small / 6))))
+    return xp.where(x < 0.01, series, -xp.expm1(-large) / large)
+
+
+def _log_sinhc(u: Values) -> Values:
+    """log(sinh(u)/u)/u, for u ≥ 0."""
+    xp = namespace(u)
+    small, large = xp.where(u < 0.3, u, 0), xp.where(u < 0.3, 1, u)
+    series = small * xp.polyval(xp.asarray([-691 / 3831077250, 1 / 467775, -1 / 37800, 1 / 2835, -1 / 180, 1 / 6]), small**2)
+    return xp.where(u < 0.3, series, 1 + xp.log(_relaxed(2 * large)) / large)
+
+
+def _oriented(drift: Values, up: Values, down: Values) -> tuple[Values, Values, Values, Values]:
+    """Speed, the distances to the right and the wrong threshold, and an effective second distance.
+
+    In these, the error rate is right/(right + wrong)·exp(−speed·effective), with nothing to cancel.
+    """
+    xp = namespace(drift)
+    speed, right, wrong = (xp.where(drift >= 0, a, b) for a, b in ((drift, -drift), (up, down), (down, up)))
+    width = right + wrong
+    return speed, right, wrong, wrong + width * _log_sinhc(speed * width) - right * _log_sinhc(speed * right)
+
+
+def ddm_error_rate(drift: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None) -> Values:
+    """The chance of choosing against the drift; at zero drift, of the lower threshold.
+
+    From the middle, ER = 1/(1 + exp(2|β|η/σ²)).
+    """
+    speed, right, wrong, effective = _oriented(*in_noise_units(drift, threshold, noise, start, lower))
+    return right / (right + wrong) * namespace(speed).exp(-speed * effective)
+
+
+def ddm_decision_time(drift: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None) -> Values:
+    """The mean decision time. From the middle, ET = (η/β) tanh(βη/σ²)."""
+    speed, right, _, effective = _oriented(*in_noise_units(drift, threshold, noise, start, lower))
+    return right * effective * _relaxed(speed * effective)
+
+
+def _special(*values: Values) -> Any:
+    if is_traced(*values):
+        from jax.scipy import special
+    else:
+        from scipy import special
+    return special
+
+
+def _log_sum(exponents: Values, factors: Values) -> Values:
+    """log Σ factors·exp(exponents), over the last axis."""
+    xp = namespace(exponents, factors)
+    top = exponents.max(-1)
+    return top + xp.log(xp.maximum((factors * xp.exp(exponents - top[..., None])).sum(-1), 1e-37))
+
+
+def _log_density(early: Values, late: Values, toward: Values, distance: Values, width: Values) -> tuple[Values, Values]:
+    xp, images = namespace(early, toward), distance + 2 * _IMAGES * width
+    drifting = [toward * distance - toward**2 * time / 2 for time in (early, late)]
+    short = _log_sum(drifting[0] - images**2 / (2 * early) - xp.log(2 * np.pi * early**3) / 2, images)
+    waves = np.pi * _SINES / width
+    return short, _log_sum(drifting[1] - waves**2 * late / 2, waves / width * xp.sin(waves * distance))
+
+
+def _log_distribution(early: Values, late: Values, toward: Values, distance: Values, width: Values) -> tuple[Values, Values]:
+    xp, log_ndtr = namespace(early, toward), _special(early, toward).log_ndtr
+    images = xp.abs(distance + 2 * _IMAGES * width)
+    halves = [
+        toward * (distance - sign * images) + log_ndtr((sign * toward * early - images) / xp.sqrt(early)) for sign in (1, -1)
+    ]
+    short = _log_sum(xp.logaddexp(*halves), np.where(_IMAGES < 0, -1, 1))
+    speed, right, wrong, effective = _oriented(toward, distance, width - distance)
+    log_wrong = xp.log(xp.maximum(right / width, 1e-37)) - speed * effective
+    total = xp.where(toward >= 0, xp.log(xp.maximum(-xp.expm1(log_wrong), 1e-37)), log_wrong)
+    waves = np.pi * _SINES / width
+    rates = (toward**2 + waves**2) / 2
+    left = waves / width * xp.sin(waves * distance) / rates * xp.exp(toward * distance - rates * late - total)
+    return short, total[..., 0] + xp.log1p(-left.sum(-1))
+
+
+def _passage(series: Any, time: Any, parameters: tuple[Values, Values, Values], choice: int | None, log: bool) -> Values:
+    if choice not in (1, -1, None):
+        raise ValueError(f"choice is {choice!r}. Use 1 (upper), -1 (lower), or None for either.")
+    time = checked(time, "time")
+    xp = namespace(time, parameters)
+    time, drift, up, down = (value[..., None] for value in xp.broadcast_arrays(time, *parameters))
+    switch = _SWITCH * (up + down) ** 2
+    is_early = time < switch
+    early, late = xp.where(is_early & (time > 0), time, switch), xp.where(is_early, switch, time)
+    sides = [(drift, up)] * (choice != -1) + [(-drift, down)] * (choice != 1)
+    logs = [xp.where(is_early[..., 0], *series(early, late, toward, distance, up + down)) for toward, distance in sides]
+    total, begun = logs[0] if choice else xp.logaddexp(*logs), time[..., 0] > 0
+    return (xp.where(begun, total, -np.inf) if log else xp.where(begun, xp.exp(total), 0))[()]
+
+
+def ddm_density(
+    time: Any,
+    drift: Any,
+    threshold: Any,
+    noise: Any = 1.0,
+    start: Any = 0.0,
+    lower: Any = None,
+    *,
+    choice: int | None = None,
+    log: bool = False,
+) -> Values:
+    """The density of deciding at `time`: for `choice` +1 or −1, or by default for either."""
+    return _passage(_log_density, time, in_noise_units(drift, threshold, noise, start, lower), choice, log)
+
+
+def ddm_distribution(
+    time: Any,
+    drift: Any,
+    threshold: Any,
+    noise: Any = 1.0,
+    start: Any = 0.0,
+    lower: Any = None,
+    *,
+    choice: int | None = None,
+    log: bool = False,
+) -> Values:
+    """The chance of having decided by `time`: for `choice` +1 or −1, or by default for either."""
+    return _passage(_log_distribution, time, in_noise_units(drift, threshold, noise, start, lower), choice, log)

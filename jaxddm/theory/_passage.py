@@ -1,0 +1,79 @@
+"""The O-U error dε = −(μ/2) ε dt + σ dW from 0, and when it first passes a level. Arguments broadcast."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import integrate, special
+
+from .._inputs import checked
+from .._results.bounds import Bounds
+
+
+class UniformBound(NamedTuple):
+    level: Any
+    """Kσ/√μ."""
+    one_sided: Any
+    """At most the chance that the error has stayed below the level."""
+    two_sided: Any
+    """At most the chance that it has stayed within ± the level."""
+
+
+def ou_error_variance(certainty: Any, time: Any, noise: Any = 1.0) -> Any:
+    """σ²(1 − exp(−μt))/μ."""
+    mu, noise = checked(certainty, "certainty", "positive"), checked(noise, "noise", "positive")
+    return -(noise**2) * np.expm1(-mu * checked(time, "time", "non-negative")) / mu
+
+
+def _scaled(certainty: Any, threshold: Any, noise: Any) -> tuple[np.ndarray, np.ndarray]:
+    """log(2/μ), and z = η√(μ/2)/σ."""
+    mu = checked(certainty, "certainty", "positive")
+    return np.log(2 / mu), checked(threshold, "threshold", "positive") * np.sqrt(mu / 2) / checked(noise, "noise", "positive")
+
+
+def _exp(value: Any) -> Any:
+    with np.errstate(over="ignore"):
+        return np.exp(value)
+
+
+def ou_passage_time(certainty: Any, threshold: Any, noise: Any = 1.0, *, log: bool = False) -> Any:
+    """The mean time to first reach `threshold`: (2/μ)(√π φ(z) + 2ψ(z)), with z = η√(μ/2)/σ.
+
+    The paper prints ψ for 2ψ. A time past float64's range is infinity; `log=True` is always finite.
+    """
+    log_unit, z = _scaled(certainty, threshold, noise)
+    # √π φ + 2ψ = √π ∫ exp(τ²)(1 + erf τ) dτ, whose growing part is Dawson's integral.
+    bounded = np.vectorize(lambda top: integrate.quad(special.erfcx, 0, min(top, 30))[0], otypes="d")(z)
+    result = log_unit + z**2 + np.log(np.sqrt(np.pi) * (2 * special.dawsn(z) - bounded * np.exp(-(z**2))))
+    return result if log else _exp(result)
+
+
+def ou_passage_density(certainty: Any, threshold: Any, time: Any, noise: Any = 1.0) -> Any:
+    """The exponential law exp(−t/T̄)/T̄, which the passage time approaches as the threshold grows."""
+    log_mean = ou_passage_time(certainty, threshold, noise, log=True)
+    return np.exp(-checked(time, "time", "non-negative") * _exp(-log_mean) - log_mean)
+
+
+def ou_passage_bounds(certainty: Any, threshold: Any, noise: Any = 1.0, *, log: bool = False) -> Bounds:
+    """The paper's bounds on `ou_passage_time`, which hold for the corrected mean too. The lower stops at 0."""
+    log_unit, z = _scaled(certainty, threshold, noise)
+    low = -np.expm1(-(z**2)) * (np.sqrt(np.pi) / (2 * z) + 1 / (4 * z**2)) - np.exp(-(z**2)) / 2
+    with np.errstate(divide="ignore"):
+        bounds = [log_unit + z**2 + np.log(np.maximum(factor, 0)) for factor in (low, 1.5 * np.sqrt(np.pi) * z)]
+    return Bounds(*(bounds if log else map(_exp, bounds)))
+
+
+def p_lower(k: Any, certainty: Any, time: Any) -> Any:
+    """P_lower = exp(−t/T), where T is the lower bound on the time to reach Kσ/√μ. Noise cancels out.
+
+    It rests on the exponential law, so K should be large. The paper scales T by μ/2 in place of 2/μ.
+    """
+    mu, time = checked(certainty, "certainty", "positive"), checked(time, "time", "non-negative")
+    log_time = ou_passage_bounds(mu, checked(k, "k", "positive") / np.sqrt(mu), log=True).low
+    return np.exp(-time * np.exp(np.minimum(-log_time, 600)))
+
+
+def uniform_bound(k: Any, certainty: Any, time: Any, noise: Any = 1.0) -> UniformBound:
+    """The level Kσ/√μ, and how likely the error is to stay inside it until `time`."""
+    chance = p_lower(k, certainty, time)
+    level = np.multiply(k, checked(noise, "noise", "positive")) / np.sqrt(certainty)
+    return UniformBound(level, chance, np.maximum(2 * chance - 1, 0))
