@@ -30,11 +30,14 @@ _HOMES = {
     "BayesRisk": "_optimize.criteria",
     "RewardRate": "_optimize.criteria",
     "Wald": "_optimize.criteria",
+    "sweep": "_sweep.sweep",
+    "tidy": "_sweep.sweep",
+    "load": "_sweep.store",
     "sample": "_simulate",
     "simulate": "_simulate",
     "tradeoff": "_simulate",
 }
-_MODULES = ("graphs", "pde", "reference", "theory")
+_MODULES = ("graphs", "interop", "pde", "plot", "reference", "theory")
 
 
 def __getattr__(name: str) -> Any:

@@ -7,13 +7,14 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from ._engine import devices
+from ._engine import devices, lanes
 from ._engine.devices import Machine
 from ._engine.lanes import Layout
 from ._plan.request import Work
@@ -39,7 +40,8 @@ class Stack:
         parts = [devices.split(work.job) for work in works]
         arrays = [(part[0], work.readout) for part, work in zip(parts, works, strict=True)]
         self.jobs, self.readouts = machine.put(jax.tree.map(lambda *leaves: np.stack(leaves), *arrays))
-        self.machine, self.kernels = machine, devices.kernels(machine, layout, parts[0][1], read)
+        self.machine, self.kernel = machine, devices.kernel(machine, layout, parts[0][1], read)
+        self.empty = partial(lanes.empty, works[0].job, layout, len(works))
         block_cost = step_cost(works[0]) * layout.lanes * layout.block * len(works) / len(machine.devices)
         most = max(_CPU_SLICE * machine.speed / block_cost, 1)
         # A trial wastes half a chunk at its end, and a refill costs about as much as one step.
@@ -50,13 +52,14 @@ class Stack:
         """What `read` makes of each job's trials."""
         ranges = self.machine.put((np.array(first, np.uint32), np.array(count, np.int32)))
         jobs = eqx.tree_at(lambda job: (job.first, job.count), self.jobs, ranges)
-        progress, left = self.kernels.empty(jobs), sum(count)
-        while left:
-            progress, unfinished = self.kernels.run(*self.pace, jobs, progress)
+        progress, left = self.machine.put(self.empty()), sum(count)
+        while True:
+            progress, unfinished, reading = self.kernel(*self.pace, jobs, self.readouts, progress)
             now = int(self.machine.get(unfinished).sum())
             report(left - now)
-            left = now
-        results = self.machine.get(self.kernels.read(jobs, self.readouts, progress.notes))
+            if not (left := now):
+                break
+        results = self.machine.get(reading)
         return [jax.tree.map(lambda leaf, index=index: leaf[index], results) for index in range(len(count))]
 
 
@@ -86,9 +89,9 @@ def in_order(tasks: Iterable[Callable[[Report], T]], threads: int, report: Repor
 class Runner:
     """Runs ranges of one work's trials on the whole machine."""
 
-    def __init__(self, work: Work, read: Callable[..., Any], lanes: int | None = None) -> None:
+    def __init__(self, work: Work, read: Callable[..., Any], batch_size: int | None = None) -> None:
         self.machine = Machine.current()
-        self.layout = self.machine.layout(work.job.process.shape, work.sparse_entries, lanes)
+        self.layout = self.machine.layout(work.job.process.shape, work.sparse_entries, batch_size)
         self.stack = Stack(self.machine, self.layout, [work] * len(self.machine.devices), read)
 
     def pieces(self, begin: int, end: int, report: Report) -> Iterator[tuple[int, Any]]:

@@ -1,9 +1,10 @@
 """Checks of users' values. Input is checked once, here; inside the package arrays are trusted."""
 
+import difflib
 import math
 import numbers
 import sys
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -144,3 +145,11 @@ def list_nodes(nodes: Sequence[Hashable], most: int = 5) -> str:
 def _brief(value: Any) -> str:
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
+
+
+def known_keys(given: Iterable[str], known: Sequence[str], where: str) -> None:
+    for name in given:
+        if name not in known:
+            close = difflib.get_close_matches(str(name), known, 1, 0.5)
+            hint = f"Did you mean {close[0]!r}? " if close else ""
+            raise ValueError(f"{where} has the unknown key {name!r}. {hint}The keys are {', '.join(known)}.")

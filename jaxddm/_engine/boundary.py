@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from .dynamics import Segment
@@ -22,6 +23,11 @@ class Crossing(NamedTuple):
     """The distances left to that threshold at the step's two ends, in the step's own noise."""
 
 
+def at_least(value: Array, floor: Array | float) -> Array:
+    """One instruction on a CPU, where jnp.maximum takes four to pass on a NaN from either side."""
+    return jnp.where(value < floor, floor, value)
+
+
 class Bridge(eqx.Module):
     """The chance that a path stayed below a threshold between two points.
 
@@ -36,16 +42,16 @@ class Bridge(eqx.Module):
 
     def survival(self, a: Cells, b: Cells, retreat: Cells | None) -> Cells:
         """`retreat` is how far the path sags away from the threshold."""
-        a, b = jnp.maximum(a, 0), jnp.maximum(b, 0)
+        a, b = at_least(a, 0), at_least(b, 0)
         exponent = 2 * a * b
         if retreat is not None:
             s = a + b
             # Mills' ratio to 1%, raised a little for strong pulls, which the factor would undercorrect.
             mills = (s + 1.78) / (s * (s + 1.78) + (1.42 - 0.14 * self.pull))
-            factor = jnp.maximum(1 - self.pull + (2 * retreat + self.pull * s) * mills, 0.2)
+            factor = at_least(1 - self.pull + (2 * retreat + self.pull * s) * mills, 0.2)
             exponent = exponent * self.stiffness * factor * factor
         # The floor keeps exp clear of subnormal numbers, which are slow.
-        return 1 - jnp.exp(-jnp.minimum(exponent, 30))
+        return 1 - jnp.exp(at_least(-exponent, -30))
 
 
 class Boundary(eqx.Module):
@@ -98,6 +104,6 @@ def crossing(
     """Test the distances a and b, for a step whose noise has this variance."""
     if bridge is None:
         return Crossing((b > 0).astype(jnp.float32), choice, a, b)
-    scale = variance**-0.5
+    scale = variance**-0.5 if isinstance(variance, float) else lax.rsqrt(variance)
     a, b, retreat = a * scale, b * scale, None if retreat is None else retreat * scale
     return Crossing(bridge.survival(a, b, retreat), choice, a, b)

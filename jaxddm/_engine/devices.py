@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -93,14 +94,6 @@ def _mesh(machine: Machine) -> Mesh:
     return Mesh(np.array(machine.devices), ("jobs",))
 
 
-class Kernels(NamedTuple):
-    """Each takes the arrays of a stack of jobs; the rest, such as a user's function, is compiled in."""
-
-    empty: Any
-    run: Any
-    read: Any
-
-
 def split(tree: Any) -> tuple[Any, Any]:
     """A tree's arrays, and a hashable form of all else in it."""
     arrays, rest = eqx.partition(tree, eqx.is_array)
@@ -113,21 +106,18 @@ def join(arrays: Any, rest: Any) -> Any:
 
 
 @lru_cache(maxsize=64)
-def _stepping(machine: Machine, layout: Layout, rest: Any) -> tuple[Any, Any]:
-    def empty(jobs: Job) -> Progress:
-        return jax.vmap(lambda job: lanes.empty(join(job, rest), layout))(jobs)
+def kernel(machine: Machine, layout: Layout, rest: Any, read: Callable[..., Any]) -> Any:
+    """Advances a stack of jobs and, once they are finished, reads their notes.
 
-    def run(blocks: jax.Array, chunks: jax.Array, jobs: Job, progress: Progress) -> tuple[Progress, jax.Array]:
-        progress = lanes.run(join(jobs, rest), progress, blocks, chunks, layout)
-        return progress, lanes.unfinished(jobs, progress)
+    It takes their arrays; the `rest`, such as a user's function, is compiled in.
+    """
 
-    return machine.compile(empty), machine.compile(run, shared=2, donate=(3,))
+    def run(blocks: jax.Array, chunks: jax.Array, arrays: Job, readouts: Any, progress: Progress) -> Any:
+        jobs = join(arrays, rest)
+        progress = lanes.run(jobs, progress, blocks, chunks, layout)
+        unfinished = lanes.unfinished(jobs, progress)
+        reading = jax.jit(lambda: eqx.filter_vmap(read)(jobs, readouts, progress.notes))
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(reading))
+        return progress, unfinished, jax.lax.cond(unfinished.any(), lambda: blank, reading)
 
-
-@lru_cache(maxsize=64)
-def _reading(machine: Machine, rest: Any, read: Callable[..., Any]) -> Any:
-    return machine.compile(jax.vmap(lambda job, readout, notes: read(join(job, rest), readout, notes)))
-
-
-def kernels(machine: Machine, layout: Layout, rest: Any, read: Callable[..., Any]) -> Kernels:
-    return Kernels(*_stepping(machine, layout, rest), _reading(machine, rest, read))
+    return machine.compile(run, shared=2, donate=(4,))

@@ -59,14 +59,14 @@ def choice_values(channels: int) -> tuple[int, ...]:
     return (1, -1) if channels == 1 else tuple(range(1, channels + 1))
 
 
-def _by_name(job: Job, notes: Notes) -> dict[str, Trials]:
-    return dict(zip(job.recorder.fields, jnp.moveaxis(notes, 0, -1), strict=True))
+def _trials_last(notes: Notes) -> dict[str, Trials]:
+    return {name: jnp.moveaxis(values, 0, -1) for name, values in notes.items()}
 
 
 def decisions(job: Job, readout: Readout, notes: Notes) -> tuple[Trials, Trials]:
     """Times and choices: the nodes', then each group's. Choice 0 is no decision."""
-    kept, shape = _by_name(job, notes), job.process.shape
-    trial = job.first + jnp.arange(len(notes), dtype=jnp.uint32)
+    kept, shape = _trials_last(notes), job.process.shape
+    trial = job.first + jnp.arange(len(notes["choice"]), dtype=jnp.uint32)
 
     def draw(stream: Stream, index: int = 0) -> Array:
         return uniforms(stream_keys(job.process.key, stream, shape.nodes), trial, index)[:, 0]
@@ -108,7 +108,7 @@ def _groups(time: Trials, choice: Trials, values: tuple[int, ...], quorums: tupl
 
 def summarize(job: Job, readout: Readout, notes: Notes) -> Summary:
     time, choice = decisions(job, readout, notes)
-    choice = jnp.where(jnp.arange(len(notes)) < job.count, choice, 0)
+    choice = jnp.where(jnp.arange(len(notes["choice"])) < job.count, choice, 0)
     decided, nodes = choice != 0, job.process.shape.nodes
 
     def with_groups(values: Array, mode: str = "constant") -> Array:
@@ -117,7 +117,7 @@ def summarize(job: Job, readout: Readout, notes: Notes) -> Summary:
     weight = (choice != with_groups(readout.correct, "edge")).astype(jnp.float32)
     log_scale, control = jnp.zeros(time.shape[:2], jnp.float32), jnp.zeros_like(time)
     if job.recorder.pool is not None:
-        kept, posterior = _by_name(job, notes), with_groups(readout.posterior)
+        kept, posterior = _trials_last(notes), with_groups(readout.posterior)
         control = with_groups(readout.control(kept["pooled"], kept["clock"]))
         log_weight = jnp.where(decided, with_groups(readout.log_error(choice[:, :nodes], kept["pooled"])), -1e30)
         log_scale = jnp.where(posterior[..., 0], log_weight.max(-1), 0)

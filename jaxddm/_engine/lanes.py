@@ -5,6 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
@@ -13,7 +14,7 @@ from .loop import Process, Walk, advance
 from .noise import Keys, Stream
 from .recorders import FirstPassage
 
-Notes = Float[Array, "capacity fields thresholds nodes"]
+Notes = dict[str, Float[Array, "capacity thresholds nodes"]]
 
 
 class Layout(NamedTuple):
@@ -50,12 +51,17 @@ class Progress(NamedTuple):
     notes: Notes
 
 
-def empty(job: Job, layout: Layout) -> Progress:
-    """Lanes that have all just ended, so that the first refill starts them."""
-    shape = job.process.shape
-    walk = jax.tree.map(jnp.zeros_like, job.begin(job.crossing_keys(), jnp.zeros(layout.lanes, jnp.uint32)))
-    notes = jnp.zeros((layout.capacity, len(job.recorder.fields), shape.thresholds, shape.nodes), jnp.float32)
-    return Progress(walk, jnp.full(layout.lanes, -1, jnp.int32), jnp.int32(0), notes)
+@eqx.filter_jit
+def _begin(job: Job, trial: Array) -> Walk:
+    return job.begin(job.crossing_keys(), trial)
+
+
+def empty(job: Job, layout: Layout, jobs: int) -> Progress:
+    """On the host, for a stack of jobs like this one: lanes that have all just ended, for a refill to start."""
+    walk = eqx.filter_eval_shape(_begin, job, np.zeros(layout.lanes, np.uint32))
+    walk = jax.tree.map(lambda leaf: np.zeros((jobs, *leaf.shape), leaf.dtype), walk)
+    notes = {name: np.zeros((jobs, layout.capacity, *job.process.shape[:2]), np.float32) for name in job.recorder.fields}
+    return Progress(walk, np.full((jobs, layout.lanes), -1, np.int32), np.zeros(jobs, np.int32), notes)  # pyright: ignore
 
 
 def _refill(job: Job, keys: Keys, progress: Progress) -> Progress:
@@ -63,8 +69,8 @@ def _refill(job: Job, keys: Keys, progress: Progress) -> Progress:
     walk, slot, started, notes = progress
     ended = (walk.record.budget <= 1).all((0, 1)) | (walk.clock >= job.process.horizon)
     ended = ended & (slot < job.count)
-    rows = jnp.moveaxis(job.recorder.filed(walk.record, job.process.horizon), -1, 0)
-    notes = notes.at[jnp.where(ended & (slot >= 0), slot, len(notes))].set(rows, mode="drop")
+    place, filed = jnp.where(ended & (slot >= 0), slot, len(notes["choice"])), job.recorder.filed(walk.record, job.process.horizon)
+    notes = {name: notes[name].at[place].set(jnp.moveaxis(filed[name], -1, 0), mode="drop") for name in notes}
     order = jnp.cumsum(ended, dtype=jnp.int32)
     slot = jnp.where(ended, started + order - 1, slot)
     fresh = job.begin(keys, job.first + slot.astype(jnp.uint32))

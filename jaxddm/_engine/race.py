@@ -11,6 +11,9 @@ from .levels import Levels
 
 # With this temperature a soft maximum is the expected maximum of two level bridges at mid-step.
 _TEMPERATURE = 0.407
+# Far from the threshold, a lead over two level rivals has variance 1.5, not 2, which would make this 1.
+# It is fitted to cancel the leading bias near a tie, which is one singular term, the same in every race.
+_CALMING = 1.1
 
 
 class Race(Boundary):
@@ -32,15 +35,18 @@ class Race(Boundary):
         b = _pick(leads, end) - _pick(leads, y) + rival_y
         choice = jnp.broadcast_to(_pick(leads, [jnp.float32(j + 1) for j in range(count)]), a.shape)
         retreat = jnp.float32(0) if level_sag is None else _pick(leads, level_sag)
-        middles = straight = [total / 2 for total in behind[2]]
+        middles = [total / 2 for total in behind[2]]
         if segment.sag is not None:
             sags = [segment.sag[:nodes, j] for j in range(count)]
-            middles = [middle + sag for middle, sag in zip(straight, sags, strict=True)]
+            middles = [middle + sag for middle, sag in zip(middles, sags, strict=True)]
             retreat = retreat - _pick(leads, sags)
-        # The best of several close rivals is expected above any one of them.
-        best = reduce(jnp.maximum, middles) if count == 2 else _soft_maximum(middles)
-        retreat = retreat + best - reduce(jnp.maximum, straight)
-        return crossing(self.bridge, a, b, retreat, choice, 2 * segment.span)
+        best, variance = reduce(jnp.maximum, middles), 2.0
+        if count > 2:
+            # The best of several close rivals is expected above any one of them, and varies less.
+            crowd = _crowd(middles, best)
+            best, variance = best + _TEMPERATURE * jnp.log(crowd), 2 - _CALMING * (1 - 1 / crowd)
+        retreat = retreat + best - (rival_x + rival_y) / 2
+        return crossing(self.bridge, a, b, retreat, choice, variance)
 
 
 def _first_largest(values: list[Array]) -> list[Array]:
@@ -59,8 +65,6 @@ def _pick(masks: list[Array], values: Array | list[Array]) -> Array:
     return picked
 
 
-def _soft_maximum(values: list[Array]) -> Array:
-    """With (1 + v/4)⁴ in place of eᵛ."""
-    largest = reduce(jnp.maximum, values)
-    terms = [jnp.maximum(1 + (value - largest) / (4 * _TEMPERATURE), 0) ** 4 for value in values]
-    return largest + _TEMPERATURE * jnp.log(reduce(jnp.add, terms))
+def _crowd(values: list[Array], largest: Array) -> Array:
+    """Σ exp((value − largest)/temperature), with (1 + v/4)⁴ for eᵛ: how many are level with the largest."""
+    return reduce(jnp.add, [jnp.maximum(1 + (value - largest) / (4 * _TEMPERATURE), 0) ** 4 for value in values])

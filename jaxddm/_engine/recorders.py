@@ -46,12 +46,11 @@ class FirstPassage(Recorder):
         if self.pool is not None:
             now["pooled"] = self.pool(segment.after)[: record.budget.shape[1]]
         # Arithmetic in place of `where`, which compiles to masked stores that many CPUs run slowly.
-        waiting = jnp.clip((record.budget - 1) * 2.0**24, 0, 1)
-        notes = {name: waiting * now[name] + (1 - waiting) * kept for name, kept in record.notes.items()}
+        waiting = (record.budget > 1).astype(jnp.float32)
+        notes = {name: kept - waiting * kept + waiting * now[name] for name, kept in record.notes.items()}
         return Passage(jnp.where(record.budget > 1, record.budget * crossing.survival, 0), notes)
 
-    def filed(self, record: Passage, horizon: Array) -> Float[Array, "fields thresholds nodes lanes"]:
+    def filed(self, record: Passage, horizon: Array) -> dict[str, Cells]:
         """The notes, with choice 0 for a node that had not decided by the horizon."""
         decided = (record.budget <= 1) & (record.notes["clock"] < horizon)
-        notes = record.notes | {"choice": jnp.where(decided, record.notes["choice"], 0)}
-        return jnp.stack([notes[name] for name in self.fields])
+        return record.notes | {"choice": jnp.where(decided, record.notes["choice"], 0)}

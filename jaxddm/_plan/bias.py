@@ -53,7 +53,7 @@ def step_bias(dt: float, scales: Scales, features: Features) -> float:
     bias += np.minimum(aliased, 1) * 0.6 / steps
 
     if features.rivals > 1:
-        bias += 0.0008 * np.log2(features.rivals) * reach**1.5
+        bias += 0.001 * np.log2(features.rivals) * reach**1.5
     if features.grouped and features.scheme != "exchange":
         bias += 0.1 * reach * bend
     bias += {"no": 0, "smoothly": 2 / steps**2, "anyhow": 0.5 / steps}[features.moving]

@@ -100,7 +100,7 @@ def choose_step(
     if accuracy.max_time is not None:
         horizon, may_not_end = min(limit / dt, _limits.HORIZON), False
     meetings = 0 if sde.exchanges is None else float(sde.exchanges.rates.sum())
-    mean_steps = min(1.5 * float(times.max()), limit) * (1 / dt + meetings)
+    mean_steps = min(2.3 * float(times.max()), limit) * (1 / dt + meetings)
     if mean_steps > _limits.MEAN_STEPS:
         raise _out_of_reach(model, thresholds, times, mean_steps, dt)
     return Step(dt, tolerance, scheme, sparse, round(horizon), mean_steps, may_not_end)

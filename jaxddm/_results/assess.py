@@ -26,7 +26,7 @@ def build_result(plan: Plan, summary: Summary, trials: int, curve: bool, notes: 
 
     def result(columns: slice, correct: np.ndarray, posterior: Any, **labels: Any) -> Result:
         part = Summary(*(field[:, columns] for field in summary))
-        figures, counts = _figures(plan, part, trials, correct, posterior)
+        figures, counts = figures_of(part, trials, plan.step.dt, correct, posterior, plan.sde.is_race)
         return Result(
             **{name: pick(values) for name, values in figures.items()},
             **labels,
@@ -52,12 +52,12 @@ def build_result(plan: Plan, summary: Summary, trials: int, curve: bool, notes: 
     return Result(**vars(whole) | {"warnings": tuple(doubts)})
 
 
-def _figures(
-    plan: Plan, summary: Summary, trials: int, correct: np.ndarray, posterior: Any
+def figures_of(
+    summary: Summary, trials: int, dt: float, correct: np.ndarray, posterior: Any, is_race: bool
 ) -> tuple[dict[str, np.ndarray], Counts]:
-    figures = estimates(summary, trials, plan.step.dt)
+    figures = estimates(summary, trials, dt)
     decided, chosen = np.asarray(summary.decided), np.asarray(summary.choices)
-    is_correct = np.array(choice_values(plan.sde.drift.shape[1])) == correct[:, None]
+    is_correct = np.array(choice_values(chosen.shape[-1] if is_race else 1)) == correct[:, None]
     errors = decided - (chosen * is_correct).sum(-1)
     weighted = posterior & (figures["error_rate"] > 0)
     heavy_tailed = figures.pop("effective_errors") < np.clip(decided / 5, FEW_ERRORS, _FEW_WEIGHTS)
@@ -68,7 +68,7 @@ def _figures(
         share_se = np.maximum(np.sqrt(share * (1 - share) / (decided[..., None] - 1)), 1 / (decided[..., None] + 2))
     figures["error_rate"] = np.where(weighted | (decided == 0), figures["error_rate"], errors / np.maximum(decided, 1))
     figures["error_rate_se"] = np.where(weighted, figures["error_rate_se"], (share_se * is_correct).sum(-1))
-    if not plan.sde.is_race:
+    if not is_race:
         rate, se = figures["error_rate"][..., None], figures["error_rate_se"][..., None]
         share, share_se = np.where(is_correct, 1 - rate, rate), np.repeat(se, 2, -1)
     figures |= {"choice_probability": share, "choice_probability_se": share_se, "undecided": 1 - decided / trials}

@@ -28,7 +28,9 @@ def tidy(dataset: "xarray.Dataset") -> "pandas.DataFrame":
             dataset = dataset.drop_vars([name]).assign(columns)
     dataset = dataset.drop_dims(["choice", "rule", "step"], errors="ignore")
     widest = max(dataset.data_vars.values(), key=lambda variable: variable.ndim)
-    return dataset.to_dataframe(list(widest.dims))
+    table = dataset.to_dataframe(list(widest.dims))
+    # In a sweep, a node without a degree is padding past its graph's last.
+    return table.dropna(subset="degree") if "degree" in table else table
 
 
 class Labelled(ABC):

@@ -38,6 +38,15 @@ class Counts(NamedTuple):
     """Whether it is a mean of posterior weights, not a count."""
     doubtful: np.ndarray
 
+    def bounds(self, rate: np.ndarray, se: np.ndarray, bias: float, tail: float = 0.025) -> Bounds:
+        decided, errors, weighted, doubtful = self
+        margin = -special.stdtrit(decided - 1, tail) * se
+        exact_low = np.where(errors > 0, special.betaincinv(errors, decided - errors + 1, tail), 0)
+        exact_high = np.where(errors < decided, special.betaincinv(errors + 1, decided - errors, 1 - tail), 1)
+        low = np.where(weighted, rate - margin, exact_low)
+        high = np.where(weighted & ~doubtful, rate + margin, np.fmax(exact_high, rate))
+        return Bounds(np.maximum(low * (1 - bias), 0), np.minimum(high * (1 + bias), 1))
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Printable, Labelled):
@@ -91,18 +100,9 @@ class Result(Printable, Labelled):
         Counted errors get Clopper and Pearson's exact interval, which holds even with none seen.
         """
         tail = (1 - fraction(level, "level")) / 2
-        decided, errors, weighted, doubtful = self._counts
-        score = -special.stdtrit(decided - 1, tail)
-        rate, margin = self.error_rate, score * self.error_rate_se
-        exact_low = np.where(errors > 0, special.betaincinv(errors, decided - errors + 1, tail), 0)
-        exact_high = np.where(errors < decided, special.betaincinv(errors + 1, decided - errors, 1 - tail), 1)
-        low = np.where(weighted, rate - margin, exact_low)
-        high = np.where(weighted & ~doubtful, rate + margin, np.fmax(exact_high, rate))
-        time, margin, bias = self.decision_time, score * self.decision_time_se, self.tolerance
-        return Interval(
-            Bounds(np.maximum(low * (1 - bias), 0), np.minimum(high * (1 + bias), 1)),
-            Bounds(np.maximum((time - margin) * (1 - bias), 0), (time + margin) * (1 + bias)),
-        )
+        time, margin = self.decision_time, -special.stdtrit(self._counts.decided - 1, tail) * self.decision_time_se
+        times = Bounds(np.maximum((time - margin) * (1 - self.tolerance), 0), (time + margin) * (1 + self.tolerance))
+        return Interval(self._counts.bounds(self.error_rate, self.error_rate_se, self.tolerance, tail), times)
 
     def _levels(self) -> np.ndarray:
         """One number for each threshold of a curve: its mean over nodes, which is usually itself."""
