@@ -36,7 +36,9 @@ def step_cost(work: Work) -> float:
 class Stack:
     """Works of one shape, placed on the devices to run side by side. Their number is a multiple of the devices'."""
 
-    def __init__(self, machine: Machine, layout: Layout, works: Sequence[Work], read: Callable[..., Any]) -> None:
+    def __init__(
+        self, machine: Machine, layout: Layout, works: Sequence[Work], read: Callable[..., Any]
+    ) -> None:
         parts = [devices.split(work.job) for work in works]
         arrays = [(part[0], work.readout) for part, work in zip(parts, works, strict=True)]
         self.jobs, self.readouts = machine.put(jax.tree.map(lambda *leaves: np.stack(leaves), *arrays))

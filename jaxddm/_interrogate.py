@@ -13,9 +13,9 @@ from ._engine.estimators import choice_values, summarize
 from ._engine.recorders import FirstPassage
 from ._inputs import Nodes, checked, count
 from ._models.base import SDE, Model, check_model
+from ._models.flow import Flow
 from ._models.thresholds import check_thresholds
 from ._models.variability import changes_paths
-from ._models.flow import Flow
 from ._plan.process import Assembly
 from ._plan.request import assembly_work, check_accuracy, check_correct, check_work
 from ._plan.step import choose_step
@@ -51,10 +51,14 @@ class Interrogation(Printable, Labelled):
         import xarray
 
         dims = ("time", "node")[-self.error_rate.ndim :]
-        variables: dict[str, Any] = {name: (dims, getattr(self, name)) for name in ("error_rate", "error_rate_se")}
+        variables: dict[str, Any] = {
+            name: (dims, getattr(self, name)) for name in ("error_rate", "error_rate_se")
+        }
         variables["choice_probability"] = ((*dims, "choice"), self.choice_probability)
         coordinates = {"time": self.time, "node": label_array(self.nodes), "choice": list(self.choices)}
-        return xarray.Dataset(variables, coordinates, {"trials": self.trials, "warnings": "\n".join(self.warnings)})
+        return xarray.Dataset(
+            variables, coordinates, {"trials": self.trials, "warnings": "\n".join(self.warnings)}
+        )
 
     def _tables(self) -> list[Table]:
         columns = {
@@ -62,7 +66,11 @@ class Interrogation(Printable, Labelled):
             "time": list(map(figure, np.repeat(self.time, len(self.nodes)))),
             "error rate": list(map(with_error, self.error_rate.flat, self.error_rate_se.flat)),
         }
-        title = f"{self.trials:,} trials. ± is one standard error." if self.trials else "Exact, from the Gaussian law."
+        title = (
+            f"{self.trials:,} trials. ± is one standard error."
+            if self.trials
+            else "Exact, from the Gaussian law."
+        )
         return [Table(columns, title, tuple(f"Warning: {text}" for text in self.warnings))]
 
 
@@ -97,7 +105,9 @@ def interrogate(
             raise ValueError("time is 0, and this model is simulated. Use a positive time.")
         accuracies = [check_accuracy(tolerance, dt, max_time=t) for t in times.flat]
         with progress_bar(trials * times.size, progress) as bar:
-            shares = [_simulated_shares(model, sde, flow, correct, each, trials, key, bar) for each in accuracies]
+            shares = [
+                _simulated_shares(model, sde, flow, correct, each, trials, key, bar) for each in accuracies
+            ]
     probability = np.reshape(shares, (*times.shape, len(model.nodes), len(choices)))
     rate = (probability * (np.array(choices) != correct[:, None])).sum(-1)
     se, doubts = np.zeros_like(rate), ()
@@ -106,7 +116,9 @@ def interrogate(
         if (rate * trials < FEW_ERRORS).any():
             most = rate[rate * trials < FEW_ERRORS].max() * trials
             bound = special.betaincinv(most + 1, max(trials - most, 1), 0.975)
-            doubts = (f"Fewer than {FEW_ERRORS} errors were seen at some nodes, whose rates are below {bound:.2g}. Run more trials.",)
+            doubts = (
+                f"Fewer than {FEW_ERRORS} errors were seen at some nodes, whose rates are below {bound:.2g}. Run more trials.",
+            )
     return warned(Interrogation(model.nodes, times, rate, se, choices, probability, trials, doubts))
 
 
@@ -131,12 +143,14 @@ def _simulated_shares(
     nodes = len(model.nodes)
     scatter = 0 if model.variability is None else model.variability.start_range
     reach = np.ptp(sde.start[:nodes], axis=1) + np.abs(sde.start[:nodes, 0]) + scatter
-    level = (reach + sde.noise[:nodes] * np.sqrt(accuracy.max_time / nodes) * 2)
+    level = reach + sde.noise[:nodes] * np.sqrt(accuracy.max_time / nodes) * 2
     thresholds = check_thresholds(model, sde, [level], None)
     counted = np.zeros((1, nodes), bool)
     step = choose_step(model, sde, flow, thresholds, correct, counted, accuracy)
     check_work(trials, step.horizon * sde.drift.size)
     assembly = Assembly(model, sde, flow, step._replace(mean_steps=step.horizon))
-    work = assembly_work(assembly, None, key, FirstPassage(None, False), assembly.readout(None, correct, counted))
+    work = assembly_work(
+        assembly, None, key, FirstPassage(None, False), assembly.readout(None, correct, counted)
+    )
     pieces = Runner(work, summarize).pieces(0, trials, bar.update)
     return sum(piece.choices[0].astype(np.int64) for _, piece in pieces) / np.float64(trials)

@@ -40,12 +40,18 @@ def paths(
     trials, accuracy = count(trials, "trials"), check_accuracy(None, dt, max_time=max_time)
     plan = Plan(model, [threshold], lower, accuracy)
     if dt is None and plan.step.mean_steps < _POINTS:
-        plan = Plan(model, [threshold], lower, accuracy._replace(dt=plan.step.dt * plan.step.mean_steps / _POINTS))
+        plan = Plan(
+            model, [threshold], lower, accuracy._replace(dt=plan.step.dt * plan.step.mean_steps / _POINTS)
+        )
     check_kept(10 * trials * plan.node_steps, "The paths")
     samples, step = draw_samples(plan, key, trials), plan.step
     work = plan.work(key, every_trial=True)
     decision_time = samples.time
-    end = step.horizon if np.isnan(decision_time).any() else min(np.ceil(decision_time.max() / step.dt * 1.02), step.horizon)
+    end = (
+        step.horizon
+        if np.isnan(decision_time).any()
+        else min(np.ceil(decision_time.max() / step.dt * 1.02), step.horizon)
+    )
     check_kept(trials * end * plan.sde.drift.size, "The paths")
 
     trial = jnp.arange(trials, dtype=jnp.uint32)
@@ -62,9 +68,13 @@ def paths(
     evidence = evidence * (plan.sde.noise[:nodes, None] * np.sqrt(step.dt)) + plan.sde.start[:nodes]
     levels = np.broadcast_to(plan.thresholds.initial, (*time.shape, *plan.thresholds.initial.shape))
     if plan.thresholds.schedule is not None:
-        levels = np.asarray(jax.vmap(jax.vmap(plan.thresholds.schedule))(jnp.asarray(time, jnp.float32)), float)
+        levels = np.asarray(
+            jax.vmap(jax.vmap(plan.thresholds.schedule))(jnp.asarray(time, jnp.float32)), float
+        )
     levels = np.moveaxis(levels[:, :, :, 0], 2, -1)
-    shown = (evidence, levels, None) if plan.sde.is_race else (evidence[..., 0], levels[..., 0], levels[..., 1])
+    shown = (
+        (evidence, levels, None) if plan.sde.is_race else (evidence[..., 0], levels[..., 0], levels[..., 1])
+    )
     return Paths(model.nodes, time, *shown, decision_time, samples.choice)
 
 

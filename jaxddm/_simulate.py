@@ -9,7 +9,7 @@ import numpy as np
 
 from . import _limits
 from ._driver import Runner, progress_bar
-from ._engine.estimators import decisions, summarize
+from ._engine.estimators import choice_values, decisions, summarize
 from ._inputs import DoubtfulResultWarning, count, fraction
 from ._models.base import Model
 from ._plan.request import Plan, check_accuracy, check_work, most_trials
@@ -71,7 +71,9 @@ def simulate(
         DoubtfulResultWarning: for undecided trials, too few errors, or a target not reached.
     """
     size = (trials, target_se, max_trials)
-    plan = Plan(model, [threshold], lower, _accuracy(target_se, tolerance, dt, method, max_time), correct, group)
+    plan = Plan(
+        model, [threshold], lower, _accuracy(target_se, tolerance, dt, method, max_time), correct, group
+    )
     return warned(statistics(plan, key, *size, batch_size=batch_size, progress=progress))
 
 
@@ -185,7 +187,9 @@ def statistics(
         target_se, cap = fraction(target_se, "target_se"), count(max_trials, "max_trials", 2, _limits.TRIALS)
         goal = min(_FIRST_ROUND, cap)
     else:
-        raise ValueError(f"Both trials={trials} and target_se={target_se} are given. Pass one; max_trials= caps a target.")
+        raise ValueError(
+            f"Both trials={trials} and target_se={target_se} are given. Pass one; max_trials= caps a target."
+        )
     runner, total, done = _start(plan, key, goal, batch_size, every_trial=False), None, 0
     with progress_bar(goal, progress) as bar:
         while True:
@@ -210,7 +214,9 @@ def _worst_relative_se(result: Result) -> float:
     if result._counts.doubtful.any():
         return math.inf
     with np.errstate(all="ignore"):
-        ratios = np.array([result.error_rate_se / result.error_rate, result.decision_time_se / result.decision_time])
+        ratios = np.array(
+            [result.error_rate_se / result.error_rate, result.decision_time_se / result.decision_time]
+        )
     own = float(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max())
     return own if result.group is None else max(own, _worst_relative_se(result.group))
 
@@ -223,7 +229,9 @@ def check_kept(values: float, what: str) -> None:
         )
 
 
-def draw_samples(plan: Plan, key: Any, trials: Any, batch_size: Any = None, progress: bool = False) -> Samples:
+def draw_samples(
+    plan: Plan, key: Any, trials: Any, batch_size: Any = None, progress: bool = False
+) -> Samples:
     nodes, rules = plan.model.nodes, tuple(plan.groups)
     trials = count(trials, "trials", most=_limits.TRIALS)
     check_kept(trials * (len(nodes) + len(rules)), "The sample")
@@ -231,11 +239,22 @@ def draw_samples(plan: Plan, key: Any, trials: Any, batch_size: Any = None, prog
     time, choice = (np.empty((trials, len(nodes) + len(rules)), kind) for kind in (np.float64, np.int32))
     with progress_bar(trials, progress) as bar:
         for size, (times, choices) in runner.pieces(0, trials, bar.update):
-            time[done : done + size], choice[done : done + size] = times[0, :, :size].T, choices[0, :, :size].T
+            time[done : done + size], choice[done : done + size] = (
+                times[0, :, :size].T,
+                choices[0, :, :size].T,
+            )
             done += size
     time *= plan.step.dt
     time[choice == 0] = np.nan
-    step, own, rest = (plan.step.dt, plan.step.tolerance), slice(len(nodes)), slice(len(nodes), None)
-    group = Samples(rules, time[:, rest], choice[:, rest], np.full(len(rules), plan.correct[0]), *step, None, ())
+    step, own, rest = (
+        (choice_values(plan.sde.drift.shape[1]), plan.step.dt, plan.step.tolerance),
+        slice(len(nodes)),
+        slice(len(nodes), None),
+    )
+    group = Samples(
+        rules, time[:, rest], choice[:, rest], np.full(len(rules), plan.correct[0]), *step, None, ()
+    )
     doubts = tuple(undecided_doubts(plan, (choice[:, own] == 0).mean(0)))
-    return Samples(nodes, time[:, own], choice[:, own], np.array(plan.correct), *step, group if rules else None, doubts)
+    return Samples(
+        nodes, time[:, own], choice[:, own], np.array(plan.correct), *step, group if rules else None, doubts
+    )

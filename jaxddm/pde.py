@@ -57,7 +57,9 @@ class Solution(Printable):
         for name in ("error_rate", "decision_time"):
             pair = (np.atleast_1d(getattr(self, field)) for field in (name, f"{name}_grid_error"))
             columns[name.replace("_", " ")] = list(map(with_error, *pair))
-        return [Table(columns, "The reduced model, an approximation of the coupled one. ± is the grid error.")]
+        return [
+            Table(columns, "The reduced model, an approximation of the coupled one. ± is the grid error.")
+        ]
 
 
 class _Problem(NamedTuple):
@@ -94,11 +96,24 @@ def solve(model: Any, threshold: Any, *, lower: Any = None, resolution: float = 
     The grid follows from the model. Doubling `resolution` halves its spacing, and quarters its error.
     """
     if not isinstance(model, ReducedTwoChoice):
-        raise ValueError(f"The equations are for a ReducedDDM or a ReducedOU, not a {type(model).__name__}. Pass model.reduced().")
-    thresholds, resolution = check_thresholds(model, model._sde(), [threshold], lower), number(resolution, "resolution")
+        raise ValueError(
+            f"The equations are for a ReducedDDM or a ReducedOU, not a {type(model).__name__}. Pass model.reduced()."
+        )
+    thresholds, resolution = (
+        check_thresholds(model, model._sde(), [threshold], lower),
+        number(resolution, "resolution"),
+    )
     if thresholds.schedule is not None:
         raise ValueError("The equations are for fixed thresholds. Pass numbers, or use jaxddm.simulate.")
-    values = (model.certainty, model.drift, model._leak, model.noise, model.start, *thresholds.initial[:, 0], model.non_decision)
+    values = (
+        model.certainty,
+        model.drift,
+        model._leak,
+        model.noise,
+        model.start,
+        *thresholds.initial[:, 0],
+        model.non_decision,
+    )
     # Nodes that a symmetry exchanges have one certainty up to rounding, and are solved once.
     table = np.array([spread(value, len(model.nodes)) for value in values]).T
     problems = [_Problem(model.n, *(float(f"{value:.12g}") for value in row)) for row in table]
@@ -112,7 +127,9 @@ def solve(model: Any, threshold: Any, *, lower: Any = None, resolution: float = 
 def _solve_one(problem: _Problem, resolution: float) -> tuple[Any, ...]:
     grid = _coarse_grid(problem).refined(resolution)
     if (points := grid.refined(2).points) > _MOST_POINTS:
-        raise ValueError(f"The grid would have {points:,} points, past the limit of {_MOST_POINTS:,}. Lower the resolution.")
+        raise ValueError(
+            f"The grid would have {points:,} points, past the limit of {_MOST_POINTS:,}. Lower the resolution."
+        )
     coarse, fine = _fields(problem, grid), _fields(problem, grid.refined(2))
     rough, close = (_log_values_at_start(problem, *fields) for fields in (coarse, fine))
     values = np.exp(close + (close - rough) / 3)
@@ -154,7 +171,9 @@ def _fields(problem: _Problem, grid: _Grid) -> tuple[np.ndarray, np.ndarray, np.
     (cells, stride, rows), h = grid, (upper - lower) / grid.cells
     evidence, error = np.linspace(lower, upper, cells + 1), np.arange(-rows, rows + 1) * stride * h
     i, j = (index.ravel() for index in np.meshgrid(np.arange(1, cells), np.arange(len(error)), indexing="ij"))
-    along_c = _rates(lambda offset: drift - leak * (evidence[i] - error[j] + offset), noise**2 / (2 * n), h, h)
+    along_c = _rates(
+        lambda offset: drift - leak * (evidence[i] - error[j] + offset), noise**2 / (2 * n), h, h
+    )
     # A step in ε that would pass a threshold is cut short at it, where the solution is known.
     arms = np.minimum(stride, cells - i) * h, np.minimum(stride, i) * h
     along_error = _rates(lambda offset: -mu / 2 * (error[j] + offset), noise**2 / 2, *arms)
@@ -170,15 +189,26 @@ def _fields(problem: _Problem, grid: _Grid) -> tuple[np.ndarray, np.ndarray, np.
     values, sources, targets = map(np.concatenate, zip(*entries, strict=True))
     matrix = sp.csc_array((values, (sources, targets)), shape=(len(i), len(i))) + sp.diags_array(outflow)
     # Without pivoting, elimination on this matrix never subtracts one small rate from another.
-    factors = linalg.splu(sp.csc_matrix(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    rate_field, time_field = (np.pad(factors.solve(b).reshape(cells - 1, -1), ((1, 1), (0, 0))) for b in (to_wrong, np.ones(len(i))))
+    factors = linalg.splu(
+        sp.csc_matrix(matrix),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
+    )
+    rate_field, time_field = (
+        np.pad(factors.solve(b).reshape(cells - 1, -1), ((1, 1), (0, 0))) for b in (to_wrong, np.ones(len(i)))
+    )
     rate_field[0 if drift >= 0 else -1] = 1
     if not 0 < time_field.max() * outflow.max() < 1e13 or time_field.min() < 0:
-        raise ValueError("The mean decision time is past the limit of float64's precision on this grid. Lower the threshold or the leak.")
+        raise ValueError(
+            "The mean decision time is past the limit of float64's precision on this grid. Lower the threshold or the leak."
+        )
     return evidence, error, rate_field, time_field
 
 
-def _log_values_at_start(problem: _Problem, evidence: Any, error: Any, rate_field: Any, time_field: Any) -> np.ndarray:
+def _log_values_at_start(
+    problem: _Problem, evidence: Any, error: Any, rate_field: Any, time_field: Any
+) -> np.ndarray:
     """Logarithms interpolate well, once each field's zeros at the thresholds are divided out."""
 
     def zeros(y: Any) -> np.ndarray:
@@ -186,5 +216,7 @@ def _log_values_at_start(problem: _Problem, evidence: Any, error: Any, rate_fiel
         return np.stack([up if problem.drift >= 0 else down, up * down], -1)
 
     inner = np.stack([field[1:-1, len(error) // 2] for field in (rate_field, time_field)], -1)
-    spline = interpolate.CubicSpline(evidence[1:-1], np.log(np.maximum(inner, 1e-300) / zeros(evidence[1:-1])))
+    spline = interpolate.CubicSpline(
+        evidence[1:-1], np.log(np.maximum(inner, 1e-300) / zeros(evidence[1:-1]))
+    )
     return spline(problem.start) + np.log(zeros(problem.start))

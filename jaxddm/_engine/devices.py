@@ -55,7 +55,9 @@ class Machine(NamedTuple):
             memory = (local.memory_stats() or {}).get("bytes_limit", 2**32)
             wanted, fewest, filed, block = min(memory // 4_096, 2**22), 32, min(memory // 256, 2**26), 32
         if lanes is None:
-            lanes = min(max(1 << max(wanted // rows, 1).bit_length() - 1, fewest), 2**11 if self.is_cpu else 2**18)
+            lanes = min(
+                max(1 << max(wanted // rows, 1).bit_length() - 1, fewest), 2**11 if self.is_cpu else 2**18
+            )
         return Layout(lanes, max(min(32 * lanes, filed // cells), lanes), block)
 
     def put(self, stack: Any) -> Any:
@@ -75,12 +77,16 @@ class Machine(NamedTuple):
     def compile(self, function: Callable[..., Any], shared: int = 0, donate: tuple[int, ...] = ()) -> Any:
         """jit a function of stacks. Its first `shared` arguments go whole to every device."""
         if len(self.devices) == 1:
-            return jax.jit(function, donate_argnums=donate, compiler_options=_CPU_OPTIONS if self.is_cpu else None)
+            return jax.jit(
+                function, donate_argnums=donate, compiler_options=_CPU_OPTIONS if self.is_cpu else None
+            )
 
         def sharded(*arguments: Any) -> Any:
             split = PartitionSpec("jobs")
             specs = (PartitionSpec(),) * shared + (split,) * (len(arguments) - shared)
-            mapped = jax.shard_map(function, mesh=_mesh(self), in_specs=specs, out_specs=split, check_vma=False)
+            mapped = jax.shard_map(
+                function, mesh=_mesh(self), in_specs=specs, out_specs=split, check_vma=False
+            )
             return mapped(*arguments)
 
         return jax.jit(sharded, donate_argnums=donate)

@@ -97,7 +97,9 @@ def bridge_moment(first: Array, last: Array, normal: Array, uniform: Array) -> A
     return jnp.nan_to_num(jnp.where(early, a * a / (a * a + root), root / (root + b * b)), nan=0.5)
 
 
-def _groups(time: Trials, choice: Trials, values: tuple[int, ...], quorums: tuple[int, ...]) -> tuple[Trials, Trials]:
+def _groups(
+    time: Trials, choice: Trials, values: tuple[int, ...], quorums: tuple[int, ...]
+) -> tuple[Trials, Trials]:
     """A group chooses whatever is first to have been chosen by its quorum of nodes."""
     options = jnp.asarray(values, jnp.float32)
     arrivals = jnp.sort(jnp.where(choice == options[:, None, None, None], time, jnp.inf), axis=2)
@@ -119,7 +121,9 @@ def summarize(job: Job, readout: Readout, notes: Notes) -> Summary:
     if job.recorder.pool is not None:
         kept, posterior = _trials_last(notes), with_groups(readout.posterior)
         control = with_groups(readout.control(kept["pooled"], kept["clock"]))
-        log_weight = jnp.where(decided, with_groups(readout.log_error(choice[:, :nodes], kept["pooled"])), -1e30)
+        log_weight = jnp.where(
+            decided, with_groups(readout.log_error(choice[:, :nodes], kept["pooled"])), -1e30
+        )
         log_scale = jnp.where(posterior[..., 0], log_weight.max(-1), 0)
         weight = jnp.where(posterior, jnp.exp(log_weight - log_scale[..., None]), weight)
 

@@ -60,7 +60,10 @@ def empty(job: Job, layout: Layout, jobs: int) -> Progress:
     """On the host, for a stack of jobs like this one: lanes that have all just ended, for a refill to start."""
     walk = eqx.filter_eval_shape(_begin, job, np.zeros(layout.lanes, np.uint32))
     walk = jax.tree.map(lambda leaf: np.zeros((jobs, *leaf.shape), leaf.dtype), walk)
-    notes = {name: np.zeros((jobs, layout.capacity, *job.process.shape[:2]), np.float32) for name in job.recorder.fields}
+    notes = {
+        name: np.zeros((jobs, layout.capacity, *job.process.shape[:2]), np.float32)
+        for name in job.recorder.fields
+    }
     return Progress(walk, np.full((jobs, layout.lanes), -1, np.int32), np.zeros(jobs, np.int32), notes)  # pyright: ignore
 
 
@@ -69,7 +72,10 @@ def _refill(job: Job, keys: Keys, progress: Progress) -> Progress:
     walk, slot, started, notes = progress
     ended = (walk.record.budget <= 1).all((0, 1)) | (walk.clock >= job.process.horizon)
     ended = ended & (slot < job.count)
-    place, filed = jnp.where(ended & (slot >= 0), slot, len(notes["choice"])), job.recorder.filed(walk.record, job.process.horizon)
+    place, filed = (
+        jnp.where(ended & (slot >= 0), slot, len(notes["choice"])),
+        job.recorder.filed(walk.record, job.process.horizon),
+    )
     notes = {name: notes[name].at[place].set(jnp.moveaxis(filed[name], -1, 0), mode="drop") for name in notes}
     order = jnp.cumsum(ended, dtype=jnp.int32)
     slot = jnp.where(ended, started + order - 1, slot)

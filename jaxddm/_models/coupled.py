@@ -21,7 +21,9 @@ class OnNetwork(Model):
     non_decision: Values
     variability: Variability | None
 
-    def __init__(self, graph: Any, weight: str | None, noise: Any, non_decision: Any, variability: Any) -> None:
+    def __init__(
+        self, graph: Any, weight: str | None, noise: Any, non_decision: Any, variability: Any
+    ) -> None:
         self.network = as_network(graph, weight)
         self.noise = per_node(noise, self.nodes, "noise", bound="positive")
         self.non_decision, self.variability = check_timing(non_decision, variability, self.nodes)
@@ -51,7 +53,9 @@ class OnNetwork(Model):
                 "The paper's reduction needs a connected, undirected graph of two or more nodes. "
                 "Simulate the coupled model itself."
             )
-        common = {name: uniform(value, name, "reduced") for name, value in {**alike, "noise": self.noise}.items()}
+        common = {
+            name: uniform(value, name, "reduced") for name, value in {**alike, "noise": self.noise}.items()
+        }
         certainty = 1 / error_variance(self.network, leak)
         size = len(self.nodes)
         return dict(common, n=size, certainty=certainty, nodes=self.nodes, non_decision=self.non_decision)

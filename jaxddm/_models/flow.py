@@ -9,8 +9,8 @@ import scipy.sparse as sp
 import scipy.special
 
 from .._inputs import Values, is_traced, namespace
-from .base import SDE
 from ..graphs._network import Entries
+from .base import SDE
 
 
 class Flow:
@@ -35,7 +35,9 @@ class Flow:
         sde = self._sde
         matrix = self.dense if is_traced(self.entries.values, sde.start) else self.sparse
         start = sde.start / sde.noise[:, None]
-        return sde.drift / sde.noise[:, None] - (matrix @ start if isinstance(matrix, sp.sparray) else dot(matrix, start))
+        return sde.drift / sde.noise[:, None] - (
+            matrix @ start if isinstance(matrix, sp.sparray) else dot(matrix, start)
+        )
 
     @cached_property
     def leak(self) -> np.ndarray:

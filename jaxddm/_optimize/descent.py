@@ -28,7 +28,9 @@ def default_optimizer() -> optax.GradientTransformation:
 
 
 class Descent:
-    def __init__(self, objective: Objective, report: Report, watch: Callable[[np.ndarray, Estimate], None]) -> None:
+    def __init__(
+        self, objective: Objective, report: Report, watch: Callable[[np.ndarray, Estimate], None]
+    ) -> None:
         self.objective, self.report, self.watch = objective, report, watch
 
     def _gradient(self, point: np.ndarray) -> np.ndarray:
@@ -37,9 +39,15 @@ class Descent:
         self.watch(point, estimate)
         return self.objective.gradient(estimate)
 
-    def bracket(self, point: np.ndarray, optimizer: Any, max_steps: int, floor: np.ndarray) -> tuple[np.ndarray, bool]:
+    def bracket(
+        self, point: np.ndarray, optimizer: Any, max_steps: int, floor: np.ndarray
+    ) -> tuple[np.ndarray, bool]:
         """Step until every gradient has changed sign twice. Also returns whether they all have."""
-        state, signs, flips = optimizer.init(point.astype(np.float32)), np.zeros_like(point), np.zeros_like(point)
+        state, signs, flips = (
+            optimizer.init(point.astype(np.float32)),
+            np.zeros_like(point),
+            np.zeros_like(point),
+        )
         crossing = point
         for _ in range(max_steps):
             gradient = self._gradient(point)
@@ -51,7 +59,9 @@ class Descent:
             point = point + np.clip(np.asarray(updates, float), -0.5, 0.5)
             if (sunk := (point < floor) & (gradient > 0)).any():
                 nodes = self.objective.nodes
-                named = nodes if point.shape[1] < len(nodes) else [nodes[i] for i in np.flatnonzero(sunk.any(0))]
+                named = (
+                    nodes if point.shape[1] < len(nodes) else [nodes[i] for i in np.flatnonzero(sunk.any(0))]
+                )
                 raise ValueError(
                     f"The best threshold at nodes {list_nodes(named)} is at their start, or too near it to tell: "
                     "guessing at once does best. Make errors cost more, or the drift stronger."
@@ -64,10 +74,19 @@ class Descent:
         shifts = np.eye(len(point))[..., None] * _PROBE
         while len(found) < 16:
             first = objective.trials
-            ends = [[objective.gradient(objective.estimate(point + sign * shift, first, self.report)) for sign in (1, -1)] for shift in shifts]
+            ends = [
+                [
+                    objective.gradient(objective.estimate(point + sign * shift, first, self.report))
+                    for sign in (1, -1)
+                ]
+                for shift in shifts
+            ]
             found.append(np.moveaxis([(high - low) / (2 * _PROBE) for high, low in ends], -1, 0))
             diagonal = np.diagonal(found, axis1=-2, axis2=-1)
-            if len(found) > 1 and (diagonal.std(0, ddof=1) < 0.15 * np.sqrt(len(found)) * diagonal.mean(0)).all():
+            if (
+                len(found) > 1
+                and (diagonal.std(0, ddof=1) < 0.15 * np.sqrt(len(found)) * diagonal.mean(0)).all()
+            ):
                 break
         curvature = np.mean(found, 0)
         curvature = (curvature + curvature.mT) / 2
@@ -77,7 +96,9 @@ class Descent:
         """With a rate of 1/k the point is the mean of k Newton targets, and their spread gives its error."""
         inverse = self._inverse_curvature(point)
         if inverse is None:
-            return Outcome(point, np.full_like(point, np.inf), "the criterion is too flat or too noisy to show a minimum")
+            return Outcome(
+                point, np.full_like(point, np.inf), "the criterion is too flat or too noisy to show a minimum"
+            )
 
         def newton(point: np.ndarray) -> np.ndarray:
             return np.einsum("nij,jn->in", inverse, self._gradient(point))

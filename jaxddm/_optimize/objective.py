@@ -44,8 +44,16 @@ class Estimate(NamedTuple):
 class Objective:
     """A point is [sides, nodes], or [sides, 1] for a shared threshold, with one side unless asymmetric."""
 
-    def __init__(self, cases: list[Case], criterion: Criterion, accuracy: Accuracy, key: Any, shared: bool, sides: int) -> None:
-        self.cases, self.criterion, self.accuracy, self.key, self.shared = cases, criterion, accuracy, key, shared
+    def __init__(
+        self, cases: list[Case], criterion: Criterion, accuracy: Accuracy, key: Any, shared: bool, sides: int
+    ) -> None:
+        self.cases, self.criterion, self.accuracy, self.key, self.shared = (
+            cases,
+            criterion,
+            accuracy,
+            key,
+            shared,
+        )
         self.nodes, self.machine = cases[0].model.nodes, Machine.current()
         sde = cases[0].model._sde()
         start, variability = sde.start[: len(self.nodes)], cases[0].model.variability
@@ -85,7 +93,9 @@ class Objective:
         machine, width = self.machine, len(self.machine.devices)
         layout = machine.layout(smooth.process.shape)
         # Every lane waits for the slowest in its tile, so narrow tiles waste less.
-        layout = layout._replace(lanes=max(layout.lanes // 2, 16) if machine.is_cpu else min(layout.lanes, 4_096))
+        layout = layout._replace(
+            lanes=max(layout.lanes // 2, 16) if machine.is_cpu else min(layout.lanes, 4_096)
+        )
         arrays, rest = devices.split(smooth)
         stack = machine.put(jax.tree.map(lambda leaf: np.stack([leaf] * width), (arrays, parameters)))
         kernel = _kernel(machine, layout, rest)
@@ -102,14 +112,19 @@ class Objective:
         parts = list(in_order(map(task, range(0, _TILES, width)), machine.threads, report))
         self.trials = max(self.trials, first + _TILES * layout.lanes)
         self.node_steps = plan.node_steps
-        return [np.concatenate(part)[:_TILES].sum(0, dtype=np.float64).astype(np.float32) for part in zip(*parts, strict=True)]
+        return [
+            np.concatenate(part)[:_TILES].sum(0, dtype=np.float64).astype(np.float32)
+            for part in zip(*parts, strict=True)
+        ]
 
     def gradient(self, estimate: Estimate) -> np.ndarray:
         """For Wald's criterion, whose aim is a root, the log of the target over the error rate."""
         if isinstance(self.criterion, Wald):
             slack = np.log(self.criterion.error_rate / np.maximum(estimate.error_rate, 1e-38))[None]
             return slack.min(1, keepdims=True) if self.shared else slack
-        by_error, by_time = map(np.asarray, _loss_slopes(self.criterion, estimate.error_rate, estimate.decision_time))
+        by_error, by_time = map(
+            np.asarray, _loss_slopes(self.criterion, estimate.error_rate, estimate.decision_time)
+        )
         gradient = by_error * estimate.error_slope + by_time * estimate.time_slope
         if not np.isfinite(gradient).all():
             raise ValueError(
@@ -123,10 +138,14 @@ class Objective:
 def _kernel(machine: Machine, layout: Layout, rest: Any) -> Any:
     def sums(arrays: Smooth, parameters: jax.Array, first: jax.Array) -> tuple[jax.Array, jax.Array]:
         smooth, trial = devices.join(arrays, rest), first + jnp.arange(layout.lanes, dtype=jnp.uint32)
-        return own_slopes(lambda x: tile_sums(smooth, x, trial, jnp.float32(1), layout.block, None), parameters)
+        return own_slopes(
+            lambda x: tile_sums(smooth, x, trial, jnp.float32(1), layout.block, None), parameters
+        )
 
     # Each device has a stack of one; vmap would turn the loop's test into a mask over its whole state.
-    return machine.compile(lambda *stack: jax.tree.map(lambda leaf: leaf[None], sums(*jax.tree.map(lambda leaf: leaf[0], stack))))
+    return machine.compile(
+        lambda *stack: jax.tree.map(lambda leaf: leaf[None], sums(*jax.tree.map(lambda leaf: leaf[0], stack)))
+    )
 
 
 @jax.jit
@@ -139,7 +158,11 @@ def _loss_slopes(criterion: Criterion, error_rate: Any, time: Any) -> tuple[jax.
     return jax.grad(lambda *values: criterion._loss(*values).sum(), argnums=(0, 1))(error_rate, time)
 
 
-def value_and_se(criterion: Criterion, error_rate: Any, time: Any, error_se: Any, time_se: Any) -> tuple[np.ndarray, np.ndarray]:
+def value_and_se(
+    criterion: Criterion, error_rate: Any, time: Any, error_se: Any, time_se: Any
+) -> tuple[np.ndarray, np.ndarray]:
     """The two errors are added, which holds whatever their correlation."""
-    by_error, by_time = (1, 0) if isinstance(criterion, Wald) else map(np.abs, _loss_slopes(criterion, error_rate, time))
+    by_error, by_time = (
+        (1, 0) if isinstance(criterion, Wald) else map(np.abs, _loss_slopes(criterion, error_rate, time))
+    )
     return np.asarray(criterion(error_rate, time), float), by_error * error_se + by_time * time_se

@@ -63,9 +63,17 @@ class Optimum(Printable, Labelled):
         import xarray
 
         variables: dict[str, Any] = {name: ("node", getattr(self, name)) for name in FIGURES}
-        variables |= {f"history_{name}": (("step", "node"), values) for name, values in self.history._asdict().items()}
-        facts = {"criterion": self.criterion, "representative": str(self.representative), "converged": int(self.converged)}
-        return xarray.Dataset(variables, {"node": label_array(self.nodes)}, facts | {"warnings": "\n".join(self.warnings)})
+        variables |= {
+            f"history_{name}": (("step", "node"), values) for name, values in self.history._asdict().items()
+        }
+        facts = {
+            "criterion": self.criterion,
+            "representative": str(self.representative),
+            "converged": int(self.converged),
+        }
+        return xarray.Dataset(
+            variables, {"node": label_array(self.nodes)}, facts | {"warnings": "\n".join(self.warnings)}
+        )
 
     def _tables(self) -> list[Table]:
         def cells(name: str) -> list[str]:
@@ -74,10 +82,17 @@ class Optimum(Printable, Labelled):
         columns = {"node": list(map(label_text, self.nodes)), "threshold": cells("threshold")}
         if np.any(np.nan_to_num(self.lower + self.threshold)):
             columns["lower"] = cells("lower")
-        columns |= {self.criterion: cells("value"), "error rate": cells("error_rate"), "decision time": cells("decision_time")}
+        columns |= {
+            self.criterion: cells("value"),
+            "error rate": cells("error_rate"),
+            "decision time": cells("decision_time"),
+        }
         if not np.isnan(self.paper_rule_threshold).all():
             columns["paper's rule"] = list(map(figure, self.paper_rule_threshold))
             columns["which gives"] = cells("paper_rule_value")
         title = f"{'Converged' if self.converged else 'NOT converged'} in {len(self.history.value)} steps. ± is one standard error."
-        notes = (f"Representative node: {label_text(self.representative)}", *(f"Warning: {text}" for text in self.warnings))
+        notes = (
+            f"Representative node: {label_text(self.representative)}",
+            *(f"Warning: {text}" for text in self.warnings),
+        )
         return [Table(columns, title, notes)]

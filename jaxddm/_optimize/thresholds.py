@@ -63,7 +63,18 @@ def optimize(
     Warns:
         DoubtfulResultWarning: if it did not converge.
     """
-    arguments = (shared, asymmetric, prior, initial, optimizer, max_steps, precision, max_trials, tolerance, correct)
+    arguments = (
+        shared,
+        asymmetric,
+        prior,
+        initial,
+        optimizer,
+        max_steps,
+        precision,
+        max_trials,
+        tolerance,
+        correct,
+    )
     return warned(search(model, criterion, key, *arguments, progress=progress))
 
 
@@ -90,7 +101,9 @@ def search(
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(f"optimizer is {optimizer!r}. Pass an optax optimizer, such as optax.adam(0.05).")
     if asymmetric and isinstance(criterion, Wald):
-        raise ValueError("One target error rate cannot fix two thresholds. Leave out asymmetric, or use BayesRisk.")
+        raise ValueError(
+            "One target error rate cannot fix two thresholds. Leave out asymmetric, or use BayesRisk."
+        )
     cases = _cases(model, correct, prior, asymmetric)
     objective = Objective(cases, criterion, check_accuracy(tolerance, None), key, shared, 1 + asymmetric)
     rule = _paper_rule(model, criterion)
@@ -107,7 +120,9 @@ def search(
         floor = np.minimum(guess, point + 2) - np.log(50)
         point, bracketed = descent.bracket(point, optimizer or default_optimizer(), max_steps, floor)
         affordable = _BUDGET / objective.node_steps / len(cases)
-        outcome = Outcome(point, np.full_like(point, np.inf), f"no optimum was bracketed in max_steps={max_steps}")
+        outcome = Outcome(
+            point, np.full_like(point, np.inf), f"no optimum was bracketed in max_steps={max_steps}"
+        )
         if bracketed:
             outcome = descent.refine(point, precision, max_trials or int(np.clip(affordable, 1e5, 4e6)))
     history = History(*map(np.array, zip(*steps, strict=True)))
@@ -126,9 +141,14 @@ def _cases(model: Model, correct: Any, prior: float | None, asymmetric: bool) ->
     if not asymmetric and prior in (None, 1):
         return [Case(1.0, model, choice)]
     if not isinstance(model, TwoChoice | ReducedTwoChoice):
-        raise ValueError(f"asymmetric= and prior= need a drift to mirror, which a {type(model).__name__} lacks. Leave them out.")
+        raise ValueError(
+            f"asymmetric= and prior= need a drift to mirror, which a {type(model).__name__} lacks. Leave them out."
+        )
     prior = 0.5 if prior is None else fraction(prior, "prior")
-    return [Case(prior, model, choice), Case(1 - prior, eqx.tree_at(lambda m: m.drift, model, np.asarray(-model.drift)), -choice)]
+    return [
+        Case(prior, model, choice),
+        Case(1 - prior, eqx.tree_at(lambda m: m.drift, model, np.asarray(-model.drift)), -choice),
+    ]
 
 
 def _paper_rule(model: Model, criterion: Criterion) -> np.ndarray | None:
@@ -155,7 +175,9 @@ def _point(objective: Objective, initial: Any) -> np.ndarray:
     levels = per_node(initial, objective.nodes, "initial", bound="positive")
     distance = (levels.mean() if objective.shared else levels) - objective.edge
     if (distance <= 0).any():
-        raise ValueError(f"initial is down to {levels.min():g}, which does not enclose every start. Use more than {objective.edge.max():g}.")
+        raise ValueError(
+            f"initial is down to {levels.min():g}, which does not enclose every start. Use more than {objective.edge.max():g}."
+        )
     return np.log(distance)
 
 
@@ -165,29 +187,46 @@ def fresh_key(key: Any) -> np.ndarray:
     return np.concatenate(threefry(key_words(key)[:, None], last, last, rounds=20))  # pyright: ignore[reportArgumentType]
 
 
-def _measure(objective: Objective, levels: np.ndarray, trials: int, progress: bool) -> tuple[list[np.ndarray], list[str]]:
+def _measure(
+    objective: Objective, levels: np.ndarray, trials: int, progress: bool
+) -> tuple[list[np.ndarray], list[str]]:
     """Error rates, times and their standard errors from `simulate`, mixed over the cases."""
     total, doubts = np.zeros((4, len(objective.nodes))), []
     for chance, model, correct in objective.cases:
         plan = Plan(model, [levels[0]], levels[1] if len(levels) > 1 else None, objective.accuracy, correct)
         result = statistics(plan, fresh_key(objective.key), trials, progress=progress)
-        total += chance * np.array([result.error_rate, result.decision_time, result.error_rate_se, result.decision_time_se])
+        total += chance * np.array(
+            [result.error_rate, result.decision_time, result.error_rate_se, result.decision_time_se]
+        )
         doubts += result.warnings
     return list(total), doubts
 
 
 def _checked(
-    objective: Objective, outcome: Outcome, rule: np.ndarray | None, history: History, trials: int, progress: bool
+    objective: Objective,
+    outcome: Outcome,
+    rule: np.ndarray | None,
+    history: History,
+    trials: int,
+    progress: bool,
 ) -> Optimum:
     criterion, levels = objective.criterion, objective.thresholds(outcome.point)
     figures, doubts = _measure(objective, levels, trials, progress)
     value, value_se = value_and_se(criterion, *figures)
     missing = np.full(len(objective.nodes), np.nan)
-    rule_value = (missing, missing) if rule is None else value_and_se(criterion, *_measure(objective, rule[None], trials, progress)[0])
+    rule_value = (
+        (missing, missing)
+        if rule is None
+        else value_and_se(criterion, *_measure(objective, rule[None], trials, progress)[0])
+    )
     failure = outcome.failure or ("the check on fresh trials was doubtful" if doubts else None)
     if failure is None and isinstance(criterion, Wald):
         miss = value / criterion.error_rate - 1
-        allowed = 5 * value_se / value + 5 * outcome.se[0] * np.abs(np.log(value)) * 2 + objective.accuracy.tolerance
+        allowed = (
+            5 * value_se / value
+            + 5 * outcome.se[0] * np.abs(np.log(value)) * 2
+            + objective.accuracy.tolerance
+        )
         if (miss > allowed).any() or (miss < -allowed).all():
             failure = "fresh trials missed the target error rate"
     se = np.broadcast_to(outcome.se * np.exp(outcome.point), levels.shape)
@@ -202,5 +241,8 @@ def _checked(
         representative=objective.nodes[int(np.argmin(criterion._loss(*figures[:2])))],
         converged=failure is None,
         history=history,
-        warnings=(*([] if failure is None else [f"The optimization did not converge: {failure}."]), *dict.fromkeys(doubts)),
+        warnings=(
+            *([] if failure is None else [f"The optimization did not converge: {failure}."]),
+            *dict.fromkeys(doubts),
+        ),
     )

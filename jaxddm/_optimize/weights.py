@@ -81,19 +81,33 @@ def optimize_weights(
         optimizer: an optax optimizer for the logarithms of the weights; Adam by default.
     """
     if not isinstance(model, OnNetwork) or len(model.network.weights) < 2:
-        raise ValueError("There is no weight to share out. Pass a coupled model on a graph with two or more edges.")
-    criterion, worst = check_criterion(criterion, model.nodes), one_of(objective, "objective", ("mean", "worst")) == "worst"
+        raise ValueError(
+            "There is no weight to share out. Pass a coupled model on a graph with two or more edges."
+        )
+    criterion, worst = (
+        check_criterion(criterion, model.nodes),
+        one_of(objective, "objective", ("mean", "worst")) == "worst",
+    )
     steps, trials, free = count(steps, "steps"), count(trials, "trials"), threshold is None
     if isinstance(criterion, Wald) and not free:
         raise ValueError("Wald's criterion sets the thresholds itself. Leave out threshold=.")
-    fixed = None if free else spread(per_node(threshold, model.nodes, "threshold", bound="positive"), len(model.nodes))
+    fixed = (
+        None
+        if free
+        else spread(per_node(threshold, model.nodes, "threshold", bound="positive"), len(model.nodes))
+    )
     levels, before, doubts = _assess(model, criterion, fixed, key, worst, progress)
 
     accuracy = check_accuracy(None, None)
     plan = Plan(model, [levels], None, accuracy)
     # The weights will gather on fewer edges, which needs a shorter step than they do now.
     dt = plan.step.dt / 1.5
-    sizes = {"trials": trials, "dt": dt, "max_time": dt * np.ceil(10 * plan.step.mean_steps), "correct": plan.correct}
+    sizes = {
+        "trials": trials,
+        "dt": dt,
+        "max_time": dt * np.ceil(10 * plan.step.mean_steps),
+        "correct": plan.correct,
+    }
     total, price = model.network.weights.sum(), 0.0
     if isinstance(criterion, Wald):
         probe = Objective([Case(1.0, model, plan.correct)], criterion, accuracy, key, False, 1)
@@ -103,7 +117,9 @@ def optimize_weights(
     def with_weights(weights: Any) -> Any:
         return eqx.tree_at(lambda m: m.network.weights, model, weights)
 
-    def loss(point: tuple[jax.Array, jax.Array], key: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    def loss(
+        point: tuple[jax.Array, jax.Array], key: jax.Array
+    ) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
         # Thresholds are far more sensitive than weights, so they move in smaller units.
         moved = levels * jnp.exp(point[1] / 8) if free else levels
         result = surrogate(with_weights(total * jax.nn.softmax(point[0])), moved, key=key, **sizes)
@@ -124,7 +140,10 @@ def optimize_weights(
         updates, state = optimizer.update((by_weight, by_level.astype(jnp.float32)), state, point)
         return optax.apply_updates(point, updates), state, value
 
-    point: Any = (jnp.log(jnp.asarray(model.network.weights, jnp.float32)), jnp.zeros(len(levels), jnp.float32))
+    point: Any = (
+        jnp.log(jnp.asarray(model.network.weights, jnp.float32)),
+        jnp.zeros(len(levels), jnp.float32),
+    )
     state, history = optimizer.init(point), []
     with progress_bar(steps, progress, " steps") as bar:
         for step in range(steps):
@@ -137,12 +156,22 @@ def optimize_weights(
     best = with_weights(total * shares / shares.sum())
     levels, after, more = _assess(best, criterion, fixed, key, worst, progress)
     improved = bool(before[0] - after[0] > 2 * np.hypot(before[2], after[2]))
-    doubts += more + ([] if improved else ["The new weights are not clearly better. The old may be optimal; or raise steps or trials."])
+    doubts += more + (
+        []
+        if improved
+        else ["The new weights are not clearly better. The old may be optimal; or raise steps or trials."]
+    )
     graph = (nx.DiGraph if model.network.topology.directed else nx.Graph)()
     graph.add_nodes_from(model.nodes)
-    graph.add_weighted_edges_from((*edge, float(w)) for edge, w in zip(best.network.edges, best.network.weights, strict=True))
+    graph.add_weighted_edges_from(
+        (*edge, float(w)) for edge, w in zip(best.network.edges, best.network.weights, strict=True)
+    )
     arrays = (best.network.edges, best.network.weights, model.network.weights, best, graph, levels)
-    return warned(WeightOptimum(*arrays, *after[1:], *before[1:], improved, np.array(history), tuple(dict.fromkeys(doubts))))
+    return warned(
+        WeightOptimum(
+            *arrays, *after[1:], *before[1:], improved, np.array(history), tuple(dict.fromkeys(doubts))
+        )
+    )
 
 
 def _assess(
@@ -150,13 +179,25 @@ def _assess(
 ) -> tuple[np.ndarray, tuple[float, float, float], list[str]]:
     """The thresholds; the objective as a loss, as a value, and its standard error; and any doubts."""
     if fixed is None:
-        result: Any = search(model, criterion, key, precision=0.005 if not isinstance(criterion, Wald) else 0.001, progress=progress)
+        result: Any = search(
+            model,
+            criterion,
+            key,
+            precision=0.005 if not isinstance(criterion, Wald) else 0.001,
+            progress=progress,
+        )
     else:
-        result = statistics(Plan(model, [fixed], None, check_accuracy(None, None)), fresh_key(key), None, progress=progress)
+        result = statistics(
+            Plan(model, [fixed], None, check_accuracy(None, None)), fresh_key(key), None, progress=progress
+        )
     figures = (result.error_rate, result.decision_time)
     loss = np.asarray(criterion._loss(*figures))
     value, se = value_and_se(criterion, *figures, result.error_rate_se, result.decision_time_se)
     if isinstance(criterion, Wald):
         value, se = loss, result.decision_time_se + 2 * loss * result.threshold_se / result.threshold
     chosen = [loss.argmax()] if worst else slice(None)
-    return result.threshold, (float(loss[chosen].mean()), float(value[chosen].mean()), float(se[chosen].mean())), list(result.warnings)
+    return (
+        result.threshold,
+        (float(loss[chosen].mean()), float(value[chosen].mean()), float(se[chosen].mean())),
+        list(result.warnings),
+    )

@@ -42,7 +42,9 @@ def step_bias(dt: float, scales: Scales, features: Features) -> float:
     if features.scheme == "euler":
         return float((bias + 0.5 / steps).max())
     sag = scales.acceleration * dt * root / 8
-    bias += reach * (0.3 * sag * np.minimum(sag, 1) if features.scheme != "heun" else 0.7 * sag) * _soon(scales)
+    bias += (
+        reach * (0.3 * sag * np.minimum(sag, 1) if features.scheme != "heun" else 0.7 * sag) * _soon(scales)
+    )
 
     # Only the nearer threshold is tested.
     bias += 8 * ndtr(-(scales.width - scales.drift * dt) / root)
@@ -71,5 +73,7 @@ _CROSSING = {
     "heun": lambda reach, bend: 0.06 * reach * bend**1.5 + 0.01 * reach**2 * bend,
     "exchange": lambda reach, bend: 0 * reach,
     # A walk that is only looked at between steps overshoots by −ζ(½)/√(2π) of one step's noise.
-    "euler": lambda reach, bend: np.expm1(np.minimum(0.5826 * reach + 0.5 * reach**2 * bend, 50)) + 0.25 * bend,
+    "euler": lambda reach, bend: (
+        np.expm1(np.minimum(0.5826 * reach + 0.5 * reach**2 * bend, 50)) + 0.25 * bend
+    ),
 }

@@ -19,10 +19,10 @@ from .._engine.race import Race
 from .._engine.variation import Variation
 from .._inputs import Values, namespace
 from .._models.base import SDE, Conserved, Model, spread
+from .._models.flow import Flow, dot
 from .._models.thresholds import Thresholds
 from .._models.variability import changes_paths
 from . import matrices
-from .._models.flow import Flow, dot
 from .step import Step
 
 
@@ -45,7 +45,9 @@ class Assembly:
         count = 1 if thresholds is None else thresholds.initial.shape[1]
         shape = Shape(count, self.nodes + self.extra, self.flow.size + self.extra, self.sde.drift.shape[1])
         horizon: Any = np.asarray(self.step.horizon, float)
-        return single(Process(dynamics, self._boundary(thresholds, bridge), self._variation(), key, horizon, shape))
+        return single(
+            Process(dynamics, self._boundary(thresholds, bridge), self._variation(), key, horizon, shape)
+        )
 
     def pool(self, conserved: Conserved | None) -> Pool | None:
         if conserved is None:
@@ -69,7 +71,9 @@ class Assembly:
                 correct=self._column(correct),
                 moment=np.asarray(1.0 if self.step.scheme == "euler" else 0.5),  # pyright: ignore
                 delay=self._column(self.model.non_decision / dt),
-                delay_range=self._column(variability.non_decision_range / dt) if variability and varies else None,
+                delay_range=self._column(variability.non_decision_range / dt)
+                if variability and varies
+                else None,
                 pooled_drift=self._column(drift),
                 evidence=self._column(2 * abs(drift) / variance),
                 posterior=self._padded(posterior, axis=1)[..., None],
@@ -96,11 +100,17 @@ class Assembly:
         if sde.exchanges is not None:
             listeners, speakers, rates, share, mutual = sde.exchanges
             states = (sde.drift * dt / self.unit[:, None], sde.start, self.unit[:, None])
-            rest: Any = (np.cumsum(rates * dt), np.array([share, share * mutual]), np.asarray(step.horizon, float))
+            rest: Any = (
+                np.cumsum(rates * dt),
+                np.array([share, share * mutual]),
+                np.asarray(step.horizon, float),
+            )
             return GossipStep(*(value[..., None] for value in states), listeners, speakers, *rest), plain  # pyright: ignore
         push = flow.drift * step.dt**0.5
         if sde.field is not None:
-            return HeunStep(UserSlope(sde.field, sde.start, self.unit[:, None], dt), step.scheme == "heun"), plain
+            return HeunStep(
+                UserSlope(sde.field, sde.start, self.unit[:, None], dt), step.scheme == "heun"
+            ), plain
         if step.sparse and step.scheme != "reversible":
             slope = LinearSlope(matrices.as_sparse(flow.sparse * step.dt), push[..., None])
             return HeunStep(slope, step.scheme == "heun"), plain
@@ -124,7 +134,9 @@ class Assembly:
             bend = Bend(operator(step.even), operator(step.odd), constant(step.drift_sag), per_drift)
             bridge = self._bridge(step.variance, step.pull)
         per_drift = operator(step.integral) if varies else None
-        return LinearStep(operator(step.decay), constant(step.integral), operator(step.mix), per_drift, bend), bridge
+        return LinearStep(
+            operator(step.decay), constant(step.integral), operator(step.mix), per_drift, bend
+        ), bridge
 
     def _bridge(self, variance: Values, pull: Values) -> Bridge:
         variance, pull = variance[: self.nodes], pull[: self.nodes]

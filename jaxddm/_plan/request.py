@@ -13,9 +13,9 @@ from .._engine.lanes import Job
 from .._engine.recorders import FirstPassage
 from .._inputs import Values, count, fraction, is_traced, key_words, namespace, number, one_of, per_node
 from .._models.base import SDE, Conserved, Model, check_model, spread
+from .._models.flow import Flow
 from .._models.reduced import Reduced
 from .._models.thresholds import Thresholds, check_thresholds
-from .._models.flow import Flow
 from .process import Assembly
 from .step import Accuracy, choose_step
 
@@ -48,7 +48,11 @@ def posterior_mask(model: Model, conserved: Conserved | None, thresholds: Thresh
     if conserved is None:
         return np.zeros(thresholds.symmetric.shape, bool)
     valid = conserved.sufficient & thresholds.symmetric
-    return valid if correct is None else namespace(correct, model).logical_and(valid, correct == model._correct())
+    return (
+        valid
+        if correct is None
+        else namespace(correct, model).logical_and(valid, correct == model._correct())
+    )
 
 
 def check_groups(group: Any, model: Model) -> dict[str, int]:
@@ -56,7 +60,9 @@ def check_groups(group: Any, model: Model) -> dict[str, int]:
     if group is None:
         return {}
     if isinstance(model, Reduced):
-        raise ValueError("A reduced model's nodes are independent, so they make no group. Use the coupled model.")
+        raise ValueError(
+            "A reduced model's nodes are independent, so they make no group. Use the coupled model."
+        )
     size = len(model.nodes)
     named = {"first": 1, "majority": size // 2 + 1, "unanimity": size}
     quorums = {}
@@ -117,10 +123,14 @@ class Plan:
         self.correct = check_correct(model, self.sde, correct)
         self.groups = check_groups(group, model)
         if self.groups and np.ptp(self.correct):
-            raise ValueError("The nodes differ in their correct choice, so the group has none. Pass correct=.")
+            raise ValueError(
+                "The nodes differ in their correct choice, so the group has none. Pass correct=."
+            )
         self.flow = Flow(self.sde)
         self.conserved = None if accuracy.euler else self.model._conserved()
-        self.posterior = posterior_mask(model, self.conserved, self.thresholds, None if correct is None else self.correct)
+        self.posterior = posterior_mask(
+            model, self.conserved, self.thresholds, None if correct is None else self.correct
+        )
         arguments = (self.thresholds, self.correct, self.posterior, accuracy, bool(self.groups))
         self.step = choose_step(model, self.sde, self.flow, *arguments)
 
@@ -138,7 +148,9 @@ class Plan:
         """With `every_trial`, times are continuous and nothing is kept for the estimators."""
         assembly = Assembly(self.model, self.sde, self.flow, self.step, size)
         conserved = None if every_trial else self.conserved
-        timed = (every_trial or bool(self.groups) or self.step.scheme == "exchange") and not self.accuracy.euler
+        timed = (
+            every_trial or bool(self.groups) or self.step.scheme == "exchange"
+        ) and not self.accuracy.euler
         recorder = FirstPassage(assembly.pool(conserved), timed)
         readout = assembly.readout(conserved, self.correct, self.posterior, tuple(self.groups.values()))
         return assembly_work(assembly, self.thresholds, key, recorder, readout)
@@ -149,4 +161,6 @@ def assembly_work(
 ) -> Work:
     empty: Any = (np.zeros((), np.uint32), np.zeros((), np.int32))
     job = Job(assembly.process(thresholds, key_words(key)), recorder, *empty)
-    return Work(job, readout, assembly.step.mean_steps, assembly.flow.sparse.nnz if assembly.step.sparse else 0)
+    return Work(
+        job, readout, assembly.step.mean_steps, assembly.flow.sparse.nnz if assembly.step.sparse else 0
+    )

@@ -15,7 +15,9 @@ FEW_ERRORS = 20
 _FEW_WEIGHTS = 300
 
 
-def build_result(plan: Plan, summary: Summary, trials: int, curve: bool, notes: tuple[str, ...] = ()) -> Result:
+def build_result(
+    plan: Plan, summary: Summary, trials: int, curve: bool, notes: tuple[str, ...] = ()
+) -> Result:
     """`summary` may have padding between the nodes' columns and the groups'."""
     nodes, rules = plan.model.nodes, tuple(plan.groups)
     initial = plan.thresholds.initial
@@ -41,12 +43,19 @@ def build_result(plan: Plan, summary: Summary, trials: int, curve: bool, notes: 
 
     group = None
     if rules:
-        means = (None if v is None else pick(np.repeat(v.mean(1, keepdims=True), len(rules), 1)) for v in (threshold, lower))
+        means = (
+            None if v is None else pick(np.repeat(v.mean(1, keepdims=True), len(rules), 1))
+            for v in (threshold, lower)
+        )
         levels = dict(zip(("threshold", "lower"), means, strict=True))
         correct = np.full(len(rules), plan.correct[0])
-        group = result(slice(-len(rules), None), correct, False, nodes=rules, group=None, warnings=(), **levels)
+        group = result(
+            slice(-len(rules), None), correct, False, nodes=rules, group=None, warnings=(), **levels
+        )
     levels = {"threshold": pick(threshold), "lower": pick(lower)}
-    whole = result(slice(len(nodes)), plan.correct, plan.posterior, nodes=nodes, group=group, warnings=(), **levels)
+    whole = result(
+        slice(len(nodes)), plan.correct, plan.posterior, nodes=nodes, group=group, warnings=(), **levels
+    )
     doubts = [*notes, *undecided_doubts(plan, whole.undecided), *_error_doubts(whole, "node")]
     doubts += [] if group is None else _error_doubts(group, "group rule")
     return Result(**vars(whole) | {"warnings": tuple(doubts)})
@@ -65,13 +74,21 @@ def figures_of(
     with np.errstate(all="ignore"):
         share = chosen / decided[..., None]
         # A count of none, or of all, has no spread of its own. Laplace's rule of succession gives it one.
-        share_se = np.maximum(np.sqrt(share * (1 - share) / (decided[..., None] - 1)), 1 / (decided[..., None] + 2))
-    figures["error_rate"] = np.where(weighted | (decided == 0), figures["error_rate"], errors / np.maximum(decided, 1))
+        share_se = np.maximum(
+            np.sqrt(share * (1 - share) / (decided[..., None] - 1)), 1 / (decided[..., None] + 2)
+        )
+    figures["error_rate"] = np.where(
+        weighted | (decided == 0), figures["error_rate"], errors / np.maximum(decided, 1)
+    )
     figures["error_rate_se"] = np.where(weighted, figures["error_rate_se"], (share_se * is_correct).sum(-1))
     if not is_race:
         rate, se = figures["error_rate"][..., None], figures["error_rate_se"][..., None]
         share, share_se = np.where(is_correct, 1 - rate, rate), np.repeat(se, 2, -1)
-    figures |= {"choice_probability": share, "choice_probability_se": share_se, "undecided": 1 - decided / trials}
+    figures |= {
+        "choice_probability": share,
+        "choice_probability_se": share_se,
+        "undecided": 1 - decided / trials,
+    }
     return figures, Counts(decided, errors, weighted, doubtful)
 
 
@@ -84,7 +101,10 @@ def undecided_doubts(plan: Plan, undecided: np.ndarray) -> list[str]:
     if not undecided.any():
         return []
     if plan.accuracy.max_time is None:
-        when, fix = f"at time {plan.step.horizon * plan.step.dt:.3g}, and were cut off", "Pass a max_time= to go further"
+        when, fix = (
+            f"at time {plan.step.horizon * plan.step.dt:.3g}, and were cut off",
+            "Pass a max_time= to go further",
+        )
     else:
         when, fix = f"at max_time={plan.accuracy.max_time:g}", "Raise max_time to include them"
     return [

@@ -24,7 +24,10 @@ def tidy(dataset: "xarray.Dataset") -> "pandas.DataFrame":
     """One row for each node and setting, and one column for each choice's figures."""
     for name, variable in dict(dataset.data_vars).items():
         if "choice" in variable.dims:
-            columns = {f"{name}_{choice}": variable.sel(choice=choice, drop=True) for choice in dataset["choice"].values}
+            columns = {
+                f"{name}_{choice}": variable.sel(choice=choice, drop=True)
+                for choice in dataset["choice"].values
+            }
             dataset = dataset.drop_vars([name]).assign(columns)
     dataset = dataset.drop_dims(["choice", "rule", "step"], errors="ignore")
     widest = max(dataset.data_vars.values(), key=lambda variable: variable.ndim)

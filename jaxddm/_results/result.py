@@ -100,8 +100,13 @@ class Result(Printable, Labelled):
         Counted errors get Clopper and Pearson's exact interval, which holds even with none seen.
         """
         tail = (1 - fraction(level, "level")) / 2
-        time, margin = self.decision_time, -special.stdtrit(self._counts.decided - 1, tail) * self.decision_time_se
-        times = Bounds(np.maximum((time - margin) * (1 - self.tolerance), 0), (time + margin) * (1 + self.tolerance))
+        time, margin = (
+            self.decision_time,
+            -special.stdtrit(self._counts.decided - 1, tail) * self.decision_time_se,
+        )
+        times = Bounds(
+            np.maximum((time - margin) * (1 - self.tolerance), 0), (time + margin) * (1 + self.tolerance)
+        )
         return Interval(self._counts.bounds(self.error_rate, self.error_rate_se, self.tolerance, tail), times)
 
     def _levels(self) -> np.ndarray:
@@ -142,7 +147,13 @@ class Result(Printable, Labelled):
         if self.error_rate.ndim == 2:
             per_node = self.threshold.reshape(self.error_rate.size, -1).mean(1)
             columns["threshold"] = list(map(figure, per_node))
-        rates = zip(cells("error_rate"), self.error_rate.flat, self._counts.doubtful.flat, self.error_rate_upper.flat, strict=True)
+        rates = zip(
+            cells("error_rate"),
+            self.error_rate.flat,
+            self._counts.doubtful.flat,
+            self.error_rate_upper.flat,
+            strict=True,
+        )
         columns["error rate"] = [
             cell if not doubtful else f"< {upper:.2g}" if rate == 0 else f"{cell} (< {upper:.2g})"
             for cell, rate, doubtful, upper in rates

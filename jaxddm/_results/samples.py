@@ -20,7 +20,7 @@ class Samples(Printable, Labelled):
     Attributes:
         time: [trials, nodes]; NaN where the node had not decided.
         choice: [trials, nodes]: +1 or −1, or 1..m in a race; 0 where the node had not decided.
-        correct: each node's correct choice.
+        correct: each node's correct choice, of `choices`.
         group: the same for the group rules asked for, which take the place of nodes.
     """
 
@@ -28,6 +28,7 @@ class Samples(Printable, Labelled):
     time: np.ndarray
     choice: np.ndarray
     correct: np.ndarray
+    choices: tuple[int, ...]
     dt: float
     tolerance: float
     group: "Samples | None"
@@ -36,18 +37,25 @@ class Samples(Printable, Labelled):
     def to_xarray(self) -> "xarray.Dataset":
         import xarray
 
-        variables: dict[str, Any] = {name: (("trial", "node"), getattr(self, name)) for name in ("time", "choice")}
+        variables: dict[str, Any] = {
+            name: (("trial", "node"), getattr(self, name)) for name in ("time", "choice")
+        }
         variables["correct"] = ("node", self.correct)
         coordinates = {"trial": np.arange(len(self.time)), "node": label_array(self.nodes)}
         if self.group is not None:
-            variables |= {f"group_{name}": (("trial", "rule"), getattr(self.group, name)) for name in ("time", "choice")}
+            variables |= {
+                f"group_{name}": (("trial", "rule"), getattr(self.group, name)) for name in ("time", "choice")
+            }
             coordinates["rule"] = label_array(self.group.nodes)
         settings = {"dt": self.dt, "tolerance": self.tolerance, "warnings": "\n".join(self.warnings)}
         return xarray.Dataset(variables, coordinates, settings)
 
     def _columns(self, heading: str) -> dict[str, list[str]]:
         decided = self.choice != 0
-        medians = [np.median(time[kept]) if kept.any() else np.nan for time, kept in zip(self.time.T, decided.T, strict=True)]
+        medians = [
+            np.median(time[kept]) if kept.any() else np.nan
+            for time, kept in zip(self.time.T, decided.T, strict=True)
+        ]
         return {
             heading: list(map(label_text, self.nodes)),
             "errors": [f"{count:,}" for count in (decided & (self.choice != self.correct)).sum(0)],

@@ -55,7 +55,12 @@ def _units(study: Study, tally: Tally, cell: int, plan: Plan, work: Work, cost: 
     roles = {name: values.astype(np.int32) for name, values in roles.items()}
     edges = [study.trials * part // parts for part in range(parts + 1)]
     return [
-        Unit(Part(cell, part, parts, plan.step.dt, plan.step.tolerance, roles), work, edges[part], edges[part + 1] - edges[part])
+        Unit(
+            Part(cell, part, parts, plan.step.dt, plan.step.tolerance, roles),
+            work,
+            edges[part],
+            edges[part + 1] - edges[part],
+        )
         for part in range(parts)
         if not tally.has(cell, part, parts, plan.step.dt)
     ]
@@ -65,7 +70,9 @@ def _shape_of(machine: Machine, work: Work, trials: int) -> tuple[Layout, int]:
     """The layout, and the jobs in a stack. Few trials get few lanes, or most would idle; more graphs fill the rest."""
     full = machine.layout(work.job.process.shape, work.sparse_entries)
     lanes = min(full.lanes, max(1 << (trials // 16).bit_length() - 1 if trials >= 16 else 1, 256))
-    return machine.layout(work.job.process.shape, work.sparse_entries, lanes), min(full.lanes // lanes, 64) * len(machine.devices)
+    return machine.layout(work.job.process.shape, work.sparse_entries, lanes), min(
+        full.lanes // lanes, 64
+    ) * len(machine.devices)
 
 
 def _task(machine: Machine, layout: Layout, width: int, units: list[Unit]) -> Callable[[Report], list[Part]]:
@@ -74,10 +81,18 @@ def _task(machine: Machine, layout: Layout, width: int, units: list[Unit]) -> Ca
         stack, totals = Stack(machine, layout, [unit.work for unit in filled], summarize), [None] * len(units)
         rounds = [math.ceil(unit.count / layout.capacity) or 1 for unit in filled]
         for index in range(max(rounds)):
-            edges = np.array([[u.count * min(i, r) // r for i in (index, index + 1)] for u, r in zip(filled, rounds, strict=True)])
+            edges = np.array(
+                [
+                    [u.count * min(i, r) // r for i in (index, index + 1)]
+                    for u, r in zip(filled, rounds, strict=True)
+                ]
+            )
             firsts = [unit.first + edge for unit, edge in zip(filled, edges[:, 0], strict=True)]
             summaries = stack.run(firsts, np.diff(edges)[:, 0].tolist(), report)
-            totals = [merge(old, new) if index < r else old for old, new, r in zip(totals, summaries, rounds, strict=False)]
+            totals = [
+                merge(old, new) if index < r else old
+                for old, new, r in zip(totals, summaries, rounds, strict=False)
+            ]
         return [_filled(unit.blank, total) for unit, total in zip(units, totals, strict=True)]
 
     return run
@@ -85,7 +100,9 @@ def _task(machine: Machine, layout: Layout, width: int, units: list[Unit]) -> Ca
 
 def _filled(blank: Part, total: Any) -> Part:
     nodes = blank.arrays["correct"].shape[1]
-    return blank._replace(arrays=blank.arrays | {name: values[:, :nodes] for name, values in total._asdict().items()})
+    return blank._replace(
+        arrays=blank.arrays | {name: values[:, :nodes] for name, values in total._asdict().items()}
+    )
 
 
 def _tasks(machine: Machine, trials: int, units: list[Unit]) -> Iterator[Callable[[Report], list[Part]]]:
@@ -131,7 +148,10 @@ def optimized(study: Study, tally: Tally, report: Report) -> Iterator[Part]:
     """One optimization for each cell that `tally` lacks; each uses the whole machine."""
     options = {"max_trials": study.trials, "tolerance": study.accuracy.tolerance}
     for cell in np.flatnonzero(~tally.finished).tolist():
-        best = study.naming(cell, lambda model, run: search(model, study.criterion, study.key, correct=run["correct"], **options))
+        best = study.naming(
+            cell,
+            lambda model, run: search(model, study.criterion, study.key, correct=run["correct"], **options),
+        )
         arrays = {name: np.asarray(getattr(best, name), float)[None] for name in optimum.FIGURES}
         arrays["doubtful"] = np.full((1, len(best.nodes)), float(not best.converged))
         report(study.trials)

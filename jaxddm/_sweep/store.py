@@ -39,8 +39,14 @@ def _survey(folder: Path) -> tuple[list[Path], list[Path]]:
 def _parts(path: Path, study: str) -> Iterator[Part]:
     piece = open_netcdf(path)
     if piece.attrs.get("study") != study:
-        raise ValueError(f"{str(path)!r} is from a different study than the rest. Move it out, or use another folder.")
-    arrays = {str(name): each.values for name, each in piece.data_vars.items() if each.dims[:3] == ("unit", "level", "node")}
+        raise ValueError(
+            f"{str(path)!r} is from a different study than the rest. Move it out, or use another folder."
+        )
+    arrays = {
+        str(name): each.values
+        for name, each in piece.data_vars.items()
+        if each.dims[:3] == ("unit", "level", "node")
+    }
     scalars = zip(*(piece[name].values.tolist() for name in (*_SCALARS, "nodes")), strict=True)
     for index, (*values, nodes) in enumerate(scalars):
         yield Part(*values, {name: array[index, :, :nodes] for name, array in arrays.items()})  # pyright: ignore
@@ -98,11 +104,15 @@ class Store:
         parts, self._pending, self._last = self._pending, [], time.monotonic()
         if parts and self._writes:
             content = netcdf_bytes(self._piece(parts))
-            write_atomically(self.folder / f"piece-{parts[0].cell:06}-{parts[0].part}-{_hash(content)}.nc", content)
+            write_atomically(
+                self.folder / f"piece-{parts[0].cell:06}-{parts[0].part}-{_hash(content)}.nc", content
+            )
 
     def _piece(self, parts: list[Part]) -> xarray.Dataset:
         nodes = [next(iter(part.arrays.values())).shape[1] for part in parts]
-        variables: dict[str, object] = {name: ("unit", [getattr(part, name) for part in parts]) for name in _SCALARS}
+        variables: dict[str, object] = {
+            name: ("unit", [getattr(part, name) for part in parts]) for name in _SCALARS
+        }
         variables["nodes"] = ("unit", nodes)
         for name, first in parts[0].arrays.items():
             table = np.zeros((len(parts), len(first), max(nodes), *first.shape[2:]), first.dtype)
@@ -110,14 +120,23 @@ class Store:
                 row[:, :size] = part.arrays[name]
             variables[name] = (("unit", "level", "node", *_LAST_DIMS.get(name, ())), table)
         source = self.description
-        cells_per_graph = np.prod([size for name, size in source.sizes.items() if name not in ("graph", "node", "edge", "threshold")])
+        cells_per_graph = np.prod(
+            [
+                size
+                for name, size in source.sizes.items()
+                if name not in ("graph", "node", "edge", "threshold")
+            ]
+        )
         used = np.isin(source["edge_graph"].values, [part.cell // int(cells_per_graph) for part in parts])
-        variables |= {str(name): ("edge", each.values[used]) for name, each in source.data_vars.items() if each.dims == ("edge",)}
+        variables |= {
+            str(name): ("edge", each.values[used])
+            for name, each in source.data_vars.items()
+            if each.dims == ("edge",)
+        }
         return xarray.Dataset(variables, attrs={name: source.attrs[name] for name in ("study", "settings")})
 
 
 def _difference(found: xarray.Dataset, wanted: xarray.Dataset) -> str:
-
 
     old, new = (json.loads(each.attrs.get("settings", "{}")) for each in (found, wanted))
     for name, value in new.items():
@@ -135,7 +154,9 @@ def load(path: str | Path) -> xarray.Dataset:
     if not path.is_dir():
         return open_netcdf(path)
     if not (path / _STUDY).exists():
-        raise ValueError(f"{str(path)!r} has no {_STUDY}. Name a sweep's folder, or run the sweep again to restore that file.")
+        raise ValueError(
+            f"{str(path)!r} has no {_STUDY}. Name a sweep's folder, or run the sweep again to restore that file."
+        )
     tally = Tally(open_netcdf(path / _STUDY))
     sound, damaged = _survey(path)
     for piece in sound:

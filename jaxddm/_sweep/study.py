@@ -35,15 +35,29 @@ class Study:
     """A cell is one graph with one value of each parameter; its thresholds share paths."""
 
     def __init__(
-        self, model: Any, graphs: Any, grid: Any, fixed: Any, trials: Any, key: Any, accuracy: Accuracy, criterion: Any
+        self,
+        model: Any,
+        graphs: Any,
+        grid: Any,
+        fixed: Any,
+        trials: Any,
+        key: Any,
+        accuracy: Accuracy,
+        criterion: Any,
     ) -> None:
         if not callable(model):
-            raise ValueError(f"model is a {type(model).__name__}. Pass a class such as jaxddm.CoupledDDM, or a function of a graph.")
+            raise ValueError(
+                f"model is a {type(model).__name__}. Pass a class such as jaxddm.CoupledDDM, or a function of a graph."
+            )
         if not isinstance(grid, Mapping) or not isinstance(fixed, Mapping):
-            raise ValueError('grid and fixed must be dicts, as in grid={"drift": [0.1, 0.2], "threshold": [1, 2]}.')
+            raise ValueError(
+                'grid and fixed must be dicts, as in grid={"drift": [0.1, 0.2], "threshold": [1, 2]}.'
+            )
         self.model, self.accuracy, self.criterion = model, accuracy, criterion
         self.trials, self.key = count(trials, "trials", 2, _limits.TRIALS), key_words(key)
-        self.grid = {name: as_list(values, f"grid[{name!r}]") for name, values in grid.items() if _is_list(values)}
+        self.grid = {
+            name: as_list(values, f"grid[{name!r}]") for name, values in grid.items() if _is_list(values)
+        }
         self.fixed = dict(fixed) | {name: value for name, value in grid.items() if name not in self.grid}
         if both := set(fixed) & set(grid):
             raise ValueError(f"{both.pop()!r} is in both grid and fixed. Keep one.")
@@ -60,13 +74,17 @@ class Study:
         self.thresholds = self.grid.get("threshold", [self.fixed.get("threshold")])
         widest = max(graph.shape[0] if hasattr(graph, "shape") else len(graph) for graph in self.graphs)
         if (values := 16 * self.cells * len(self.thresholds) * widest) > _limits.KEPT_VALUES:
-            raise ValueError(f"The results would hold {values:,} values, past the limit of {_limits.KEPT_VALUES:,}. Split the study.")
+            raise ValueError(
+                f"The results would hold {values:,} values, past the limit of {_limits.KEPT_VALUES:,}. Split the study."
+            )
 
     def _check_keys(self) -> None:
         given = [*self.grid, *self.fixed]
         builder = _COUPLED.get(self.model, self.model)
         is_class = isinstance(builder, type)
-        parameters = list(inspect.signature(builder.__init__ if is_class else builder).parameters.values())[is_class:]
+        parameters = list(inspect.signature(builder.__init__ if is_class else builder).parameters.values())[
+            is_class:
+        ]
         named = [each for each in parameters[1:] if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)]
         run_keys = _RUN_KEYS if self.criterion is None else ("correct",)
         if not any(each.kind == each.VAR_KEYWORD for each in parameters):
@@ -91,11 +109,15 @@ class Study:
             return action(*self.build(cell))
         except ValueError as error:
             graph, *index = np.unravel_index(cell, self.shape)
-            values = "".join(f", {name}={self.axes[name][i]!r}" for name, i in zip(self.axes, index, strict=True))
+            values = "".join(
+                f", {name}={self.axes[name][i]!r}" for name, i in zip(self.axes, index, strict=True)
+            )
             raise ValueError(f"At graph {self.names[graph]!r}{values}: {error}") from error.__cause__
 
     def plan(self, cell: int) -> Plan:
-        return self.naming(cell, lambda model, run: Plan(model, self.thresholds, run["lower"], self.accuracy, run["correct"]))
+        return self.naming(
+            cell, lambda model, run: Plan(model, self.thresholds, run["lower"], self.accuracy, run["correct"])
+        )
 
     def description(self) -> xarray.Dataset:
         """Coordinates, graphs and settings: all that `load` needs, with a digest of what decides the numbers."""
@@ -118,21 +140,33 @@ class Study:
                 target[: len(row)] = row
             return ("graph", "node"), table
 
-        edges = [(np.full(len(n.weights), i), n.topology.listeners, n.topology.speakers, n.weights) for i, n in enumerate(networks)]
+        edges = [
+            (np.full(len(n.weights), i), n.topology.listeners, n.topology.speakers, n.weights)
+            for i, n in enumerate(networks)
+        ]
         variables: dict[str, Any] = {
             "label": per_node([list(map(str, network.nodes)) for network in networks], ""),
             "degree": per_node([network.adjacency().sparse().sum(1) for network in networks], np.nan),
             "certainty": per_node(list(map(_certainty, networks)), np.nan),
             "directed": ("graph", [network.topology.directed for network in networks]),
         }
-        for name, parts in zip(("graph", "source", "target", "weight"), zip(*edges, strict=True), strict=True):
+        for name, parts in zip(
+            ("graph", "source", "target", "weight"), zip(*edges, strict=True), strict=True
+        ):
             variables[f"edge_{name}"] = ("edge", np.concatenate(parts))
         coordinates = {name: _coordinate(values) for name, values in self.grid.items()}
         channels = first._sde().drift.shape[1]
         coordinates |= {"graph": _coordinate(self.names), "node": np.arange(width)}
-        dataset = xarray.Dataset(variables, coordinates, {"settings": json.dumps(settings), "channels": channels})
+        dataset = xarray.Dataset(
+            variables, coordinates, {"settings": json.dumps(settings), "channels": channels}
+        )
         # A function is known by its source, the numbers that it refers to, and by the first model that it builds.
-        identity = [settings, _describe(self.names), dataset["label"].values.tolist(), dataset["directed"].values.tolist()]
+        identity = [
+            settings,
+            _describe(self.names),
+            dataset["label"].values.tolist(),
+            dataset["directed"].values.tolist(),
+        ]
         identity.append(None if isinstance(self.model, type) else _describe(first))
         digest = hashlib.sha256(json.dumps(identity).encode())
         for name in ("graph", "source", "target", "weight"):
@@ -147,7 +181,9 @@ def _is_list(values: Any) -> bool:
 def _coordinate(values: list[Any]) -> np.ndarray:
     if all(np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf" for value in values):
         return np.array(values)
-    return label_array([value if isinstance(value, str) else json.dumps(_describe(value)) for value in values])
+    return label_array(
+        [value if isinstance(value, str) else json.dumps(_describe(value)) for value in values]
+    )
 
 
 def _certainty(network: Network) -> np.ndarray:
@@ -180,9 +216,13 @@ def _describe(value: Any) -> Any:
         return getattr(value, "__name__", type(value).__name__)
     closed = [cell.cell_contents for cell in value.__closure__ or ()]
     closed += [value.__globals__.get(name) for name in value.__code__.co_names]
-    numbers = [each for each in jax.tree.leaves([closed, value.__defaults__]) if isinstance(each, int | float)]
+    numbers = [
+        each for each in jax.tree.leaves([closed, value.__defaults__]) if isinstance(each, int | float)
+    ]
     try:
         source = inspect.getsource(value)
     except OSError:  # typed at a prompt
-        source = value.__code__.co_code.hex() + repr([c for c in value.__code__.co_consts if not inspect.iscode(c)])
+        source = value.__code__.co_code.hex() + repr(
+            [c for c in value.__code__.co_consts if not inspect.iscode(c)]
+        )
     return [value.__name__, hashlib.sha256(source.encode()).hexdigest()[:16], _describe(numbers)]

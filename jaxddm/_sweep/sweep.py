@@ -64,14 +64,20 @@ def sweep(
     """
     accuracy = check_accuracy(tolerance, dt, method, max_time)
     if criterion is not None and (max_time, dt, method) != (None, None, "exact"):
-        raise ValueError("optimize chooses its own horizon and step. With criterion=, leave out max_time, dt and method.")
+        raise ValueError(
+            "optimize chooses its own horizon and step. With criterion=, leave out max_time, dt and method."
+        )
     study = Study(model, graphs, grid, {} if fixed is None else fixed, trials, key, accuracy, criterion)
     usual_cost, seconds = _forecast(study)
     tally = Tally(study.description())
     store = None if out is None else Store(out, tally)
     left = int((~tally.finished).sum())
     if progress and jax.process_index() == 0:
-        print(_announcement(study, left, seconds * left, store.redone if store else 0), file=sys.stderr, flush=True)
+        print(
+            _announcement(study, left, seconds * left, store.redone if store else 0),
+            file=sys.stderr,
+            flush=True,
+        )
     with progress_bar(left * study.trials, progress) as bar:
         if criterion is None:
             parts = schedule.simulated(study, tally, usual_cost, bar.update)
@@ -88,7 +94,11 @@ def sweep(
                 store.flush()
     dataset = tally.dataset()
     if doubtful := int((dataset["doubtful"] == 1).sum()):
-        cause = "did not converge" if criterion else "have undecided trials or too few errors (see error_rate_upper)"
+        cause = (
+            "did not converge"
+            if criterion
+            else "have undecided trials or too few errors (see error_rate_upper)"
+        )
         text = f"{doubtful:,} of the sweep's figures {cause}; `doubtful` is 1 there. Run more trials."
         warnings.warn(text, DoubtfulResultWarning, stacklevel=2)
     return dataset
@@ -110,11 +120,23 @@ def _forecast(study: Study) -> tuple[float, float]:
 
 def _announcement(study: Study, left: int, seconds: float, redone: int) -> str:
     size = f"{study.shape[0]:,} graphs × {study.cells // study.shape[0]:,} settings"
-    size += ", each optimized" if study.criterion else f" × {len(study.thresholds):,} thresholds × {study.trials:,} trials"
-    resumed = f"; resuming with {study.cells - left:,} of {study.cells:,} cells done" if left < study.cells else ""
+    size += (
+        ", each optimized"
+        if study.criterion
+        else f" × {len(study.thresholds):,} thresholds × {study.trials:,} trials"
+    )
+    resumed = (
+        f"; resuming with {study.cells - left:,} of {study.cells:,} cells done" if left < study.cells else ""
+    )
     damaged = f"; {redone} damaged pieces will be redone" if redone else ""
     seconds += 3 if left else 0
-    time = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+    time = (
+        f"{seconds:.0f} s"
+        if seconds < 120
+        else f"{seconds / 60:.0f} min"
+        if seconds < 7200
+        else f"{seconds / 3600:.1f} h"
+    )
     return f"Sweep: {size}{resumed}{damaged}. Estimated time: about {time}."
 
 

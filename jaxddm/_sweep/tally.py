@@ -58,7 +58,11 @@ class Tally:
         group[part.part] = part
         if len(group) == part.parts:
             del self._waiting[part.cell, part.parts, part.dt]
-            figures = part.arrays if self.settings["criterion"] else self._figures([group[i] for i in sorted(group)])
+            figures = (
+                part.arrays
+                if self.settings["criterion"]
+                else self._figures([group[i] for i in sorted(group)])
+            )
             for name, values in figures.items():
                 self._field(name, values.shape[2:])[part.cell, :, : values.shape[1]] = values
             self.finished[part.cell], self._steps[:, part.cell] = True, (part.dt, part.tolerance)
@@ -68,7 +72,11 @@ class Tally:
         for part in parts:
             total = merge(total, Summary(*(part.arrays[name] for name in Summary._fields)))  # pyright: ignore
         assert total is not None
-        roles = (first.arrays["correct"][0], first.arrays["posterior"] > 0, self.description.attrs["channels"] > 1)
+        roles = (
+            first.arrays["correct"][0],
+            first.arrays["posterior"] > 0,
+            self.description.attrs["channels"] > 1,
+        )
         figures, counts = figures_of(total, self.settings["trials"], first.dt, *roles)
         upper = counts.bounds(figures["error_rate"], figures["error_rate_se"], first.tolerance).high
         return figures | {"error_rate_upper": upper, "doubtful": counts.doubtful | (figures["undecided"] > 0)}
@@ -80,11 +88,19 @@ class Tally:
         for name, values in self._fields.items():
             dims = (*self.axes, "threshold", "node", "choice")[: len(shape) + values.ndim - 1]
             field = xarray.Variable(dims, values.reshape(*shape, *values.shape[1:]))
-            variables[name] = (field if "threshold" in grid else field.isel(threshold=0)).transpose("graph", *grid, ...)
-        per_cell = {"finished": self.finished} | ({} if self.settings["criterion"] else dict(zip(("dt", "tolerance"), self._steps, strict=True)))
-        variables |= {name: xarray.Variable(self.axes, values.reshape(shape)) for name, values in per_cell.items()}
+            variables[name] = (field if "threshold" in grid else field.isel(threshold=0)).transpose(
+                "graph", *grid, ...
+            )
+        per_cell = {"finished": self.finished} | (
+            {} if self.settings["criterion"] else dict(zip(("dt", "tolerance"), self._steps, strict=True))
+        )
+        variables |= {
+            name: xarray.Variable(self.axes, values.reshape(shape)) for name, values in per_cell.items()
+        }
         variables |= {name: source[name].variable for name in ("degree", "certainty")}
-        coordinates = {name: source[name].values for name in ("graph", *grid, "node")} | {"label": source["label"].variable}
+        coordinates = {name: source[name].values for name in ("graph", *grid, "node")} | {
+            "label": source["label"].variable
+        }
         if "choice_probability" in variables:
             coordinates["choice"] = np.array(choice_values(source.attrs["channels"]))
         return xarray.Dataset(variables, coordinates, {"settings": source.attrs["settings"]})

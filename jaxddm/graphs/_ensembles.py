@@ -20,7 +20,12 @@ _ATTEMPTS = 1_000
 
 
 def _draw(
-    make: Callable[[int, random.Random], nx.Graph], degree: Callable[[int], float], count: int, n: Any, seed: int, connected: bool
+    make: Callable[[int, random.Random], nx.Graph],
+    degree: Callable[[int], float],
+    count: int,
+    n: Any,
+    seed: int,
+    connected: bool,
 ) -> list[nx.Graph]:
     """`degree` is the mean to expect at a given size."""
     count, seed = _inputs.count(count, "count"), _inputs.count(seed, "seed", 0)
@@ -32,7 +37,9 @@ def _draw(
     edges = math.ceil(most * min(degree(most), most) / 2)
     check_size(most, edges)
     if count * (most + edges) > 10 * _limits.EDGES:
-        raise ValueError(f"{count:,} such graphs are past the limit of {10 * _limits.EDGES:,} nodes and edges in all. Use fewer.")
+        raise ValueError(
+            f"{count:,} such graphs are past the limit of {10 * _limits.EDGES:,} nodes and edges in all. Use fewer."
+        )
 
     def one(index: int) -> nx.Graph:
         rng = random.Random(f"{seed}/{index}")
@@ -41,10 +48,14 @@ def _draw(
             try:
                 graph = make(size, rng)
             except nx.NetworkXError as error:
-                raise ValueError(f"No such graph has {size} nodes: {error}. Change n or the degree.") from None
+                raise ValueError(
+                    f"No such graph has {size} nodes: {error}. Change n or the degree."
+                ) from None
             if not connected or nx.is_connected(graph):
                 return graph
-        raise ValueError(f"No connected graph of {size} nodes turned up. Ask for more edges, or pass connected=False.")
+        raise ValueError(
+            f"No connected graph of {size} nodes turned up. Ask for more edges, or pass connected=False."
+        )
 
     return [one(index) for index in range(count)]
 
@@ -56,32 +67,53 @@ def _chance(value: Any) -> float:
     return p
 
 
-def erdos_renyi(count: int, n: Sizes = (3, 10), p: float | None = None, *, seed: int = 0, connected: bool = True) -> list[nx.Graph]:
+def erdos_renyi(
+    count: int, n: Sizes = (3, 10), p: float | None = None, *, seed: int = 0, connected: bool = True
+) -> list[nx.Graph]:
     """Each pair is joined with chance `p`. The defaults are the paper's recipe, with p = 1.1·log(n)/n."""
 
     def chance(size: int) -> float:
         return 1.1 * math.log(size) / size if p is None else _chance(p)
 
-    return _draw(lambda size, rng: nx.fast_gnp_random_graph(size, chance(size), rng), lambda size: size * chance(size), count, n, seed, connected)
+    return _draw(
+        lambda size, rng: nx.fast_gnp_random_graph(size, chance(size), rng),
+        lambda size: size * chance(size),
+        count,
+        n,
+        seed,
+        connected,
+    )
 
 
-def watts_strogatz(count: int, n: Sizes, k: int = 4, p: float = 0.1, *, seed: int = 0, connected: bool = True) -> list[nx.Graph]:
+def watts_strogatz(
+    count: int, n: Sizes, k: int = 4, p: float = 0.1, *, seed: int = 0, connected: bool = True
+) -> list[nx.Graph]:
     """A ring in which each node is joined to its `k` nearest, with each edge rewired with chance `p`."""
     k, p = _inputs.count(k, "k", 2), _chance(p)
-    return _draw(lambda size, rng: nx.watts_strogatz_graph(size, k, p, rng), lambda _: k, count, n, seed, connected)
+    return _draw(
+        lambda size, rng: nx.watts_strogatz_graph(size, k, p, rng), lambda _: k, count, n, seed, connected
+    )
 
 
 def barabasi_albert(count: int, n: Sizes, m: int = 2, *, seed: int = 0) -> list[nx.Graph]:
     """Preferential attachment, with `m` edges from each new node. These are always connected."""
     m = _inputs.count(m, "m")
-    return _draw(lambda size, rng: nx.barabasi_albert_graph(size, m, rng), lambda _: 2 * m, count, n, seed, False)
+    return _draw(
+        lambda size, rng: nx.barabasi_albert_graph(size, m, rng), lambda _: 2 * m, count, n, seed, False
+    )
 
 
-def geometric(count: int, n: Sizes, radius: float | None = None, *, seed: int = 0, connected: bool = True) -> list[nx.Graph]:
+def geometric(
+    count: int, n: Sizes, radius: float | None = None, *, seed: int = 0, connected: bool = True
+) -> list[nx.Graph]:
     """Points in the unit square, joined within `radius`; by default √(2·log(n)/(πn))."""
 
     def reach(size: int) -> float:
-        return math.sqrt(2 * math.log(size) / (math.pi * size)) if radius is None else _inputs.number(radius, "radius")
+        return (
+            math.sqrt(2 * math.log(size) / (math.pi * size))
+            if radius is None
+            else _inputs.number(radius, "radius")
+        )
 
     def make(size: int, rng: random.Random) -> nx.Graph:
         return nx.random_geometric_graph(size, reach(size), seed=rng)
@@ -89,7 +121,16 @@ def geometric(count: int, n: Sizes, radius: float | None = None, *, seed: int = 
     return _draw(make, lambda size: size * math.pi * reach(size) ** 2, count, n, seed, connected)
 
 
-def regular(count: int, n: Sizes, degree: int = 4, *, seed: int = 0, connected: bool = True) -> list[nx.Graph]:
+def regular(
+    count: int, n: Sizes, degree: int = 4, *, seed: int = 0, connected: bool = True
+) -> list[nx.Graph]:
     """Every node has the same `degree`; n × degree must be even."""
     degree = _inputs.count(degree, "degree")
-    return _draw(lambda size, rng: nx.random_regular_graph(degree, size, rng), lambda _: degree, count, n, seed, connected)
+    return _draw(
+        lambda size, rng: nx.random_regular_graph(degree, size, rng),
+        lambda _: degree,
+        count,
+        n,
+        seed,
+        connected,
+    )

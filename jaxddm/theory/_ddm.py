@@ -16,7 +16,9 @@ _IMAGES = np.array([0, -1, 1, -2, 2, -3, 3])
 _SINES = np.arange(1, 7)
 
 
-def in_noise_units(drift: Any, threshold: Any, noise: Any, start: Any, lower: Any) -> tuple[Values, Values, Values]:
+def in_noise_units(
+    drift: Any, threshold: Any, noise: Any, start: Any, lower: Any
+) -> tuple[Values, Values, Values]:
     """The drift, and the distances up and down to the thresholds."""
     threshold, start = checked(threshold, "threshold"), checked(start, "start")
     lower = -threshold if lower is None else checked(lower, "lower")
@@ -44,7 +46,9 @@ def _log_sinhc(u: Values) -> Values:
     """log(sinh(u)/u)/u, for u ≥ 0."""
     xp = namespace(u)
     small, large = xp.where(u < 0.3, u, 0), xp.where(u < 0.3, 1, u)
-    series = small * xp.polyval(xp.asarray([-691 / 3831077250, 1 / 467775, -1 / 37800, 1 / 2835, -1 / 180, 1 / 6]), small**2)
+    series = small * xp.polyval(
+        xp.asarray([-691 / 3831077250, 1 / 467775, -1 / 37800, 1 / 2835, -1 / 180, 1 / 6]), small**2
+    )
     return xp.where(u < 0.3, series, 1 + xp.log(_relaxed(2 * large)) / large)
 
 
@@ -59,7 +63,9 @@ def _oriented(drift: Values, up: Values, down: Values) -> tuple[Values, Values, 
     return speed, right, wrong, wrong + width * _log_sinhc(speed * width) - right * _log_sinhc(speed * right)
 
 
-def ddm_error_rate(drift: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None) -> Values:
+def ddm_error_rate(
+    drift: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None
+) -> Values:
     """The chance of choosing against the drift; at zero drift, of the lower threshold.
 
     From the middle, ER = 1/(1 + exp(2|β|η/σ²)).
@@ -68,7 +74,9 @@ def ddm_error_rate(drift: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.
     return right / (right + wrong) * namespace(speed).exp(-speed * effective)
 
 
-def ddm_decision_time(drift: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None) -> Values:
+def ddm_decision_time(
+    drift: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None
+) -> Values:
     """The mean decision time. From the middle, ET = (η/β) tanh(βη/σ²)."""
     speed, right, _, effective = _oriented(*in_noise_units(drift, threshold, noise, start, lower))
     return right * effective * _relaxed(speed * effective)
@@ -89,7 +97,9 @@ def _log_sum(exponents: Values, factors: Values) -> Values:
     return top + xp.log(xp.maximum((factors * xp.exp(exponents - top[..., None])).sum(-1), 1e-37))
 
 
-def _log_density(early: Values, late: Values, toward: Values, distance: Values, width: Values) -> tuple[Values, Values]:
+def _log_density(
+    early: Values, late: Values, toward: Values, distance: Values, width: Values
+) -> tuple[Values, Values]:
     xp, images = namespace(early, toward), distance + 2 * _IMAGES * width
     drifting = [toward * distance - toward**2 * time / 2 for time in (early, late)]
     short = _log_sum(drifting[0] - images**2 / (2 * early) - xp.log(2 * np.pi * early**3) / 2, images)
@@ -97,11 +107,14 @@ def _log_density(early: Values, late: Values, toward: Values, distance: Values, 
     return short, _log_sum(drifting[1] - waves**2 * late / 2, waves / width * xp.sin(waves * distance))
 
 
-def _log_distribution(early: Values, late: Values, toward: Values, distance: Values, width: Values) -> tuple[Values, Values]:
+def _log_distribution(
+    early: Values, late: Values, toward: Values, distance: Values, width: Values
+) -> tuple[Values, Values]:
     xp, log_ndtr = namespace(early, toward), _special(early, toward).log_ndtr
     images = xp.abs(distance + 2 * _IMAGES * width)
     halves = [
-        toward * (distance - sign * images) + log_ndtr((sign * toward * early - images) / xp.sqrt(early)) for sign in (1, -1)
+        toward * (distance - sign * images) + log_ndtr((sign * toward * early - images) / xp.sqrt(early))
+        for sign in (1, -1)
     ]
     short = _log_sum(xp.logaddexp(*halves), np.where(_IMAGES < 0, -1, 1))
     speed, right, wrong, effective = _oriented(toward, distance, width - distance)
@@ -113,7 +126,9 @@ def _log_distribution(early: Values, late: Values, toward: Values, distance: Val
     return short, total[..., 0] + xp.log1p(-left.sum(-1))
 
 
-def _passage(series: Any, time: Any, parameters: tuple[Values, Values, Values], choice: int | None, log: bool) -> Values:
+def _passage(
+    series: Any, time: Any, parameters: tuple[Values, Values, Values], choice: int | None, log: bool
+) -> Values:
     if choice not in (1, -1, None):
         raise ValueError(f"choice is {choice!r}. Use 1 (upper), -1 (lower), or None for either.")
     time = checked(time, "time")
@@ -123,7 +138,10 @@ def _passage(series: Any, time: Any, parameters: tuple[Values, Values, Values], 
     is_early = time < switch
     early, late = xp.where(is_early & (time > 0), time, switch), xp.where(is_early, switch, time)
     sides = [(drift, up)] * (choice != -1) + [(-drift, down)] * (choice != 1)
-    logs = [xp.where(is_early[..., 0], *series(early, late, toward, distance, up + down)) for toward, distance in sides]
+    logs = [
+        xp.where(is_early[..., 0], *series(early, late, toward, distance, up + down))
+        for toward, distance in sides
+    ]
     total, begun = logs[0] if choice else xp.logaddexp(*logs), time[..., 0] > 0
     return (xp.where(begun, total, -np.inf) if log else xp.where(begun, xp.exp(total), 0))[()]
 
@@ -155,4 +173,6 @@ def ddm_distribution(
     log: bool = False,
 ) -> Values:
     """The chance of having decided by `time`: for `choice` +1 or −1, or by default for either."""
-    return _passage(_log_distribution, time, in_noise_units(drift, threshold, noise, start, lower), choice, log)
+    return _passage(
+        _log_distribution, time, in_noise_units(drift, threshold, noise, start, lower), choice, log
+    )

@@ -21,7 +21,11 @@ def _solve(drift: float, leak: float, up: float, down: float) -> tuple[float, fl
     x = np.r_[np.linspace(-down, 0, _CELLS + 1), np.linspace(0, up, _CELLS + 1)[1:]]
     log_density, log_width = leak * x**2 - 2 * drift * x, np.log(np.diff(x))
     # Exact for an exponential, however steep.
-    cells = np.maximum(log_density[:-1], log_density[1:]) + log_width + np.log(special.exprel(-np.abs(np.diff(log_density))))
+    cells = (
+        np.maximum(log_density[:-1], log_density[1:])
+        + log_width
+        + np.log(special.exprel(-np.abs(np.diff(log_density))))
+    )
     below = np.r_[-np.inf, np.logaddexp.accumulate(cells)]
     above = np.r_[np.logaddexp.accumulate(cells[::-1])[::-1], -np.inf]
     green = np.where(x < 0, below + above[_CELLS], above + below[_CELLS]) - below[-1] - log_density
@@ -37,12 +41,16 @@ def _figures(drift: Any, leak: Any, threshold: Any, noise: Any, start: Any, lowe
     return np.vectorize(_solve, otypes="ddd")(at_start, leak, up, down)
 
 
-def ou_error_rate(drift: Any, leak: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None) -> Any:
+def ou_error_rate(
+    drift: Any, leak: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None
+) -> Any:
     """The chance of choosing against the drift; at zero drift, of the lower threshold. Arguments broadcast."""
     upper_chance, lower_chance, _ = _figures(drift, leak, threshold, noise, start, lower)
     return np.where(np.asarray(drift) >= 0, lower_chance, upper_chance)[()]
 
 
-def ou_decision_time(drift: Any, leak: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None) -> Any:
+def ou_decision_time(
+    drift: Any, leak: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None
+) -> Any:
     """The mean decision time; infinity if it is past float64's range. Arguments broadcast."""
     return _figures(drift, leak, threshold, noise, start, lower)[2][()]

@@ -15,11 +15,18 @@ def from_table(sheet: Sheet, kind: str | None, weight: str | None) -> Raw:
     if kind == "edgelist" or (kind is None and named_header(sheet.rows) is not None):
         return from_edge_list(sheet, weight)
     layout = matrix.labelled_layout(sheet.rows)
-    if layout is None and (layout := matrix.plain_layout(sheet.rows)) and kind is None and not _is_matrix(layout[1]):
+    if (
+        layout is None
+        and (layout := matrix.plain_layout(sheet.rows))
+        and kind is None
+        and not _is_matrix(layout[1])
+    ):
         layout = None
     if layout is not None:
         return matrix.from_rows(sheet, *layout)
-    if kind == "matrix" or (len(sheet.rows[-1].cells) > 8 and all(re.match(r"[\d.]", c) for c in sheet.rows[-1].cells[1:])):
+    if kind == "matrix" or (
+        len(sheet.rows[-1].cells) > 8 and all(re.match(r"[\d.]", c) for c in sheet.rows[-1].cells[1:])
+    ):
         raise ValueError(
             f"it has {len(sheet.rows)} rows, the last of {len(sheet.rows[-1].cells)} cells, which is no square matrix "
             "with matching labels. Mend it, or pass --format edgelist."

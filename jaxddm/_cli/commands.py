@@ -1,0 +1,191 @@
+"""Each command's options. The work is in the modules that they import when run."""
+
+from importlib import metadata
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from . import options as o
+
+
+def options(version: Annotated[bool, Option("--version", help="Print the version.")] = False) -> None:
+    if version:
+        print(f"jaxddm {metadata.version('jaxddm')}")
+        raise typer.Exit
+
+
+def simulate(
+    graph: o.Graph,
+    drift: o.Drift = None,
+    threshold: o.Threshold = None,
+    lower: o.Lower = None,
+    noise: o.Noise = "1",
+    start: o.Start = "0",
+    trials: Annotated[float | None, Option(metavar="INTEGER", help="[default: 100000]")] = None,
+    target_se: Annotated[
+        float | None, Option(help="Run until every relative standard error is below this.")
+    ] = None,
+    max_trials: Annotated[float, Option(metavar="INTEGER", help="The cap on --target-se.")] = 10_000_000,
+    seed: o.Seed = 0,
+    thresholds: Annotated[
+        str | None, Option(help="A comma-separated list, for a speed-accuracy curve.")
+    ] = None,
+    time: Annotated[
+        str | None, Option(help="Ask for the choice at these times, in place of a threshold.")
+    ] = None,
+    group: Annotated[
+        list[str] | None, Option(help="first, majority, unanimity or a quorum's size. May be repeated.")
+    ] = None,
+    collapse: Annotated[
+        str | None, Option(help="linear:RATE or exponential:RATE, for a threshold that falls.")
+    ] = None,
+    model: o.Model = "ddm",
+    leak: o.Leak = None,
+    confidence: o.Confidence = None,
+    rate: o.Rate = None,
+    share: o.Share = None,
+    non_decision: o.NonDecision = "0",
+    drift_sd: Annotated[float, Option(help="How much the drift varies from trial to trial.")] = 0.0,
+    shared_drift: Annotated[bool, Option("--shared-drift", help="Vary every node's drift alike.")] = False,
+    start_range: Annotated[float, Option(help="The width over which the start varies.")] = 0.0,
+    non_decision_range: Annotated[float, Option(help="The width over which that time varies.")] = 0.0,
+    correct: o.Correct = None,
+    max_time: Annotated[float | None, Option(help="Cut trials off here.")] = None,
+    tolerance: o.Tolerance = None,
+    dt: Annotated[float | None, Option(help="The step, overriding --tolerance.")] = None,
+    method: Annotated[str, Option(help="exact, or euler for the textbook scheme.")] = "exact",
+    directed: o.Directed = None,
+    weight: o.Weight = "auto",
+    format: o.Format = None,
+    reverse: o.Reverse = False,
+    largest_component: o.Largest = False,
+    encoding: o.Encoding = None,
+    samples: Annotated[Path | None, Option(help="Also save every trial to this .csv or .nc file.")] = None,
+    json: o.Json = False,
+    out: o.Out = None,
+    plot: o.Plot = None,
+) -> None:
+    """Each node's error rate and decision time, by simulation."""
+    given = SimpleNamespace(**locals())
+    from . import run
+
+    run.simulate(given)
+
+
+def optimize(
+    graph: o.Graph,
+    drift: o.Drift = None,
+    bayes_risk: Annotated[
+        str | None, Option(metavar="COST", help="Minimize COST * error rate + time.")
+    ] = None,
+    reward_rate: Annotated[
+        str | None,
+        Option(metavar="MOTOR,DELAY,PENALTY", help="Maximize the reward rate. One number is the delay."),
+    ] = None,
+    error_rate: Annotated[
+        str | None, Option(metavar="RATE", help="Decide as soon as this error rate allows.")
+    ] = None,
+    shared: Annotated[bool, Option("--shared", help="One threshold for every node.")] = False,
+    asymmetric: Annotated[bool, Option("--asymmetric", help="Choose the lower threshold too.")] = False,
+    prior: Annotated[
+        float | None, Option(help="The chance that the drift is as given, and not mirrored.")
+    ] = None,
+    initial: Annotated[str | None, Option(help="Where to begin.  [default: the paper's rule]")] = None,
+    noise: o.Noise = "1",
+    start: o.Start = "0",
+    seed: o.Seed = 0,
+    model: o.Model = "ddm",
+    leak: o.Leak = None,
+    confidence: o.Confidence = None,
+    non_decision: o.NonDecision = "0",
+    correct: o.Correct = None,
+    max_trials: Annotated[
+        float | None, Option(metavar="INTEGER", help="A cap on refining the optimum.")
+    ] = None,
+    tolerance: o.Tolerance = None,
+    directed: o.Directed = None,
+    weight: o.Weight = "auto",
+    format: o.Format = None,
+    reverse: o.Reverse = False,
+    largest_component: o.Largest = False,
+    encoding: o.Encoding = None,
+    json: o.Json = False,
+    out: o.Out = None,
+    plot: o.Plot = None,
+) -> None:
+    """The best thresholds, by gradient descent."""
+    given = SimpleNamespace(**locals())
+    from . import run
+
+    run.optimize(given)
+
+
+def theory(
+    graph: o.Graph,
+    drift: o.Drift = None,
+    threshold: o.Threshold = None,
+    noise: o.Noise = "1",
+    k: Annotated[float, Option("--k", help="The bounds' width, in deviations of a node's error.")] = 4.0,
+    directed: o.Directed = None,
+    weight: o.Weight = "auto",
+    format: o.Format = None,
+    reverse: o.Reverse = False,
+    largest_component: o.Largest = False,
+    encoding: o.Encoding = None,
+    json: o.Json = False,
+    out: o.Out = None,
+    plot: o.Plot = None,
+) -> None:
+    """Each node's certainty, and the paper's predictions and bounds."""
+    given = SimpleNamespace(**locals())
+    from . import run
+
+    run.theory(given)
+
+
+def sweep(
+    study: Annotated[Path, Argument(metavar="STUDY.toml", help="docs/sweeps.md lists its keys.")],
+    out: Annotated[
+        Path | None, Option(help="The folder to save in and resume from, overriding the file's.")
+    ] = None,
+    table: Annotated[Path | None, Option(help="Also save the whole result to this .csv or .nc file.")] = None,
+    distributed: Annotated[
+        bool, Option("--distributed", help="Join the other tasks of a SLURM or MPI job.")
+    ] = False,
+    json: o.Json = False,
+    plot: o.Plot = None,
+) -> None:
+    """Run a study over graphs and parameters. The same command resumes it."""
+    given = SimpleNamespace(**locals())
+    from . import study as studies
+
+    studies.run(given)
+
+
+def reproduce(
+    out: Annotated[Path, Option(help="The folder for the pictures, their data and the report.")] = Path(
+        "reproduction"
+    ),
+    quick: Annotated[bool, Option("--quick", help="Fewer trials, and wider error bars.")] = False,
+    seed: o.Seed = 0,
+) -> None:
+    """Redraw the paper's figures from fresh simulation, and test its claims."""
+    from .._reproduce import reproduce as redraw
+    from .inputs import use_cache
+
+    use_cache()
+    print(redraw(out, quick, seed))
+
+
+def doctor(json: o.Json = False) -> None:
+    """Name the device and versions, and check the engine on them."""
+    from . import run
+
+    if not run.doctor(json):
+        raise typer.Exit(1)
+
+
+ALL = (simulate, optimize, theory, sweep, reproduce, doctor)

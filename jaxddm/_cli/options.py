@@ -1,0 +1,57 @@
+"""The options that commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+_PER_NODE = "A number, a comma-separated list, attr:NAME, or a table FILE[:COLUMN] keyed by label."
+
+Graph = Annotated[
+    str,
+    Argument(
+        metavar="GRAPH",
+        help="A graph file, or nine-node, karate, karate-weighted, florentine, single, or ring:N, path:N, "
+        "star:N, wheel:N, complete:N, isolated:N.",
+    ),
+]
+Directed = Annotated[
+    bool | None, Option("--directed/--undirected", help="Override the file.", show_default=False)
+]
+Weight = Annotated[str, Option(help="The weights' column or attribute, by name or number; or none.")]
+Format = Annotated[
+    str | None, Option(help="edgelist, matrix, graphml, gexf, gml, json, pajek, mtx, npy, npz or mat.")
+]
+Reverse = Annotated[
+    bool, Option("--reverse", help="Turn edges round. Here u -> v means that u listens to v.")
+]
+Largest = Annotated[bool, Option("--largest-component", help="Keep the largest component alone.")]
+Encoding = Annotated[str | None, Option(help="Of a file that is neither Unicode nor Windows-1252.")]
+
+Model = Annotated[
+    str,
+    Option(
+        help="ddm, ou, race, gossip or bounded-confidence; ddm, ou or race after reduced- or centralized-; or FILE.py:FUNCTION."
+    ),
+]
+Drift = Annotated[
+    str | None, Option("--drift", "--drifts", help=f"{_PER_NODE} In a race, one for each alternative.")
+]
+Noise = Annotated[str, Option(help="In the same forms as --drift.")]
+Start = Annotated[str, Option(help="In the same forms as --drift.")]
+Leak = Annotated[str | None, Option(help="For the O-U models.")]
+Confidence = Annotated[
+    str | None, Option(help="For bounded-confidence: how far off a neighbour is still heard.")
+]
+Rate = Annotated[float | None, Option(help="For gossip: meetings per unit of time and weight.  [default: 2]")]
+Share = Annotated[float | None, Option(help="For gossip: how far a meeting moves each end.  [default: 0.5]")]
+NonDecision = Annotated[str, Option(help="Time added to every decision.")]
+Correct = Annotated[str | None, Option(help="The correct choice: 1 or -1, or in a race 1..m.")]
+Threshold = Annotated[str | None, Option(help=_PER_NODE)]
+Lower = Annotated[str | None, Option(help="The lower threshold.  [default: -threshold]")]
+
+Seed = Annotated[int, Option(help="The same seed gives the same trials.")]
+Tolerance = Annotated[float | None, Option(help="The largest relative step bias.  [default: 0.003]")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object, with lists in node order.")]
+Out = Annotated[Path | None, Option(help="Also save to this .csv or .nc file.")]
+Plot = Annotated[Path | None, Option(help="Also draw to this .png, .pdf or .svg file.")]

@@ -1,0 +1,73 @@
+"""What a command prints, saves and draws."""
+
+import json
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+JSON_VERSION = 1
+
+
+def check_destinations(tables: list[Path | None], picture: Path | None, source: str = "") -> None:
+    """Before the work, so that a slip in a name loses nothing."""
+    for path in filter(None, [*tables, picture]):
+        from .._results import files
+
+        files.check_destination(path, (".png", ".pdf", ".svg") if path is picture else files.SUFFIXES)
+        if path.exists() and Path(source).is_file() and path.samefile(source):
+            raise ValueError(f"{str(path)!r} is the file being read. Write to another.")
+
+
+def plain(value: Any) -> Any:
+    """What strict JSON can hold: NaN and infinity become null."""
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if hasattr(value, "_asdict"):
+        return plain(value._asdict())
+    if hasattr(value, "__dataclass_fields__"):
+        fields = {name: each for name, each in vars(value).items() if not name.startswith("_")}
+        return plain(
+            fields
+            | ({"error_rate_upper": value.error_rate_upper} if hasattr(value, "error_rate_upper") else {})
+        )
+    if isinstance(value, dict):
+        return {str(name): plain(each) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps({**plain(value), "format_version": JSON_VERSION}, allow_nan=False))
+
+
+def show(result: Any, as_json: bool, out: Path | None) -> None:
+    """Saved even if the reader of stdout has gone."""
+    try:
+        if as_json:
+            print_json(result)
+        else:
+            # Its warnings have gone to stderr already.
+            print(
+                "\n".join(
+                    line
+                    for line in str(result).split("\n")
+                    if not line.startswith("Warning: ") or line[9:] not in result.warnings
+                )
+            )
+    finally:
+        if out is not None:
+            result.save(out)
+
+
+def draw(path: Path | None, *panels: Callable[[Any], Any]) -> None:
+    """One panel for each function of an Axes, two to a row."""
+    if path is not None:
+        from ..plot._style import save_panels
+
+        save_panels(path, panels, columns=min(len(panels), 2))

@@ -1,0 +1,213 @@
+"""What simulate, optimize, theory and doctor do."""
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+import jaxddm as jd
+
+from .._inputs import Nodes
+from .._results.labelled import Labelled, label_array
+from .._results.table import Printable, Table, figure, label_text
+from . import inputs, outputs
+
+
+def _one_given(given: SimpleNamespace, *names: str) -> str:
+    chosen = [name for name in names if getattr(given, name) is not None]
+    if len(chosen) != 1:
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in names)
+        raise ValueError(f"{len(chosen)} of {flags} are given. Pass exactly one.")
+    return chosen[0]
+
+
+def _collapsing(text: str | None, level: Any) -> Any:
+    if text is None:
+        return level
+    kind, _, rate = text.partition(":")
+    shapes = {"linear": jd.LinearCollapse, "exponential": jd.ExponentialCollapse}
+    if kind not in shapes or not rate:
+        raise ValueError(f"--collapse is {text!r}. Use linear:RATE or exponential:RATE.")
+    return shapes[kind](level, inputs.numbers(rate, "collapse")[0])
+
+
+def simulate(given: SimpleNamespace) -> None:
+    mode = _one_given(given, "threshold", "thresholds", "time")
+    outputs.check_destinations([given.out, given.samples], given.plot, given.graph)
+    inputs.use_cache()
+    graph = inputs.graph_of(given)
+    model = inputs.model_of(given, graph)
+    common = {"key": given.seed, "tolerance": given.tolerance, "dt": given.dt}
+    common["correct"] = inputs.node_values(given.correct, graph, "correct")
+    unused = {
+        "time": ("lower", "group", "collapse", "target_se", "max_time", "samples"),
+        "thresholds": ("samples",),
+    }
+    for name in unused.get(mode, ()):
+        if getattr(given, name) is not None:
+            raise ValueError(f"--{name.replace('_', '-')} does not go with --{mode}. Leave one out.")
+    on_graph = model.nodes == tuple(graph)
+    if mode == "time":
+        times = inputs.numbers(given.time, "time")
+        trials = {} if given.trials is None else {"trials": given.trials}
+        asked = jd.interrogate(model, times if len(times) > 1 else times[0], **trials, **common)
+        outputs.show(asked, given.json, given.out)
+        last = np.atleast_2d(asked.error_rate)[-1]
+        shown = graph if on_graph else jd.graphs.builtin("single")
+        return outputs.draw(
+            given.plot,
+            lambda ax: jd.plot.network(shown, last, label=f"error rate at time {times[-1]:g}", ax=ax),
+        )
+
+    rules = [
+        int(rule) if rule.isdecimal() else rule for each in given.group or () for rule in each.split(",")
+    ]
+    common |= {"lower": inputs.node_values(given.lower, graph, "lower"), "group": rules or None}
+    common |= {"max_time": given.max_time, "method": given.method}
+    size = {"trials": given.trials, "target_se": given.target_se, "max_trials": given.max_trials}
+    if mode == "thresholds":
+        levels = [
+            _collapsing(given.collapse, level) for level in inputs.numbers(given.thresholds, "thresholds")
+        ]
+        curve = jd.tradeoff(model, levels, **size, **common)
+        outputs.show(curve, given.json, given.out)
+        return outputs.draw(given.plot, lambda ax: jd.plot.tradeoff(curve, ax=ax))
+
+    threshold = _collapsing(given.collapse, inputs.node_values(given.threshold, graph, "threshold"))
+    result = jd.simulate(model, threshold, **size, **common)
+    outputs.show(result, given.json, given.out)
+    if given.samples is not None:
+        jd.sample(model, threshold, result.trials, **common).save(given.samples)
+    shown = graph if on_graph else jd.graphs.builtin("single")
+    panels = [
+        lambda ax, name=name: jd.plot.network(
+            shown, getattr(result, name), label=name.replace("_", " "), ax=ax
+        )
+        for name in ("error_rate", "decision_time")
+    ]
+    return outputs.draw(given.plot, *panels)
+
+
+def optimize(given: SimpleNamespace) -> None:
+    chosen = _one_given(given, "bayes_risk", "reward_rate", "error_rate")
+    outputs.check_destinations([given.out], given.plot, given.graph)
+    inputs.use_cache()
+    graph = inputs.graph_of(given)
+    if chosen == "reward_rate":
+        times = inputs.numbers(given.reward_rate, "reward-rate")
+        if len(times) not in (1, 3):
+            raise ValueError(
+                f"--reward-rate has {len(times)} numbers. Give MOTOR,DELAY,PENALTY, or the delay alone."
+            )
+        criterion = jd.RewardRate(*times) if len(times) == 3 else jd.RewardRate(delay=times[0])
+    else:
+        kind = jd.BayesRisk if chosen == "bayes_risk" else jd.Wald
+        criterion = kind(inputs.node_values(getattr(given, chosen), graph, chosen.replace("_", "-")))
+    options = {
+        name: getattr(given, name) for name in ("shared", "asymmetric", "prior", "max_trials", "tolerance")
+    }
+    options |= {
+        name: inputs.node_values(getattr(given, name), graph, name) for name in ("initial", "correct")
+    }
+    best = jd.optimize(inputs.model_of(given, graph), criterion, given.seed, **options)
+    outputs.show(best, given.json, given.out)
+    shown = graph if best.nodes == tuple(graph) else jd.graphs.builtin("single")
+    outputs.draw(
+        given.plot,
+        lambda ax: jd.plot.history(best, ax=ax),
+        lambda ax: jd.plot.network(shown, best.threshold, label="optimal threshold", ax=ax),
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Predictions(Printable, Labelled):
+    nodes: Nodes
+    figures: dict[str, np.ndarray]
+    note: str
+
+    def to_xarray(self) -> Any:
+        import xarray
+
+        variables = {name: ("node", values) for name, values in self.figures.items()}
+        return xarray.Dataset(variables, {"node": label_array(self.nodes)}, {"note": self.note})
+
+    def _tables(self) -> list[Table]:
+        columns = {"node": list(map(label_text, self.nodes))}
+        for name, values in self.figures.items():
+            if name.endswith("_low"):
+                pairs = zip(values, self.figures[name.replace("_low", "_high")], strict=True)
+                columns[name.replace("_low", " bounds").replace("_", " ")] = [
+                    f"{figure(a)} to {figure(b)}" for a, b in pairs
+                ]
+            elif not name.endswith("_high"):
+                columns[name.replace("_", " ")] = list(map(figure, values))
+        return [Table(columns, notes=(self.note,))]
+
+
+def theory(given: SimpleNamespace) -> None:
+    outputs.check_destinations([given.out], given.plot, given.graph)
+    graph = inputs.graph_of(given)
+    try:
+        figures = {"certainty": jd.theory.certainty(graph)}
+    except ValueError as error:
+        raise ValueError(
+            f"{error} --largest-component keeps the largest." if "disconnected" in str(error) else str(error)
+        ) from None
+    if given.drift is None and given.threshold is None:
+        note = "Pass --drift and --threshold for predictions and bounds."
+    elif given.threshold is None:
+        raise ValueError("The threshold is missing. Pass it, as in --threshold 3.")
+    elif graph.is_directed():
+        note = "The paper's predictions and bounds are for undirected graphs. Use `jaxddm simulate`, or --undirected."
+    else:
+        model, threshold = (
+            inputs.model_of(given, graph),
+            inputs.node_values(given.threshold, graph, "threshold"),
+        )
+        predicted, bounds = (
+            jd.theory.corrected_prediction(model, threshold),
+            jd.theory.performance_bounds(model, threshold, given.k),
+        )
+        figures |= {
+            name: getattr(predicted, name) for name in ("corrected_threshold", "error_rate", "decision_time")
+        }
+        for name in ("error_rate", "decision_time"):
+            figures |= {f"{name}_{end}": values for end, values in getattr(bounds, name)._asdict().items()}
+        figures["bounds_probability"] = bounds.probability
+        note = (
+            "Error rates and times are the paper's approximation; `jaxddm simulate` gives the true ones. "
+            f"Bounds are for K = {given.k:g}; a larger --k widens them and makes them likelier."
+        )
+    result = _Predictions(tuple(graph), figures, note)
+    if given.json:
+        outputs.print_json({"nodes": result.nodes, **figures, "note": note})
+    else:
+        print(result)
+    if given.out is not None:
+        result.save(given.out)
+    outputs.draw(
+        given.plot, lambda ax: jd.plot.network(graph, figures["certainty"], label="certainty μ", ax=ax)
+    )
+
+
+def doctor(as_json: bool) -> bool:
+    from .. import _doctor
+
+    facts, checks = _doctor.environment(), []
+    if not as_json:
+        print("\n".join(f"{name}: {value}" for name, value in facts.items()), end="\n\n", flush=True)
+    for check in _doctor.checks():
+        checks.append(check)
+        if not as_json:
+            print(f"{'ok  ' if check.passed else 'FAIL'}  {check.name}: {check.detail}", flush=True)
+    passed = all(check.passed for check in checks)
+    if as_json:
+        outputs.print_json({**facts, "checks": checks, "passed": passed})
+    else:
+        print(
+            "\nAll checks passed."
+            if passed
+            else "\nDo not trust results from this device. JAX_PLATFORMS=cpu uses the CPU."
+        )
+    return passed

@@ -1,0 +1,120 @@
+"""`jaxddm sweep`: a study from a TOML file."""
+
+import inspect
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import jax
+
+import jaxddm as jd
+
+from .._inputs import known_keys, one_of
+from .._results import files
+from .._results.table import label_text
+from ..graphs._files.decode import decode, read_bytes
+from . import inputs, outputs
+
+_SETTINGS = ("trials", "max_time", "tolerance", "dt", "method")
+_TABLES = ("graphs", "grid", "fixed", "optimize")
+_ENSEMBLES = ("erdos_renyi", "watts_strogatz", "barabasi_albert", "geometric", "regular")
+_READING = ("directed", "weight", "format", "reverse", "largest_component", "encoding")
+
+
+def _call(
+    function: Callable[..., Any], arguments: dict[str, Any], where: str, also: tuple[str, ...] = ()
+) -> Any:
+    parameters = inspect.signature(function).parameters
+    known_keys(arguments, [*also, *parameters], where)
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and name not in arguments:
+            raise ValueError(f"{where} has no {name}. Add it.")
+    return function(**{name: value for name, value in arguments.items() if name not in also})
+
+
+def _graphs(table: dict[str, Any], folder: Path) -> Any:
+    if "ensemble" in table:
+        name = one_of(str(table["ensemble"]).replace("-", "_"), "ensemble", _ENSEMBLES)
+        return _call(getattr(jd.graphs, name), table, "[graphs]", ("ensemble",))
+    known_keys(table, ["ensemble", "names", *_READING, "count", "n", "seed"], "[graphs]")
+    names = table.get("names")
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise ValueError(
+            '[graphs] needs an ensemble, or a list of files and built-in names, as in names = ["karate", "my.gml"].'
+        )
+    known_keys(table, ["names", *_READING], "[graphs], with names,")
+    options = {name: table[name] for name in _READING if name in table}
+    return {name: inputs.open_graph(name, folder, **options) for name in names}
+
+
+def _criterion(table: dict[str, Any]) -> Any:
+    known_keys(table, ["bayes_risk", "reward_rate", "error_rate"], "[optimize]")
+    if len(table) != 1:
+        raise ValueError("[optimize] needs exactly one of bayes_risk, reward_rate and error_rate. Keep one.")
+    ((name, value),) = table.items()
+    if name != "reward_rate":
+        return (jd.BayesRisk if name == "bayes_risk" else jd.Wald)(value)
+    times = value if isinstance(value, dict) else {"delay": value}
+    known_keys(times, ["motor", "delay", "penalty"], "reward_rate")
+    return jd.RewardRate(**times)
+
+
+def read_study(path: Path) -> dict[str, Any]:
+    """The arguments of `sweep`. Paths in the file are relative to it."""
+    try:
+        study = tomllib.loads(decode(read_bytes(path), None, []))
+    except ValueError as error:
+        fix = ". Mend that line" if isinstance(error, tomllib.TOMLDecodeError) else ""
+        raise ValueError(f"Cannot read {str(path)!r}: {str(error).rstrip('.')}{fix}.") from None
+    known_keys(study, ["model", "seed", "out", *_SETTINGS, *_TABLES], repr(str(path)))
+    for name in _TABLES:
+        if not isinstance(study.get(name, {}), dict):
+            raise ValueError(
+                f"{name} is {study[name]!r}, but must be a table. Put its keys under a line [{name}]."
+            )
+    models = inputs.MODELS | {
+        "reduced-ddm": jd.ReducedDDM,
+        "reduced-ou": jd.ReducedOU,
+        "reduced-race": jd.ReducedRace,
+    }
+    return {name: study[name] for name in _SETTINGS if name in study} | {
+        "model": models[one_of(study.get("model", "ddm"), "model", list(models))],
+        "graphs": _graphs(study.get("graphs", {}), path.parent),
+        "grid": study.get("grid", {}),
+        "fixed": study.get("fixed", {}),
+        "key": study.get("seed", 0),
+        "criterion": _criterion(study["optimize"]) if "optimize" in study else None,
+        "out": path.parent / str(study.get("out", f"{path.stem}-run")),
+    }
+
+
+def run(given: SimpleNamespace) -> None:
+    outputs.check_destinations([given.table], given.plot)
+    if given.distributed:
+        jax.distributed.initialize()
+    inputs.use_cache()
+    arguments = read_study(given.study)
+    arguments["out"] = given.out or arguments["out"]
+    dataset = jd.sweep(**arguments)
+    if jax.process_index() > 0:
+        return
+    if given.table is not None:
+        files.save(dataset, given.table)
+    if given.json:
+        outputs.print_json(
+            {name: each.values for name, each in dataset.variables.items()}
+            | {"dims": dataset["error_rate"].dims}
+        )
+    else:
+        axes = [str(name) for name in dataset["error_rate"].dims]
+        figures = ["threshold", "value"] if arguments["criterion"] else ["error_rate", "decision_time"]
+        table = jd.tidy(dataset)[[*axes[:-1], "label", "certainty", *figures]]
+        print(table.assign(label=table["label"].map(label_text)).to_string(index=False, max_rows=24))
+        print(f"Saved in {str(arguments['out'])!r}, which jaxddm.load opens.")
+    fields = ("threshold", "value") if arguments["criterion"] else ("error_rate", "decision_time")
+    outputs.draw(
+        given.plot,
+        *(lambda ax, field=field: jd.plot.centrality(dataset, field=field, ax=ax) for field in fields),
+    )

@@ -1,0 +1,84 @@
+"""`jaxddm reproduce`: the paper's figures and claims, from fresh simulation."""
+
+import sys
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import pandas
+
+from .._inputs import count
+from .._results.files import FORMAT_VERSION, csv_bytes, versions, write_atomically
+from ..plot._style import save_panels
+from . import correction, criteria, curves, limits
+from .findings import MARGIN, Effort, Finding
+
+_STUDIES = (
+    curves.graph,
+    curves.reduced_ddm,
+    curves.against_centralized,
+    correction.correction,
+    curves.reduced_ou,
+    criteria.table,
+    limits.asymptotic_optimality,
+    limits.group_size,
+)
+
+
+def reproduce(folder: Path, quick: bool, seed: int) -> str:
+    """Write the pictures, their data and the report; return a summary."""
+    seed = count(seed, "seed", 0)
+    effort = Effort(20_000, 4_096, seed) if quick else Effort(400_000, 40_000, seed)
+    folder.mkdir(parents=True, exist_ok=True)
+    findings: list[Finding] = []
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", UserWarning)
+        for number, study in enumerate(_STUDIES, 1):
+            print(
+                f"[{number}/{len(_STUDIES)}] {study.__name__.replace('_', ' ')}", file=sys.stderr, flush=True
+            )
+            found = study(effort)
+            for finding in found if isinstance(found, list) else [found]:
+                save_panels(
+                    folder / f"{finding.name}.png", finding.panels, min(len(finding.panels), 3), finding.title
+                )
+                write_atomically(folder / f"{finding.name}.csv", csv_bytes(finding.data))
+                findings.append(finding)
+    findings.sort(key=lambda finding: (finding.name[0] not in "ft", finding.name))
+    claims = [
+        {"source": finding.name, **claim._asdict(), "verdict": claim.verdict}
+        for finding in findings
+        for claim in finding.claims
+    ]
+    write_atomically(folder / "claims.csv", csv_bytes(pandas.DataFrame(claims)))
+    tally = Counter(claim["verdict"] for claim in claims)
+    summary = f"Of {len(claims)} claims, {tally['holds']} hold, {tally['fails']} fail and {tally['unclear']} are unclear."
+    report = _report(findings, effort, summary, list(dict.fromkeys(str(doubt.message) for doubt in doubts)))
+    write_atomically(folder / "report.md", report.encode())
+    return f"{summary} See {str(folder / 'report.md')!r}."
+
+
+def _report(findings: list[Finding], effort: Effort, summary: str, doubts: list[str]) -> str:
+    lines = [
+        "# Srivastava and Leonard (2014), reproduced",
+        f"{summary} The paper states most claims in words, so the limits under *Needed* are this report's reading of "
+        f"them. A claim is unclear when our figure is within {MARGIN} standard errors of a limit. Bars in the pictures "
+        "are two standard errors.",
+        f"{effort.trials:,} trials a curve and {effort.graph_trials:,} a graph of an ensemble; seed {effort.seed}; "
+        + ", ".join(f"{name} {version}" for name, version in versions().items())
+        + f"; format_version {FORMAT_VERSION}.",
+    ]
+    for finding in findings:
+        rows = [
+            f"| {c.text} | {c.test} | {c.figure} | {c.needed} | **{c.verdict}** |" for c in finding.claims
+        ]
+        table = "\n".join(["| Claim | Measure | Ours | Needed | Verdict |", "|---|---|---|---|---|", *rows])
+        lines += [
+            f"## {finding.title}",
+            f"![{finding.title}]({finding.name}.png)",
+            table,
+            f"Data: [{finding.name}.csv]({finding.name}.csv)",
+        ]
+    if doubts:
+        lines += ["## Warnings during the run", "\n".join(f"- {doubt}" for doubt in doubts)]
+    return "\n\n".join(lines) + "\n"

@@ -1,0 +1,113 @@
+"""The paper's table of how performance changes with centrality, under each way of setting thresholds."""
+
+from typing import Any
+
+import numpy as np
+import pandas
+
+import jaxddm as jd
+
+from ..plot._style import colour
+from .curves import NODES, nine_node
+from .findings import Claim, Effort, Finding, worst_ratio
+
+_CRITERIA = {
+    "Wald": jd.Wald(0.01),
+    "Bayes risk": jd.BayesRisk(200.0),
+    "reward rate": jd.RewardRate(0.5, 40.0, 60.0),
+}
+_COLUMNS = ("error rate", "decision time", "threshold", "Bayes risk", "reward rate")
+_PRINTED = {
+    "fixed threshold": ("decreases", "increases", None, None, None),
+    "Wald": ("constant", "decreases", "decreases", "decreases", "increases"),
+    "Bayes risk": ("constant", "constant", "decreases", "constant", "constant"),
+    "reward rate": ("constant", "constant", "decreases", "constant", "constant"),
+}
+_RATIOS = {"constant": (0.96, 1.04), "decreases": (-np.inf, 1), "increases": (1, np.inf)}
+
+
+def _row(result: Any, threshold_se: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Each column's values and errors. A threshold's own error adds to the others', at their rough slopes."""
+    rate, time, moved = result.error_rate, result.decision_time, threshold_se / result.threshold
+    rate_se, time_se = (
+        result.error_rate_se - rate * np.log(rate) * moved,
+        result.decision_time_se + 2 * time * moved,
+    )
+    row = {
+        "error rate": (rate, rate_se),
+        "decision time": (time, time_se),
+        "threshold": (result.threshold, threshold_se),
+    }
+    for name in _COLUMNS[3:]:
+        value = _CRITERIA[name](rate, time)
+        row[name] = (
+            value,
+            np.hypot(
+                _CRITERIA[name](rate + rate_se, time) - value, _CRITERIA[name](rate, time + time_se) - value
+            ),
+        )
+    return row
+
+
+def table(effort: Effort) -> Finding:
+    model, precision = nine_node(), 0.3 / effort.trials**0.5
+    optima = {
+        name: jd.optimize(model, each, effort.seed, precision=precision, progress=False)
+        for name, each in _CRITERIA.items()
+    }
+    rows = {
+        "fixed threshold": _row(
+            jd.simulate(model, 3.0, effort.trials, effort.seed, progress=False), np.zeros(9)
+        )
+    }
+    rows |= {name: _row(best, best.threshold_se) for name, best in optima.items()}
+    claims, records = [], []
+    for name, row in rows.items():
+        for column, printed in zip(_COLUMNS, _PRINTED[name], strict=True):
+            values, se = row[column]
+            records += [(name, column, node, values[node - 1], se[node - 1]) for node in NODES]
+            if printed is not None:
+                ratio = values[0] / values[5]
+                text = f"Under the {name} rule, the {column} {'is constant' if printed == 'constant' else printed} with centrality"
+                claims.append(
+                    Claim(
+                        text,
+                        "node 1 over node 6",
+                        ratio,
+                        ratio * np.hypot(se[0] / values[0], se[5] / values[5]),
+                        *_RATIOS[printed],
+                    )
+                )
+    wald = optima["Wald"]
+    claims.append(
+        worst_ratio(
+            "The Wald rule gives its target error rate",
+            "worst ratio to 1%",
+            wald.paper_rule_value,
+            wald.paper_rule_value_se,
+            0.01,
+            0,
+            0.1,
+        )
+    )
+    mu, shown = jd.theory.certainty(model.network), [node - 1 for node in NODES]
+
+    def panel(ax: Any, column: str) -> None:
+        for index, (name, row) in enumerate(rows.items()):
+            values, se = row[column]
+            ax.errorbar(
+                mu[shown],
+                values[shown],
+                2 * se[shown],
+                fmt="os^D"[index] + "-",
+                color=colour(index),
+                label=name,
+            )
+        ax.set(xlabel="certainty μ", ylabel=column)
+        ax.legend(fontsize="small", title="thresholds set by", title_fontsize="small")
+
+    data = pandas.DataFrame(records, columns=["rule", "quantity", "node", "value", "se"])  # pyright: ignore
+    panels = [lambda ax, column=column: panel(ax, column) for column in _COLUMNS]
+    return Finding(
+        "table1", "Performance against centrality, at the true optimal thresholds", panels, data, claims
+    )

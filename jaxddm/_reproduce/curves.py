@@ -1,0 +1,245 @@
+"""The paper's figures of speed and accuracy against the threshold, on its nine-node graph."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas
+from scipy import stats
+
+import jaxddm as jd
+
+from ..plot._style import colour
+from .findings import Claim, Effort, Finding, log_odds, worst_ratio
+
+DRIFT = 0.1
+NODES = (1, 2, 6)
+_LABELS = {"log_odds": "log((1 − ER)/ER)", "decision_time": "expected decision time"}
+
+
+def nine_node() -> Any:
+    return jd.CoupledDDM(jd.graphs.nine_node(), DRIFT)
+
+
+def rows(
+    series: str, levels: Any, rate: Any, time: Any, rate_se: Any = 0.0, time_se: Any = 0.0
+) -> pandas.DataFrame:
+    odds, odds_se = log_odds(rate, rate_se)
+    columns = {"error_rate": rate, "error_rate_se": rate_se, "log_odds": odds, "log_odds_se": odds_se}
+    return pandas.DataFrame(
+        {"series": series, "threshold": levels, **columns, "decision_time": time, "decision_time_se": time_se}
+    )
+
+
+def simulated(
+    name: str, model: Any, levels: np.ndarray, nodes: tuple[int, ...], effort: Effort
+) -> list[pandas.DataFrame]:
+    curve = jd.tradeoff(model, list(levels), effort.trials, effort.seed, progress=False)
+    fields = (curve.error_rate, curve.decision_time, curve.error_rate_se, curve.decision_time_se)
+    return [
+        rows(f"{name}, node {node}", levels, *(field[:, curve.nodes.index(node)] for field in fields))
+        for node in nodes
+    ]
+
+
+def centralized(levels: np.ndarray) -> pandas.DataFrame:
+    arguments = (DRIFT, levels, nine_node().centralized().noise)
+    return rows(
+        "centralized", levels, jd.theory.ddm_error_rate(*arguments), jd.theory.ddm_decision_time(*arguments)
+    )
+
+
+def _panels(*styled: tuple[pandas.DataFrame, str, str]) -> list[Callable[[Any], None]]:
+    def panel(ax: Any, field: str) -> None:
+        for table, style, shade in styled:
+            name = table["series"].iloc[0]
+            ax.errorbar(
+                table["threshold"],
+                table[field],
+                2 * table[f"{field}_se"],
+                fmt=style,
+                color=shade,
+                markersize=5,
+                label=name,
+            )
+        ax.set(xlabel="threshold", ylabel=_LABELS[field])
+        ax.legend(fontsize="small")
+
+    return [lambda ax, field=field: panel(ax, field) for field in _LABELS]
+
+
+def _agreement(text: str, where: str, approximate: Any, true: Any, within: dict[str, float]) -> list[Claim]:
+    def column(table: Any, name: str) -> Any:
+        return table[name].to_numpy()
+
+    return [
+        worst_ratio(
+            f"{text}: {field.replace('_', ' ')}",
+            f"worst ratio to the coupled model, {where}",
+            *(column(table, name) for table in (approximate, true) for name in (field, f"{field}_se")),
+            limit,
+        )
+        for field, limit in within.items()
+    ]
+
+
+def graph(effort: Effort) -> Finding:
+    web = jd.graphs.nine_node()
+    mu, printed = jd.theory.certainty(web), np.array([8.1, *[4.26] * 4, *[1.6] * 4])
+    claim = worst_ratio(
+        "The certainty indices are 8.1, 4.26 and 1.6",
+        "worst ratio to the printed value",
+        mu,
+        0,
+        printed,
+        0,
+        0.005,
+    )
+    panel = [lambda ax: jd.plot.network(web, mu, label="certainty μ", ax=ax)]
+    return Finding(
+        "figure1",
+        "The interaction graph",
+        panel,
+        pandas.DataFrame({"node": list(web), "certainty": mu}),
+        [claim],
+    )
+
+
+def reduced_ddm(effort: Effort) -> Finding:
+    model, levels = nine_node(), np.arange(1, 5.1, 0.5)
+    reduced = jd.ReducedDDM(9, {6: jd.theory.certainty(model.network)[5]}, DRIFT)
+    (true,), (approximate,) = (
+        simulated(name, each, levels, (6,), effort)
+        for name, each in (("coupled", model), ("reduced", reduced))
+    )
+    claims = _agreement(
+        "The reduced DDM is close to the coupled one",
+        "node 6, thresholds 2 to 5",
+        approximate[2:],
+        true[2:],
+        {"log_odds": 0.1, "decision_time": 0.1},
+    )
+    times = [jd.sample(each, 3.0, effort.trials, effort.seed, progress=False) for each in (model, reduced)]
+    times = [each.time[:, each.nodes.index(6)] for each in times]
+    gap: Any = stats.ks_2samp(*times, method="asymp")
+    claims.append(
+        Claim(
+            "Their passage times have nearly one law",
+            "largest gap between distributions, threshold 3",
+            gap.statistic,
+            (0.5 / effort.trials) ** 0.5,
+            -np.inf,
+            0.05,
+        )
+    )
+    grid = np.linspace(0, 80, 81)
+    laws = {
+        name: np.searchsorted(np.sort(each), grid) / len(each)
+        for name, each in zip(("coupled", "reduced"), times, strict=True)
+    }
+    laws["centralized"] = jd.theory.ddm_distribution(grid, DRIFT, 3.0, model.centralized().noise)
+    styles = (("-", colour(0)), ("--", colour(1)), ("-.", "black"))
+
+    def distribution(ax: Any) -> None:
+        for (name, law), (style, shade) in zip(laws.items(), styles, strict=True):
+            ax.plot(grid, law, style, color=shade, label=name)
+        ax.set(xlabel="time", ylabel="share decided, at threshold 3")
+        ax.legend(fontsize="small")
+
+    tables = [true, approximate, centralized(levels)]
+    shares = [
+        pandas.DataFrame({"series": name, "threshold": 3.0, "time": grid, "share_decided": law})
+        for name, law in laws.items()
+    ]
+    panels = [*_panels(*((table, *style) for table, style in zip(tables, styles, strict=True))), distribution]
+    return Finding(
+        "figure2", "The reduced DDM and the coupled DDM", panels, pandas.concat([*tables, *shares]), claims
+    )
+
+
+def against_centralized(effort: Effort) -> list[Finding]:
+    model, levels = nine_node(), np.arange(1, 8.1, 0.5)
+    tables, centre = simulated("coupled", model, levels, NODES, effort), centralized(levels)
+    times, errors = (
+        np.array([table[name] for table in tables]) for name in ("decision_time", "decision_time_se")
+    )
+    steps, steps_se = -np.diff(times, axis=0), np.hypot(errors[1:], errors[:-1])
+    least = np.unravel_index(np.argmin(steps / steps_se), steps.shape)
+    slopes = (
+        (times[:, -1] - times[:, -5]) / (levels[-1] - levels[-5]),
+        np.hypot(errors[:, -1], errors[:, -5]) / 2,
+    )
+    claims = [
+        Claim(
+            "A more central node is nearer to the centralized DDM",
+            "least clear step in time from node 1 to 2 to 6",
+            steps[least],
+            steps_se[least],
+            0,
+            np.inf,
+        ),
+        worst_ratio(
+            "At large thresholds the time curves are parallel",
+            "worst ratio of slopes, thresholds 6 to 8",
+            *slopes,
+            1 / DRIFT,
+            0,
+            0.1,
+        ),
+    ]
+    marked = [(table, "x+^"[index], colour(index)) for index, table in enumerate(tables)]
+    third = Finding(
+        "figure3",
+        "The coupled DDM and the centralized DDM",
+        _panels(*marked, (centre, ":", "black")),
+        pandas.concat([*tables, centre]),
+        claims,
+    )
+
+    predictions = [jd.theory.corrected_prediction(model, level) for level in levels]
+    figures = np.array([(each.error_rate, each.decision_time) for each in predictions])
+    corrected = [rows(f"corrected, node {node}", levels, *figures[:, :, node - 1].T) for node in NODES]
+    large = [pandas.concat([table[levels >= 5] for table in each]) for each in (corrected, tables)]
+    within = {"decision_time": 0.1, "log_odds": 0.1, "error_rate": 0.1}
+    claims = _agreement(
+        "The corrected centralized DDM is fairly accurate",
+        "nodes 1, 2 and 6, thresholds 5 to 8",
+        *large,
+        within,
+    )
+    lines = [(table, "-", colour(index)) for index, table in enumerate(corrected)]
+    return [
+        third,
+        Finding(
+            "figure5",
+            "The threshold-corrected centralized DDM",
+            _panels(*marked, *lines),
+            pandas.concat([*tables, *corrected]),
+            claims,
+        ),
+    ]
+
+
+def reduced_ou(effort: Effort) -> Finding:
+    model, levels = jd.CoupledOU(jd.graphs.nine_node(), DRIFT, leak=0.1), np.arange(1, 3.1, 0.25)
+    (true,) = simulated("coupled O-U", model, levels, (6,), effort)
+    reduced = jd.ReducedOU(9, jd.theory.certainty(model.network, 0.1)[5], DRIFT, 0.1)
+    solved = np.array(
+        [(each.error_rate, each.decision_time) for each in (jd.pde.solve(reduced, level) for level in levels)]
+    )
+    approximate = rows("reduced O-U (PDE), node 6", levels, *solved.T)
+    claims = _agreement(
+        "The reduced O-U model is close to the coupled one",
+        "node 6, thresholds 1 to 3",
+        approximate,
+        true,
+        {"log_odds": 0.1, "decision_time": 0.1},
+    )
+    panels = _panels((true, "-", colour(0)), (approximate, "--", colour(1)))
+    return Finding(
+        "figure6",
+        "The reduced O-U model and the coupled O-U model",
+        panels,
+        pandas.concat([true, approximate]),
+        claims,
+    )

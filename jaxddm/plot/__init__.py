@@ -1,0 +1,11 @@
+"""Pictures of results, on matplotlib. Each function draws on `ax`, or on a new figure, and returns the Axes.
+
+Those that draw a line for each node take `nodes=`; by default a large graph shows a few, from the
+quickest to the slowest.
+"""
+
+from ._curves import centrality, history, tradeoff
+from ._maps import field, network
+from ._trials import paths, times
+
+__all__ = ["centrality", "field", "history", "network", "paths", "times", "tradeoff"]

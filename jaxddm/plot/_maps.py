@@ -1,0 +1,162 @@
+"""Values shown by colour: on a network, and over a PDE's domain."""
+
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from matplotlib import colormaps, colors
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from .._inputs import as_values, in_node_order, one_of
+from ..graphs._network import as_network
+from . import _style
+
+_MOST_LABELS = 40
+
+
+def _layout(graph: nx.Graph) -> dict[Any, Any]:
+    """Components are laid out apart and set in rows, where one spring layout would fling the small ones away."""
+    places, x, y, row_height = {}, 0.0, 0.0, 0.0
+    parts = sorted(nx.connected_components(graph), key=len, reverse=True)
+    for part in parts:
+        inner, size = nx.Graph(graph.subgraph(part)), len(part) ** 0.5
+        if len(part) <= 150:
+            layout = nx.kamada_kawai_layout(inner)
+        else:
+            layout = nx.spring_layout(inner, seed=0) if len(part) <= 2_000 else nx.spectral_layout(inner)
+        points = np.array(list(layout.values()))
+        if len(part) > 150:
+            # Hubs knot together at the centre, so distances from it are evened out.
+            points -= np.median(points, 0)
+            radius = np.linalg.norm(points, axis=1)
+            points *= (np.sqrt((radius.argsort().argsort() + 1) / len(part)) / np.maximum(radius, 1e-9))[
+                :, None
+            ]
+        if x > 0 and x + size > 1.45 * len(graph) ** 0.5:
+            x, y, row_height = 0.0, y - row_height, 0.0
+        places |= dict(zip(layout, points * (size - 0.7) / 2 + (x + size / 2, y - size / 2), strict=True))
+        x, row_height = x + size, max(row_height, size)
+    return places
+
+
+def network(
+    graph: Any,
+    values: Any,
+    field: str = "error_rate",
+    *,
+    label: str | None = None,
+    positions: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The graph, with nodes coloured by a result's `field`, or by any values per node.
+
+    An arrow points from a listener to the node that it hears. `positions` is a dict of (x, y) by label.
+    """
+    ax, web = _style.axes(ax), as_network(graph)
+    if hasattr(values, "nodes"):
+        if not hasattr(values, field):
+            raise ValueError(f"A {type(values).__name__} has no field {field!r}. Name one that it has.")
+        values, label = (
+            dict(zip(values.nodes, np.transpose(getattr(values, field)), strict=True)),
+            label or field.replace("_", " "),
+        )
+    values = as_values(in_node_order(values, web.nodes, "values"), "values")
+    if values.shape != (len(web.nodes),):
+        raise ValueError(
+            f"values has shape {values.shape}, but there are {len(web.nodes)} nodes. Pass one value for each."
+        )
+    if positions is None:
+        plain = nx.empty_graph(len(web.nodes))
+        plain.add_edges_from(
+            zip(web.topology.listeners.tolist(), web.topology.speakers.tolist(), strict=True)
+        )
+        positions = {web.nodes[index]: place for index, place in _layout(plain).items()}
+    points, size = np.array([positions[node] for node in web.nodes], float), len(web.nodes)
+    area, ends = (
+        float(np.clip(7_000 / size, 9, 380)),
+        np.stack([points[web.topology.listeners], points[web.topology.speakers]], 1),
+    )
+    widths = (
+        np.clip(np.sqrt(web.weights / np.median(web.weights)), 0.4, 3) * min(1, 12 / size**0.5)
+        if len(ends)
+        else []
+    )
+    if web.topology.directed and len(ends) <= 500:
+        for (tail, head), width in zip(ends, widths, strict=True):
+            arrow = {
+                "arrowstyle": "-|>",
+                "color": "0.6",
+                "lw": width,
+                "shrinkB": area**0.5 / 2,
+                "mutation_scale": 8,
+            }
+            ax.annotate("", tuple(head), tuple(tail), arrowprops=arrow, zorder=1)
+    else:
+        ax.add_collection(
+            LineCollection(
+                list(ends),
+                linewidths=widths,
+                colors="0.6",
+                alpha=min(1, 25 / (len(ends) + 1) ** 0.5),
+                zorder=1,
+            )
+        )
+    shades = colormaps[_style.COLOUR_MAP].with_extremes(bad="0.85")
+    dots = ax.scatter(
+        *points.T,
+        s=area,
+        c=values,
+        cmap=shades,
+        norm=_style.norm(values),
+        edgecolors="white",
+        linewidths=0.4,
+        plotnonfinite=True,
+        zorder=2,
+    )
+    ax.figure.colorbar(dots, ax=ax, label=_style.literal(label or "value"), shrink=0.85)
+    for node, point, shade in (
+        zip(web.nodes, points, dots.to_rgba(values), strict=True) if size <= _MOST_LABELS else ()
+    ):
+        inside = len(str(node)) <= 2
+        ink = "white" if inside and shade[1] < 0.65 else "black"
+        offset = (0, 0 if inside else area**0.5 / 2 + 4)
+        ax.annotate(
+            _style.literal(node),
+            tuple(point),
+            offset,
+            textcoords="offset points",
+            ha="center",
+            va="center",
+            color=ink,
+            fontsize=7.5,
+        )
+    ax.margins(0.07)
+    ax.set_aspect("equal", "datalim")
+    ax.set_axis_off()
+    return ax
+
+
+def field(solution: Any, field: str = "error_rate", *, node: Any = None, ax: Axes | None = None) -> Axes:
+    """A PDE solution's "error_rate" or "decision_time" from every start; of several nodes, the first or `node`."""
+    ax, names = (
+        _style.axes(ax),
+        ("evidence", "error", one_of(field, "field", ("error_rate", "decision_time")) + "_field"),
+    )
+    index = 0 if node is None else _style.pick(solution.nodes, [node], np.zeros(0))[0]
+    evidence, error, values = (
+        getattr(solution, name)[index] if len(solution.nodes) > 1 else getattr(solution, name)
+        for name in names
+    )
+    scale = (
+        colors.LogNorm(max(values[values > 0].min(), np.median(values) ** 2, 1e-30), 1, clip=True)
+        if field == "error_rate"
+        else None
+    )
+    shown = values if scale is None else np.maximum(values, 1e-300)
+    mesh = ax.pcolormesh(
+        evidence, error, shown.T, cmap=_style.COLOUR_MAP, norm=scale, shading="nearest", rasterized=True
+    )
+    ax.figure.colorbar(mesh, ax=ax, label=field.replace("_", " "))
+    ax.set(xlabel="starting evidence y", ylabel="starting error ε")
+    return ax

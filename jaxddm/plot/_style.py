@@ -1,0 +1,88 @@
+"""Colours, labels and figures."""
+
+import io
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colors
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._inputs import Nodes, list_nodes
+from .._results.files import FORMAT_VERSION, write_atomically
+from .._results.table import label_text
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+COLOUR_MAP = "viridis"
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(layout="constrained")[1]
+    return ax
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def literal(label: Any) -> str:
+    """A user's text, which matplotlib must not read as mathematics."""
+    return label_text(label).replace("$", r"\$")
+
+
+def pick(labels: Nodes, wanted: Any, rank: np.ndarray, most: int = 4) -> list[int]:
+    """The places of the wanted nodes, or of a few spread evenly in `rank`."""
+    if wanted is None:
+        spread = np.linspace(0, len(labels) - 1, min(len(labels), most)).round().astype(int)
+        return sorted(np.argsort(rank, kind="stable")[spread].tolist())
+    wanted = (
+        wanted
+        if isinstance(wanted, list | range | np.ndarray)
+        else [wanted]
+        if wanted in labels or not isinstance(wanted, tuple)
+        else wanted
+    )
+    for node in wanted:
+        if node not in labels:
+            raise ValueError(f"There is no node {node!r}. Use the labels {list_nodes(labels)}.")
+    return [labels.index(node) for node in wanted]
+
+
+def legend(ax: Axes, shown: int, total: int) -> None:
+    ax.legend(
+        fontsize="small",
+        title=f"{shown} of {total:,} nodes" if shown < total else None,
+        title_fontsize="small",
+    )
+
+
+def spans_decades(values: np.ndarray) -> bool:
+    values = values[np.isfinite(values)]
+    return bool(values.size and values.min() > 0 and values.max() > 30 * values.min())
+
+
+def norm(values: np.ndarray) -> colors.Normalize:
+    return colors.LogNorm() if spans_decades(values) else colors.Normalize()
+
+
+def save_panels(path: Path, panels: Sequence[Callable[[Axes], Any]], columns: int, title: str = "") -> None:
+    rows = math.ceil(len(panels) / columns)
+    figure = Figure((5.6 * columns, 4.4 * rows), layout="constrained")
+    for index, panel in enumerate(panels, 1):
+        panel(figure.add_subplot(rows, columns, index))
+    figure.suptitle(title)
+    buffer = io.BytesIO()
+    figure.savefig(
+        buffer,
+        format=path.suffix[1:].lower(),
+        dpi=130,
+        metadata={"Creator": f"jaxddm, format_version {FORMAT_VERSION}"},
+    )
+    write_atomically(path, buffer.getvalue())
