@@ -32,9 +32,7 @@ def threshold_correction(
     Both models are simulated. The paper fits a formula to this for the DDM, and gives none for the race.
     """
     if not isinstance(model, CoupledDDM | CoupledOU | CoupledRace):
-        raise ValueError(
-            f"A {type(model).__name__} has no centralized form. Pass a coupled DDM, O-U or race model."
-        )
+        raise ValueError(f"A {type(model).__name__} has no centralized form. Pass a coupled DDM, O-U or race model.")
     threshold, accuracy, centre = (
         number(threshold, "threshold"),
         check_accuracy(tolerance, None),

@@ -62,12 +62,8 @@ def checks() -> Iterator[Check]:
     )
 
     left, right = np.random.default_rng(0).normal(size=(2, 128, 128)).astype(np.float32)
-    error = np.abs(
-        np.asarray(Dense(jnp.asarray(left))(jnp.asarray(right))) - left.astype(float) @ right
-    ).max()
-    yield Check(
-        "Matrix products", bool(error < 5e-4), f"off by {error:.0e}, where reduced precision gives 1e-2"
-    )
+    error = np.abs(np.asarray(Dense(jnp.asarray(left))(jnp.asarray(right))) - left.astype(float) @ right).max()
+    yield Check("Matrix products", bool(error < 5e-4), f"off by {error:.0e}, where reduced precision gives 1e-2")
 
     one, nine = nx.empty_graph(1), graphs.nine_node()
     truth = {"error_rate": theory.ddm_error_rate(1, 1), "decision_time": theory.ddm_decision_time(1, 1)}

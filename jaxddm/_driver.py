@@ -30,15 +30,13 @@ def step_cost(work: Work) -> float:
     """The time of one step of one trial, in node-steps of a small graph."""
     shape = work.job.process.shape
     product = 40 * work.sparse_entries / shape.states if work.sparse_entries else shape.states
-    return shape.states * shape.channels * (1 + product / 70) + shape.nodes * (shape.thresholds - 1) / 3
+    return shape.states * shape.channels * (1 + product / 70) + shape.nodes * (work.tests - 1) / 2
 
 
 class Stack:
     """Works of one shape, placed on the devices to run side by side. Their number is a multiple of the devices'."""
 
-    def __init__(
-        self, machine: Machine, layout: Layout, works: Sequence[Work], read: Callable[..., Any]
-    ) -> None:
+    def __init__(self, machine: Machine, layout: Layout, works: Sequence[Work], read: Callable[..., Any]) -> None:
         parts = [devices.split(work.job) for work in works]
         arrays = [(part[0], work.readout) for part, work in zip(parts, works, strict=True)]
         self.jobs, self.readouts = machine.put(jax.tree.map(lambda *leaves: np.stack(leaves), *arrays))
@@ -93,7 +91,7 @@ class Runner:
 
     def __init__(self, work: Work, read: Callable[..., Any], batch_size: int | None = None) -> None:
         self.machine = Machine.current()
-        self.layout = self.machine.layout(work.job.process.shape, work.sparse_entries, batch_size)
+        self.layout = work.layout(self.machine, batch_size)
         self.stack = Stack(self.machine, self.layout, [work] * len(self.machine.devices), read)
 
     def pieces(self, begin: int, end: int, report: Report) -> Iterator[tuple[int, Any]]:

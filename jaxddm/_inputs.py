@@ -128,7 +128,7 @@ def key_words(key: Any) -> Values:
             raise ValueError(f"key is {key}. Use an int from 0 to 2**64 - 1, or a JAX key.")
         return np.array(divmod(int(key), 2**32), np.uint32)
     if isinstance(key, jax.Array | np.ndarray):
-        words = jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+        words = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
         xp = namespace(words)
         if words.shape == () and jnp.issubdtype(words.dtype, jnp.integer):
             return xp.asarray([0, words]).astype(np.uint32)

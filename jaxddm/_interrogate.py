@@ -51,14 +51,10 @@ class Interrogation(Printable, Labelled):
         import xarray
 
         dims = ("time", "node")[-self.error_rate.ndim :]
-        variables: dict[str, Any] = {
-            name: (dims, getattr(self, name)) for name in ("error_rate", "error_rate_se")
-        }
+        variables: dict[str, Any] = {name: (dims, getattr(self, name)) for name in ("error_rate", "error_rate_se")}
         variables["choice_probability"] = ((*dims, "choice"), self.choice_probability)
         coordinates = {"time": self.time, "node": label_array(self.nodes), "choice": list(self.choices)}
-        return xarray.Dataset(
-            variables, coordinates, {"trials": self.trials, "warnings": "\n".join(self.warnings)}
-        )
+        return xarray.Dataset(variables, coordinates, {"trials": self.trials, "warnings": "\n".join(self.warnings)})
 
     def _tables(self) -> list[Table]:
         columns = {
@@ -66,11 +62,7 @@ class Interrogation(Printable, Labelled):
             "time": list(map(figure, np.repeat(self.time, len(self.nodes)))),
             "error rate": list(map(with_error, self.error_rate.flat, self.error_rate_se.flat)),
         }
-        title = (
-            f"{self.trials:,} trials. ± is one standard error."
-            if self.trials
-            else "Exact, from the Gaussian law."
-        )
+        title = f"{self.trials:,} trials. ± is one standard error." if self.trials else "Exact, from the Gaussian law."
         return [Table(columns, title, tuple(f"Warning: {text}" for text in self.warnings))]
 
 
@@ -105,9 +97,7 @@ def interrogate(
             raise ValueError("time is 0, and this model is simulated. Use a positive time.")
         accuracies = [check_accuracy(tolerance, dt, max_time=t) for t in times.flat]
         with progress_bar(trials * times.size, progress) as bar:
-            shares = [
-                _simulated_shares(model, sde, flow, correct, each, trials, key, bar) for each in accuracies
-            ]
+            shares = [_simulated_shares(model, sde, flow, correct, each, trials, key, bar) for each in accuracies]
     probability = np.reshape(shares, (*times.shape, len(model.nodes), len(choices)))
     rate = (probability * (np.array(choices) != correct[:, None])).sum(-1)
     se, doubts = np.zeros_like(rate), ()
@@ -149,8 +139,6 @@ def _simulated_shares(
     step = choose_step(model, sde, flow, thresholds, correct, counted, accuracy)
     check_work(trials, step.horizon * sde.drift.size)
     assembly = Assembly(model, sde, flow, step._replace(mean_steps=step.horizon))
-    work = assembly_work(
-        assembly, None, key, FirstPassage(None, False), assembly.readout(None, correct, counted)
-    )
+    work = assembly_work(assembly, None, key, FirstPassage(None, False), assembly.readout(None, correct, counted))
     pieces = Runner(work, summarize).pieces(0, trials, bar.update)
-    return sum(piece.choices[0].astype(np.int64) for _, piece in pieces) / np.float64(trials)
+    return np.sum([piece.choices[0] / trials for _, piece in pieces], 0)

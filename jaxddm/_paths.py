@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._engine.lanes import Job
-from ._engine.loop import Walk, advance
+from ._engine.loop import Trace, Walk, advance
 from ._inputs import count
 from ._models.base import Model, check_model
 from ._plan.request import Plan, check_accuracy
@@ -40,9 +40,7 @@ def paths(
     trials, accuracy = count(trials, "trials"), check_accuracy(None, dt, max_time=max_time)
     plan = Plan(model, [threshold], lower, accuracy)
     if dt is None and plan.step.mean_steps < _POINTS:
-        plan = Plan(
-            model, [threshold], lower, accuracy._replace(dt=plan.step.dt * plan.step.mean_steps / _POINTS)
-        )
+        plan = Plan(model, [threshold], lower, accuracy._replace(dt=plan.step.dt * plan.step.mean_steps / _POINTS))
     check_kept(10 * trials * plan.node_steps, "The paths")
     samples, step = draw_samples(plan, key, trials), plan.step
     work = plan.work(key, every_trial=True)
@@ -58,7 +56,7 @@ def paths(
     walk = work.job.begin(work.job.crossing_keys(), trial)
     clocks, states = [np.zeros((1, trials))], [np.asarray(walk.state[0])[None]]
     while clocks[-1][-1].min() < end:
-        walk, (clock, state) = _block(work.job, trial, walk)
+        walk, (clock, state, _) = _block(work.job, trial, walk)
         clocks.append(np.asarray(clock))
         states.append(np.asarray(state))
     clock = np.concatenate(clocks)
@@ -68,13 +66,9 @@ def paths(
     evidence = evidence * (plan.sde.noise[:nodes, None] * np.sqrt(step.dt)) + plan.sde.start[:nodes]
     levels = np.broadcast_to(plan.thresholds.initial, (*time.shape, *plan.thresholds.initial.shape))
     if plan.thresholds.schedule is not None:
-        levels = np.asarray(
-            jax.vmap(jax.vmap(plan.thresholds.schedule))(jnp.asarray(time, jnp.float32)), float
-        )
+        levels = np.asarray(jax.vmap(jax.vmap(plan.thresholds.schedule))(jnp.asarray(time, jnp.float32)), float)
     levels = np.moveaxis(levels[:, :, :, 0], 2, -1)
-    shown = (
-        (evidence, levels, None) if plan.sde.is_race else (evidence[..., 0], levels[..., 0], levels[..., 1])
-    )
+    shown = (evidence, levels, None) if plan.sde.is_race else (evidence[..., 0], levels[..., 0], levels[..., 1])
     return Paths(model.nodes, time, *shown, decision_time, samples.choice)
 
 
@@ -86,5 +80,5 @@ def _without_delay(model: Model) -> Model:
 
 
 @eqx.filter_jit
-def _block(job: Job, trial: jax.Array, walk: Walk) -> tuple[Walk, tuple[jax.Array, jax.Array]]:
+def _block(job: Job, trial: jax.Array, walk: Walk) -> tuple[Walk, Trace]:
     return advance(job.process, job.recorder, job.process.path_keys(), trial, walk, _BLOCK)

@@ -71,9 +71,7 @@ def simulate(
         DoubtfulResultWarning: for undecided trials, too few errors, or a target not reached.
     """
     size = (trials, target_se, max_trials)
-    plan = Plan(
-        model, [threshold], lower, _accuracy(target_se, tolerance, dt, method, max_time), correct, group
-    )
+    plan = Plan(model, [threshold], lower, _accuracy(target_se, tolerance, dt, method, max_time), correct, group)
     return warned(statistics(plan, key, *size, batch_size=batch_size, progress=progress))
 
 
@@ -155,14 +153,14 @@ def _start(plan: Plan, key: Any, trials: int, batch_size: Any, every_trial: bool
     rows = plan.flow.size * plan.sde.drift.shape[1] * plan.thresholds.initial.shape[1]
     lanes = None if batch_size is None else count(batch_size, "batch_size", most=max(2**24 // rows, 1))
     check_work(trials, plan.node_steps)
-    runner = Runner(plan.work(key, every_trial=every_trial), decisions if every_trial else summarize, lanes)
+    work, read = plan.work(key, every_trial=every_trial), decisions if every_trial else summarize
+    runner = Runner(work, read, lanes)
     if plan.step.may_not_end:
-        # A few trials show at little cost whether the rest would end.
-        probe = min(trials, runner.layout.lanes)
-        reading = next(runner.pieces(0, probe, lambda _: None))
-        size, nodes = reading[0], len(plan.model.nodes)
-        decided = (reading[1][1][..., :size] != 0).sum(-1) if every_trial else reading[1].decided
-        if decided[:, :nodes].min() < size / 2:
+        # A few trials show at little cost whether the rest would end. Every lane runs as long as they do.
+        dear = plan.step.horizon * runner.layout.lanes * rows > 1e9
+        size, reading = next((Runner(work, read, 16) if dear else runner).pieces(0, 16, lambda _: None))
+        decided = (reading[1][..., :size] != 0).sum(-1) if every_trial else reading.decided
+        if decided[:, : len(plan.model.nodes)].min() < size / 2:
             raise ValueError(
                 f"The threshold is out of practical reach: most of the first {size} trials were undecided at "
                 f"the limit, time {plan.step.horizon * plan.step.dt:.3g}. Lower the threshold, check that the "
@@ -214,9 +212,7 @@ def _worst_relative_se(result: Result) -> float:
     if result._counts.doubtful.any():
         return math.inf
     with np.errstate(all="ignore"):
-        ratios = np.array(
-            [result.error_rate_se / result.error_rate, result.decision_time_se / result.decision_time]
-        )
+        ratios = np.array([result.error_rate_se / result.error_rate, result.decision_time_se / result.decision_time])
     own = float(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max())
     return own if result.group is None else max(own, _worst_relative_se(result.group))
 
@@ -229,9 +225,7 @@ def check_kept(values: float, what: str) -> None:
         )
 
 
-def draw_samples(
-    plan: Plan, key: Any, trials: Any, batch_size: Any = None, progress: bool = False
-) -> Samples:
+def draw_samples(plan: Plan, key: Any, trials: Any, batch_size: Any = None, progress: bool = False) -> Samples:
     nodes, rules = plan.model.nodes, tuple(plan.groups)
     trials = count(trials, "trials", most=_limits.TRIALS)
     check_kept(trials * (len(nodes) + len(rules)), "The sample")
@@ -251,10 +245,6 @@ def draw_samples(
         slice(len(nodes)),
         slice(len(nodes), None),
     )
-    group = Samples(
-        rules, time[:, rest], choice[:, rest], np.full(len(rules), plan.correct[0]), *step, None, ()
-    )
+    group = Samples(rules, time[:, rest], choice[:, rest], np.full(len(rules), plan.correct[0]), *step, None, ())
     doubts = tuple(undecided_doubts(plan, (choice[:, own] == 0).mean(0)))
-    return Samples(
-        nodes, time[:, own], choice[:, own], np.array(plan.correct), *step, group if rules else None, doubts
-    )
+    return Samples(nodes, time[:, own], choice[:, own], np.array(plan.correct), *step, group if rules else None, doubts)

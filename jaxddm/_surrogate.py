@@ -59,9 +59,7 @@ def surrogate(
     dt = accuracy.dt or _default_dt(model, threshold, lower, accuracy)
     steps = math.ceil(max_time / dt * (1 - 1e-9))
     if steps > _limits.HORIZON:
-        raise ValueError(
-            f"max_time/dt is {steps:,} steps, past the limit of {_limits.HORIZON:,}. Shorten max_time."
-        )
+        raise ValueError(f"max_time/dt is {steps:,} steps, past the limit of {_limits.HORIZON:,}. Shorten max_time.")
     check_work(trials, steps * sde.drift.size)
     dt, flow = max_time / steps, Flow(sde)
     sparse = prefers_sparse(sde) and not is_traced(model)
@@ -80,15 +78,11 @@ def _per_alternative(threshold: Any, model: Model, sde: SDE) -> bool:
     return not callable(threshold) and jnp.asarray(leaves).shape not in ((), (len(model.nodes),))
 
 
-def assemble(
-    assembly: Assembly, thresholds: Thresholds, one_level: bool, correct: Any, key: Any
-) -> tuple[Smooth, Any]:
+def assemble(assembly: Assembly, thresholds: Thresholds, one_level: bool, correct: Any, key: Any) -> tuple[Smooth, Any]:
     """The engine's form, and the thresholds as its parameters: a row for each side, or one row for all."""
     model, sde, nodes = assembly.model, assembly.sde, assembly.nodes
     if sde.exchanges is not None:
-        raise ValueError(
-            "Gossip's evidence jumps, so its decisions have no smooth surrogate. Use jaxddm.tradeoff."
-        )
+        raise ValueError("Gossip's evidence jumps, so its decisions have no smooth surrogate. Use jaxddm.tradeoff.")
     choice, conserved = check_correct(model, sde, correct), model._conserved()
     posterior = posterior_mask(model, conserved, thresholds, None if correct is None else choice)
     # The process takes its levels from the parameters, so that no other array depends on them.
@@ -96,9 +90,7 @@ def assemble(
     process = assembly.process(blank, key_words(key))
     shares = Shares(assembly.readout(conserved, choice, posterior), assembly.pool(conserved), process.horizon)
     sides, unit = len(thresholds.initial), assembly.unit[:nodes]
-    basis = (
-        np.eye(sides) if not one_level else np.ones((sides, 1)) if sde.is_race else np.array([[1.0], [-1.0]])
-    )
+    basis = np.eye(sides) if not one_level else np.ones((sides, 1)) if sde.is_race else np.array([[1.0], [-1.0]])
     basis = basis if thresholds.schedule is None else basis[:, :0]
     origin = namespace(sde.start, unit).broadcast_to(
         0.0 if sde.is_race else -sde.start[:nodes, 0] / unit, (sides, nodes)
@@ -140,9 +132,7 @@ def _default_dt(model: Model, threshold: Any, lower: Any, accuracy: Accuracy) ->
 
 def _with_stand_ins(model: Model, values: dict[str, Any]) -> Model:
     for name, value in values.items():
-        old = getattr(model, name, None)
+        old: Any = getattr(model, name, None)
         if is_traced(old) and eqx.is_array(old):
-            model = eqx.tree_at(
-                lambda m, name=name: getattr(m, name), model, np.broadcast_to(value, np.shape(old))
-            )  # pyright: ignore
+            model = eqx.tree_at(lambda m, name=name: getattr(m, name), model, np.broadcast_to(value, np.shape(old)))  # pyright: ignore
     return model

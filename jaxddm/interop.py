@@ -33,9 +33,7 @@ def trial_table(samples: Samples, reader: str = "hssm") -> pandas.DataFrame:
     response = samples.choice[trial, node]
     if samples.choices[-1] > 0:
         if reader == "pyddm" and len(samples.choices) > 2:
-            raise ValueError(
-                f"PyDDM reads two choices, and this race has {len(samples.choices)}. Use reader='hssm'."
-            )
+            raise ValueError(f"PyDDM reads two choices, and this race has {len(samples.choices)}. Use reader='hssm'.")
         response = response - 1
     elif reader == "pyddm":
         response = (response + 1) // 2
@@ -69,8 +67,6 @@ def from_hddm(v: Any, a: Any, z: Any = 0.5, t: Any = 0.0, s: Any = 1.0) -> Conve
     """From the full separation `a` and the relative start `z`, at noise `s` (0.1 in Ratcliff's papers)."""
     s, z = checked(s, "s", "positive"), checked(z, "z")
     if np.any((z <= 0) | (z >= 1)):
-        raise ValueError(
-            f"z is {z[(z <= 0) | (z >= 1)].flat[0]:g}. Give the start as a share of a, between 0 and 1."
-        )
+        raise ValueError(f"z is {z[(z <= 0) | (z >= 1)].flat[0]:g}. Give the start as a share of a, between 0 and 1.")
     a = checked(a, "a", "positive") / s
     return Converted(checked(v, "v") / s, a / 2, a * (z - 0.5), checked(t, "t", "non-negative")[()])

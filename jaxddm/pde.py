@@ -57,9 +57,7 @@ class Solution(Printable):
         for name in ("error_rate", "decision_time"):
             pair = (np.atleast_1d(getattr(self, field)) for field in (name, f"{name}_grid_error"))
             columns[name.replace("_", " ")] = list(map(with_error, *pair))
-        return [
-            Table(columns, "The reduced model, an approximation of the coupled one. ± is the grid error.")
-        ]
+        return [Table(columns, "The reduced model, an approximation of the coupled one. ± is the grid error.")]
 
 
 class _Problem(NamedTuple):
@@ -171,9 +169,7 @@ def _fields(problem: _Problem, grid: _Grid) -> tuple[np.ndarray, np.ndarray, np.
     (cells, stride, rows), h = grid, (upper - lower) / grid.cells
     evidence, error = np.linspace(lower, upper, cells + 1), np.arange(-rows, rows + 1) * stride * h
     i, j = (index.ravel() for index in np.meshgrid(np.arange(1, cells), np.arange(len(error)), indexing="ij"))
-    along_c = _rates(
-        lambda offset: drift - leak * (evidence[i] - error[j] + offset), noise**2 / (2 * n), h, h
-    )
+    along_c = _rates(lambda offset: drift - leak * (evidence[i] - error[j] + offset), noise**2 / (2 * n), h, h)
     # A step in ε that would pass a threshold is cut short at it, where the solution is known.
     arms = np.minimum(stride, cells - i) * h, np.minimum(stride, i) * h
     along_error = _rates(lambda offset: -mu / 2 * (error[j] + offset), noise**2 / 2, *arms)
@@ -206,9 +202,7 @@ def _fields(problem: _Problem, grid: _Grid) -> tuple[np.ndarray, np.ndarray, np.
     return evidence, error, rate_field, time_field
 
 
-def _log_values_at_start(
-    problem: _Problem, evidence: Any, error: Any, rate_field: Any, time_field: Any
-) -> np.ndarray:
+def _log_values_at_start(problem: _Problem, evidence: Any, error: Any, rate_field: Any, time_field: Any) -> np.ndarray:
     """Logarithms interpolate well, once each field's zeros at the thresholds are divided out."""
 
     def zeros(y: Any) -> np.ndarray:
@@ -216,7 +210,5 @@ def _log_values_at_start(
         return np.stack([up if problem.drift >= 0 else down, up * down], -1)
 
     inner = np.stack([field[1:-1, len(error) // 2] for field in (rate_field, time_field)], -1)
-    spline = interpolate.CubicSpline(
-        evidence[1:-1], np.log(np.maximum(inner, 1e-300) / zeros(evidence[1:-1]))
-    )
+    spline = interpolate.CubicSpline(evidence[1:-1], np.log(np.maximum(inner, 1e-300) / zeros(evidence[1:-1])))
     return spline(problem.start) + np.log(zeros(problem.start))

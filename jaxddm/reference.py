@@ -69,9 +69,7 @@ def simulate_race(
     def still_needed(x: np.ndarray) -> np.ndarray:
         return np.stack([threshold - x[a] + np.delete(x, a, 0).max(0) for a in range(len(x))])
 
-    time, side = _Walk(graph, drifts[:, None, None], noise, 0.0, 0.0).run(
-        still_needed, 2, trials, dt, seed, max_steps
-    )
+    time, side = _Walk(graph, drifts[:, None, None], noise, 0.0, 0.0).run(still_needed, 2, trials, dt, seed, max_steps)
     return _estimate(time, side + 1, drifts.argmax() + 1)
 
 
@@ -83,22 +81,16 @@ class _Walk:
         self.pull = (adjacency - np.diag(adjacency.sum(1) + leak)).T
         self.drift, self.noise, self.start = drift, np.asarray(noise, float), start
 
-    def run(
-        self, distances: Any, terms: int, trials: int, dt: float, seed: int, max_steps: int
-    ) -> tuple[Any, Any]:
+    def run(self, distances: Any, terms: int, trials: int, dt: float, seed: int, max_steps: int) -> tuple[Any, Any]:
         """`distances` gives the way left to each threshold, each a sum of `terms` noisy states."""
         rng, nodes = np.random.default_rng(seed), len(self.pull)
         time, side = np.full((trials, nodes), np.nan), np.zeros((trials, nodes), int)
         x, running = np.zeros((len(self.drift), trials, nodes)) + self.start, np.arange(trials)
         before = distances(x)
         if not (dt > 0 and (self.noise > 0).all() and (before > 0).all()):
-            raise ValueError(
-                "dt and noise must be positive, and the start inside the thresholds. Check all three."
-            )
+            raise ValueError("dt and noise must be positive, and the start inside the thresholds. Check all three.")
         for step in range(max_steps):
-            change = (self.drift + x @ self.pull) * dt + self.noise * np.sqrt(dt) * rng.standard_normal(
-                x.shape
-            )
+            change = (self.drift + x @ self.pull) * dt + self.noise * np.sqrt(dt) * rng.standard_normal(x.shape)
             x = x + change + change @ self.pull * (dt / 2)
             after = distances(x)
             exponent = 2 * np.maximum(before, 0) * np.maximum(after, 0) / (terms * self.noise**2 * dt)
@@ -111,13 +103,9 @@ class _Walk:
             x, before, running = x[:, keep], after[:, keep], running[keep]
             if not len(running):
                 return time, side
-        raise ValueError(
-            f"Some trials had not ended at max_steps={max_steps:,}. Raise it, or lower the threshold."
-        )
+        raise ValueError(f"Some trials had not ended at max_steps={max_steps:,}. Raise it, or lower the threshold.")
 
 
 def _estimate(time: np.ndarray, choice: np.ndarray, correct: Any) -> Estimate:
     wrong, root = choice != correct, np.sqrt(len(time))
-    return Estimate(
-        wrong.mean(0), wrong.std(0, ddof=1) / root, time.mean(0), time.std(0, ddof=1) / root, time, choice
-    )
+    return Estimate(wrong.mean(0), wrong.std(0, ddof=1) / root, time.mean(0), time.std(0, ddof=1) / root, time, choice)

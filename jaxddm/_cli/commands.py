@@ -25,23 +25,15 @@ def simulate(
     noise: o.Noise = "1",
     start: o.Start = "0",
     trials: Annotated[float | None, Option(metavar="INTEGER", help="[default: 100000]")] = None,
-    target_se: Annotated[
-        float | None, Option(help="Run until every relative standard error is below this.")
-    ] = None,
+    target_se: Annotated[float | None, Option(help="Run until every relative standard error is below this.")] = None,
     max_trials: Annotated[float, Option(metavar="INTEGER", help="The cap on --target-se.")] = 10_000_000,
     seed: o.Seed = 0,
-    thresholds: Annotated[
-        str | None, Option(help="A comma-separated list, for a speed-accuracy curve.")
-    ] = None,
-    time: Annotated[
-        str | None, Option(help="Ask for the choice at these times, in place of a threshold.")
-    ] = None,
+    thresholds: Annotated[str | None, Option(help="A comma-separated list, for a speed-accuracy curve.")] = None,
+    time: Annotated[str | None, Option(help="Ask for the choice at these times, in place of a threshold.")] = None,
     group: Annotated[
         list[str] | None, Option(help="first, majority, unanimity or a quorum's size. May be repeated.")
     ] = None,
-    collapse: Annotated[
-        str | None, Option(help="linear:RATE or exponential:RATE, for a threshold that falls.")
-    ] = None,
+    collapse: Annotated[str | None, Option(help="linear:RATE or exponential:RATE, for a threshold that falls.")] = None,
     model: o.Model = "ddm",
     leak: o.Leak = None,
     confidence: o.Confidence = None,
@@ -78,21 +70,15 @@ def simulate(
 def optimize(
     graph: o.Graph,
     drift: o.Drift = None,
-    bayes_risk: Annotated[
-        str | None, Option(metavar="COST", help="Minimize COST * error rate + time.")
-    ] = None,
+    bayes_risk: Annotated[str | None, Option(metavar="COST", help="Minimize COST * error rate + time.")] = None,
     reward_rate: Annotated[
         str | None,
         Option(metavar="MOTOR,DELAY,PENALTY", help="Maximize the reward rate. One number is the delay."),
     ] = None,
-    error_rate: Annotated[
-        str | None, Option(metavar="RATE", help="Decide as soon as this error rate allows.")
-    ] = None,
+    error_rate: Annotated[str | None, Option(metavar="RATE", help="Decide as soon as this error rate allows.")] = None,
     shared: Annotated[bool, Option("--shared", help="One threshold for every node.")] = False,
     asymmetric: Annotated[bool, Option("--asymmetric", help="Choose the lower threshold too.")] = False,
-    prior: Annotated[
-        float | None, Option(help="The chance that the drift is as given, and not mirrored.")
-    ] = None,
+    prior: Annotated[float | None, Option(help="The chance that the drift is as given, and not mirrored.")] = None,
     initial: Annotated[str | None, Option(help="Where to begin.  [default: the paper's rule]")] = None,
     noise: o.Noise = "1",
     start: o.Start = "0",
@@ -102,9 +88,7 @@ def optimize(
     confidence: o.Confidence = None,
     non_decision: o.NonDecision = "0",
     correct: o.Correct = None,
-    max_trials: Annotated[
-        float | None, Option(metavar="INTEGER", help="A cap on refining the optimum.")
-    ] = None,
+    max_trials: Annotated[float | None, Option(metavar="INTEGER", help="A cap on refining the optimum.")] = None,
     tolerance: o.Tolerance = None,
     directed: o.Directed = None,
     weight: o.Weight = "auto",
@@ -148,13 +132,9 @@ def theory(
 
 def sweep(
     study: Annotated[Path, Argument(metavar="STUDY.toml", help="docs/sweeps.md lists its keys.")],
-    out: Annotated[
-        Path | None, Option(help="The folder to save in and resume from, overriding the file's.")
-    ] = None,
+    out: Annotated[Path | None, Option(help="The folder to save in and resume from, overriding the file's.")] = None,
     table: Annotated[Path | None, Option(help="Also save the whole result to this .csv or .nc file.")] = None,
-    distributed: Annotated[
-        bool, Option("--distributed", help="Join the other tasks of a SLURM or MPI job.")
-    ] = False,
+    distributed: Annotated[bool, Option("--distributed", help="Join the other tasks of a SLURM or MPI job.")] = False,
     json: o.Json = False,
     plot: o.Plot = None,
 ) -> None:
@@ -166,9 +146,7 @@ def sweep(
 
 
 def reproduce(
-    out: Annotated[Path, Option(help="The folder for the pictures, their data and the report.")] = Path(
-        "reproduction"
-    ),
+    out: Annotated[Path, Option(help="The folder for the pictures, their data and the report.")] = Path("reproduction"),
     quick: Annotated[bool, Option("--quick", help="Fewer trials, and wider error bars.")] = False,
     seed: o.Seed = 0,
 ) -> None:

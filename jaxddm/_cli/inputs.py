@@ -125,9 +125,7 @@ def model_of(given: SimpleNamespace, graph: nx.Graph) -> Model:
         one_of(name, "--model", [*MODELS, *FORMS])
     for option, owner in _OWN_OPTIONS.items():
         if option in arguments and kind != owner:
-            raise ValueError(
-                f"--{option} does not apply to --model {name}. Leave it out, or pass --model {owner}."
-            )
+            raise ValueError(f"--{option} does not apply to --model {name}. Leave it out, or pass --model {owner}.")
         if option not in arguments and kind == owner != "gossip":
             raise ValueError(f"--model {name} needs --{option}. Pass it.")
     if is_custom:

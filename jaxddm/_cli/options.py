@@ -15,16 +15,10 @@ Graph = Annotated[
         "star:N, wheel:N, complete:N, isolated:N.",
     ),
 ]
-Directed = Annotated[
-    bool | None, Option("--directed/--undirected", help="Override the file.", show_default=False)
-]
+Directed = Annotated[bool | None, Option("--directed/--undirected", help="Override the file.", show_default=False)]
 Weight = Annotated[str, Option(help="The weights' column or attribute, by name or number; or none.")]
-Format = Annotated[
-    str | None, Option(help="edgelist, matrix, graphml, gexf, gml, json, pajek, mtx, npy, npz or mat.")
-]
-Reverse = Annotated[
-    bool, Option("--reverse", help="Turn edges round. Here u -> v means that u listens to v.")
-]
+Format = Annotated[str | None, Option(help="edgelist, matrix, graphml, gexf, gml, json, pajek, mtx, npy, npz or mat.")]
+Reverse = Annotated[bool, Option("--reverse", help="Turn edges round. Here u -> v means that u listens to v.")]
 Largest = Annotated[bool, Option("--largest-component", help="Keep the largest component alone.")]
 Encoding = Annotated[str | None, Option(help="Of a file that is neither Unicode nor Windows-1252.")]
 
@@ -34,15 +28,11 @@ Model = Annotated[
         help="ddm, ou, race, gossip or bounded-confidence; ddm, ou or race after reduced- or centralized-; or FILE.py:FUNCTION."
     ),
 ]
-Drift = Annotated[
-    str | None, Option("--drift", "--drifts", help=f"{_PER_NODE} In a race, one for each alternative.")
-]
+Drift = Annotated[str | None, Option("--drift", "--drifts", help=f"{_PER_NODE} In a race, one for each alternative.")]
 Noise = Annotated[str, Option(help="In the same forms as --drift.")]
 Start = Annotated[str, Option(help="In the same forms as --drift.")]
 Leak = Annotated[str | None, Option(help="For the O-U models.")]
-Confidence = Annotated[
-    str | None, Option(help="For bounded-confidence: how far off a neighbour is still heard.")
-]
+Confidence = Annotated[str | None, Option(help="For bounded-confidence: how far off a neighbour is still heard.")]
 Rate = Annotated[float | None, Option(help="For gossip: meetings per unit of time and weight.  [default: 2]")]
 Share = Annotated[float | None, Option(help="For gossip: how far a meeting moves each end.  [default: 0.5]")]
 NonDecision = Annotated[str, Option(help="Time added to every decision.")]

@@ -30,8 +30,7 @@ def plain(value: Any) -> Any:
     if hasattr(value, "__dataclass_fields__"):
         fields = {name: each for name, each in vars(value).items() if not name.startswith("_")}
         return plain(
-            fields
-            | ({"error_rate_upper": value.error_rate_upper} if hasattr(value, "error_rate_upper") else {})
+            fields | ({"error_rate_upper": value.error_rate_upper} if hasattr(value, "error_rate_upper") else {})
         )
     if isinstance(value, dict):
         return {str(name): plain(each) for name, each in value.items()}

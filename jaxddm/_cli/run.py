@@ -60,16 +60,12 @@ def simulate(given: SimpleNamespace) -> None:
             lambda ax: jd.plot.network(shown, last, label=f"error rate at time {times[-1]:g}", ax=ax),
         )
 
-    rules = [
-        int(rule) if rule.isdecimal() else rule for each in given.group or () for rule in each.split(",")
-    ]
+    rules = [int(rule) if rule.isdecimal() else rule for each in given.group or () for rule in each.split(",")]
     common |= {"lower": inputs.node_values(given.lower, graph, "lower"), "group": rules or None}
     common |= {"max_time": given.max_time, "method": given.method}
     size = {"trials": given.trials, "target_se": given.target_se, "max_trials": given.max_trials}
     if mode == "thresholds":
-        levels = [
-            _collapsing(given.collapse, level) for level in inputs.numbers(given.thresholds, "thresholds")
-        ]
+        levels = [_collapsing(given.collapse, level) for level in inputs.numbers(given.thresholds, "thresholds")]
         curve = jd.tradeoff(model, levels, **size, **common)
         outputs.show(curve, given.json, given.out)
         return outputs.draw(given.plot, lambda ax: jd.plot.tradeoff(curve, ax=ax))
@@ -81,9 +77,7 @@ def simulate(given: SimpleNamespace) -> None:
         jd.sample(model, threshold, result.trials, **common).save(given.samples)
     shown = graph if on_graph else jd.graphs.builtin("single")
     panels = [
-        lambda ax, name=name: jd.plot.network(
-            shown, getattr(result, name), label=name.replace("_", " "), ax=ax
-        )
+        lambda ax, name=name: jd.plot.network(shown, getattr(result, name), label=name.replace("_", " "), ax=ax)
         for name in ("error_rate", "decision_time")
     ]
     return outputs.draw(given.plot, *panels)
@@ -97,19 +91,13 @@ def optimize(given: SimpleNamespace) -> None:
     if chosen == "reward_rate":
         times = inputs.numbers(given.reward_rate, "reward-rate")
         if len(times) not in (1, 3):
-            raise ValueError(
-                f"--reward-rate has {len(times)} numbers. Give MOTOR,DELAY,PENALTY, or the delay alone."
-            )
+            raise ValueError(f"--reward-rate has {len(times)} numbers. Give MOTOR,DELAY,PENALTY, or the delay alone.")
         criterion = jd.RewardRate(*times) if len(times) == 3 else jd.RewardRate(delay=times[0])
     else:
         kind = jd.BayesRisk if chosen == "bayes_risk" else jd.Wald
         criterion = kind(inputs.node_values(getattr(given, chosen), graph, chosen.replace("_", "-")))
-    options = {
-        name: getattr(given, name) for name in ("shared", "asymmetric", "prior", "max_trials", "tolerance")
-    }
-    options |= {
-        name: inputs.node_values(getattr(given, name), graph, name) for name in ("initial", "correct")
-    }
+    options = {name: getattr(given, name) for name in ("shared", "asymmetric", "prior", "max_trials", "tolerance")}
+    options |= {name: inputs.node_values(getattr(given, name), graph, name) for name in ("initial", "correct")}
     best = jd.optimize(inputs.model_of(given, graph), criterion, given.seed, **options)
     outputs.show(best, given.json, given.out)
     shown = graph if best.nodes == tuple(graph) else jd.graphs.builtin("single")
@@ -169,9 +157,7 @@ def theory(given: SimpleNamespace) -> None:
             jd.theory.corrected_prediction(model, threshold),
             jd.theory.performance_bounds(model, threshold, given.k),
         )
-        figures |= {
-            name: getattr(predicted, name) for name in ("corrected_threshold", "error_rate", "decision_time")
-        }
+        figures |= {name: getattr(predicted, name) for name in ("corrected_threshold", "error_rate", "decision_time")}
         for name in ("error_rate", "decision_time"):
             figures |= {f"{name}_{end}": values for end, values in getattr(bounds, name)._asdict().items()}
         figures["bounds_probability"] = bounds.probability
@@ -186,9 +172,7 @@ def theory(given: SimpleNamespace) -> None:
         print(result)
     if given.out is not None:
         result.save(given.out)
-    outputs.draw(
-        given.plot, lambda ax: jd.plot.network(graph, figures["certainty"], label="certainty μ", ax=ax)
-    )
+    outputs.draw(given.plot, lambda ax: jd.plot.network(graph, figures["certainty"], label="certainty μ", ax=ax))
 
 
 def doctor(as_json: bool) -> bool:

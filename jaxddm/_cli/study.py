@@ -23,9 +23,7 @@ _ENSEMBLES = ("erdos_renyi", "watts_strogatz", "barabasi_albert", "geometric", "
 _READING = ("directed", "weight", "format", "reverse", "largest_component", "encoding")
 
 
-def _call(
-    function: Callable[..., Any], arguments: dict[str, Any], where: str, also: tuple[str, ...] = ()
-) -> Any:
+def _call(function: Callable[..., Any], arguments: dict[str, Any], where: str, also: tuple[str, ...] = ()) -> Any:
     parameters = inspect.signature(function).parameters
     known_keys(arguments, [*also, *parameters], where)
     for name, parameter in parameters.items():
@@ -71,9 +69,7 @@ def read_study(path: Path) -> dict[str, Any]:
     known_keys(study, ["model", "seed", "out", *_SETTINGS, *_TABLES], repr(str(path)))
     for name in _TABLES:
         if not isinstance(study.get(name, {}), dict):
-            raise ValueError(
-                f"{name} is {study[name]!r}, but must be a table. Put its keys under a line [{name}]."
-            )
+            raise ValueError(f"{name} is {study[name]!r}, but must be a table. Put its keys under a line [{name}].")
     models = inputs.MODELS | {
         "reduced-ddm": jd.ReducedDDM,
         "reduced-ou": jd.ReducedOU,
@@ -104,13 +100,12 @@ def run(given: SimpleNamespace) -> None:
         files.save(dataset, given.table)
     if given.json:
         outputs.print_json(
-            {name: each.values for name, each in dataset.variables.items()}
-            | {"dims": dataset["error_rate"].dims}
+            {name: each.values for name, each in dataset.variables.items()} | {"dims": dataset["error_rate"].dims}
         )
     else:
         axes = [str(name) for name in dataset["error_rate"].dims]
         figures = ["threshold", "value"] if arguments["criterion"] else ["error_rate", "decision_time"]
-        table = jd.tidy(dataset)[[*axes[:-1], "label", "certainty", *figures]]
+        table: Any = jd.tidy(dataset)[[*axes[:-1], "label", "certainty", *figures]]
         print(table.assign(label=table["label"].map(label_text)).to_string(index=False, max_rows=24))
         print(f"Saved in {str(arguments['out'])!r}, which jaxddm.load opens.")
     fields = ("threshold", "value") if arguments["criterion"] else ("error_rate", "decision_time")

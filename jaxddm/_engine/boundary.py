@@ -1,7 +1,7 @@
 """The second seam: a step gives each node's chance of not having crossed, and a choice."""
 
 from abc import abstractmethod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -40,21 +40,24 @@ class Bridge(eqx.Module):
     pull: Float[Array, "nodes 1"]
     """The share of a node's own displacement that is gone at the midpoint."""
 
+    def factor(self, s: Array, retreat: Array) -> Array:
+        """`s` is a + b, and `retreat` is how far the path sags away from the threshold."""
+        # Mills' ratio to 1%, raised a little for strong pulls, which the factor would undercorrect.
+        mills = (s + 1.78) / (s * (s + 1.78) + (1.42 - 0.14 * self.pull))
+        return at_least(1 - self.pull + (2 * retreat + self.pull * s) * mills, 0.2)
+
     def survival(self, a: Cells, b: Cells, retreat: Cells | None) -> Cells:
-        """`retreat` is how far the path sags away from the threshold."""
         a, b = at_least(a, 0), at_least(b, 0)
         exponent = 2 * a * b
         if retreat is not None:
-            s = a + b
-            # Mills' ratio to 1%, raised a little for strong pulls, which the factor would undercorrect.
-            mills = (s + 1.78) / (s * (s + 1.78) + (1.42 - 0.14 * self.pull))
-            factor = at_least(1 - self.pull + (2 * retreat + self.pull * s) * mills, 0.2)
-            exponent = exponent * self.stiffness * factor * factor
+            exponent = exponent * self.stiffness * self.factor(a + b, retreat) ** 2
         # The floor keeps exp clear of subnormal numbers, which are slow.
         return 1 - jnp.exp(at_least(-exponent, -30))
 
 
 class Boundary(eqx.Module):
+    takes_luck: ClassVar[bool] = False
+
     @abstractmethod
     def cross(self, segment: Segment) -> Crossing:
         """Test one step."""

@@ -41,13 +41,13 @@ class Machine(NamedTuple):
             return 1
         return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
-    def layout(self, shape: Shape, extra_rows: int = 0, lanes: int | None = None) -> Layout:
+    def layout(self, shape: Shape, working_rows: int = 0, lanes: int | None = None) -> Layout:
         """On a CPU, lanes that fit the cache; on an accelerator, enough to fill it, memory allowing.
 
-        `extra_rows` counts working rows beyond the states, such as the entries of a sparse matrix.
+        `working_rows` is what a lane keeps busy; by default, a row for each threshold and node.
         """
         cells = shape.thresholds * shape.nodes
-        rows = max(shape.states * shape.channels, cells, extra_rows * shape.channels // 8)
+        rows = max(shape.states * shape.channels, working_rows or cells)
         if self.is_cpu:
             wanted, fewest, filed, block = 12_000, 64 if rows < 2_500 else 16, 2**22, 8
         else:
@@ -55,9 +55,7 @@ class Machine(NamedTuple):
             memory = (local.memory_stats() or {}).get("bytes_limit", 2**32)
             wanted, fewest, filed, block = min(memory // 4_096, 2**22), 32, min(memory // 256, 2**26), 32
         if lanes is None:
-            lanes = min(
-                max(1 << max(wanted // rows, 1).bit_length() - 1, fewest), 2**11 if self.is_cpu else 2**18
-            )
+            lanes = min(max(1 << max(wanted // rows, 1).bit_length() - 1, fewest), 2**11 if self.is_cpu else 2**18)
         return Layout(lanes, max(min(32 * lanes, filed // cells), lanes), block)
 
     def put(self, stack: Any) -> Any:
@@ -77,16 +75,12 @@ class Machine(NamedTuple):
     def compile(self, function: Callable[..., Any], shared: int = 0, donate: tuple[int, ...] = ()) -> Any:
         """jit a function of stacks. Its first `shared` arguments go whole to every device."""
         if len(self.devices) == 1:
-            return jax.jit(
-                function, donate_argnums=donate, compiler_options=_CPU_OPTIONS if self.is_cpu else None
-            )
+            return jax.jit(function, donate_argnums=donate, compiler_options=_CPU_OPTIONS if self.is_cpu else None)
 
         def sharded(*arguments: Any) -> Any:
             split = PartitionSpec("jobs")
             specs = (PartitionSpec(),) * shared + (split,) * (len(arguments) - shared)
-            mapped = jax.shard_map(
-                function, mesh=_mesh(self), in_specs=specs, out_specs=split, check_vma=False
-            )
+            mapped = jax.shard_map(function, mesh=_mesh(self), in_specs=specs, out_specs=split, check_vma=False)
             return mapped(*arguments)
 
         return jax.jit(sharded, donate_argnums=donate)

@@ -20,6 +20,8 @@ class Segment(NamedTuple):
     """The expected midpoint of the path, less the midpoint of the straight line."""
     span: Float[Array, "lanes"] | float = 1.0
     """How long the step lasts."""
+    luck: State | None = None
+    """Exponentials of mean 2, for a boundary that takes them."""
 
 
 class Dynamics(eqx.Module):

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
-from .lanes import Job, Notes
+from .lanes import Job
 from .noise import Stream, stream_keys, uniforms
+from .recorders import Notes
 
 Trials = Float[Array, "thresholds nodes trials"]
 
@@ -59,14 +60,13 @@ def choice_values(channels: int) -> tuple[int, ...]:
     return (1, -1) if channels == 1 else tuple(range(1, channels + 1))
 
 
-def _trials_last(notes: Notes) -> dict[str, Trials]:
-    return {name: jnp.moveaxis(values, 0, -1) for name, values in notes.items()}
-
-
 def decisions(job: Job, readout: Readout, notes: Notes) -> tuple[Trials, Trials]:
     """Times and choices: the nodes', then each group's. Choice 0 is no decision."""
-    kept, shape = _trials_last(notes), job.process.shape
-    trial = job.first + jnp.arange(len(notes["choice"]), dtype=jnp.uint32)
+    return _decisions(job, readout, job.recorder.read(notes))
+
+
+def _decisions(job: Job, readout: Readout, kept: dict[str, Trials]) -> tuple[Trials, Trials]:
+    shape, trial = job.process.shape, job.first + jnp.arange(kept["choice"].shape[-1], dtype=jnp.uint32)
 
     def draw(stream: Stream, index: int = 0) -> Array:
         return uniforms(stream_keys(job.process.key, stream, shape.nodes), trial, index)[:, 0]
@@ -97,9 +97,7 @@ def bridge_moment(first: Array, last: Array, normal: Array, uniform: Array) -> A
     return jnp.nan_to_num(jnp.where(early, a * a / (a * a + root), root / (root + b * b)), nan=0.5)
 
 
-def _groups(
-    time: Trials, choice: Trials, values: tuple[int, ...], quorums: tuple[int, ...]
-) -> tuple[Trials, Trials]:
+def _groups(time: Trials, choice: Trials, values: tuple[int, ...], quorums: tuple[int, ...]) -> tuple[Trials, Trials]:
     """A group chooses whatever is first to have been chosen by its quorum of nodes."""
     options = jnp.asarray(values, jnp.float32)
     arrivals = jnp.sort(jnp.where(choice == options[:, None, None, None], time, jnp.inf), axis=2)
@@ -109,8 +107,9 @@ def _groups(
 
 
 def summarize(job: Job, readout: Readout, notes: Notes) -> Summary:
-    time, choice = decisions(job, readout, notes)
-    choice = jnp.where(jnp.arange(len(notes["choice"])) < job.count, choice, 0)
+    kept = job.recorder.read(notes)
+    time, choice = _decisions(job, readout, kept)
+    choice = jnp.where(jnp.arange(choice.shape[-1], dtype=jnp.int32) < job.count, choice, 0)
     decided, nodes = choice != 0, job.process.shape.nodes
 
     def with_groups(values: Array, mode: str = "constant") -> Array:
@@ -119,11 +118,9 @@ def summarize(job: Job, readout: Readout, notes: Notes) -> Summary:
     weight = (choice != with_groups(readout.correct, "edge")).astype(jnp.float32)
     log_scale, control = jnp.zeros(time.shape[:2], jnp.float32), jnp.zeros_like(time)
     if job.recorder.pool is not None:
-        kept, posterior = _trials_last(notes), with_groups(readout.posterior)
+        posterior = with_groups(readout.posterior)
         control = with_groups(readout.control(kept["pooled"], kept["clock"]))
-        log_weight = jnp.where(
-            decided, with_groups(readout.log_error(choice[:, :nodes], kept["pooled"])), -1e30
-        )
+        log_weight = jnp.where(decided, with_groups(readout.log_error(choice[:, :nodes], kept["pooled"])), -1e30)
         log_scale = jnp.where(posterior[..., 0], log_weight.max(-1), 0)
         weight = jnp.where(posterior, jnp.exp(log_weight - log_scale[..., None]), weight)
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Int, UInt32
 
 from . import noise
 from .loop import Process, Walk, advance
 from .noise import Keys, Stream
-from .recorders import FirstPassage
+from .recorders import Filing, Notes
 
-Notes = dict[str, Float[Array, "capacity thresholds nodes"]]
+_NOWHERE = 2**30
 
 
 class Layout(NamedTuple):
@@ -31,7 +31,7 @@ class Job(eqx.Module):
     """A range of trials of one process."""
 
     process: Process
-    recorder: FirstPassage
+    recorder: Filing
     first: UInt32[Array, ""]
     count: Int[Array, ""]
 
@@ -57,12 +57,11 @@ def _begin(job: Job, trial: Array) -> Walk:
 
 
 def empty(job: Job, layout: Layout, jobs: int) -> Progress:
-    """On the host, for a stack of jobs like this one: lanes that have all just ended, for a refill to start."""
+    """On the host, for a stack of jobs like this one: lanes for a refill to start."""
     walk = eqx.filter_eval_shape(_begin, job, np.zeros(layout.lanes, np.uint32))
     walk = jax.tree.map(lambda leaf: np.zeros((jobs, *leaf.shape), leaf.dtype), walk)
     notes = {
-        name: np.zeros((jobs, layout.capacity, *job.process.shape[:2]), np.float32)
-        for name in job.recorder.fields
+        name: np.zeros((jobs, layout.capacity, *job.process.shape[:2]), np.float32) for name in job.recorder.fields
     }
     return Progress(walk, np.full((jobs, layout.lanes), -1, np.int32), np.zeros(jobs, np.int32), notes)  # pyright: ignore
 
@@ -70,13 +69,9 @@ def empty(job: Job, layout: Layout, jobs: int) -> Progress:
 def _refill(job: Job, keys: Keys, progress: Progress) -> Progress:
     """File the notes of the trials that have ended, and start new trials in their lanes."""
     walk, slot, started, notes = progress
-    ended = (walk.record.budget <= 1).all((0, 1)) | (walk.clock >= job.process.horizon)
-    ended = ended & (slot < job.count)
-    place, filed = (
-        jnp.where(ended & (slot >= 0), slot, len(notes["choice"])),
-        job.recorder.filed(walk.record, job.process.horizon),
-    )
-    notes = {name: notes[name].at[place].set(jnp.moveaxis(filed[name], -1, 0), mode="drop") for name in notes}
+    ended = (job.recorder.finished(walk.record) | (walk.clock >= job.process.horizon) | (slot < 0)) & (slot < job.count)
+    place = jnp.where(ended & (slot >= 0), slot, _NOWHERE)
+    notes = job.recorder.file_trials(notes, walk.record, place, job.process.horizon)
     order = jnp.cumsum(ended, dtype=jnp.int32)
     slot = jnp.where(ended, started + order - 1, slot)
     fresh = job.begin(keys, job.first + slot.astype(jnp.uint32))
@@ -96,14 +91,18 @@ def run(jobs: Job, progress: Progress, blocks: Array, chunks: Array, layout: Lay
     The bound returns control to the host often enough for a progress bar and for Ctrl-C.
     """
 
-    def chunk(job: Job, path_keys: Keys, crossing_keys: Keys, progress: Progress) -> Progress:
+    def chunk(job: Job, path_keys: tuple[Keys, Keys], crossing_keys: Keys, progress: Progress) -> Progress:
         progress = _refill(job, crossing_keys, progress)
         trial = job.first + progress.slot.astype(jnp.uint32)
 
-        def block(_: Array, walk: Walk) -> Walk:
-            return advance(job.process, job.recorder, path_keys, trial, walk, layout.block)[0]
+        place = jnp.where(progress.slot < job.count, progress.slot, _NOWHERE)
 
-        return progress._replace(walk=lax.fori_loop(jnp.int32(0), blocks, block, progress.walk))
+        def block(_: Array, carry: tuple[Walk, Notes]) -> tuple[Walk, Notes]:
+            walk, trace = advance(job.process, job.recorder, path_keys, trial, carry[0], layout.block)
+            return walk, job.recorder.file_steps(carry[1], trace.record, place)
+
+        walk, notes = lax.fori_loop(jnp.int32(0), blocks, block, (progress.walk, progress.notes))
+        return progress._replace(walk=walk, notes=notes)
 
     keys = eqx.filter_vmap(lambda job: (job.process.path_keys(), job.crossing_keys()))(jobs)
     # The loop stays outside vmap: inside, every turn would copy all the notes to mask finished jobs.

@@ -32,9 +32,11 @@ class Process(eqx.Module):
     horizon: Float[Array, ""]
     shape: Shape = eqx.field(static=True)
 
-    def path_keys(self) -> Keys:
+    def path_keys(self) -> tuple[Keys, Keys]:
+        """For the dynamics, and for a boundary that draws."""
         rows = self.dynamics.noise_rows(self.shape.states)
-        return noise.stream_keys(self.key, Stream.PATH, rows, self.shape.channels)
+        own = noise.stream_keys(self.key, Stream.PATH, rows, self.shape.channels)
+        return own, noise.stream_keys(self.key, Stream.PEAK, self.shape.nodes)
 
     def begin(self, trial: UInt32[Array, "lanes"], record: Any) -> "Walk":
         x, drift = jnp.zeros((self.shape.states, self.shape.channels, len(trial)), jnp.float32), None
@@ -53,19 +55,30 @@ class Walk(NamedTuple):
     record: Any
 
 
-def advance(
-    process: Process, recorder: Recorder, keys: Keys, trial: Array, walk: Walk, steps: int
-) -> tuple[Walk, tuple[Array, Array]]:
-    """Take `steps` steps. Also returns each step's end, which XLA drops unless the caller keeps it."""
+class Trace(NamedTuple):
+    """The end of each step. XLA drops whatever the caller does not keep."""
 
-    def step(carry: tuple[Any, Array, Any], index: Array) -> tuple[Any, tuple[Array, Array]]:
+    clock: Array
+    evidence: Array
+    record: Any
+
+
+def advance(
+    process: Process, recorder: Recorder, keys: tuple[Keys, Keys], trial: Array, walk: Walk, steps: int
+) -> tuple[Walk, Trace]:
+    """Take `steps` steps."""
+
+    def step(carry: tuple[Any, Array, Any], index: Array) -> tuple[Any, Trace]:
         state, clock, record = carry
         state, segment = process.dynamics.step(state, normals.at(index), clock)
+        if luck is not None:
+            segment = segment._replace(luck=noise.exponentials_at(luck, index))
         record = recorder.update(record, segment, process.boundary.cross(segment))
         clock = clock + segment.span
-        return (state, clock, record), (clock, segment.after)
+        return (state, clock, record), Trace(clock, segment.after, record)
 
-    normals = noise.normals(keys, trial, walk.age, steps)
+    normals = noise.Normals.from_words(noise.step_words(keys[0], trial, walk.age, steps))
+    luck = noise.step_words(keys[1], trial, walk.age, steps) if process.boundary.takes_luck else None
     indices = jnp.arange(steps, dtype=jnp.uint32)
     (state, clock, record), trace = lax.scan(step, (walk.state, walk.clock, walk.record), indices)
     return Walk(state, clock, walk.age + steps, record), trace

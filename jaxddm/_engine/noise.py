@@ -30,6 +30,7 @@ class Stream(IntEnum):
     DRIFT = 3
     START = 4
     DELAY = 5
+    PEAK = 6
 
 
 def threefry(key: Array, first: Array, second: Array, rounds: int = _ROUNDS) -> tuple[Array, Array]:
@@ -82,13 +83,19 @@ class Normals(NamedTuple):
         return radius * triangle * _horner(_SINE, triangle * triangle)
 
 
-def normals(keys: Keys, trial: UInt32[Array, "lanes"], age: UInt32[Array, "lanes"], steps: int) -> Normals:
-    """Standard normals for `steps` steps from step `age` on; both must be even.
+def step_words(keys: Keys, trial: UInt32[Array, "lanes"], age: UInt32[Array, "lanes"], steps: int) -> Array:
+    """One word for each variable and pair of steps, for `steps` steps from step `age` on; both must be even.
 
     Draw them outside the loop that uses them. Inside, XLA would repeat the cipher for every use.
     """
     pairs = (age >> 1) + jnp.arange(steps // 2, dtype=jnp.uint32)[:, None, None, None]
-    return Normals.from_words(threefry(keys, trial, pairs)[1])
+    return threefry(keys, trial, pairs)[1]
+
+
+def exponentials_at(words: UInt32[Array, "pairs ..."], step: Array) -> Float[Array, "..."]:
+    """Exponentials of mean 2, from 16 bits each. A chance below 1e-5 in one step is lost, and never matters."""
+    half = (lax.dynamic_index_in_dim(words, step >> 1, keepdims=False) >> (16 * (step & 1))) & 0xFFFF
+    return _minus_two_log(half * 64 + 32)
 
 
 # sin(πt/2)/t in powers of t², and −2·log(1 + m)/m in powers of m, each good to 1e-6. On a CPU

@@ -67,6 +67,4 @@ def _pick(masks: list[Array], values: Array | list[Array]) -> Array:
 
 def _crowd(values: list[Array], largest: Array) -> Array:
     """Σ exp((value − largest)/temperature), with (1 + v/4)⁴ for eᵛ: how many are level with the largest."""
-    return reduce(
-        jnp.add, [jnp.maximum(1 + (value - largest) / (4 * _TEMPERATURE), 0) ** 4 for value in values]
-    )
+    return reduce(jnp.add, [jnp.maximum(1 + (value - largest) / (4 * _TEMPERATURE), 0) ** 4 for value in values])

@@ -5,17 +5,53 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .boundary import Cells, Crossing
 from .dynamics import Segment
 from .operators import Pool
+
+Notes = dict[str, Float[Array, "capacity thresholds nodes"]]
 
 
 class Recorder(eqx.Module):
     @abstractmethod
     def update(self, record: Any, segment: Segment, crossing: Crossing) -> Any:
         """Take note of one step."""
+
+
+class Filing(Recorder):
+    """A recorder whose trials end, and leave notes in a table with a row for each.
+
+    `place` is each lane's row; a lane with nothing to file has one past the table's end.
+    """
+
+    pool: Pool | None
+    timed: eqx.AbstractVar[bool]
+    """Whether it keeps what is needed to draw the moment of crossing inside the step."""
+
+    @property
+    @abstractmethod
+    def fields(self) -> tuple[str, ...]: ...
+
+    @abstractmethod
+    def init(self, uniforms: Float[Array, "nodes lanes"], thresholds: int) -> Any:
+        """The record of trials that have just begun."""
+
+    @abstractmethod
+    def finished(self, record: Any) -> Bool[Array, "lanes"]: ...
+
+    def file_steps(self, notes: Notes, records: Any, place: Int[Array, "lanes"]) -> Notes:
+        """After a block of steps, with the record after each."""
+        return notes
+
+    def file_trials(self, notes: Notes, record: Any, place: Int[Array, "lanes"], horizon: Array) -> Notes:
+        """When trials have ended."""
+        return notes
+
+    def read(self, notes: Notes) -> dict[str, Cells]:
+        """With trials last: "choice", 0 if there was none, and the deciding step's "clock" and "pooled"."""
+        return {name: jnp.moveaxis(values, 0, -1) for name, values in notes.items()}
 
 
 class Passage(NamedTuple):
@@ -25,12 +61,10 @@ class Passage(NamedTuple):
     """Facts about the last step that the node began undecided."""
 
 
-class FirstPassage(Recorder):
+class FirstPassage(Filing):
     """Masks that freeze each node's notes at its first passage, while its evidence runs on."""
 
-    pool: Pool | None
     timed: bool = eqx.field(static=True)
-    """Whether to keep what is needed to draw the moment of crossing inside the step."""
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -50,7 +84,10 @@ class FirstPassage(Recorder):
         notes = {name: kept - waiting * kept + waiting * now[name] for name, kept in record.notes.items()}
         return Passage(jnp.where(record.budget > 1, record.budget * crossing.survival, 0), notes)
 
-    def filed(self, record: Passage, horizon: Array) -> dict[str, Cells]:
-        """The notes, with choice 0 for a node that had not decided by the horizon."""
+    def finished(self, record: Passage) -> Bool[Array, "lanes"]:
+        return (record.budget <= 1).all((0, 1))
+
+    def file_trials(self, notes: Notes, record: Passage, place: Array, horizon: Array) -> Notes:
         decided = (record.budget <= 1) & (record.notes["clock"] < horizon)
-        return record.notes | {"choice": jnp.where(decided, record.notes["choice"], 0)}
+        filed = record.notes | {"choice": jnp.where(decided, record.notes["choice"], 0)}
+        return {name: notes[name].at[place].set(jnp.moveaxis(filed[name], -1, 0), mode="drop") for name in notes}

@@ -41,9 +41,7 @@ class Shares(Recorder):
         error, control = (crossing.choice != self.readout.correct).astype(jnp.float32), record.control
         if self.pool is not None:
             pooled = self.pool(segment.after)[: share.shape[1]]
-            error = jnp.where(
-                self.readout.posterior, self.readout.error_chance(crossing.choice, pooled), error
-            )
+            error = jnp.where(self.readout.posterior, self.readout.error_chance(crossing.choice, pooled), error)
             # Stopping what is left at the horizon keeps the control's mean at exactly zero.
             stopped = jnp.where(segment.clock + 1 < self.horizon, share, survival)
             control = control + stopped * self.readout.control(pooled, segment.clock)
@@ -66,9 +64,7 @@ class Smooth(eqx.Module):
         return eqx.tree_at(lambda p: p.boundary.levels, self.process, FixedLevels(values[:, None, :, None]))
 
 
-def tile_sums(
-    smooth: Smooth, parameters: Array, trial: Array, counted: Array, block: int, steps: int | None
-) -> Sums:
+def tile_sums(smooth: Smooth, parameters: Array, trial: Array, counted: Array, block: int, steps: int | None) -> Sums:
     """Sums over one trial in each lane.
 
     With `steps`, the loop has a fixed length and two levels, and reverse mode keeps only the square root
@@ -148,8 +144,6 @@ def _(primals: Any, tangents: Any, **sizes: Any) -> tuple[Array, Array]:
 
 
 @eqx.filter_jit
-def expected(
-    parameters: Array, smooth: Smooth, trials: int, steps: int, layout: Layout
-) -> Float[Array, "3 nodes"]:
+def expected(parameters: Array, smooth: Smooth, trials: int, steps: int, layout: Layout) -> Float[Array, "3 nodes"]:
     """`figures` of the first `trials` trials, differentiable in every array."""
     return _differentiable(parameters, smooth, trials=trials, steps=steps, layout=layout)

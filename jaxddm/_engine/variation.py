@@ -14,9 +14,7 @@ class Variation(eqx.Module):
     start_range: Float[Array, "nodes 1 1"]
     shared_drift: bool = eqx.field(static=True)
 
-    def draw(
-        self, key: UInt32[Array, "2"], trial: UInt32[Array, "lanes"], channels: int
-    ) -> tuple[State, State]:
+    def draw(self, key: UInt32[Array, "2"], trial: UInt32[Array, "lanes"], channels: int) -> tuple[State, State]:
         """What each trial adds to the start, and to the drift."""
         nodes = len(self.drift_sd)
         start = uniforms(stream_keys(key, Stream.START, nodes, channels), trial) - 0.5

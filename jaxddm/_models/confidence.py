@@ -51,6 +51,4 @@ class BoundedConfidence(CustomModel):
             per_node(drift, network.nodes, "drift"),
             per_node(confidence, network.nodes, "confidence", bound="positive"),
         )
-        super().__init__(
-            field, network.nodes, noise, start, non_decision=non_decision, variability=variability
-        )
+        super().__init__(field, network.nodes, noise, start, non_decision=non_decision, variability=variability)

@@ -21,9 +21,7 @@ class OnNetwork(Model):
     non_decision: Values
     variability: Variability | None
 
-    def __init__(
-        self, graph: Any, weight: str | None, noise: Any, non_decision: Any, variability: Any
-    ) -> None:
+    def __init__(self, graph: Any, weight: str | None, noise: Any, non_decision: Any, variability: Any) -> None:
         self.network = as_network(graph, weight)
         self.noise = per_node(noise, self.nodes, "noise", bound="positive")
         self.non_decision, self.variability = check_timing(non_decision, variability, self.nodes)
@@ -53,9 +51,7 @@ class OnNetwork(Model):
                 "The paper's reduction needs a connected, undirected graph of two or more nodes. "
                 "Simulate the coupled model itself."
             )
-        common = {
-            name: uniform(value, name, "reduced") for name, value in {**alike, "noise": self.noise}.items()
-        }
+        common = {name: uniform(value, name, "reduced") for name, value in {**alike, "noise": self.noise}.items()}
         certainty = 1 / error_variance(self.network, leak)
         size = len(self.nodes)
         return dict(common, n=size, certainty=certainty, nodes=self.nodes, non_decision=self.non_decision)
@@ -156,6 +152,8 @@ class CoupledDDM(TwoChoice):
         variability: what changes from trial to trial.
     """
 
+    __init__ = TwoChoice.__init__
+
     def centralized(self) -> "CoupledDDM":
         """The single DDM of a fusion centre that sees all the evidence: noise σ/√n."""
         return CoupledDDM(**self._pooled_arguments())
@@ -185,9 +183,7 @@ class CoupledOU(TwoChoice):
         non_decision: Any = 0.0,
         variability: Variability | None = None,
     ) -> None:
-        super().__init__(
-            graph, drift, noise, start, weight=weight, non_decision=non_decision, variability=variability
-        )
+        super().__init__(graph, drift, noise, start, weight=weight, non_decision=non_decision, variability=variability)
         self.leak = per_node(leak, self.nodes, "leak", bound="non-negative")
 
     @property

@@ -102,6 +102,4 @@ def _check_field(field: Any, size: int) -> None:
             "Take two arguments, and use jax.numpy, with jnp.where in place of `if`."
         ) from error
     if result.shape not in ((), (size,)):
-        raise ValueError(
-            f"drift(x, t) has shape {result.shape}. Return one value for each of the {size} nodes."
-        )
+        raise ValueError(f"drift(x, t) has shape {result.shape}. Return one value for each of the {size} nodes.")

@@ -34,9 +34,7 @@ class Gossip(TwoChoice):
         non_decision: Any = 0.0,
         variability: Variability | None = None,
     ) -> None:
-        super().__init__(
-            graph, drift, noise, start, weight=weight, non_decision=non_decision, variability=variability
-        )
+        super().__init__(graph, drift, noise, start, weight=weight, non_decision=non_decision, variability=variability)
         self.rate = number(rate, "rate")
         self.share = 1.0 if share == 1 else fraction(share, "share")
 

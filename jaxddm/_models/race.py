@@ -80,9 +80,7 @@ class CoupledRace(OnNetwork):
         rows = {name: _table(getattr(self, name), len(self.nodes)) for name in ("drifts", "start")}
         for name, table in rows.items():
             if np.any(table != table[0]):
-                raise ValueError(
-                    f"The reduced model needs the same {name} at every node. Give one row for all."
-                )
+                raise ValueError(f"The reduced model needs the same {name} at every node. Give one row for all.")
         return ReducedRace(**self._reduction(0.0), drifts=rows["drifts"][0], start=rows["start"][0])
 
 

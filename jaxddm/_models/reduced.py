@@ -9,7 +9,7 @@ import numpy as np
 from .._inputs import Nodes, Values, as_values, count, in_node_order, is_traced, namespace, per_node
 from ..graphs._network import Entries
 from .base import SDE, Conserved, Model, spread
-from .variability import check_timing
+from .variability import Variability, check_timing
 
 
 class Reduced(Model):
@@ -20,11 +20,9 @@ class Reduced(Model):
     certainty: Values
     noise: Values
     non_decision: Values
-    variability: None
+    variability: Variability | None
 
-    def __init__(
-        self, n: int, certainty: Any, noise: Any, nodes: Sequence[Hashable] | None, non_decision: Any
-    ) -> None:
+    def __init__(self, n: int, certainty: Any, noise: Any, nodes: Sequence[Hashable] | None, non_decision: Any) -> None:
         self.n = count(n, "n")
         if nodes is None and hasattr(certainty, "keys"):
             nodes = list(certainty.keys())
@@ -104,6 +102,8 @@ class ReducedDDM(ReducedTwoChoice):
         certainty: the node's μ; with several values, the model has several nodes.
         nodes: their labels; 0, 1, ... if left out.
     """
+
+    __init__ = ReducedTwoChoice.__init__
 
 
 class ReducedOU(ReducedTwoChoice):

@@ -75,9 +75,7 @@ def check_thresholds(model: Model, sde: SDE, uppers: Sequence[Any], lower: Any) 
             "in one run. Use fewer thresholds."
         )
     if sde.is_race and lower is not None:
-        raise ValueError(
-            "A race has no lower threshold. Leave out lower=, or give a threshold per alternative."
-        )
+        raise ValueError("A race has no lower threshold. Leave out lower=, or give a threshold per alternative.")
     uppers = [_check_level(level, nodes, channels, "threshold") for level in uppers]
     lower = None if lower is None else _check_level(lower, nodes, 1, "lower")
     schedule = None

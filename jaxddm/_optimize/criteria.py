@@ -37,9 +37,7 @@ def _check_early(value: Any, name: str) -> None:
     """Whatever can be checked before the nodes are known."""
     if not is_traced(value):
         labels = tuple(value.keys()) if hasattr(value, "keys") else tuple(range(np.size(value)))
-        check_error_rate(value, labels) if name == "error_rate" else per_node(
-            value, labels, name, bound="non-negative"
-        )
+        check_error_rate(value, labels) if name == "error_rate" else per_node(value, labels, name, bound="non-negative")
 
 
 class BayesRisk(Criterion):
@@ -115,9 +113,7 @@ class _Function(Criterion):
     function: Callable[[Any, Any], Any]
 
     def __call__(self, error_rate: Any, decision_time: Any) -> Any:
-        return jnp.broadcast_to(
-            self.function(jnp.asarray(error_rate), jnp.asarray(decision_time)), error_rate.shape
-        )
+        return jnp.broadcast_to(self.function(jnp.asarray(error_rate), jnp.asarray(decision_time)), error_rate.shape)
 
     def _for(self, nodes: Nodes) -> "_Function":
         try:
@@ -140,9 +136,7 @@ def check_criterion(criterion: Any, nodes: Nodes) -> Criterion:
 
 def _array(value: Any) -> Any:
     if hasattr(value, "keys"):
-        raise ValueError(
-            "A criterion with values by label needs a model to order them. Give them in node order."
-        )
+        raise ValueError("A criterion with values by label needs a model to order them. Give them in node order.")
     return jnp.asarray(value) if isinstance(value, list | tuple) else value
 
 

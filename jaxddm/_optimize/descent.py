@@ -28,9 +28,7 @@ def default_optimizer() -> optax.GradientTransformation:
 
 
 class Descent:
-    def __init__(
-        self, objective: Objective, report: Report, watch: Callable[[np.ndarray, Estimate], None]
-    ) -> None:
+    def __init__(self, objective: Objective, report: Report, watch: Callable[[np.ndarray, Estimate], None]) -> None:
         self.objective, self.report, self.watch = objective, report, watch
 
     def _gradient(self, point: np.ndarray) -> np.ndarray:
@@ -39,9 +37,7 @@ class Descent:
         self.watch(point, estimate)
         return self.objective.gradient(estimate)
 
-    def bracket(
-        self, point: np.ndarray, optimizer: Any, max_steps: int, floor: np.ndarray
-    ) -> tuple[np.ndarray, bool]:
+    def bracket(self, point: np.ndarray, optimizer: Any, max_steps: int, floor: np.ndarray) -> tuple[np.ndarray, bool]:
         """Step until every gradient has changed sign twice. Also returns whether they all have."""
         state, signs, flips = (
             optimizer.init(point.astype(np.float32)),
@@ -59,9 +55,7 @@ class Descent:
             point = point + np.clip(np.asarray(updates, float), -0.5, 0.5)
             if (sunk := (point < floor) & (gradient > 0)).any():
                 nodes = self.objective.nodes
-                named = (
-                    nodes if point.shape[1] < len(nodes) else [nodes[i] for i in np.flatnonzero(sunk.any(0))]
-                )
+                named = nodes if point.shape[1] < len(nodes) else [nodes[i] for i in np.flatnonzero(sunk.any(0))]
                 raise ValueError(
                     f"The best threshold at nodes {list_nodes(named)} is at their start, or too near it to tell: "
                     "guessing at once does best. Make errors cost more, or the drift stronger."
@@ -74,19 +68,13 @@ class Descent:
         shifts = np.eye(len(point))[..., None] * _PROBE
         while len(found) < 16:
             first = objective.trials
-            ends = [
-                [
-                    objective.gradient(objective.estimate(point + sign * shift, first, self.report))
-                    for sign in (1, -1)
-                ]
+            ends: Any = [
+                [objective.gradient(objective.estimate(point + sign * shift, first, self.report)) for sign in (1, -1)]
                 for shift in shifts
             ]
-            found.append(np.moveaxis([(high - low) / (2 * _PROBE) for high, low in ends], -1, 0))
+            found.append(np.moveaxis(np.subtract(*np.swapaxes(ends, 0, 1)) / (2 * _PROBE), -1, 0))
             diagonal = np.diagonal(found, axis1=-2, axis2=-1)
-            if (
-                len(found) > 1
-                and (diagonal.std(0, ddof=1) < 0.15 * np.sqrt(len(found)) * diagonal.mean(0)).all()
-            ):
+            if len(found) > 1 and (diagonal.std(0, ddof=1) < 0.15 * np.sqrt(len(found)) * diagonal.mean(0)).all():
                 break
         curvature = np.mean(found, 0)
         curvature = (curvature + curvature.mT) / 2

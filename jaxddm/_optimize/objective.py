@@ -93,9 +93,7 @@ class Objective:
         machine, width = self.machine, len(self.machine.devices)
         layout = machine.layout(smooth.process.shape)
         # Every lane waits for the slowest in its tile, so narrow tiles waste less.
-        layout = layout._replace(
-            lanes=max(layout.lanes // 2, 16) if machine.is_cpu else min(layout.lanes, 4_096)
-        )
+        layout = layout._replace(lanes=max(layout.lanes // 2, 16) if machine.is_cpu else min(layout.lanes, 4_096))
         arrays, rest = devices.split(smooth)
         stack = machine.put(jax.tree.map(lambda leaf: np.stack([leaf] * width), (arrays, parameters)))
         kernel = _kernel(machine, layout, rest)
@@ -122,9 +120,7 @@ class Objective:
         if isinstance(self.criterion, Wald):
             slack = np.log(self.criterion.error_rate / np.maximum(estimate.error_rate, 1e-38))[None]
             return slack.min(1, keepdims=True) if self.shared else slack
-        by_error, by_time = map(
-            np.asarray, _loss_slopes(self.criterion, estimate.error_rate, estimate.decision_time)
-        )
+        by_error, by_time = map(np.asarray, _loss_slopes(self.criterion, estimate.error_rate, estimate.decision_time))
         gradient = by_error * estimate.error_slope + by_time * estimate.time_slope
         if not np.isfinite(gradient).all():
             raise ValueError(
@@ -138,9 +134,7 @@ class Objective:
 def _kernel(machine: Machine, layout: Layout, rest: Any) -> Any:
     def sums(arrays: Smooth, parameters: jax.Array, first: jax.Array) -> tuple[jax.Array, jax.Array]:
         smooth, trial = devices.join(arrays, rest), first + jnp.arange(layout.lanes, dtype=jnp.uint32)
-        return own_slopes(
-            lambda x: tile_sums(smooth, x, trial, jnp.float32(1), layout.block, None), parameters
-        )
+        return own_slopes(lambda x: tile_sums(smooth, x, trial, jnp.float32(1), layout.block, None), parameters)
 
     # Each device has a stack of one; vmap would turn the loop's test into a mask over its whole state.
     return machine.compile(

@@ -63,9 +63,7 @@ class Optimum(Printable, Labelled):
         import xarray
 
         variables: dict[str, Any] = {name: ("node", getattr(self, name)) for name in FIGURES}
-        variables |= {
-            f"history_{name}": (("step", "node"), values) for name, values in self.history._asdict().items()
-        }
+        variables |= {f"history_{name}": (("step", "node"), values) for name, values in self.history._asdict().items()}
         facts = {
             "criterion": self.criterion,
             "representative": str(self.representative),

@@ -101,9 +101,7 @@ def search(
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(f"optimizer is {optimizer!r}. Pass an optax optimizer, such as optax.adam(0.05).")
     if asymmetric and isinstance(criterion, Wald):
-        raise ValueError(
-            "One target error rate cannot fix two thresholds. Leave out asymmetric, or use BayesRisk."
-        )
+        raise ValueError("One target error rate cannot fix two thresholds. Leave out asymmetric, or use BayesRisk.")
     cases = _cases(model, correct, prior, asymmetric)
     objective = Objective(cases, criterion, check_accuracy(tolerance, None), key, shared, 1 + asymmetric)
     rule = _paper_rule(model, criterion)
@@ -120,9 +118,7 @@ def search(
         floor = np.minimum(guess, point + 2) - np.log(50)
         point, bracketed = descent.bracket(point, optimizer or default_optimizer(), max_steps, floor)
         affordable = _BUDGET / objective.node_steps / len(cases)
-        outcome = Outcome(
-            point, np.full_like(point, np.inf), f"no optimum was bracketed in max_steps={max_steps}"
-        )
+        outcome = Outcome(point, np.full_like(point, np.inf), f"no optimum was bracketed in max_steps={max_steps}")
         if bracketed:
             outcome = descent.refine(point, precision, max_trials or int(np.clip(affordable, 1e5, 4e6)))
     history = History(*map(np.array, zip(*steps, strict=True)))
@@ -222,11 +218,7 @@ def _checked(
     failure = outcome.failure or ("the check on fresh trials was doubtful" if doubts else None)
     if failure is None and isinstance(criterion, Wald):
         miss = value / criterion.error_rate - 1
-        allowed = (
-            5 * value_se / value
-            + 5 * outcome.se[0] * np.abs(np.log(value)) * 2
-            + objective.accuracy.tolerance
-        )
+        allowed = 5 * value_se / value + 5 * outcome.se[0] * np.abs(np.log(value)) * 2 + objective.accuracy.tolerance
         if (miss > allowed).any() or (miss < -allowed).all():
             failure = "fresh trials missed the target error rate"
     se = np.broadcast_to(outcome.se * np.exp(outcome.point), levels.shape)

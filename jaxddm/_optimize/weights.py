@@ -55,7 +55,9 @@ class WeightOptimum(Printable):
             "weight": list(map(figure, self.weights)),
             "before": list(map(figure, self.initial_weights)),
         }
-        title = f"From {with_error(self.initial_value, self.initial_value_se)} to {with_error(self.value, self.value_se)}."
+        title = (
+            f"From {with_error(self.initial_value, self.initial_value_se)} to {with_error(self.value, self.value_se)}."
+        )
         return [Table(columns, title, tuple(f"Warning: {text}" for text in self.warnings))]
 
 
@@ -81,9 +83,7 @@ def optimize_weights(
         optimizer: an optax optimizer for the logarithms of the weights; Adam by default.
     """
     if not isinstance(model, OnNetwork) or len(model.network.weights) < 2:
-        raise ValueError(
-            "There is no weight to share out. Pass a coupled model on a graph with two or more edges."
-        )
+        raise ValueError("There is no weight to share out. Pass a coupled model on a graph with two or more edges.")
     criterion, worst = (
         check_criterion(criterion, model.nodes),
         one_of(objective, "objective", ("mean", "worst")) == "worst",
@@ -91,11 +91,7 @@ def optimize_weights(
     steps, trials, free = count(steps, "steps"), count(trials, "trials"), threshold is None
     if isinstance(criterion, Wald) and not free:
         raise ValueError("Wald's criterion sets the thresholds itself. Leave out threshold=.")
-    fixed = (
-        None
-        if free
-        else spread(per_node(threshold, model.nodes, "threshold", bound="positive"), len(model.nodes))
-    )
+    fixed = None if free else spread(per_node(threshold, model.nodes, "threshold", bound="positive"), len(model.nodes))
     levels, before, doubts = _assess(model, criterion, fixed, key, worst, progress)
 
     accuracy = check_accuracy(None, None)
@@ -117,9 +113,7 @@ def optimize_weights(
     def with_weights(weights: Any) -> Any:
         return eqx.tree_at(lambda m: m.network.weights, model, weights)
 
-    def loss(
-        point: tuple[jax.Array, jax.Array], key: jax.Array
-    ) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    def loss(point: tuple[jax.Array, jax.Array], key: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
         # Thresholds are far more sensitive than weights, so they move in smaller units.
         moved = levels * jnp.exp(point[1] / 8) if free else levels
         result = surrogate(with_weights(total * jax.nn.softmax(point[0])), moved, key=key, **sizes)
@@ -168,9 +162,7 @@ def optimize_weights(
     )
     arrays = (best.network.edges, best.network.weights, model.network.weights, best, graph, levels)
     return warned(
-        WeightOptimum(
-            *arrays, *after[1:], *before[1:], improved, np.array(history), tuple(dict.fromkeys(doubts))
-        )
+        WeightOptimum(*arrays, *after[1:], *before[1:], improved, np.array(history), tuple(dict.fromkeys(doubts)))
     )
 
 

@@ -42,16 +42,14 @@ def step_bias(dt: float, scales: Scales, features: Features) -> float:
     if features.scheme == "euler":
         return float((bias + 0.5 / steps).max())
     sag = scales.acceleration * dt * root / 8
-    bias += (
-        reach * (0.3 * sag * np.minimum(sag, 1) if features.scheme != "heun" else 0.7 * sag) * _soon(scales)
-    )
+    bias += reach * (0.3 * sag * np.minimum(sag, 1) if features.scheme != "heun" else 0.7 * sag) * _soon(scales)
 
     # Only the nearer threshold is tested.
     bias += 8 * ndtr(-(scales.width - scales.drift * dt) / root)
 
     # Putting decisions at mid-step aliases the time's characteristic function at the step's frequency.
     speed = np.maximum(scales.nearest / scales.time, scales.drift)
-    aliased = np.exp(-scales.nearest * (np.sqrt(speed**2 + 4j * np.pi / dt).real - speed))
+    aliased = np.exp(-scales.nearest * (np.real(np.sqrt(speed**2 + 4j * np.pi / dt)) - speed))
     bias += np.minimum(aliased, 1) * 0.6 / steps
 
     if features.rivals > 1:
@@ -73,7 +71,5 @@ _CROSSING = {
     "heun": lambda reach, bend: 0.06 * reach * bend**1.5 + 0.01 * reach**2 * bend,
     "exchange": lambda reach, bend: 0 * reach,
     # A walk that is only looked at between steps overshoots by −ζ(½)/√(2π) of one step's noise.
-    "euler": lambda reach, bend: (
-        np.expm1(np.minimum(0.5826 * reach + 0.5 * reach**2 * bend, 50)) + 0.25 * bend
-    ),
+    "euler": lambda reach, bend: np.expm1(np.minimum(0.5826 * reach + 0.5 * reach**2 * bend, 50)) + 0.25 * bend,
 }

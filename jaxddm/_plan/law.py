@@ -74,12 +74,8 @@ def mean_field_law(flow: Flow, earliest: float, pooled: bool = True) -> Law:
     component = csgraph.connected_components(flow.sparse, directed=False)[1]
     size = np.bincount(component)[component]
     shared = np.stack([np.bincount(component, column)[component] / size for column in flow.drift.T], 1)
-    mean = relaxed(leak, times)[..., None] * shared + relaxed(own_rate, times)[..., None] * (
-        flow.drift - shared
-    )
-    return Law(
-        times[:, 0], mean, relaxed(2 * leak, times) / size + relaxed(2 * own_rate, times) * (1 - 1 / size)
-    )
+    mean = relaxed(leak, times)[..., None] * shared + relaxed(own_rate, times)[..., None] * (flow.drift - shared)
+    return Law(times[:, 0], mean, relaxed(2 * leak, times) / size + relaxed(2 * own_rate, times) * (1 - 1 / size))
 
 
 def passage(law: Law, distance: np.ndarray, correct: np.ndarray, limit: float) -> Passage:

@@ -48,9 +48,7 @@ def from_spectrum(flow: Flow, dt: float) -> StepMatrices:
     rates, modes = flow.spectrum
     rates = rates * dt
     dense = {name: (modes * function(rates)) @ modes.T for name, function in _OF_RATE.items()}
-    return StepMatrices(
-        **dense, odd=None, variance=modes**2 @ _variance(rates), pull=-2 * np.diag(dense["even"])
-    )
+    return StepMatrices(**dense, odd=None, variance=modes**2 @ _variance(rates), pull=-2 * np.diag(dense["even"]))
 
 
 def from_conditioning(flow: Flow, dt: float) -> StepMatrices:
@@ -100,7 +98,7 @@ def from_polynomials(flow: Flow, dt: float, tolerance: float) -> StepMatrices:
     scaled = sp.csr_array(flow.sparse * (2 * dt / top) - sp.eye_array(flow.size))
 
     def series(function: Callable[[np.ndarray], np.ndarray], error: float) -> Polynomial:
-        full = chebyshev.chebinterpolate(lambda x: function((x + 1) * top / 2), 60)
+        full = chebyshev.Chebyshev.interpolate(function, 60, (0, top)).coef  # pyright: ignore
         left_out = np.cumsum(np.abs(full[::-1]))[::-1]
         kept = full[: max(int((left_out > error).sum()), 2)].copy()
         kept[0] += function(np.zeros(1))[0] - chebyshev.chebval(-1, kept)
@@ -109,9 +107,7 @@ def from_polynomials(flow: Flow, dt: float, tolerance: float) -> StepMatrices:
     # An error in the decay acts on rates, and so is held against the largest. The sag is itself a
     # small correction.
     errors = {"decay": min(top, 1) * tolerance / 200, "even": tolerance / 20, "drift_sag": tolerance / 20}
-    functions = {
-        name: series(function, errors.get(name, tolerance / 200)) for name, function in _OF_RATE.items()
-    }
+    functions = {name: series(function, errors.get(name, tolerance / 200)) for name, function in _OF_RATE.items()}
     # Two-point Gauss quadrature, with the first three moments of each node's spectrum.
     step = flow.sparse * dt
     mean = step.diagonal()

@@ -12,6 +12,8 @@ from .._engine.dynamics import Bend, Dynamics, LinearStep
 from .._engine.estimators import Readout
 from .._engine.gossip import GossipStep
 from .._engine.heun import HeunStep, LinearSlope, UserSlope
+from .._engine.ladder import Ladder, Peak
+from .._engine.lanes import Job
 from .._engine.levels import FixedLevels, MovingLevels
 from .._engine.loop import Process, Shape
 from .._engine.operators import Pool
@@ -45,9 +47,17 @@ class Assembly:
         count = 1 if thresholds is None else thresholds.initial.shape[1]
         shape = Shape(count, self.nodes + self.extra, self.flow.size + self.extra, self.sde.drift.shape[1])
         horizon: Any = np.asarray(self.step.horizon, float)
-        return single(
-            Process(dynamics, self._boundary(thresholds, bridge), self._variation(), key, horizon, shape)
-        )
+        return single(Process(dynamics, self._boundary(thresholds, bridge), self._variation(), key, horizon, shape))
+
+    def with_ladder(self, job: Job, thresholds: Thresholds) -> Job:
+        """The same job, with its fixed and symmetric thresholds as a ladder."""
+        unit, boundary = self.unit[: self.nodes], job.process.boundary
+        assert isinstance(boundary, TwoSided) and boundary.bridge is not None
+        levels = self._padded(thresholds.initial[0] / unit, axis=1)[..., None]
+        places = levels.argsort(0, kind="stable").argsort(0, kind="stable")
+        ladder = single(Ladder(job.recorder.pool, np.sort(levels, 0), places, job.process.horizon))  # pyright: ignore
+        peak = single(Peak(boundary.bridge, self._column(self.sde.start[: self.nodes, 0] / unit)))
+        return eqx.tree_at(lambda job: (job.process.boundary, job.recorder), job, (peak, ladder))
 
     def pool(self, conserved: Conserved | None) -> Pool | None:
         if conserved is None:
@@ -71,9 +81,7 @@ class Assembly:
                 correct=self._column(correct),
                 moment=np.asarray(1.0 if self.step.scheme == "euler" else 0.5),  # pyright: ignore
                 delay=self._column(self.model.non_decision / dt),
-                delay_range=self._column(variability.non_decision_range / dt)
-                if variability and varies
-                else None,
+                delay_range=self._column(variability.non_decision_range / dt) if variability and varies else None,
                 pooled_drift=self._column(drift),
                 evidence=self._column(2 * abs(drift) / variance),
                 posterior=self._padded(posterior, axis=1)[..., None],
@@ -108,9 +116,7 @@ class Assembly:
             return GossipStep(*(value[..., None] for value in states), listeners, speakers, *rest), plain  # pyright: ignore
         push = flow.drift * step.dt**0.5
         if sde.field is not None:
-            return HeunStep(
-                UserSlope(sde.field, sde.start, self.unit[:, None], dt), step.scheme == "heun"
-            ), plain
+            return HeunStep(UserSlope(sde.field, sde.start, self.unit[:, None], dt), step.scheme == "heun"), plain
         if step.sparse and step.scheme != "reversible":
             slope = LinearSlope(matrices.as_sparse(flow.sparse * step.dt), push[..., None])
             return HeunStep(slope, step.scheme == "heun"), plain
@@ -134,9 +140,7 @@ class Assembly:
             bend = Bend(operator(step.even), operator(step.odd), constant(step.drift_sag), per_drift)
             bridge = self._bridge(step.variance, step.pull)
         per_drift = operator(step.integral) if varies else None
-        return LinearStep(
-            operator(step.decay), constant(step.integral), operator(step.mix), per_drift, bend
-        ), bridge
+        return LinearStep(operator(step.decay), constant(step.integral), operator(step.mix), per_drift, bend), bridge
 
     def _bridge(self, variance: Values, pull: Values) -> Bridge:
         variance, pull = variance[: self.nodes], pull[: self.nodes]

@@ -9,7 +9,8 @@ import numpy as np
 from .. import _limits
 from .._engine.devices import Machine
 from .._engine.estimators import Readout, choice_values
-from .._engine.lanes import Job
+from .._engine.ladder import Ladder
+from .._engine.lanes import Job, Layout
 from .._engine.recorders import FirstPassage
 from .._inputs import Values, count, fraction, is_traced, key_words, namespace, number, one_of, per_node
 from .._models.base import SDE, Conserved, Model, check_model, spread
@@ -19,6 +20,8 @@ from .._models.thresholds import Thresholds, check_thresholds
 from .process import Assembly
 from .step import Accuracy, choose_step
 
+# With fewer thresholds than this, testing each is quicker; with more, the ladder compiles too slowly.
+_LADDER = range(5, 1_001)
 _TOLERANCE = {"exact": 0.003, "euler": 0.05}
 
 
@@ -48,11 +51,7 @@ def posterior_mask(model: Model, conserved: Conserved | None, thresholds: Thresh
     if conserved is None:
         return np.zeros(thresholds.symmetric.shape, bool)
     valid = conserved.sufficient & thresholds.symmetric
-    return (
-        valid
-        if correct is None
-        else namespace(correct, model).logical_and(valid, correct == model._correct())
-    )
+    return valid if correct is None else namespace(correct, model).logical_and(valid, correct == model._correct())
 
 
 def check_groups(group: Any, model: Model) -> dict[str, int]:
@@ -60,9 +59,7 @@ def check_groups(group: Any, model: Model) -> dict[str, int]:
     if group is None:
         return {}
     if isinstance(model, Reduced):
-        raise ValueError(
-            "A reduced model's nodes are independent, so they make no group. Use the coupled model."
-        )
+        raise ValueError("A reduced model's nodes are independent, so they make no group. Use the coupled model.")
     size = len(model.nodes)
     named = {"first": 1, "majority": size // 2 + 1, "unanimity": size}
     quorums = {}
@@ -99,6 +96,20 @@ class Work(NamedTuple):
     mean_steps: float
     sparse_entries: int
 
+    @property
+    def tests(self) -> float:
+        """A step's work on thresholds, as so many thresholds tested one by one."""
+        thresholds = self.job.process.shape.thresholds
+        return 3 + thresholds / 8 if isinstance(self.job.recorder, Ladder) else thresholds
+
+    def layout(self, machine: Machine, lanes: int | None = None) -> Layout:
+        shape = self.job.process.shape
+        rows = max(
+            shape.nodes * (2 if isinstance(self.job.recorder, Ladder) else shape.thresholds),
+            self.sparse_entries * shape.channels // 8,
+        )
+        return machine.layout(shape, rows, lanes)
+
 
 class Plan:
     """A checked model and thresholds, with the step that they need."""
@@ -123,9 +134,7 @@ class Plan:
         self.correct = check_correct(model, self.sde, correct)
         self.groups = check_groups(group, model)
         if self.groups and np.ptp(self.correct):
-            raise ValueError(
-                "The nodes differ in their correct choice, so the group has none. Pass correct=."
-            )
+            raise ValueError("The nodes differ in their correct choice, so the group has none. Pass correct=.")
         self.flow = Flow(self.sde)
         self.conserved = None if accuracy.euler else self.model._conserved()
         self.posterior = posterior_mask(
@@ -148,12 +157,15 @@ class Plan:
         """With `every_trial`, times are continuous and nothing is kept for the estimators."""
         assembly = Assembly(self.model, self.sde, self.flow, self.step, size)
         conserved = None if every_trial else self.conserved
-        timed = (
-            every_trial or bool(self.groups) or self.step.scheme == "exchange"
-        ) and not self.accuracy.euler
+        timed = (every_trial or bool(self.groups) or self.step.scheme == "exchange") and not self.accuracy.euler
         recorder = FirstPassage(assembly.pool(conserved), timed)
         readout = assembly.readout(conserved, self.correct, self.posterior, tuple(self.groups.values()))
-        return assembly_work(assembly, self.thresholds, key, recorder, readout)
+        work = assembly_work(assembly, self.thresholds, key, recorder, readout)
+        levels = self.thresholds
+        plain = self.step.scheme in ("reversible", "general") and not (self.sde.is_race or timed or levels.schedule)
+        if plain and len(levels.symmetric) in _LADDER and levels.symmetric.all():
+            return work._replace(job=assembly.with_ladder(work.job, levels))
+        return work
 
 
 def assembly_work(
@@ -161,6 +173,4 @@ def assembly_work(
 ) -> Work:
     empty: Any = (np.zeros((), np.uint32), np.zeros((), np.int32))
     job = Job(assembly.process(thresholds, key_words(key)), recorder, *empty)
-    return Work(
-        job, readout, assembly.step.mean_steps, assembly.flow.sparse.nnz if assembly.step.sparse else 0
-    )
+    return Work(job, readout, assembly.step.mean_steps, assembly.flow.sparse.nnz if assembly.step.sparse else 0)

@@ -52,9 +52,7 @@ def prefers_sparse(sde: SDE) -> bool:
 def scheme_for(sde: SDE, flow: Flow, sparse: bool, euler: bool) -> Scheme:
     if sde.exchanges is not None:
         if euler:
-            raise ValueError(
-                'Gossip is simulated exactly, from meeting to meeting. Leave out method="euler".'
-            )
+            raise ValueError('Gossip is simulated exactly, from meeting to meeting. Leave out method="euler".')
         return "exchange"
     if euler:
         return "euler"
@@ -96,7 +94,7 @@ def choose_step(
             free = survey.passage(laws.mean_field_law(flow, survey.earliest, pooled=False))
             fallback = free.time if sde.field is None else scales.width**2 / 4
             times = np.where(times / dt < _limits.MEAN_STEPS / 20, times, np.minimum(times, fallback))
-            horizon, may_not_end = min(horizon, 100 * max(times.max(), scales.time.max()) / dt), True
+            horizon, may_not_end = min(horizon, 100 * times.max() / dt), True
 
     check_stability(flow, dt, scheme, sparse)
     if accuracy.max_time is not None:
@@ -148,17 +146,10 @@ class _Survey:
             if np.isnan(levels).any():
                 when = law.times[np.isnan(levels).any((1, 2, 3)).argmax()]
                 if when < min(self.limit, 100 * self.distance.max() ** 2):
-                    raise ValueError(
-                        f"The threshold is NaN at time {when:.3g}. Make it a number at every time."
-                    )
-            distance = np.stack(
-                [distances(self.model, self.sde, level) for level in np.asarray(levels, float)], 2
-            )
+                    raise ValueError(f"The threshold is NaN at time {when:.3g}. Make it a number at every time.")
+            distance = np.stack([distances(self.model, self.sde, level) for level in np.asarray(levels, float)], 2)
             distance = distance / self.noise
-        each = [
-            laws.passage(law, distance[:, index], self.correct, self.limit)
-            for index in range(distance.shape[1])
-        ]
+        each = [laws.passage(law, distance[:, index], self.correct, self.limit) for index in range(distance.shape[1])]
         return laws.Passage(*map(np.array, zip(*each, strict=True)))
 
     def scales(self, passage: laws.Passage, posterior: np.ndarray) -> Scales:
@@ -172,9 +163,7 @@ class _Survey:
         acceleration = np.abs(self.flow.sparse @ self.flow.drift)[: self.nodes].max(1)
         # The lead in a race is a difference, with √2 times the noise.
         unit = np.sqrt(2) if self.sde.is_race else 1.0
-        return Scales(
-            slope * unit, time, nearest / unit, width / unit, self.drift / unit, self.stiffness, acceleration
-        )
+        return Scales(slope * unit, time, nearest / unit, width / unit, self.drift / unit, self.stiffness, acceleration)
 
 
 def _longest_step(scales: Scales, features: Features, tolerance: float, earliest: float) -> float:
@@ -201,9 +190,7 @@ def check_stability(flow: Flow, dt: float, scheme: Scheme, sparse: bool) -> None
         )
 
 
-def _out_of_reach(
-    model: Model, thresholds: Thresholds, times: np.ndarray, steps: float, dt: float
-) -> ValueError:
+def _out_of_reach(model: Model, thresholds: Thresholds, times: np.ndarray, steps: float, dt: float) -> ValueError:
     level, node = np.unravel_index(times.argmax(), times.shape)
     needed = f"about {steps:.0e}" if math.isfinite(steps) else "more than 1e9"
     return ValueError(

@@ -34,14 +34,10 @@ def reproduce(folder: Path, quick: bool, seed: int) -> str:
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", UserWarning)
         for number, study in enumerate(_STUDIES, 1):
-            print(
-                f"[{number}/{len(_STUDIES)}] {study.__name__.replace('_', ' ')}", file=sys.stderr, flush=True
-            )
+            print(f"[{number}/{len(_STUDIES)}] {study.__name__.replace('_', ' ')}", file=sys.stderr, flush=True)
             found = study(effort)
             for finding in found if isinstance(found, list) else [found]:
-                save_panels(
-                    folder / f"{finding.name}.png", finding.panels, min(len(finding.panels), 3), finding.title
-                )
+                save_panels(folder / f"{finding.name}.png", finding.panels, min(len(finding.panels), 3), finding.title)
                 write_atomically(folder / f"{finding.name}.csv", csv_bytes(finding.data))
                 findings.append(finding)
     findings.sort(key=lambda finding: (finding.name[0] not in "ft", finding.name))
@@ -52,7 +48,9 @@ def reproduce(folder: Path, quick: bool, seed: int) -> str:
     ]
     write_atomically(folder / "claims.csv", csv_bytes(pandas.DataFrame(claims)))
     tally = Counter(claim["verdict"] for claim in claims)
-    summary = f"Of {len(claims)} claims, {tally['holds']} hold, {tally['fails']} fail and {tally['unclear']} are unclear."
+    summary = (
+        f"Of {len(claims)} claims, {tally['holds']} hold, {tally['fails']} fail and {tally['unclear']} are unclear."
+    )
     report = _report(findings, effort, summary, list(dict.fromkeys(str(doubt.message) for doubt in doubts)))
     write_atomically(folder / "report.md", report.encode())
     return f"{summary} See {str(folder / 'report.md')!r}."
@@ -69,9 +67,7 @@ def _report(findings: list[Finding], effort: Effort, summary: str, doubts: list[
         + f"; format_version {FORMAT_VERSION}.",
     ]
     for finding in findings:
-        rows = [
-            f"| {c.text} | {c.test} | {c.figure} | {c.needed} | **{c.verdict}** |" for c in finding.claims
-        ]
+        rows = [f"| {c.text} | {c.test} | {c.figure} | {c.needed} | **{c.verdict}** |" for c in finding.claims]
         table = "\n".join(["| Claim | Measure | Ours | Needed | Verdict |", "|---|---|---|---|---|", *rows])
         lines += [
             f"## {finding.title}",

@@ -17,7 +17,7 @@ _GRAPHS = 60
 def _fit(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
     """The slope through the origin, and the correlation."""
     x, y = x[np.isfinite(x)], y[np.isfinite(x)]
-    return x @ y / (x @ x), np.corrcoef(x, y)[0, 1]
+    return float(x @ y / (x @ x)), np.corrcoef(x, y)[0, 1]
 
 
 def correction(effort: Effort) -> Finding:
@@ -91,9 +91,7 @@ def correction(effort: Effort) -> Finding:
 
     def slopes(ax: Any) -> None:
         drifts = np.linspace(0.02, 1, 100)
-        ax.errorbar(
-            table["drift"], table["slope"], 2 * table["slope_se"], fmt="o-", color="black", label="measured"
-        )
+        ax.errorbar(table["drift"], table["slope"], 2 * table["slope_se"], fmt="o-", color="black", label="measured")
         ax.plot(drifts, jd.theory.k_bar(drifts), "--", color=colour(1), label="the paper's K̄")
         ax.set(xlabel="drift β", ylabel="slope")
         ax.legend(fontsize="small")

@@ -42,9 +42,7 @@ def _row(result: Any, threshold_se: Any) -> dict[str, tuple[np.ndarray, np.ndarr
         value = _CRITERIA[name](rate, time)
         row[name] = (
             value,
-            np.hypot(
-                _CRITERIA[name](rate + rate_se, time) - value, _CRITERIA[name](rate, time + time_se) - value
-            ),
+            np.hypot(_CRITERIA[name](rate + rate_se, time) - value, _CRITERIA[name](rate, time + time_se) - value),
         )
     return row
 
@@ -55,11 +53,7 @@ def table(effort: Effort) -> Finding:
         name: jd.optimize(model, each, effort.seed, precision=precision, progress=False)
         for name, each in _CRITERIA.items()
     }
-    rows = {
-        "fixed threshold": _row(
-            jd.simulate(model, 3.0, effort.trials, effort.seed, progress=False), np.zeros(9)
-        )
-    }
+    rows = {"fixed threshold": _row(jd.simulate(model, 3.0, effort.trials, effort.seed, progress=False), np.zeros(9))}
     rows |= {name: _row(best, best.threshold_se) for name, best in optima.items()}
     claims, records = [], []
     for name, row in rows.items():
@@ -108,6 +102,4 @@ def table(effort: Effort) -> Finding:
 
     data = pandas.DataFrame(records, columns=["rule", "quantity", "node", "value", "se"])  # pyright: ignore
     panels = [lambda ax, column=column: panel(ax, column) for column in _COLUMNS]
-    return Finding(
-        "table1", "Performance against centrality, at the true optimal thresholds", panels, data, claims
-    )
+    return Finding("table1", "Performance against centrality, at the true optimal thresholds", panels, data, claims)

@@ -21,9 +21,9 @@ def nine_node() -> Any:
     return jd.CoupledDDM(jd.graphs.nine_node(), DRIFT)
 
 
-def rows(
-    series: str, levels: Any, rate: Any, time: Any, rate_se: Any = 0.0, time_se: Any = 0.0
-) -> pandas.DataFrame:
+def rows(series: str, levels: Any, *figures: Any) -> pandas.DataFrame:
+    """The figures are the error rate and the time, then their standard errors unless they are exact."""
+    rate, time, rate_se, time_se = (*figures, 0.0, 0.0)[:4]
     odds, odds_se = log_odds(rate, rate_se)
     columns = {"error_rate": rate, "error_rate_se": rate_se, "log_odds": odds, "log_odds_se": odds_se}
     return pandas.DataFrame(
@@ -37,16 +37,13 @@ def simulated(
     curve = jd.tradeoff(model, list(levels), effort.trials, effort.seed, progress=False)
     fields = (curve.error_rate, curve.decision_time, curve.error_rate_se, curve.decision_time_se)
     return [
-        rows(f"{name}, node {node}", levels, *(field[:, curve.nodes.index(node)] for field in fields))
-        for node in nodes
+        rows(f"{name}, node {node}", levels, *(field[:, curve.nodes.index(node)] for field in fields)) for node in nodes
     ]
 
 
 def centralized(levels: np.ndarray) -> pandas.DataFrame:
     arguments = (DRIFT, levels, nine_node().centralized().noise)
-    return rows(
-        "centralized", levels, jd.theory.ddm_error_rate(*arguments), jd.theory.ddm_decision_time(*arguments)
-    )
+    return rows("centralized", levels, jd.theory.ddm_error_rate(*arguments), jd.theory.ddm_decision_time(*arguments))
 
 
 def _panels(*styled: tuple[pandas.DataFrame, str, str]) -> list[Callable[[Any], None]]:
@@ -109,8 +106,7 @@ def reduced_ddm(effort: Effort) -> Finding:
     model, levels = nine_node(), np.arange(1, 5.1, 0.5)
     reduced = jd.ReducedDDM(9, {6: jd.theory.certainty(model.network)[5]}, DRIFT)
     (true,), (approximate,) = (
-        simulated(name, each, levels, (6,), effort)
-        for name, each in (("coupled", model), ("reduced", reduced))
+        simulated(name, each, levels, (6,), effort) for name, each in (("coupled", model), ("reduced", reduced))
     )
     claims = _agreement(
         "The reduced DDM is close to the coupled one",
@@ -121,7 +117,7 @@ def reduced_ddm(effort: Effort) -> Finding:
     )
     times = [jd.sample(each, 3.0, effort.trials, effort.seed, progress=False) for each in (model, reduced)]
     times = [each.time[:, each.nodes.index(6)] for each in times]
-    gap: Any = stats.ks_2samp(*times, method="asymp")
+    gap: Any = stats.ks_2samp(times[0], times[1], method="asymp")
     claims.append(
         Claim(
             "Their passage times have nearly one law",
@@ -152,17 +148,13 @@ def reduced_ddm(effort: Effort) -> Finding:
         for name, law in laws.items()
     ]
     panels = [*_panels(*((table, *style) for table, style in zip(tables, styles, strict=True))), distribution]
-    return Finding(
-        "figure2", "The reduced DDM and the coupled DDM", panels, pandas.concat([*tables, *shares]), claims
-    )
+    return Finding("figure2", "The reduced DDM and the coupled DDM", panels, pandas.concat([*tables, *shares]), claims)
 
 
 def against_centralized(effort: Effort) -> list[Finding]:
     model, levels = nine_node(), np.arange(1, 8.1, 0.5)
     tables, centre = simulated("coupled", model, levels, NODES, effort), centralized(levels)
-    times, errors = (
-        np.array([table[name] for table in tables]) for name in ("decision_time", "decision_time_se")
-    )
+    times, errors = (np.array([table[name] for table in tables]) for name in ("decision_time", "decision_time_se"))
     steps, steps_se = -np.diff(times, axis=0), np.hypot(errors[1:], errors[:-1])
     least = np.unravel_index(np.argmin(steps / steps_se), steps.shape)
     slopes = (

@@ -52,9 +52,7 @@ class Effort(NamedTuple):
     seed: int
 
 
-def worst_ratio(
-    text: str, test: str, values: Any, values_se: Any, truth: Any, truth_se: Any, within: float
-) -> Claim:
+def worst_ratio(text: str, test: str, values: Any, values_se: Any, truth: Any, truth_se: Any, within: float) -> Claim:
     """The claim that every ratio of `values` to `truth` is this near to 1."""
     ratio = np.ravel(values / truth)
     se = np.abs(ratio) * np.ravel(np.hypot(values_se / values, truth_se / truth))

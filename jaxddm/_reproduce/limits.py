@@ -15,19 +15,15 @@ from .findings import Effort, Finding, worst_ratio
 
 def _figures(result: Any, index: int) -> list[float]:
     return [
-        getattr(result, name)[index]
-        for name in ("error_rate", "decision_time", "error_rate_se", "decision_time_se")
+        getattr(result, name)[index] for name in ("error_rate", "decision_time", "error_rate_se", "decision_time_se")
     ]
 
 
 def asymptotic_optimality(effort: Effort) -> Finding:
     levels = np.array([2.0, 4, 8, 16, 32])
-    results = [
-        jd.simulate(nine_node(), level, effort.trials // 4, effort.seed, progress=False) for level in levels
-    ]
+    results = [jd.simulate(nine_node(), level, effort.trials // 4, effort.seed, progress=False) for level in levels]
     tables = [
-        rows(f"node {node}", levels, *np.transpose([_figures(each, node - 1) for each in results]))
-        for node in NODES
+        rows(f"node {node}", levels, *np.transpose([_figures(each, node - 1) for each in results])) for node in NODES
     ]
     centre, claims = centralized(levels), []
     names = {
@@ -52,9 +48,7 @@ def asymptotic_optimality(effort: Effort) -> Finding:
         ax.legend(fontsize="small")
 
     panels = [lambda ax, field=field: panel(ax, field) for field in names]
-    return Finding(
-        "asymptotic_optimality", "Asymptotic optimality", panels, pandas.concat([*tables, centre]), claims
-    )
+    return Finding("asymptotic_optimality", "Asymptotic optimality", panels, pandas.concat([*tables, centre]), claims)
 
 
 def group_size(effort: Effort) -> Finding:
@@ -70,8 +64,7 @@ def group_size(effort: Effort) -> Finding:
             progress=False,
         )
         fields = (
-            result[field].values[:, 0]
-            for field in ("error_rate", "decision_time", "error_rate_se", "decision_time_se")
+            result[field].values[:, 0] for field in ("error_rate", "decision_time", "error_rate_se", "decision_time_se")
         )
         tables.append(rows(name, level, *fields).assign(nodes=sizes))
     arguments = (DRIFT, level, sizes**-0.5)
@@ -81,14 +74,10 @@ def group_size(effort: Effort) -> Finding:
     claims = []
     for table in tables:
         name, ends = table["series"].iloc[0], table.iloc[[0, -1]]
-        slope, se = (
-            value / np.ptp(sizes) for value in (np.diff(ends["log_odds"])[0], ends["log_odds_se"].sum())
-        )
+        slope, se = (value / np.ptp(sizes) for value in (np.diff(ends["log_odds"])[0], ends["log_odds_se"].sum()))
         text = f"Errors fall exponentially with group size, on the {name}"
         claims.append(
-            worst_ratio(
-                text, "slope of the log odds over 2βη, n from 3 to 10", slope, se, 2 * DRIFT * level, 0, 0.1
-            )
+            worst_ratio(text, "slope of the log odds over 2βη, n from 3 to 10", slope, se, 2 * DRIFT * level, 0, 0.1)
         )
         text, times = (
             f"Time does not depend on group size, on the {name}",

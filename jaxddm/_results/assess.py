@@ -1,5 +1,6 @@
 """Builds a result from a run's sums, and says what in it is doubtful."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,7 @@ FEW_ERRORS = 20
 _FEW_WEIGHTS = 300
 
 
-def build_result(
-    plan: Plan, summary: Summary, trials: int, curve: bool, notes: tuple[str, ...] = ()
-) -> Result:
+def build_result(plan: Plan, summary: Summary, trials: int, curve: bool, notes: tuple[str, ...] = ()) -> Result:
     """`summary` may have padding between the nodes' columns and the groups'."""
     nodes, rules = plan.model.nodes, tuple(plan.groups)
     initial = plan.thresholds.initial
@@ -44,21 +43,16 @@ def build_result(
     group = None
     if rules:
         means = (
-            None if v is None else pick(np.repeat(v.mean(1, keepdims=True), len(rules), 1))
-            for v in (threshold, lower)
+            None if v is None else pick(np.repeat(v.mean(1, keepdims=True), len(rules), 1)) for v in (threshold, lower)
         )
         levels = dict(zip(("threshold", "lower"), means, strict=True))
         correct = np.full(len(rules), plan.correct[0])
-        group = result(
-            slice(-len(rules), None), correct, False, nodes=rules, group=None, warnings=(), **levels
-        )
+        group = result(slice(-len(rules), None), correct, False, nodes=rules, group=None, warnings=(), **levels)
     levels = {"threshold": pick(threshold), "lower": pick(lower)}
-    whole = result(
-        slice(len(nodes)), plan.correct, plan.posterior, nodes=nodes, group=group, warnings=(), **levels
-    )
+    whole = result(slice(len(nodes)), plan.correct, plan.posterior, nodes=nodes, group=group, warnings=(), **levels)
     doubts = [*notes, *undecided_doubts(plan, whole.undecided), *_error_doubts(whole, "node")]
     doubts += [] if group is None else _error_doubts(group, "group rule")
-    return Result(**vars(whole) | {"warnings": tuple(doubts)})
+    return replace(whole, warnings=tuple(doubts))
 
 
 def figures_of(
@@ -74,12 +68,8 @@ def figures_of(
     with np.errstate(all="ignore"):
         share = chosen / decided[..., None]
         # A count of none, or of all, has no spread of its own. Laplace's rule of succession gives it one.
-        share_se = np.maximum(
-            np.sqrt(share * (1 - share) / (decided[..., None] - 1)), 1 / (decided[..., None] + 2)
-        )
-    figures["error_rate"] = np.where(
-        weighted | (decided == 0), figures["error_rate"], errors / np.maximum(decided, 1)
-    )
+        share_se = np.maximum(np.sqrt(share * (1 - share) / (decided[..., None] - 1)), 1 / (decided[..., None] + 2))
+    figures["error_rate"] = np.where(weighted | (decided == 0), figures["error_rate"], errors / np.maximum(decided, 1))
     figures["error_rate_se"] = np.where(weighted, figures["error_rate_se"], (share_se * is_correct).sum(-1))
     if not is_race:
         rate, se = figures["error_rate"][..., None], figures["error_rate_se"][..., None]

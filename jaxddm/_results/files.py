@@ -19,18 +19,14 @@ SUFFIXES = (".nc", ".csv")
 
 
 def versions() -> dict[str, str]:
-    return {
-        name: metadata.version(name) for name in ("jaxddm", "jax", "jaxlib", "numpy", "scipy", "networkx")
-    }
+    return {name: metadata.version(name) for name in ("jaxddm", "jax", "jaxlib", "numpy", "scipy", "networkx")}
 
 
 def check_destination(path: str | Path, suffixes: Sequence[str] = SUFFIXES) -> Path:
     """Call this before a long run, so that a slip in the name does not lose the result."""
     path = Path(path)
     if path.suffix.lower() not in suffixes:
-        raise ValueError(
-            f"Cannot tell what to write to {str(path)!r}. End the name in {' or '.join(suffixes)}."
-        )
+        raise ValueError(f"Cannot tell what to write to {str(path)!r}. End the name in {' or '.join(suffixes)}.")
     if not path.parent.is_dir() or path.is_dir() or not os.access(path.parent, os.W_OK):
         raise ValueError(f"Cannot write {str(path)!r}. Name a file in a folder that exists and is writable.")
     return path
@@ -61,9 +57,7 @@ def netcdf_bytes(dataset: xarray.Dataset) -> bytes:
     for name, variable in dict(dataset.variables).items():
         if variable.dtype == object:
             dataset[name] = (variable.dims, np.frompyfunc(str, 1, 1)(variable.values))
-    dataset.attrs |= {"format_version": FORMAT_VERSION} | {
-        f"{name}_version": v for name, v in versions().items()
-    }
+    dataset.attrs |= {"format_version": FORMAT_VERSION} | {f"{name}_version": v for name, v in versions().items()}
     buffer: Any = io.BytesIO()
     dataset.to_netcdf(buffer, engine="h5netcdf")
     return buffer.getvalue()
@@ -74,11 +68,7 @@ def as_text(value: Any) -> Any:
     if isinstance(value, int | float | np.number | np.bool_):
         return value
     text = str(value)
-    return (
-        "'" + text
-        if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r", "'"))
-        else text
-    )
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r", "'")) else text
 
 
 def csv_bytes(table: Any) -> bytes:
@@ -107,9 +97,7 @@ def _rows(dataset: xarray.Dataset) -> Any:
 
 def save(dataset: xarray.Dataset, path: str | Path) -> None:
     path = check_destination(path)
-    write_atomically(
-        path, netcdf_bytes(dataset) if path.suffix.lower() == ".nc" else csv_bytes(_rows(dataset))
-    )
+    write_atomically(path, netcdf_bytes(dataset) if path.suffix.lower() == ".nc" else csv_bytes(_rows(dataset)))
 
 
 class NewerFormatError(ValueError):
@@ -121,14 +109,10 @@ def open_netcdf(path: Path) -> xarray.Dataset:
         dataset = xarray.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
     except Exception as error:  # HDF5 reports damage through many types of error
         cause = "it does not exist" if not path.exists() else "it is damaged or is not netCDF"
-        raise ValueError(
-            f"Cannot open {str(path)!r}: {cause}. Name a .nc file or a sweep's folder."
-        ) from error
+        raise ValueError(f"Cannot open {str(path)!r}: {cause}. Name a .nc file or a sweep's folder.") from error
     version = dataset.attrs.get("format_version")
     if version is None:
-        raise ValueError(
-            f"{str(path)!r} has no format_version, so jaxddm did not write it. Open it with xarray."
-        )
+        raise ValueError(f"{str(path)!r} has no format_version, so jaxddm did not write it. Open it with xarray.")
     if version > FORMAT_VERSION:
         raise NewerFormatError(
             f"{str(path)!r} has format version {version}, and this jaxddm reads up to {FORMAT_VERSION}. Upgrade jaxddm."

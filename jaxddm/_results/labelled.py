@@ -25,8 +25,7 @@ def tidy(dataset: "xarray.Dataset") -> "pandas.DataFrame":
     for name, variable in dict(dataset.data_vars).items():
         if "choice" in variable.dims:
             columns = {
-                f"{name}_{choice}": variable.sel(choice=choice, drop=True)
-                for choice in dataset["choice"].values
+                f"{name}_{choice}": variable.sel(choice=choice, drop=True) for choice in dataset["choice"].values
             }
             dataset = dataset.drop_vars([name]).assign(columns)
     dataset = dataset.drop_dims(["choice", "rule", "step"], errors="ignore")

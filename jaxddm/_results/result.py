@@ -104,9 +104,7 @@ class Result(Printable, Labelled):
             self.decision_time,
             -special.stdtrit(self._counts.decided - 1, tail) * self.decision_time_se,
         )
-        times = Bounds(
-            np.maximum((time - margin) * (1 - self.tolerance), 0), (time + margin) * (1 + self.tolerance)
-        )
+        times = Bounds(np.maximum((time - margin) * (1 - self.tolerance), 0), (time + margin) * (1 + self.tolerance))
         return Interval(self._counts.bounds(self.error_rate, self.error_rate_se, self.tolerance, tail), times)
 
     def _levels(self) -> np.ndarray:

@@ -37,9 +37,7 @@ class Samples(Printable, Labelled):
     def to_xarray(self) -> "xarray.Dataset":
         import xarray
 
-        variables: dict[str, Any] = {
-            name: (("trial", "node"), getattr(self, name)) for name in ("time", "choice")
-        }
+        variables: dict[str, Any] = {name: (("trial", "node"), getattr(self, name)) for name in ("time", "choice")}
         variables["correct"] = ("node", self.correct)
         coordinates = {"trial": np.arange(len(self.time)), "node": label_array(self.nodes)}
         if self.group is not None:
@@ -53,8 +51,7 @@ class Samples(Printable, Labelled):
     def _columns(self, heading: str) -> dict[str, list[str]]:
         decided = self.choice != 0
         medians = [
-            np.median(time[kept]) if kept.any() else np.nan
-            for time, kept in zip(self.time.T, decided.T, strict=True)
+            np.median(time[kept]) if kept.any() else np.nan for time, kept in zip(self.time.T, decided.T, strict=True)
         ]
         return {
             heading: list(map(label_text, self.nodes)),

@@ -33,7 +33,7 @@ class Unit(NamedTuple):
     """With all but its sums."""
     work: Work
     first: int
-    count: int
+    size: int
 
 
 def size_class(nodes: int) -> int:
@@ -68,30 +68,24 @@ def _units(study: Study, tally: Tally, cell: int, plan: Plan, work: Work, cost: 
 
 def _shape_of(machine: Machine, work: Work, trials: int) -> tuple[Layout, int]:
     """The layout, and the jobs in a stack. Few trials get few lanes, or most would idle; more graphs fill the rest."""
-    full = machine.layout(work.job.process.shape, work.sparse_entries)
+    full = work.layout(machine)
     lanes = min(full.lanes, max(1 << (trials // 16).bit_length() - 1 if trials >= 16 else 1, 256))
-    return machine.layout(work.job.process.shape, work.sparse_entries, lanes), min(
-        full.lanes // lanes, 64
-    ) * len(machine.devices)
+    return work.layout(machine, lanes), min(full.lanes // lanes, 64) * len(machine.devices)
 
 
 def _task(machine: Machine, layout: Layout, width: int, units: list[Unit]) -> Callable[[Report], list[Part]]:
     def run(report: Report) -> list[Part]:
-        filled = units + [units[0]._replace(count=0)] * (width - len(units))
+        filled = units + [units[0]._replace(size=0)] * (width - len(units))
         stack, totals = Stack(machine, layout, [unit.work for unit in filled], summarize), [None] * len(units)
-        rounds = [math.ceil(unit.count / layout.capacity) or 1 for unit in filled]
+        rounds = [math.ceil(unit.size / layout.capacity) or 1 for unit in filled]
         for index in range(max(rounds)):
             edges = np.array(
-                [
-                    [u.count * min(i, r) // r for i in (index, index + 1)]
-                    for u, r in zip(filled, rounds, strict=True)
-                ]
+                [[u.size * min(i, r) // r for i in (index, index + 1)] for u, r in zip(filled, rounds, strict=True)]
             )
             firsts = [unit.first + edge for unit, edge in zip(filled, edges[:, 0], strict=True)]
             summaries = stack.run(firsts, np.diff(edges)[:, 0].tolist(), report)
             totals = [
-                merge(old, new) if index < r else old
-                for old, new, r in zip(totals, summaries, rounds, strict=False)
+                merge(old, new) if index < r else old for old, new, r in zip(totals, summaries, rounds, strict=False)
             ]
         return [_filled(unit.blank, total) for unit, total in zip(units, totals, strict=True)]
 
@@ -100,15 +94,13 @@ def _task(machine: Machine, layout: Layout, width: int, units: list[Unit]) -> Ca
 
 def _filled(blank: Part, total: Any) -> Part:
     nodes = blank.arrays["correct"].shape[1]
-    return blank._replace(
-        arrays=blank.arrays | {name: values[:, :nodes] for name, values in total._asdict().items()}
-    )
+    return blank._replace(arrays=blank.arrays | {name: values[:, :nodes] for name, values in total._asdict().items()})
 
 
 def _tasks(machine: Machine, trials: int, units: list[Unit]) -> Iterator[Callable[[Report], list[Part]]]:
     """Jobs that share a kernel and cost about the same go together, since a stack waits for its slowest."""
     alike = defaultdict(list)
-    for unit in sorted(units, key=lambda unit: unit.count * unit.work.mean_steps):
+    for unit in sorted(units, key=lambda unit: unit.size * unit.work.mean_steps):
         arrays, rest = devices.split((unit.work.job, unit.work.readout))
         alike[rest, tuple(leaf.shape for leaf in jax.tree.leaves(arrays))].append(unit)
     for group in alike.values():

@@ -39,13 +39,9 @@ def _survey(folder: Path) -> tuple[list[Path], list[Path]]:
 def _parts(path: Path, study: str) -> Iterator[Part]:
     piece = open_netcdf(path)
     if piece.attrs.get("study") != study:
-        raise ValueError(
-            f"{str(path)!r} is from a different study than the rest. Move it out, or use another folder."
-        )
+        raise ValueError(f"{str(path)!r} is from a different study than the rest. Move it out, or use another folder.")
     arrays = {
-        str(name): each.values
-        for name, each in piece.data_vars.items()
-        if each.dims[:3] == ("unit", "level", "node")
+        str(name): each.values for name, each in piece.data_vars.items() if each.dims[:3] == ("unit", "level", "node")
     }
     scalars = zip(*(piece[name].values.tolist() for name in (*_SCALARS, "nodes")), strict=True)
     for index, (*values, nodes) in enumerate(scalars):
@@ -104,15 +100,11 @@ class Store:
         parts, self._pending, self._last = self._pending, [], time.monotonic()
         if parts and self._writes:
             content = netcdf_bytes(self._piece(parts))
-            write_atomically(
-                self.folder / f"piece-{parts[0].cell:06}-{parts[0].part}-{_hash(content)}.nc", content
-            )
+            write_atomically(self.folder / f"piece-{parts[0].cell:06}-{parts[0].part}-{_hash(content)}.nc", content)
 
     def _piece(self, parts: list[Part]) -> xarray.Dataset:
         nodes = [next(iter(part.arrays.values())).shape[1] for part in parts]
-        variables: dict[str, object] = {
-            name: ("unit", [getattr(part, name) for part in parts]) for name in _SCALARS
-        }
+        variables: dict[str, object] = {name: ("unit", [getattr(part, name) for part in parts]) for name in _SCALARS}
         variables["nodes"] = ("unit", nodes)
         for name, first in parts[0].arrays.items():
             table = np.zeros((len(parts), len(first), max(nodes), *first.shape[2:]), first.dtype)
@@ -121,17 +113,11 @@ class Store:
             variables[name] = (("unit", "level", "node", *_LAST_DIMS.get(name, ())), table)
         source = self.description
         cells_per_graph = np.prod(
-            [
-                size
-                for name, size in source.sizes.items()
-                if name not in ("graph", "node", "edge", "threshold")
-            ]
+            [size for name, size in source.sizes.items() if name not in ("graph", "node", "edge", "threshold")]
         )
         used = np.isin(source["edge_graph"].values, [part.cell // int(cells_per_graph) for part in parts])
         variables |= {
-            str(name): ("edge", each.values[used])
-            for name, each in source.data_vars.items()
-            if each.dims == ("edge",)
+            str(name): ("edge", each.values[used]) for name, each in source.data_vars.items() if each.dims == ("edge",)
         }
         return xarray.Dataset(variables, attrs={name: source.attrs[name] for name in ("study", "settings")})
 

@@ -50,14 +50,10 @@ class Study:
                 f"model is a {type(model).__name__}. Pass a class such as jaxddm.CoupledDDM, or a function of a graph."
             )
         if not isinstance(grid, Mapping) or not isinstance(fixed, Mapping):
-            raise ValueError(
-                'grid and fixed must be dicts, as in grid={"drift": [0.1, 0.2], "threshold": [1, 2]}.'
-            )
+            raise ValueError('grid and fixed must be dicts, as in grid={"drift": [0.1, 0.2], "threshold": [1, 2]}.')
         self.model, self.accuracy, self.criterion = model, accuracy, criterion
         self.trials, self.key = count(trials, "trials", 2, _limits.TRIALS), key_words(key)
-        self.grid = {
-            name: as_list(values, f"grid[{name!r}]") for name, values in grid.items() if _is_list(values)
-        }
+        self.grid = {name: as_list(values, f"grid[{name!r}]") for name, values in grid.items() if _is_list(values)}
         self.fixed = dict(fixed) | {name: value for name, value in grid.items() if name not in self.grid}
         if both := set(fixed) & set(grid):
             raise ValueError(f"{both.pop()!r} is in both grid and fixed. Keep one.")
@@ -82,9 +78,7 @@ class Study:
         given = [*self.grid, *self.fixed]
         builder = _COUPLED.get(self.model, self.model)
         is_class = isinstance(builder, type)
-        parameters = list(inspect.signature(builder.__init__ if is_class else builder).parameters.values())[
-            is_class:
-        ]
+        parameters = list(inspect.signature(builder.__init__ if is_class else builder).parameters.values())[is_class:]
         named = [each for each in parameters[1:] if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)]
         run_keys = _RUN_KEYS if self.criterion is None else ("correct",)
         if not any(each.kind == each.VAR_KEYWORD for each in parameters):
@@ -109,9 +103,7 @@ class Study:
             return action(*self.build(cell))
         except ValueError as error:
             graph, *index = np.unravel_index(cell, self.shape)
-            values = "".join(
-                f", {name}={self.axes[name][i]!r}" for name, i in zip(self.axes, index, strict=True)
-            )
+            values = "".join(f", {name}={self.axes[name][i]!r}" for name, i in zip(self.axes, index, strict=True))
             raise ValueError(f"At graph {self.names[graph]!r}{values}: {error}") from error.__cause__
 
     def plan(self, cell: int) -> Plan:
@@ -150,16 +142,12 @@ class Study:
             "certainty": per_node(list(map(_certainty, networks)), np.nan),
             "directed": ("graph", [network.topology.directed for network in networks]),
         }
-        for name, parts in zip(
-            ("graph", "source", "target", "weight"), zip(*edges, strict=True), strict=True
-        ):
+        for name, parts in zip(("graph", "source", "target", "weight"), zip(*edges, strict=True), strict=True):
             variables[f"edge_{name}"] = ("edge", np.concatenate(parts))
         coordinates = {name: _coordinate(values) for name, values in self.grid.items()}
         channels = first._sde().drift.shape[1]
         coordinates |= {"graph": _coordinate(self.names), "node": np.arange(width)}
-        dataset = xarray.Dataset(
-            variables, coordinates, {"settings": json.dumps(settings), "channels": channels}
-        )
+        dataset = xarray.Dataset(variables, coordinates, {"settings": json.dumps(settings), "channels": channels})
         # A function is known by its source, the numbers that it refers to, and by the first model that it builds.
         identity = [
             settings,
@@ -181,9 +169,7 @@ def _is_list(values: Any) -> bool:
 def _coordinate(values: list[Any]) -> np.ndarray:
     if all(np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf" for value in values):
         return np.array(values)
-    return label_array(
-        [value if isinstance(value, str) else json.dumps(_describe(value)) for value in values]
-    )
+    return label_array([value if isinstance(value, str) else json.dumps(_describe(value)) for value in values])
 
 
 def _certainty(network: Network) -> np.ndarray:
@@ -216,13 +202,9 @@ def _describe(value: Any) -> Any:
         return getattr(value, "__name__", type(value).__name__)
     closed = [cell.cell_contents for cell in value.__closure__ or ()]
     closed += [value.__globals__.get(name) for name in value.__code__.co_names]
-    numbers = [
-        each for each in jax.tree.leaves([closed, value.__defaults__]) if isinstance(each, int | float)
-    ]
+    numbers = [each for each in jax.tree.leaves([closed, value.__defaults__]) if isinstance(each, int | float)]
     try:
         source = inspect.getsource(value)
     except OSError:  # typed at a prompt
-        source = value.__code__.co_code.hex() + repr(
-            [c for c in value.__code__.co_consts if not inspect.iscode(c)]
-        )
+        source = value.__code__.co_code.hex() + repr([c for c in value.__code__.co_consts if not inspect.iscode(c)])
     return [value.__name__, hashlib.sha256(source.encode()).hexdigest()[:16], _describe(numbers)]

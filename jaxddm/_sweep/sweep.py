@@ -94,11 +94,7 @@ def sweep(
                 store.flush()
     dataset = tally.dataset()
     if doubtful := int((dataset["doubtful"] == 1).sum()):
-        cause = (
-            "did not converge"
-            if criterion
-            else "have undecided trials or too few errors (see error_rate_upper)"
-        )
+        cause = "did not converge" if criterion else "have undecided trials or too few errors (see error_rate_upper)"
         text = f"{doubtful:,} of the sweep's figures {cause}; `doubtful` is 1 there. Run more trials."
         warnings.warn(text, DoubtfulResultWarning, stacklevel=2)
     return dataset
@@ -121,13 +117,9 @@ def _forecast(study: Study) -> tuple[float, float]:
 def _announcement(study: Study, left: int, seconds: float, redone: int) -> str:
     size = f"{study.shape[0]:,} graphs × {study.cells // study.shape[0]:,} settings"
     size += (
-        ", each optimized"
-        if study.criterion
-        else f" × {len(study.thresholds):,} thresholds × {study.trials:,} trials"
+        ", each optimized" if study.criterion else f" × {len(study.thresholds):,} thresholds × {study.trials:,} trials"
     )
-    resumed = (
-        f"; resuming with {study.cells - left:,} of {study.cells:,} cells done" if left < study.cells else ""
-    )
+    resumed = f"; resuming with {study.cells - left:,} of {study.cells:,} cells done" if left < study.cells else ""
     damaged = f"; {redone} damaged pieces will be redone" if redone else ""
     seconds += 3 if left else 0
     time = (

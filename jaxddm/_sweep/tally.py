@@ -58,11 +58,7 @@ class Tally:
         group[part.part] = part
         if len(group) == part.parts:
             del self._waiting[part.cell, part.parts, part.dt]
-            figures = (
-                part.arrays
-                if self.settings["criterion"]
-                else self._figures([group[i] for i in sorted(group)])
-            )
+            figures = part.arrays if self.settings["criterion"] else self._figures([group[i] for i in sorted(group)])
             for name, values in figures.items():
                 self._field(name, values.shape[2:])[part.cell, :, : values.shape[1]] = values
             self.finished[part.cell], self._steps[:, part.cell] = True, (part.dt, part.tolerance)
@@ -88,15 +84,11 @@ class Tally:
         for name, values in self._fields.items():
             dims = (*self.axes, "threshold", "node", "choice")[: len(shape) + values.ndim - 1]
             field = xarray.Variable(dims, values.reshape(*shape, *values.shape[1:]))
-            variables[name] = (field if "threshold" in grid else field.isel(threshold=0)).transpose(
-                "graph", *grid, ...
-            )
+            variables[name] = (field if "threshold" in grid else field.isel(threshold=0)).transpose("graph", *grid, ...)
         per_cell = {"finished": self.finished} | (
             {} if self.settings["criterion"] else dict(zip(("dt", "tolerance"), self._steps, strict=True))
         )
-        variables |= {
-            name: xarray.Variable(self.axes, values.reshape(shape)) for name, values in per_cell.items()
-        }
+        variables |= {name: xarray.Variable(self.axes, values.reshape(shape)) for name, values in per_cell.items()}
         variables |= {name: source[name].variable for name in ("degree", "certainty")}
         coordinates = {name: source[name].values for name in ("graph", *grid, "node")} | {
             "label": source["label"].variable

@@ -48,14 +48,10 @@ def _draw(
             try:
                 graph = make(size, rng)
             except nx.NetworkXError as error:
-                raise ValueError(
-                    f"No such graph has {size} nodes: {error}. Change n or the degree."
-                ) from None
+                raise ValueError(f"No such graph has {size} nodes: {error}. Change n or the degree.") from None
             if not connected or nx.is_connected(graph):
                 return graph
-        raise ValueError(
-            f"No connected graph of {size} nodes turned up. Ask for more edges, or pass connected=False."
-        )
+        raise ValueError(f"No connected graph of {size} nodes turned up. Ask for more edges, or pass connected=False.")
 
     return [one(index) for index in range(count)]
 
@@ -90,17 +86,13 @@ def watts_strogatz(
 ) -> list[nx.Graph]:
     """A ring in which each node is joined to its `k` nearest, with each edge rewired with chance `p`."""
     k, p = _inputs.count(k, "k", 2), _chance(p)
-    return _draw(
-        lambda size, rng: nx.watts_strogatz_graph(size, k, p, rng), lambda _: k, count, n, seed, connected
-    )
+    return _draw(lambda size, rng: nx.watts_strogatz_graph(size, k, p, rng), lambda _: k, count, n, seed, connected)
 
 
 def barabasi_albert(count: int, n: Sizes, m: int = 2, *, seed: int = 0) -> list[nx.Graph]:
     """Preferential attachment, with `m` edges from each new node. These are always connected."""
     m = _inputs.count(m, "m")
-    return _draw(
-        lambda size, rng: nx.barabasi_albert_graph(size, m, rng), lambda _: 2 * m, count, n, seed, False
-    )
+    return _draw(lambda size, rng: nx.barabasi_albert_graph(size, m, rng), lambda _: 2 * m, count, n, seed, False)
 
 
 def geometric(
@@ -109,11 +101,7 @@ def geometric(
     """Points in the unit square, joined within `radius`; by default √(2·log(n)/(πn))."""
 
     def reach(size: int) -> float:
-        return (
-            math.sqrt(2 * math.log(size) / (math.pi * size))
-            if radius is None
-            else _inputs.number(radius, "radius")
-        )
+        return math.sqrt(2 * math.log(size) / (math.pi * size)) if radius is None else _inputs.number(radius, "radius")
 
     def make(size: int, rng: random.Random) -> nx.Graph:
         return nx.random_geometric_graph(size, reach(size), seed=rng)
@@ -121,9 +109,7 @@ def geometric(
     return _draw(make, lambda size: size * math.pi * reach(size) ** 2, count, n, seed, connected)
 
 
-def regular(
-    count: int, n: Sizes, degree: int = 4, *, seed: int = 0, connected: bool = True
-) -> list[nx.Graph]:
+def regular(count: int, n: Sizes, degree: int = 4, *, seed: int = 0, connected: bool = True) -> list[nx.Graph]:
     """Every node has the same `degree`; n × degree must be even."""
     degree = _inputs.count(degree, "degree")
     return _draw(

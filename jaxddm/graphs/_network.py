@@ -124,9 +124,7 @@ def _from_networkx(graph: Any, weight: str | None) -> Network:
     index = {node: position for position, node in enumerate(nodes)}
     records = [(u, v, data.get(weight, 1)) for u, v, data in graph.edges(data=True) if u != v]
     if weight not in (None, "weight") and records and not any(weight in e[2] for e in graph.edges(data=True)):
-        raise ValueError(
-            f"No edge has the attribute {weight!r}. Name one that they have, or pass weight=None."
-        )
+        raise ValueError(f"No edge has the attribute {weight!r}. Name one that they have, or pass weight=None.")
     weights = np.empty(len(records))
     for position, (u, v, value) in enumerate(records):
         try:
@@ -151,9 +149,7 @@ def _from_matrix(matrix: Any, weighted: bool) -> Network:
     if np.prod(matrix.shape) == 0:
         check_size(0, 0)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(
-            f"The adjacency matrix has shape {matrix.shape}. Pass a square one, or a networkx graph."
-        )
+        raise ValueError(f"The adjacency matrix has shape {matrix.shape}. Pass a square one, or a networkx graph.")
     size = matrix.shape[0]
     check_size(size, 0)
     nodes = tuple(range(size) if labels is None else labels)
@@ -165,9 +161,7 @@ def _from_matrix(matrix: Any, weighted: bool) -> Network:
     keep = (entries.row != entries.col) & (entries.data != 0)
     rows, columns, weights = entries.row[keep], entries.col[keep], entries.data[keep]
     _check_weights(nodes, rows, columns, weights)
-    return _from_sparse(
-        nodes, Entries(rows, columns, weights if weighted else np.sign(weights), size).sparse()
-    )
+    return _from_sparse(nodes, Entries(rows, columns, weights if weighted else np.sign(weights), size).sparse())
 
 
 def _from_sparse(nodes: Nodes, adjacency: sp.csr_array) -> Network:

@@ -18,14 +18,10 @@ def tradeoff(curve: Result, theory: Any = None, *, nodes: Any = None, ax: Axes |
             points for every node lie on one curve, the centralized DDM's.
     """
     if curve.error_rate.ndim != 2:
-        raise ValueError(
-            "This result has one threshold, so there is no curve. Pass a result of jaxddm.tradeoff."
-        )
+        raise ValueError("This result has one threshold, so there is no curve. Pass a result of jaxddm.tradeoff.")
     ax, bounds = _style.axes(ax), curve.interval().error_rate
     chosen = _style.pick(curve.nodes, nodes, curve.decision_time.sum(0))
-    predicted = (
-        [] if theory is None else [paper.corrected_prediction(theory, level) for level in curve.threshold]
-    )
+    predicted = [] if theory is None else [paper.corrected_prediction(theory, level) for level in curve.threshold]
     for turn, index in enumerate(chosen):
         order, shade = np.argsort(curve.decision_time[:, index]), _style.colour(turn)
         time, rate = curve.decision_time[order, index], curve.error_rate[order, index]
@@ -37,13 +33,9 @@ def tradeoff(curve: Result, theory: Any = None, *, nodes: Any = None, ax: Axes |
             markersize=3,
             label=f"node {_style.literal(curve.nodes[index])}",
         )
-        ax.fill_between(
-            time, bounds.low[order, index], bounds.high[order, index], color=shade, alpha=0.25, linewidth=0
-        )
+        ax.fill_between(time, bounds.low[order, index], bounds.high[order, index], color=shade, alpha=0.25, linewidth=0)
         if predicted:
-            points = np.array([(each.decision_time[index], each.error_rate[index]) for each in predicted])[
-                order
-            ]
+            points = np.array([(each.decision_time[index], each.error_rate[index]) for each in predicted])[order]
             ax.plot(*points.T, "x--", color=shade, linewidth=0.8, markersize=4)
     if predicted:
         ax.plot([], [], "x--", color="0.3", linewidth=0.8, label="the paper's approximation")
@@ -102,8 +94,7 @@ def centrality(result: Any, graph: Any = None, field: str = "error_rate", *, ax:
     else:
         measure, mu = "certainty", paper.certainty(graph)
         values, errors = (
-            np.atleast_2d(getattr(result, name, 0 * getattr(result, field)))
-            for name in (field, f"{field}_se")
+            np.atleast_2d(getattr(result, name, 0 * getattr(result, field))) for name in (field, f"{field}_se")
         )
         names = [f"threshold {level:g}" for level in result._levels()] if len(values) > 1 else [""]
         series = [(name, mu, value, error) for name, value, error in zip(names, values, errors, strict=True)]
@@ -125,15 +116,9 @@ def centrality(result: Any, graph: Any = None, field: str = "error_rate", *, ax:
         )
     for axis, column in (("x", 1), ("y", 2)):
         ax.set(
-            **{
-                f"{axis}scale": "log"
-                if _style.spans_decades(np.array([each[column] for each in series]))
-                else "linear"
-            }
+            **{f"{axis}scale": "log" if _style.spans_decades(np.array([each[column] for each in series])) else "linear"}
         )
-    ax.set(
-        xlabel="certainty μ" if measure == "certainty" else "weighted degree", ylabel=field.replace("_", " ")
-    )
+    ax.set(xlabel="certainty μ" if measure == "certainty" else "weighted degree", ylabel=field.replace("_", " "))
     if 1 < len(series) <= 21:
         ax.legend(fontsize="x-small", markerscale=2)
     return ax

@@ -30,9 +30,7 @@ def _layout(graph: nx.Graph) -> dict[Any, Any]:
             # Hubs knot together at the centre, so distances from it are evened out.
             points -= np.median(points, 0)
             radius = np.linalg.norm(points, axis=1)
-            points *= (np.sqrt((radius.argsort().argsort() + 1) / len(part)) / np.maximum(radius, 1e-9))[
-                :, None
-            ]
+            points *= (np.sqrt((radius.argsort().argsort() + 1) / len(part)) / np.maximum(radius, 1e-9))[:, None]
         if x > 0 and x + size > 1.45 * len(graph) ** 0.5:
             x, y, row_height = 0.0, y - row_height, 0.0
         places |= dict(zip(layout, points * (size - 0.7) / 2 + (x + size / 2, y - size / 2), strict=True))
@@ -68,9 +66,7 @@ def network(
         )
     if positions is None:
         plain = nx.empty_graph(len(web.nodes))
-        plain.add_edges_from(
-            zip(web.topology.listeners.tolist(), web.topology.speakers.tolist(), strict=True)
-        )
+        plain.add_edges_from(zip(web.topology.listeners.tolist(), web.topology.speakers.tolist(), strict=True))
         positions = {web.nodes[index]: place for index, place in _layout(plain).items()}
     points, size = np.array([positions[node] for node in web.nodes], float), len(web.nodes)
     area, ends = (
@@ -78,9 +74,7 @@ def network(
         np.stack([points[web.topology.listeners], points[web.topology.speakers]], 1),
     )
     widths = (
-        np.clip(np.sqrt(web.weights / np.median(web.weights)), 0.4, 3) * min(1, 12 / size**0.5)
-        if len(ends)
-        else []
+        np.clip(np.sqrt(web.weights / np.median(web.weights)), 0.4, 3) * min(1, 12 / size**0.5) if len(ends) else []
     )
     if web.topology.directed and len(ends) <= 500:
         for (tail, head), width in zip(ends, widths, strict=True):
@@ -115,9 +109,7 @@ def network(
         zorder=2,
     )
     ax.figure.colorbar(dots, ax=ax, label=_style.literal(label or "value"), shrink=0.85)
-    for node, point, shade in (
-        zip(web.nodes, points, dots.to_rgba(values), strict=True) if size <= _MOST_LABELS else ()
-    ):
+    for node, point, shade in zip(web.nodes, points, dots.to_rgba(values), strict=True) if size <= _MOST_LABELS else ():
         inside = len(str(node)) <= 2
         ink = "white" if inside and shade[1] < 0.65 else "black"
         offset = (0, 0 if inside else area**0.5 / 2 + 4)
@@ -145,8 +137,7 @@ def field(solution: Any, field: str = "error_rate", *, node: Any = None, ax: Axe
     )
     index = 0 if node is None else _style.pick(solution.nodes, [node], np.zeros(0))[0]
     evidence, error, values = (
-        getattr(solution, name)[index] if len(solution.nodes) > 1 else getattr(solution, name)
-        for name in names
+        getattr(solution, name)[index] if len(solution.nodes) > 1 else getattr(solution, name) for name in names
     )
     scale = (
         colors.LogNorm(max(values[values > 0].min(), np.median(values) ** 2, 1e-30), 1, clip=True)

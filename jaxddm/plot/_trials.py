@@ -50,9 +50,7 @@ def paths(paths: Paths, trial: int = 0, *, nodes: Any = None, ax: Axes | None = 
             evidence, levels = evidence[:, won] - np.delete(evidence, won, 1).max(1), [upper[:, won]]
         else:
             levels = [upper, paths.lower[trial, kept, index]]
-        name = f"node {_style.literal(paths.nodes[index])}" + (
-            f": {choice}" if paths.lower is None and choice else ""
-        )
+        name = f"node {_style.literal(paths.nodes[index])}" + (f": {choice}" if paths.lower is None and choice else "")
         before = ~(time > ends[index])
         ax.plot(time, evidence, color=_style.colour(turn), linewidth=0.6, alpha=0.25)
         ax.plot(time[before], evidence[before], color=_style.colour(turn), linewidth=0.8, label=name)

@@ -24,9 +24,7 @@ def certainty(graph: Any, leak: float = 0.0, *, weight: str | None = "weight") -
 def _undirected(graph: Any, weight: str | None, what: str) -> Network:
     network = as_network(graph, weight)
     if network.topology.directed or len(network.nodes) < 2:
-        raise ValueError(
-            f"{what} needs an undirected graph of two or more nodes. For this one, use `certainty`."
-        )
+        raise ValueError(f"{what} needs an undirected graph of two or more nodes. For this one, use `certainty`.")
     consensus_weights(network, what)
     return network
 

@@ -16,9 +16,7 @@ _IMAGES = np.array([0, -1, 1, -2, 2, -3, 3])
 _SINES = np.arange(1, 7)
 
 
-def in_noise_units(
-    drift: Any, threshold: Any, noise: Any, start: Any, lower: Any
-) -> tuple[Values, Values, Values]:
+def in_noise_units(drift: Any, threshold: Any, noise: Any, start: Any, lower: Any) -> tuple[Values, Values, Values]:
     """The drift, and the distances up and down to the thresholds."""
     threshold, start = checked(threshold, "threshold"), checked(start, "start")
     lower = -threshold if lower is None else checked(lower, "lower")
@@ -63,9 +61,7 @@ def _oriented(drift: Values, up: Values, down: Values) -> tuple[Values, Values, 
     return speed, right, wrong, wrong + width * _log_sinhc(speed * width) - right * _log_sinhc(speed * right)
 
 
-def ddm_error_rate(
-    drift: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None
-) -> Values:
+def ddm_error_rate(drift: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None) -> Values:
     """The chance of choosing against the drift; at zero drift, of the lower threshold.
 
     From the middle, ER = 1/(1 + exp(2|β|η/σ²)).
@@ -74,9 +70,7 @@ def ddm_error_rate(
     return right / (right + wrong) * namespace(speed).exp(-speed * effective)
 
 
-def ddm_decision_time(
-    drift: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None
-) -> Values:
+def ddm_decision_time(drift: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None) -> Values:
     """The mean decision time. From the middle, ET = (η/β) tanh(βη/σ²)."""
     speed, right, _, effective = _oriented(*in_noise_units(drift, threshold, noise, start, lower))
     return right * effective * _relaxed(speed * effective)
@@ -97,9 +91,7 @@ def _log_sum(exponents: Values, factors: Values) -> Values:
     return top + xp.log(xp.maximum((factors * xp.exp(exponents - top[..., None])).sum(-1), 1e-37))
 
 
-def _log_density(
-    early: Values, late: Values, toward: Values, distance: Values, width: Values
-) -> tuple[Values, Values]:
+def _log_density(early: Values, late: Values, toward: Values, distance: Values, width: Values) -> tuple[Values, Values]:
     xp, images = namespace(early, toward), distance + 2 * _IMAGES * width
     drifting = [toward * distance - toward**2 * time / 2 for time in (early, late)]
     short = _log_sum(drifting[0] - images**2 / (2 * early) - xp.log(2 * np.pi * early**3) / 2, images)
@@ -138,10 +130,7 @@ def _passage(
     is_early = time < switch
     early, late = xp.where(is_early & (time > 0), time, switch), xp.where(is_early, switch, time)
     sides = [(drift, up)] * (choice != -1) + [(-drift, down)] * (choice != 1)
-    logs = [
-        xp.where(is_early[..., 0], *series(early, late, toward, distance, up + down))
-        for toward, distance in sides
-    ]
+    logs = [xp.where(is_early[..., 0], *series(early, late, toward, distance, up + down)) for toward, distance in sides]
     total, begun = logs[0] if choice else xp.logaddexp(*logs), time[..., 0] > 0
     return (xp.where(begun, total, -np.inf) if log else xp.where(begun, xp.exp(total), 0))[()]
 
@@ -173,6 +162,4 @@ def ddm_distribution(
     log: bool = False,
 ) -> Values:
     """The chance of having decided by `time`: for `choice` +1 or −1, or by default for either."""
-    return _passage(
-        _log_distribution, time, in_noise_units(drift, threshold, noise, start, lower), choice, log
-    )
+    return _passage(_log_distribution, time, in_noise_units(drift, threshold, noise, start, lower), choice, log)

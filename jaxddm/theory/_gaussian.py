@@ -59,16 +59,12 @@ def principal_components(model: Model, time: Any) -> Components:
     """Of `covariance`. For the plain coupled DDM the first is the network mean, of variance σ²t."""
     variances, directions = np.linalg.eigh(covariance(model, time))
     directions = directions[..., ::-1]
-    return Components(
-        variances[..., ::-1], directions * np.where(directions.sum(-2, keepdims=True) < 0, -1, 1)
-    )
+    return Components(variances[..., ::-1], directions * np.where(directions.sum(-2, keepdims=True) < 0, -1, 1))
 
 
 def _consensus(model: Model) -> np.ndarray:
     if not isinstance(model, OnNetwork):
-        raise ValueError(
-            f"A {type(model).__name__} has no graph to take a consensus over. Pass a coupled model."
-        )
+        raise ValueError(f"A {type(model).__name__} has no graph to take a consensus over. Pass a coupled model.")
     return consensus_weights(model.network, "The centralized process")
 
 
@@ -79,9 +75,7 @@ def split(model: Model, evidence: Any) -> Split:
     """
     weights, evidence = _consensus(model), checked(evidence, "evidence")
     if evidence.shape[-1:] != weights.shape:
-        raise ValueError(
-            f"evidence has shape {evidence.shape}. Put the {len(weights)} nodes on its last axis."
-        )
+        raise ValueError(f"evidence has shape {evidence.shape}. Put the {len(weights)} nodes on its last axis.")
     centralized = evidence @ weights
     return Split(centralized, evidence - centralized[..., None])
 

@@ -41,9 +41,7 @@ def _figures(drift: Any, leak: Any, threshold: Any, noise: Any, start: Any, lowe
     return np.vectorize(_solve, otypes="ddd")(at_start, leak, up, down)
 
 
-def ou_error_rate(
-    drift: Any, leak: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None
-) -> Any:
+def ou_error_rate(drift: Any, leak: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None) -> Any:
     """The chance of choosing against the drift; at zero drift, of the lower threshold. Arguments broadcast."""
     upper_chance, lower_chance, _ = _figures(drift, leak, threshold, noise, start, lower)
     return np.where(np.asarray(drift) >= 0, lower_chance, upper_chance)[()]

@@ -60,9 +60,7 @@ def ou_passage_bounds(certainty: Any, threshold: Any, noise: Any = 1.0, *, log: 
     log_unit, z = _scaled(certainty, threshold, noise)
     low = -np.expm1(-(z**2)) * (np.sqrt(np.pi) / (2 * z) + 1 / (4 * z**2)) - np.exp(-(z**2)) / 2
     with np.errstate(divide="ignore"):
-        bounds = [
-            log_unit + z**2 + np.log(np.maximum(factor, 0)) for factor in (low, 1.5 * np.sqrt(np.pi) * z)
-        ]
+        bounds = [log_unit + z**2 + np.log(np.maximum(factor, 0)) for factor in (low, 1.5 * np.sqrt(np.pi) * z)]
     return Bounds(*(bounds if log else map(_exp, bounds)))
 
 

@@ -39,9 +39,7 @@ class Approximation(Printable):
     decision_time: np.ndarray
 
     def _tables(self) -> list[Table]:
-        columns = {
-            name.replace("_", " "): list(map(figure, values)) for name, values in list(vars(self).items())[1:]
-        }
+        columns = {name.replace("_", " "): list(map(figure, values)) for name, values in list(vars(self).items())[1:]}
         title = "An approximation, from the paper's fitted threshold correction."
         return [Table({"node": list(map(label_text, self.nodes)), **columns}, title)]
 
@@ -75,9 +73,7 @@ class _Centre:
 
     def figures(self, threshold: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         arguments = (self.drift, np.maximum(threshold, 1e-150), self.pooled_noise)
-        return ddm_error_rate(*arguments), np.where(
-            threshold > 0, ddm_decision_time(*arguments), 0
-        ) + self.delay
+        return ddm_error_rate(*arguments), np.where(threshold > 0, ddm_decision_time(*arguments), 0) + self.delay
 
     def predict(self, threshold: np.ndarray) -> Approximation:
         corrected = np.maximum(threshold - self.correction, 0)
@@ -121,9 +117,7 @@ def performance_bounds(model: Model, threshold: Any, k: float = 4.0) -> Performa
     exact = np.isinf(centre.certainty)
     certainty = np.where(exact, 1, centre.certainty)
     margin = np.where(exact, 0, uniform_bound(k, certainty, 0, centre.noise).level)
-    (most_errors, least_time), (least_errors, most_time) = (
-        centre.figures(threshold + s * margin) for s in (-1, 1)
-    )
+    (most_errors, least_time), (least_errors, most_time) = (centre.figures(threshold + s * margin) for s in (-1, 1))
     chance = np.where(exact, 1, uniform_bound(k, certainty, most_time - centre.delay).two_sided)
     return PerformanceBounds(Bounds(least_errors, most_errors), Bounds(least_time, most_time), chance)
 
@@ -143,9 +137,7 @@ def wald_threshold(model: Model, error_rate: Any) -> Approximation:
     centre = _Centre(model)
     rate = check_error_rate(error_rate, centre.nodes)
     if not np.all(centre.drift):
-        raise ValueError(
-            "drift is 0, so the error rate is 0.5 at every threshold. Use a drift that is not 0."
-        )
+        raise ValueError("drift is 0, so the error rate is 0.5 at every threshold. Use a drift that is not 0.")
     return centre.rule(np.log((1 - rate) / rate))
 
 
@@ -153,11 +145,7 @@ def _root(excess: Any, total: np.ndarray) -> np.ndarray:
     """The x ≥ 0 at which x + excess(x) = total, for an excess of at least sinh x."""
 
     def solve(value: float) -> Any:
-        return (
-            optimize.brentq(lambda x: x + excess(x) - value, 0, np.arcsinh(value), xtol=1e-300)
-            if value
-            else 0.0
-        )
+        return optimize.brentq(lambda x: x + excess(x) - value, 0, np.arcsinh(value), xtol=1e-300) if value else 0.0
 
     return np.vectorize(solve, otypes="d")(total)
 
@@ -165,14 +153,10 @@ def _root(excess: Any, total: np.ndarray) -> np.ndarray:
 def bayes_threshold(model: Model, cost: Any) -> Approximation:
     """The paper's rule for the least cost·ER + ET. With x = 2βnη/σ², the corrected η solves x + sinh x = cβ²n/σ²."""
     centre = _Centre(model)
-    return centre.rule(
-        _root(np.sinh, per_node(cost, centre.nodes, "cost", bound="non-negative") * centre.signal)
-    )
+    return centre.rule(_root(np.sinh, per_node(cost, centre.nodes, "cost", bound="non-negative") * centre.signal))
 
 
-def reward_rate_threshold(
-    model: Model, motor: Any = 0.0, delay: Any = 0.0, penalty: Any = 0.0
-) -> Approximation:
+def reward_rate_threshold(model: Model, motor: Any = 0.0, delay: Any = 0.0, penalty: Any = 0.0) -> Approximation:
     """The paper's rule for the greatest (1 − ER)/(ET + motor + delay + ER·penalty).
 
     With x = 2βnη/σ², the corrected η solves x + eˣ − 1 = 2β²n(motor + delay + penalty)/σ².
@@ -191,11 +175,5 @@ def race_threshold(alternatives: int, error_rate: Any, drift: Any, noise: Any = 
     """
     m, rate = count(alternatives, "alternatives", 2), checked(error_rate, "error_rate", "positive")
     if np.any(rate >= (m - 1) / m):
-        raise ValueError(
-            f"error_rate is {rate.max():g}, which needs no lead at all. Use a rate below {(m - 1) / m:g}."
-        )
-    return (
-        checked(noise, "noise", "positive") ** 2
-        / checked(drift, "drift", "positive")
-        * np.log((m - 1) / (m * rate))
-    )
+        raise ValueError(f"error_rate is {rate.max():g}, which needs no lead at all. Use a rate below {(m - 1) / m:g}.")
+    return checked(noise, "noise", "positive") ** 2 / checked(drift, "drift", "positive") * np.log((m - 1) / (m * rate))

@@ -8,9 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 _GROUPING = "[ \u00a0\u202f'’]"
-_NUMBER = re.compile(
-    rf"[-+−]?(?=[.,]?\d)(\d|[.,]|{_GROUPING}(?=\d{{3}}))+([eE][-+]?\d+)?|(?i:[-+]?(nan|inf))"
-)
+_NUMBER = re.compile(rf"[-+−]?(?=[.,]?\d)(\d|[.,]|{_GROUPING}(?=\d{{3}}))+([eE][-+]?\d+)?|(?i:[-+]?(nan|inf))")
 _WORD = re.compile(r""""((?:[^"]|"")*)"(?!\S)|'([^']*)'(?!\S)|(\{.*\}|\S+)""")
 
 
@@ -50,9 +48,7 @@ def from_text(text: str) -> Sheet:
     rows, comments = [], []
     for number, line in enumerate(lines, 1):
         # In a table that has begun, "#7" and "%change" are names.
-        mark = r"\s*(#|%|//)" + (
-            rf"(\s|[#%]|[^{re.escape(delimiter)}]*$)" if rows and delimiter in ",;|" else ""
-        )
+        mark = r"\s*(#|%|//)" + (rf"(\s|[#%]|[^{re.escape(delimiter)}]*$)" if rows and delimiter in ",;|" else "")
         if re.match(mark, line):
             comments.append(line.strip())
             lines[number - 1] = ""
@@ -83,9 +79,7 @@ def _delimiter(lines: list[str]) -> str:
             continue
         tokens = [line.split() for line in holding]
         # "a b 0,5" has a decimal comma, and "a<tab>b c" mixes its white space.
-        if delimiter == "," and all(
-            len(row) > 2 and all(is_number(t) for t in row if "," in t) for row in tokens
-        ):
+        if delimiter == "," and all(len(row) > 2 and all(is_number(t) for t in row if "," in t) for row in tokens):
             decimal = not any(re.search(r",\s", line) for line in holding)
             return " " if decimal else ","
         if delimiter == "\t" and all(is_number(token) for row in tokens[-20:] for token in row):
@@ -110,9 +104,7 @@ def from_workbook(content: bytes) -> Sheet:
         raise ValueError(f"it is not a sound xlsx workbook ({error}). Save it again, or as CSV.") from error
     named = [title for title in tables if re.search("edge|link|adjacen|matrix", title, re.IGNORECASE)]
     if len(tables) > 1 and len(named) != 1:
-        raise ValueError(
-            f"it has tables on the sheets {list(tables)}. Name the one to read 'edges', or save it alone."
-        )
+        raise ValueError(f"it has tables on the sheets {list(tables)}. Name the one to read 'edges', or save it alone.")
     return Sheet(tables[(named or list(tables))[0]] if tables else [], [], "")
 
 
@@ -154,8 +146,6 @@ def number_reader(cells: Iterable[tuple[int, str]], delimiter: str) -> Callable[
             return float(plain.replace(",", "." if decimal else ""))
         except ValueError:
             found = f"has {cell!r}" if cell else "has nothing"
-            raise ValueError(
-                f"line {line} {found} where a number should be. Mend or remove that line."
-            ) from None
+            raise ValueError(f"line {line} {found} where a number should be. Mend or remove that line.") from None
 
     return read

@@ -36,20 +36,14 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError:
-        raise ValueError(
-            f"the encoding {encoding!r} is unknown. Name one such as cp1252 with --encoding."
-        ) from None
+        raise ValueError(f"the encoding {encoding!r} is unknown. Name one such as cp1252 with --encoding.") from None
     except UnicodeError as error:
         if encoding is not None and not re.match(rb"\s*<\?xml", content):
-            raise ValueError(
-                f"it is not valid {encoding} ({error}). Name its encoding with --encoding."
-            ) from None
+            raise ValueError(f"it is not valid {encoding} ({error}). Name its encoding with --encoding.") from None
         text = content.decode("cp1252", errors="backslashreplace")
         notes.append("not UTF-8, so read as Windows-1252 (--encoding changes that)")
     if "\0" in text:
-        raise ValueError(
-            "it is neither text nor a binary format that is known. Name the format with --format."
-        )
+        raise ValueError("it is neither text nor a binary format that is known. Name the format with --format.")
     return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
 
 

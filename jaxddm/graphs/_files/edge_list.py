@@ -19,9 +19,7 @@ _NOT_WEIGHTS = re.compile(r"|unnamed\d*|.*(id|index|key|type|label|time|timestam
 
 def _end_columns(header: list[str]) -> tuple[int, int] | None:
     names = [simplified(cell) for cell in header]
-    source, target = (
-        [i for i, name in enumerate(names) if end.fullmatch(name)] for end in (_SOURCE, _TARGET)
-    )
+    source, target = ([i for i, name in enumerate(names) if end.fullmatch(name)] for end in (_SOURCE, _TARGET))
     if source and target:
         # "start" and "end" may be times, so the plainest names win.
         return min(source, key=lambda i: names[i] == "start"), min(target, key=lambda i: names[i] == "end")
@@ -29,9 +27,7 @@ def _end_columns(header: list[str]) -> tuple[int, int] | None:
         for index, name in enumerate(names):
             if re.fullmatch(rf"[^\W\d]{{2,}}{first}", name) and name[:-1] + second in names:
                 return index, names.index(name[:-1] + second)
-    pair = [
-        index for index, name in enumerate(names) if any(name in p and p <= set(names) for p in _SHORT_PAIRS)
-    ]
+    pair = [index for index, name in enumerate(names) if any(name in p and p <= set(names) for p in _SHORT_PAIRS)]
     return (pair[0], pair[1]) if len(pair) == 2 else None
 
 
@@ -41,16 +37,12 @@ def named_header(rows: list[Row]) -> int | None:
         if (ends := _end_columns(row.cells)) is None:
             continue
         first = simplified(row.cells[ends[0]])
-        others = {
-            simplified(cell) for other in rows[:200] if other.cells != row.cells for cell in other.cells
-        }
+        others = {simplified(cell) for other in rows[:200] if other.cells != row.cells for cell in other.cells}
         # "node1 node2" is an edge if there is a node3 too.
         like = re.compile(
             re.escape(first[:-1]) + (r"\d+" if first[-1] == "1" else r"\w") if len(first) > 1 else "[a-z]"
         )
-        if (_SOURCE.fullmatch(first) or not any(map(like.fullmatch, others))) and not any(
-            map(is_number, row.cells)
-        ):
+        if (_SOURCE.fullmatch(first) or not any(map(like.fullmatch, others))) and not any(map(is_number, row.cells)):
             if first in ("source", "from") or not others & {simplified(row.cells[end]) for end in ends}:
                 return index
     return None
@@ -67,16 +59,12 @@ def _split_header(sheet: Sheet) -> tuple[list[str] | None, list[Row], list[Row]]
         )
     width, index = usual_width(rows[::-1]), 0
     numeric = [
-        c
-        for c in range(width)
-        if all(is_number(row.cells[c]) for row in rows[len(rows) // 2 :] if len(row.cells) > c)
+        c for c in range(width) if all(is_number(row.cells[c]) for row in rows[len(rows) // 2 :] if len(row.cells) > c)
     ]
     while index < min(len(rows) - 1, 10):
         cells, later = rows[index].cells, {cell for row in rows[index + 1 :] for cell in row.cells}
         title = len(cells) == 1 and sheet.delimiter != " " and width > 1
-        if later & set(cells) or not (
-            title or numeric and not any(is_number(cell) for cell in cells[:width])
-        ):
+        if later & set(cells) or not (title or numeric and not any(is_number(cell) for cell in cells[:width])):
             break
         index += 1
     if index and len(rows[index - 1].cells) == width:
@@ -84,9 +72,7 @@ def _split_header(sheet: Sheet) -> tuple[list[str] | None, list[Row], list[Row]]
     for comment in sheet.comments[::-1]:
         names = comment.lstrip("#% ")
         cells = (
-            words(names)
-            if sheet.delimiter in " \t"
-            else [cell.strip() for cell in names.split(sheet.delimiter or ",")]
+            words(names) if sheet.delimiter in " \t" else [cell.strip() for cell in names.split(sheet.delimiter or ",")]
         )
         if len(cells) == width and _end_columns(cells):
             return cells, rows[:index], rows[index:]
@@ -102,13 +88,7 @@ def _columns(
     header: list[str] | None, rows: list[Row], weight: str | None, konect: bool
 ) -> tuple[int, int, int | None]:
     """The source's, the target's and the weight's."""
-    width = (
-        len(header)
-        if header
-        else max(len(row.cells) for row in rows)
-        if weight != AUTO
-        else usual_width(rows)
-    )
+    width = len(header) if header else max(len(row.cells) for row in rows) if weight != AUTO else usual_width(rows)
     chosen = None
     if weight is not None and weight.isdecimal() and weight not in (header or ()):
         chosen = int(weight) - 1
@@ -118,23 +98,19 @@ def _columns(
         name = weight_name(header, weight)
         chosen = None if name is None else header.index(name)
     elif weight not in (None, AUTO):
-        raise ValueError(
-            f"it has no header, so no column is named {weight!r}. Give --weight a column's number."
-        )
+        raise ValueError(f"it has no header, so no column is named {weight!r}. Give --weight a column's number.")
     numeric = [column for column in range(width) if _all_numbers(rows, column)]
     if header is None and weight == AUTO and width == 3 and numeric in ([0], [1]):
         chosen = numeric[0]
     free = [c for c in range(max(width, 2)) if c != chosen and (header is None or c >= width or header[c])]
-    ends = (header and _end_columns(header)) or tuple(free[:2])
+    ends = _end_columns(header or []) or tuple(free[:2])
     if len(ends) < 2:
         raise ValueError("it has no two columns for the ends of an edge. Head them 'source' and 'target'.")
     if chosen is not None or weight is None:
         return ends[0], ends[1], chosen
     if header is None and (width <= 3 or konect):
         return 0, 1, 2
-    spare = [
-        c for c in numeric if c not in ends and not (header and _NOT_WEIGHTS.fullmatch(simplified(header[c])))
-    ]
+    spare = [c for c in numeric if c not in ends and not (header and _NOT_WEIGHTS.fullmatch(simplified(header[c])))]
     if spare:
         names = [header[c] if header else c + 1 for c in spare]
         raise ValueError(
@@ -158,9 +134,7 @@ def _from_attributes(rows: list[Row], weight: str | None) -> list[Row]:
             text = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", ",".join(cells[2:]))
             attributes.append(dict(ast.literal_eval(text or "{}")))
         except (ValueError, SyntaxError, TypeError):
-            raise ValueError(
-                f"line {line} has attributes that cannot be read. Mend or remove that line."
-            ) from None
+            raise ValueError(f"line {line} has attributes that cannot be read. Mend or remove that line.") from None
     name = weight_name(dict.fromkeys(key for each in attributes for key in each), weight)
     weights = ([str(each[name])] if name in each else [] for each in attributes)
     return [Row(row.line, row.cells[:2] + value) for row, value in zip(rows, weights, strict=True)]
@@ -177,9 +151,7 @@ def from_edge_list(sheet: Sheet, weight: str | None) -> Raw:
     konect = bool(sheet.comments) and sheet.comments[0].startswith("%") and directed is not None
     bipartite = konect and "bip" in sheet.comments[0].lower()
     source, target, column = _columns(header, rows, weight, konect)
-    kinds = [
-        i for i, name in enumerate(header or ()) if simplified(name) in ("type", "edgetype", "direction")
-    ]
+    kinds = [i for i, name in enumerate(header or ()) if simplified(name) in ("type", "edgetype", "direction")]
     widest = len(header) if header else max(usual_width(rows), 3)
 
     def cell(row: Row, index: int | None) -> str:
@@ -194,19 +166,13 @@ def from_edge_list(sheet: Sheet, weight: str | None) -> Raw:
                 if len(row.cells) > widest
                 else "no two node names"
             )
-            raise ValueError(
-                f"line {row.line} has {cause}: {row.cells[:6]}. Mend or remove it, and quote odd names."
-            )
+            raise ValueError(f"line {row.line} has {cause}: {row.cells[:6]}. Mend or remove it, and quote odd names.")
         kind = cell(row, kinds[0]).casefold() if kinds else ""
         directed = True if kind == "directed" else directed
         u, v = (f"left {u}", f"right {v}") if bipartite else (u, v)
-        edges.append(
-            Edge(u, v, read(row.line, value) if value else None, kind in ("undirected", "mutual"), row.line)
-        )
+        edges.append(Edge(u, v, read(row.line, value) if value else None, kind in ("undirected", "mutual"), row.line))
     if header is None and weight == AUTO and all(edge.weight and edge.weight > 5e8 for edge in edges):
-        raise ValueError(
-            "its third column looks like times. Pass --weight none, or --weight 3 if they are weights."
-        )
+        raise ValueError("its third column looks like times. Pass --weight none, or --weight 3 if they are weights.")
     notes = [f"line {row.line} taken as a title" for row in above]
     if header and column is not None and simplified(header[column]) != "weight":
         notes.append(f"weights from {header[column]!r}")

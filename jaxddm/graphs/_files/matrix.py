@@ -29,9 +29,7 @@ def from_matrix(matrix: Any, labels: Sequence[Any] | None = None, lines: Sequenc
     weighted = (entries.data != 1).any()
     edges = [
         Edge(labels[u], labels[v], weight if weighted else None, line=lines[u] if lines else None)
-        for u, v, weight in zip(
-            entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), strict=True
-        )
+        for u, v, weight in zip(entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), strict=True)
     ]
     return Raw(edges, directed, {label: {} for label in labels})
 
@@ -90,9 +88,7 @@ def from_rows(sheet: Sheet, labels: list[str] | None, rows: list[Row]) -> Raw:
 
 
 def from_matrix_market(text: str) -> Raw:
-    text = re.sub(
-        r"^%+\s*matrixmarket(.*)", lambda m: "%%MatrixMarket" + m[1].lower(), text.lstrip(), flags=re.I
-    )
+    text = re.sub(r"^%+\s*matrixmarket(.*)", lambda m: "%%MatrixMarket" + m[1].lower(), text.lstrip(), flags=re.I)
     content = (text + "\n").encode()
     try:
         rows, columns, entries = scipy.io.mminfo(io.BytesIO(content))[:3]
@@ -107,9 +103,7 @@ def _one_square(arrays: dict[str, Any]) -> Any:
     square = {
         name: array
         for name, array in arrays.items()
-        if getattr(array, "ndim", 0) == 2
-        and array.shape[0] == array.shape[1] > 1
-        and array.dtype.kind in "biuf"
+        if getattr(array, "ndim", 0) == 2 and array.shape[0] == array.shape[1] > 1 and array.dtype.kind in "biuf"
     }
     usual = [name for name in square if re.fullmatch(r"(.*\.)?(a|w|adj.*)", name, re.IGNORECASE)]
     if len(square) != 1 and len(usual) != 1:
@@ -124,19 +118,10 @@ def from_numpy(content: bytes) -> Raw:
         if not isinstance(loaded, np.ndarray):
             loaded = sp.load_npz(io.BytesIO(content)) if {"format", "shape"} <= set(loaded) else dict(loaded)
     except Exception as error:  # NumPy passes on whatever its zip and header readers raise
-        cause = (
-            "holds pickled objects, which are never loaded"
-            if "pickle" in str(error)
-            else f"is damaged ({error})"
-        )
+        cause = "holds pickled objects, which are never loaded" if "pickle" in str(error) else f"is damaged ({error})"
         raise ValueError(f"it {cause}. Save a plain numeric array.") from error
     array = _one_square(loaded) if isinstance(loaded, dict) else loaded
-    if (
-        isinstance(array, np.ndarray)
-        and array.ndim == 2
-        and array.shape[1] in (2, 3)
-        and len(array) != array.shape[1]
-    ):
+    if isinstance(array, np.ndarray) and array.ndim == 2 and array.shape[1] in (2, 3) and len(array) != array.shape[1]:
         return Raw([Edge(*row[:2], *map(float, row[2:])) for row in array.tolist()], None)
     return from_matrix(array)
 
@@ -145,9 +130,7 @@ def from_matlab(content: bytes) -> Raw:
     try:
         variables = scipy.io.loadmat(io.BytesIO(content), simplify_cells=True)
     except Exception as error:  # SciPy reports damage through many types of error
-        raise ValueError(
-            f"SciPy cannot read it ({error}). Save it from MATLAB with the option -v7."
-        ) from error
+        raise ValueError(f"SciPy cannot read it ({error}). Save it from MATLAB with the option -v7.") from error
     for name, value in list(variables.items()):
         if isinstance(value, dict):
             variables |= {f"{name}.{field}": inner for field, inner in value.items()}

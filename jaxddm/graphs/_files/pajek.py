@@ -22,9 +22,7 @@ def from_pajek(text: str) -> Raw:
                 elif section in ("partition", "vector", "permutation", "vertices"):
                     break
             elif section == "vertices":
-                names[int(cells[0])] = (
-                    cells[1] if len(cells) > 1 and names[int(cells[0])] else names[int(cells[0])]
-                )
+                names[int(cells[0])] = cells[1] if len(cells) > 1 and names[int(cells[0])] else names[int(cells[0])]
             else:
                 matrix_row += 1
                 found = _edges(section, cells, matrix_row, number)
@@ -33,9 +31,7 @@ def from_pajek(text: str) -> Raw:
             if "limit" in str(error):
                 raise
             cause = (
-                f"names vertex {error}, which *Vertices does not count"
-                if isinstance(error, KeyError)
-                else "is broken"
+                f"names vertex {error}, which *Vertices does not count" if isinstance(error, KeyError) else "is broken"
             )
             raise ValueError(f"line {number} {cause}: {line.strip()[:60]!r}. Mend or remove it.") from None
     if len(set(names.values())) < len(names):
@@ -53,15 +49,11 @@ def _edges(section: str, cells: list[str], row: int, line: int) -> list[Edge]:
     two_way = section.startswith("edges")
     if section in ("arcs", "edges"):
         weight = (
-            float(cells[2].replace(",", "."))
-            if len(cells) > 2 and (is_number(cells[2]) or len(cells) == 3)
-            else None
+            float(cells[2].replace(",", ".")) if len(cells) > 2 and (is_number(cells[2]) or len(cells) == 3) else None
         )
         return [Edge(int(cells[0]), int(cells[1]), weight, two_way, line)]
     if section in ("arcslist", "edgeslist"):
         return [Edge(int(cells[0]), int(cell), None, two_way, line) for cell in cells[1:]]
     if section == "matrix":
-        return [
-            Edge(row, column, float(cell), line=line) for column, cell in enumerate(cells, 1) if float(cell)
-        ]
+        return [Edge(row, column, float(cell), line=line) for column, cell in enumerate(cells, 1) if float(cell)]
     return []

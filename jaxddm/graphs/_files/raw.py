@@ -63,16 +63,12 @@ def weight_name(names: Iterable[str], wanted: str | None) -> str | None:
     if wanted != AUTO:
         if simplified(wanted) in by_simple:
             return by_simple[simplified(wanted)]
-        raise ValueError(
-            f"its edges have no {wanted!r}; they have {names}. Name one with --weight, or --weight none."
-        )
+        raise ValueError(f"its edges have no {wanted!r}; they have {names}. Name one with --weight, or --weight none.")
     if "weight" in by_simple:
         return by_simple["weight"]
     usual = [name for simple, name in by_simple.items() if simple in _WEIGHT_NAMES or "weight" in simple]
     if len(usual) > 1:
-        raise ValueError(
-            f"any of {sorted(usual)} could be the weight. Name one with --weight, or --weight none."
-        )
+        raise ValueError(f"any of {sorted(usual)} could be the weight. Name one with --weight, or --weight none.")
     return usual[0] if usual else None
 
 
@@ -124,9 +120,7 @@ def to_graph(raw: Raw, directed: bool | None, weighted: bool) -> tuple[nx.Graph,
     seen[f"repeated edges, {'merged by adding their weights' if weighted else 'kept once'}"] = repeats
     for what, times in seen.items():
         if times:
-            raw.notes.append(
-                f"{times:,} " + (re.sub(r"(edge|loop)s", r"\1", what, count=1) if times == 1 else what)
-            )
+            raw.notes.append(f"{times:,} " + (re.sub(r"(edge|loop)s", r"\1", what, count=1) if times == 1 else what))
     if len({str(node).casefold() for node in graph}) < len(graph):
         raw.notes.append("names that differ only in letter case, kept apart")
     return graph, repeats

@@ -91,15 +91,11 @@ def _is_workbook(content: bytes) -> bool:
 
 
 def _parse(content: bytes, kind: str | None, weight: str | None, encoding: str | None, name: str) -> Raw:
-    table = {"edgelist": "edgelist", "konect": "edgelist", "snap": "edgelist", "matrix": "matrix"}.get(
-        kind or ""
-    )
+    table = {"edgelist": "edgelist", "konect": "edgelist", "snap": "edgelist", "matrix": "matrix"}.get(kind or "")
     if _is_workbook(content):
         return from_table(cells.from_workbook(content), table, weight)
     if re.match(rb"\x80[\x02-\x05]", content):
-        raise ValueError(
-            "it is a pickle, which could run code and is never loaded. Save the graph as GraphML."
-        )
+        raise ValueError("it is a pickle, which could run code and is never loaded. Save the graph as GraphML.")
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is an old or a password-protected workbook. Save it as plain xlsx, or as CSV.")
     if kind is None and content.startswith((b"\x93NUMPY", b"PK\x03\x04", b"MATLAB ")):
@@ -157,33 +153,19 @@ def read_node_values(path: str | Path, graph: nx.Graph, column: str | None = Non
     path, nodes = Path(path), {str(node): node for node in graph}
     with _naming(path):
         content = read_bytes(path)
-        sheet = (
-            cells.from_workbook(content)
-            if _is_workbook(content)
-            else cells.from_text(decode(content, None, []))
-        )
+        sheet = cells.from_workbook(content) if _is_workbook(content) else cells.from_text(decode(content, None, []))
         places = range(max((len(row.cells) for row in sheet.rows), default=1))
-        key = max(
-            places, key=lambda i: len({row.cells[i] for row in sheet.rows if i < len(row.cells)} & set(nodes))
-        )
+        key = max(places, key=lambda i: len({row.cells[i] for row in sheet.rows if i < len(row.cells)} & set(nodes)))
         rows = [row for row in sheet.rows if key < len(row.cells) and row.cells[key] in nodes]
         above = [row.cells for row in sheet.rows if rows and row.line < rows[0].line and len(row.cells) > 1]
         header = next((row for row in above if not any(map(cells.is_number, row))), [])
-        others = [
-            i
-            for i in places
-            if i != key and any(cells.is_number("".join(row.cells[i : i + 1])) for row in rows)
-        ]
-        named = [
-            i for i in others if column and i < len(header) and simplified(header[i]) == simplified(column)
-        ]
+        others = [i for i in places if i != key and any(cells.is_number("".join(row.cells[i : i + 1])) for row in rows)]
+        named = [i for i in others if column and i < len(header) and simplified(header[i]) == simplified(column)]
         given = {row.cells[key] for row in rows}
         if missing := [node for text, node in nodes.items() if text not in given]:
             raise ValueError(f"it has no row for the nodes {list_nodes(missing)}. Give one for every node.")
         if not named and len(others) != 1:
-            raise ValueError(
-                f"it has {len(others)} columns of numbers, headed {header}. Name one, as in FILE:COLUMN."
-            )
+            raise ValueError(f"it has {len(others)} columns of numbers, headed {header}. Name one, as in FILE:COLUMN.")
         index = (named or others)[0]
         texts = [(row.line, "".join(row.cells[index : index + 1])) for row in rows]
         read, values = cells.number_reader(texts, sheet.delimiter), {}

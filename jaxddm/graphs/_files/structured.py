@@ -18,9 +18,7 @@ def _parsed(kind: str, parse: Callable[[], Any]) -> Any:
     except Exception as error:  # networkx passes on whatever goes wrong inside a malformed file
         place = re.sub(r"at \((\d+), (\d+)\)", r"at line \1, column \2", str(error)).rstrip(".")
         detail = f"{place} is missing" if isinstance(error, KeyError) else place
-        raise ValueError(
-            f"it is not sound {kind}: {detail}. Mend it, or name its format with --format."
-        ) from error
+        raise ValueError(f"it is not sound {kind}: {detail}. Mend it, or name its format with --format.") from error
 
 
 def _xml(text: str) -> bytes:
@@ -49,10 +47,8 @@ def from_gml(text: str, weight: str | None) -> Raw:
     text = re.sub(keywords, lambda match: match[1] or match[2].lower(), text, flags=re.IGNORECASE)
     # networkx refuses a repeated edge unless the file calls itself a multigraph.
     text = re.sub(r"\bmultigraph[ \t]+\d", "", text)
-    text = re.sub(
-        r"(^[ \t]*graph\s*\[|\bgraph[ \t]*\[)", r"\1 multigraph 1 ", text, count=1, flags=re.MULTILINE
-    )
-    return _from_networkx(_parsed("GML", lambda: nx.parse_gml(text, label=None)), weight, ("label", "name"))
+    text = re.sub(r"(^[ \t]*graph\s*\[|\bgraph[ \t]*\[)", r"\1 multigraph 1 ", text, count=1, flags=re.MULTILINE)
+    return _from_networkx(_parsed("GML", lambda: nx.parse_gml(text, label="id")), weight, ("label", "name"))
 
 
 def from_json(text: str, weight: str | None) -> Raw:
@@ -102,14 +98,8 @@ def _from_networkx(graph: Any, weight: str | None, label_attributes: tuple[str, 
             raise ValueError(
                 f"the edge {label[u]!r} - {label[v]!r} has {name} {data[name]!r}. Make it a number, or pass --weight none."
             ) from None
-    unused = [
-        key
-        for key, value in attributes.items()
-        if isinstance(value, int | float) and key not in ("id", "key")
-    ]
+    unused = [key for key, value in attributes.items() if isinstance(value, int | float) and key not in ("id", "key")]
     notes = [] if name in (None, "weight") else [f"weights from {name!r}"]
     if name is None and weight == AUTO and unused:
         notes.append(f"edge attributes {unused} not used (--weight picks one)")
-    return Raw(
-        edges, graph.is_directed(), {label[node]: data for node, data in graph.nodes(data=True)}, notes
-    )
+    return Raw(edges, graph.is_directed(), {label[node]: data for node, data in graph.nodes(data=True)}, notes)

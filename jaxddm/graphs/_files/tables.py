@@ -15,12 +15,7 @@ def from_table(sheet: Sheet, kind: str | None, weight: str | None) -> Raw:
     if kind == "edgelist" or (kind is None and named_header(sheet.rows) is not None):
         return from_edge_list(sheet, weight)
     layout = matrix.labelled_layout(sheet.rows)
-    if (
-        layout is None
-        and (layout := matrix.plain_layout(sheet.rows))
-        and kind is None
-        and not _is_matrix(layout[1])
-    ):
+    if layout is None and (layout := matrix.plain_layout(sheet.rows)) and kind is None and not _is_matrix(layout[1]):
         layout = None
     if layout is not None:
         return matrix.from_rows(sheet, *layout)

@@ -1,0 +1,201 @@
+import json
+import signal
+import subprocess
+import sys
+import tomllib
+import warnings
+
+import jax
+import networkx as nx
+import numpy as np
+import pandas
+import pytest
+
+import jaxddm as jd
+from jaxddm import _doctor
+from jaxddm._cli import inputs, main
+from jaxddm._cli.study import read_study
+from jaxddm._sweep.study import Study
+from tests.truth import CASES, NINE, ROOT, assert_close
+
+COMMAND = [sys.executable, "-m", "jaxddm"]
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys, tmp_path):
+    """Runs a command in this process, where its kernels are compiled once; returns status, stdout and stderr."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(inputs, "use_cache", lambda: None)
+
+    def run(line):
+        monkeypatch.setattr(sys, "argv", ["jaxddm", *line.split()])
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
+            warnings.simplefilter("always", UserWarning)
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_json_has_the_librarys_numbers_and_stdout_nothing_else(cli):
+    status, out, err = cli(
+        "simulate nine-node --drift 0.1 --threshold 3 --trials 5e3 --seed 2 --json --out r.nc --plot r.png"
+    )
+    found, truth = json.loads(out), jd.simulate(jd.CoupledDDM(NINE, 0.1), 3.0, 5_000, 2)
+    assert (status, found["nodes"], found["error_rate"]) == (0, list(NINE), truth.error_rate.tolist())
+    assert "9 nodes, 10 edges, undirected, unweighted, 1 component" in err
+    assert jd.load("r.nc")["decision_time"].values.tolist() == found["decision_time"]
+
+
+def test_values_come_from_attributes_and_tables(cli, tmp_path):
+    graph = nx.Graph(NINE)
+    nx.set_node_attributes(graph, {node: 0.9 * (node == 6) for node in graph}, "lead")
+    nx.write_graphml(graph, "g.graphml")
+    (tmp_path / "t.csv").write_text("node,threshold,age\n" + "".join(f"{node},2,{node}\n" for node in graph))
+    found = json.loads(cli("simulate g.graphml --drift attr:lead --threshold t.csv --trials 20000 --json")[1])
+    assert_close(found["decision_time"], found["decision_time_se"], np.array(CASES["paper_leader"]["decision_time"]))
+
+
+PATH = nx.path_graph(3)
+
+
+@pytest.mark.parametrize(
+    ("options", "call"),
+    [
+        ("--model ou --drift 0.3 --leak 0.2", lambda run: run(jd.CoupledOU(PATH, 0.3, 0.2))),
+        ("--model race --drift 0.3,0", lambda run: run(jd.CoupledRace(PATH, [0.3, 0]))),
+        ("--model gossip --drift 0.3 --share 0.2", lambda run: run(jd.Gossip(PATH, 0.3, share=0.2))),
+        (
+            "--model bounded-confidence --drift 0.3 --confidence 1",
+            lambda run: run(jd.BoundedConfidence(PATH, 0.3, 1.0)),
+        ),
+        ("--model centralized-ddm --drift -0.3", lambda run: run(jd.CoupledDDM(PATH, -0.3).centralized())),
+        ("--model mine.py:drift", lambda run: run(jd.CustomModel(lambda x, t: 0.3 - x, 3))),
+    ],
+)
+def test_every_model_is_the_librarys(cli, tmp_path, options, call):
+    (tmp_path / "mine.py").write_text("def drift(x, t):\n    return 0.3 - x\n")
+    found = json.loads(cli(f"simulate path:3 {options} --threshold 1 --trials 500 --json")[1])
+    assert found["decision_time"] == call(lambda model: jd.simulate(model, 1.0, 500)).decision_time.tolist()
+
+
+def test_curves_groups_and_interrogation(cli):
+    assert (
+        "majority"
+        in cli(
+            "simulate path:3 --drift 0.3 --thresholds 1,2 --collapse linear:0.1 --group majority --trials 2000 --plot c.svg"
+        )[1]
+    )
+    found = json.loads(cli("simulate single --drift 1 --time 1 --json")[1])
+    assert found["error_rate"] == pytest.approx([0.158655], rel=1e-5)
+
+
+def test_a_doubt_goes_to_stderr_and_json_stays_strict(cli):
+    status, out, err = cli("simulate nine-node --drift 0.1 --threshold 30 --max-time 1 --trials 100 --json")
+    assert (status, json.loads(out)["error_rate"][0]) == (0, None)
+    assert "Warning: Up to 100% of trials were undecided" in err
+
+
+def test_theory_prints_certainty_predictions_and_bounds(cli):
+    found = json.loads(cli("theory nine-node --drift 0.1 --threshold 3 --json --out t.csv")[1])
+    assert found["certainty"][0] == pytest.approx(8.1)
+    assert found["error_rate_low"][0] < found["error_rate"][0] < found["error_rate_high"][0]
+    assert len(pandas.read_csv("t.csv")) == 9
+
+
+def test_optimize_prints_saves_and_draws(cli, tmp_path):
+    status, out, _ = cli("optimize single --drift 1 --error-rate 0.1 --json --out best.csv --plot best.pdf")
+    assert (status, json.loads(out)["converged"]) == (0, True)
+    assert pandas.read_csv("best.csv")["threshold"][0] == pytest.approx(np.log(9) / 2, abs=0.01)
+    assert (tmp_path / "best.pdf").read_bytes().startswith(b"%PDF")
+
+
+STUDY = 'trials = 500\n[graphs]\nnames = ["path:3", "ring:4"]\n[grid]\ndrift = [0.3]\nthreshold = [1.0]\n'
+
+
+def test_a_study_file_runs_and_resumes(cli, tmp_path):
+    (tmp_path / "s.toml").write_text(STUDY)
+    assert "Estimated time" in cli("sweep s.toml --table all.csv --plot all.png")[2]
+    assert "2 of 2 cells done" in cli("sweep s.toml")[2]
+    assert len(pandas.read_csv("all.csv")) == len(jd.tidy(jd.load("s-run"))) == 7
+
+
+@pytest.mark.parametrize("path", ROOT.glob("scripts/*.toml"), ids=lambda path: path.name)
+def test_the_example_studies_are_sound(path):
+    study = read_study(path)
+    built = Study(
+        *(study[name] for name in ("model", "graphs", "grid", "fixed", "trials", "key")), None, study["criterion"]
+    )
+    assert built.build(built.cells - 1)[0].nodes
+    assert study["trials"] == tomllib.loads(path.read_text())["trials"]
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong"), [("trials", "trails"), ("drift", "drfit"), ("names", "name"), ("grid", "gird")]
+)
+def test_a_mistyped_key_suggests_the_right_one(cli, tmp_path, right, wrong):
+    (tmp_path / "s.toml").write_text(STUDY.replace(right, wrong))
+    status, _, err = cli("sweep s.toml")
+    assert status == 1
+    assert f"Did you mean {right!r}?" in err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("simulate karat --drift 1 --threshold 1", "Did you mean 'karate'"),
+        ("simulate karate --threshold 1", "--drift 0.1"),
+        ("simulate karate --drift 1", "exactly one"),
+        ("simulate karate --drift fast --threshold 1", "no number, file or node attribute"),
+        ("simulate karate --drift 1 --threshold 1 --start 1", "Node 0 starts at 1"),
+        ("simulate karate --drift 1 --threshold 1e9", "limit"),
+        ("simulate karate --drift 1 --threshold 1 --leak 1", "--model ou"),
+        ("simulate karate --drift 1 --threshold 1 --out r.txt", ".nc or .csv"),
+        ("simulate karate --drift 1 --threshold 1 --out missing/r.csv", "folder that exists"),
+        ("optimize karate --drift 1 --error-rate 0.7", "between 0 and 0.5"),
+        ("theory isolated:2", "--largest-component"),
+        ("sweep missing.toml", "No such file"),
+    ],
+)
+def test_bad_input_gets_a_message_and_no_traceback(cli, line, message):
+    status, out, err = cli(line)
+    assert (status, out) == (1, "")
+    assert message in err.splitlines()[-1]
+
+
+def test_help_imports_nothing_heavy():
+    done = subprocess.run([sys.executable, "-X", "importtime", *COMMAND[1:], "--help"], capture_output=True, text=True)
+    assert "simulate" in done.stdout
+    assert not {line.split()[-1] for line in done.stderr.splitlines()} & {"jax", "numpy", "networkx"}
+
+
+def test_a_long_run_shows_the_time_left_and_stops_at_ctrl_c():
+    line = ["simulate", "nine-node", "--drift", "0.1", "--threshold", "3", "--trials", "2e9"]
+    options = {
+        "stderr": subprocess.PIPE,
+        "text": True,
+        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    }
+    with subprocess.Popen([*COMMAND, *line], **options) as process:
+        try:
+            assert any("<" in text and "trials/s" in text for text in process.stderr)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 130
+            assert "Traceback" not in process.stderr.read()
+        finally:
+            process.kill()
+
+
+def test_doctor_passes_here(cli):
+    status, out, _ = cli("doctor")
+    assert status == 0
+    assert f"jax: {jax.__version__}" in out
+    assert out.count("ok  ") == 9
+
+
+def test_doctor_fails_on_an_engine_that_is_two_per_cent_off(monkeypatch):
+    monkeypatch.setattr(
+        _doctor, "simulate", lambda model, level, *rest, **more: jd.simulate(model, 1.02 * level, *rest, **more)
+    )
+    checks = _doctor.checks()
+    assert [next(checks).passed for _ in range(3)] == [True, True, False]

@@ -1,0 +1,70 @@
+"""Several devices, and several processes on this machine, give one device's results."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+PROGRAM = """
+import json, sys, jax
+folder, *cluster = sys.argv[1:]
+if cluster:
+    jax.config.update("jax_cpu_collectives_implementation", "gloo")
+    address = f"127.0.0.1:{cluster[0]}"
+    jax.distributed.initialize(
+        address, 2, int(cluster[1]), cluster_detection_method="deactivate", coordinator_bind_address=address
+    )
+import networkx as nx, jaxddm as jd
+model = jd.CoupledDDM(nx.path_graph(3), 0.4)
+result = jd.simulate(model, 1.0, 20_001)
+study = jd.sweep(jd.CoupledDDM, [nx.path_graph(3), nx.cycle_graph(4)], {"drift": 0.4, "threshold": 1.0}, 3_000, out=folder)
+best = jd.optimize(model, jd.Wald(0.1), precision=0.01, max_trials=1)
+numbers = [result.error_rate, result.decision_time_se, study["decision_time"].values[:, 0], best.threshold]
+print(json.dumps({"devices": jax.device_count(), "numbers": [float(v) for row in numbers for v in row]}))
+"""
+
+
+def start(*arguments, **environment):
+    command = [sys.executable, "-c", PROGRAM, *map(str, arguments)]
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, env=os.environ | {"JAX_PLATFORMS": "cpu"} | environment
+    )
+
+
+def finish(process):
+    try:
+        output = process.communicate(timeout=400)[0]
+    finally:
+        process.kill()
+    assert process.returncode == 0
+    return json.loads(output.splitlines()[-1])
+
+
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    return finish(start(tmp_path_factory.mktemp("alone")))["numbers"]
+
+
+def test_three_devices_in_64_bit_mode_equal_one(alone, tmp_path):
+    found = finish(start(tmp_path, JAX_NUM_CPU_DEVICES="3", JAX_ENABLE_X64="1"))
+    assert found["devices"] == 3
+    np.testing.assert_allclose(found["numbers"], alone, rtol=1e-4)
+
+
+def test_two_processes_equal_one(alone, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    processes = [start(tmp_path, port, index) for index in range(2)]
+    try:
+        for found in map(finish, processes):
+            assert found["devices"] == 2
+            np.testing.assert_allclose(found["numbers"], alone, rtol=1e-4)
+    finally:
+        for process in processes:
+            process.kill()
+    assert len(list(tmp_path.glob("piece-*.nc"))) >= 1

@@ -1,0 +1,55 @@
+"""Every kernel lowers for CUDA, in full float32 and without the host."""
+
+import re
+
+import jax
+import networkx as nx
+import numpy as np
+import pytest
+
+import jaxddm as jd
+from jaxddm._driver import Stack
+from jaxddm._engine.devices import Machine
+from jaxddm._engine.estimators import decisions, summarize
+from jaxddm._engine.lanes import Layout
+from jaxddm._plan.request import Plan, check_accuracy
+from tests.truth import NINE, graph_of
+
+CASES = {
+    "ddm": (jd.CoupledDDM(NINE, 0.1), [3.0], {}),
+    "curve": (jd.CoupledDDM(NINE, 0.1), list(np.linspace(1, 3, 12)), {}),
+    "directed": (jd.CoupledDDM(graph_of("listeners"), 0.1), [1.0], {"group": "majority"}),
+    "race": (jd.CoupledRace(NINE, [0.3, 0, 0], variability=jd.Variability(0.1)), [jd.LinearCollapse(2, 0.1)], {}),
+    "gossip": (jd.Gossip(NINE, 0.1), [1.0], {}),
+    "custom": (jd.BoundedConfidence(NINE, 0.1, 1.0), [1.0], {}),
+    "sparse": (jd.CoupledDDM(nx.cycle_graph(1_000), 0.1), [1.0], {}),
+}
+
+
+def check(function, *arguments):
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    assert not re.search(r"callback|infeed|outfeed|[<x]f64>", text)
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+
+
+@pytest.mark.parametrize(("name", "x64"), [*((name, False) for name in CASES), ("ddm", True), ("race", True)])
+def test_the_loop_lowers(name, x64):
+    model, thresholds, keywords = CASES[name]
+    jax.config.update("jax_enable_x64", x64)
+    try:
+        work = Plan(model, thresholds, None, check_accuracy(None, None), **keywords).work(
+            0, every_trial=name == "directed"
+        )
+        stack = Stack(Machine.current(), Layout(128, 1_024, 32), [work], decisions if name == "directed" else summarize)
+        check(stack.kernel.__wrapped__, *stack.pace, stack.jobs, stack.readouts, stack.empty())
+    finally:
+        jax.config.update("jax_enable_x64", False)
+
+
+def test_the_surrogate_and_its_gradient_lower():
+    def total(drift):
+        return jd.surrogate(jd.CoupledDDM(NINE, drift), 2.0, 256, max_time=50.0, dt=0.25).decision_time.sum()
+
+    check(jax.value_and_grad(total), np.float32(0.1))

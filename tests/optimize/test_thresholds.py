@@ -1,0 +1,120 @@
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+
+import jaxddm as jd
+from jaxddm import theory
+from tests.truth import NINE, ONE, OPTIMA, assert_close
+
+PAPER = jd.CoupledDDM(NINE, 0.1)
+CRITERIA = {"bayes": jd.BayesRisk(200.0), "reward": jd.RewardRate(0.5, 40.0, 60.0), "wald": jd.Wald(0.01)}
+STARTS = [pytest.param(name, initial, marks=pytest.mark.slow) for name in ("reward", "wald") for initial in (0.5, 8.0)]
+
+
+def assert_near(best, truth, field="threshold"):
+    """The step's bias of 0.3% in a slope moves an optimum by about as much."""
+    assert best.converged
+    assert_close(getattr(best, field), getattr(best, f"{field}_se"), np.asarray(truth), bias=0.005)
+
+
+@pytest.mark.parametrize(
+    ("name", "initial"), [*((name, None) for name in CRITERIA), ("bayes", 0.5), ("bayes", 8.0), *STARTS]
+)
+def test_it_finds_the_true_optima(name, initial):
+    best, truth = jd.optimize(PAPER, CRITERIA[name], initial=initial), OPTIMA[name]
+    assert best.converged
+    assert best.representative == 1
+    np.testing.assert_allclose(best.threshold, truth["threshold"], atol=0.03)
+    np.testing.assert_allclose(best.paper_rule_threshold, truth["paper_rule_threshold"], atol=1e-3)
+    # Under Wald's criterion the value moves in first order with the threshold, at about twice the rate.
+    moved = 2 * best.threshold_se * best.value * (name == "wald")
+    assert_close(best.value, np.hypot(best.value_se, moved), np.array(truth["value"]))
+    assert_close(best.paper_rule_value, best.paper_rule_value_se, np.array(truth["paper_rule_value"]))
+    np.testing.assert_allclose(best.history.threshold[0], initial or best.paper_rule_threshold)
+
+
+@pytest.mark.parametrize(("drift", "noise"), [(1.0, 1.0), (-2e-3, 1e-3)])
+def test_one_node_gives_the_roots_of_the_papers_equations(drift, noise):
+    model, start = jd.CoupledDDM(ONE, drift, noise), {"initial": 3 * noise}
+    assert_near(jd.optimize(model, jd.BayesRisk(10), **start), theory.bayes_threshold(model, 10).threshold)
+    assert_near(
+        jd.optimize(model, jd.RewardRate(0.2, 2, 1), **start), theory.reward_rate_threshold(model, 0.2, 2, 1).threshold
+    )
+    assert_near(jd.optimize(model, jd.Wald(0.05), **start), np.log(19) * noise**2 / (2 * abs(drift)))
+
+
+def least(function, start):
+    return scipy.optimize.minimize(function, start, method="Nelder-Mead", options={"xatol": 1e-5}).x
+
+
+def test_any_function_will_do_on_a_model_that_has_no_rule():
+    best = jd.optimize(
+        jd.CoupledOU(ONE, 1.0, 0.7), lambda errors, time: 20 * errors + jnp.square(time), optimizer=optax.adam(0.1)
+    )
+    assert_near(
+        best,
+        least(lambda x: 20 * theory.ou_error_rate(1, 0.7, x[0]) + theory.ou_decision_time(1, 0.7, x[0]) ** 2, [1.0]),
+    )
+    assert np.isnan(best.paper_rule_threshold).all()
+
+
+def test_parameters_go_by_node_and_a_shared_threshold_serves_the_mean():
+    drift, cost = np.array([1.0, 0.5]), np.array([5.0, 30.0])
+    model, criterion = jd.CoupledDDM(nx.empty_graph("ab"), drift), jd.BayesRisk({"b": 30.0, "a": 5.0})
+
+    def risk(x):
+        return np.mean(cost * theory.ddm_error_rate(drift, x) + theory.ddm_decision_time(drift, x))
+
+    assert_near(jd.optimize(model, criterion), least(risk, [1.0, 1.0]))
+    assert_near(jd.optimize(model, criterion, shared=True), least(risk, [1.0]))
+    assert_near(jd.optimize(model, jd.Wald(0.1), shared=True), np.log(9) / (2 * 0.5))
+
+
+def test_asymmetric_thresholds_lean_towards_the_likelier_answer():
+    best = jd.optimize(jd.CoupledDDM(ONE, 1.0), jd.BayesRisk(20), asymmetric=True, prior=0.7)
+    # The prior's log odds shift both thresholds alike.
+    level, shift = theory.bayes_threshold(jd.CoupledDDM(ONE, 1.0), 20).threshold, np.log(0.7 / 0.3) / 2
+    assert_near(best, level - shift)
+    assert_near(best, -level - shift, "lower")
+
+
+def test_a_race_of_two_has_the_ddms_optimum():
+    truth = theory.bayes_threshold(jd.CoupledDDM(ONE, 1.0, np.sqrt(2)), 20).threshold
+    assert_near(jd.optimize(jd.CoupledRace(ONE, [1.0, 0.0]), jd.BayesRisk(20)), truth)
+
+
+def test_running_out_of_steps_is_reported():
+    with pytest.warns(jd.DoubtfulResultWarning, match="max_steps=2"):
+        best = jd.optimize(jd.CoupledDDM(ONE, 1.0), jd.BayesRisk(10), initial=0.2, max_steps=2)
+    assert not best.converged
+    assert "NOT converged" in str(best)
+
+
+@pytest.mark.parametrize(
+    ("drift", "criterion", "message"),
+    [
+        (1.0, lambda: jd.BayesRisk(0), "best threshold is 0"),
+        (1.0, lambda: jd.BayesRisk(-1), "cost is -1"),
+        (1.0, lambda: jd.Wald(0.5), "between 0 and 0.5"),
+        (1.0, lambda: jd.Wald(0), "between 0 and 0.5"),
+        (0.0, lambda: jd.BayesRisk(10), "drift is 0"),
+        (0.0, lambda: jd.Wald(0.1), "drift is 0"),
+        (1.0, lambda: lambda errors, time: time, "at their start"),
+        (1.0, lambda: 200, "Pass BayesRisk"),
+    ],
+)
+def test_a_problem_without_an_optimum_says_so(drift, criterion, message):
+    with pytest.raises(ValueError, match=message):
+        jd.optimize(jd.CoupledDDM(ONE, drift), criterion())
+
+
+@pytest.mark.slow
+def test_the_karate_club_converges_to_its_target():
+    model = jd.CoupledDDM(jd.graphs.karate(), 0.1)
+    best = jd.optimize(model, jd.Wald(0.05))
+    check = jd.simulate(model, best.threshold, key=5)
+    assert best.converged
+    assert_close(check.error_rate, np.hypot(check.error_rate_se, 0.05 * 7 * best.threshold_se), 0.05)

@@ -1,0 +1,41 @@
+import numpy as np
+import pyddm
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxddm as jd
+from jaxddm import interop
+from tests.truth import ONE
+
+
+def test_pyddm_loads_the_table():
+    trials = jd.sample(jd.CoupledDDM(ONE, 1.0, non_decision=0.3), 1.0, 2_000)
+    table = interop.trial_table(trials, "pyddm")
+    loaded = pyddm.Sample.from_pandas_dataframe(table, rt_column_name="rt", choice_column_name="response")
+    np.testing.assert_array_equal(loaded.choice_upper, trials.time[trials.choice == 1])
+    np.testing.assert_array_equal(loaded.choice_lower, trials.time[trials.choice == -1])
+
+
+def test_hssms_table_has_signed_responses_and_no_undecided_trials():
+    with pytest.warns(jd.DoubtfulResultWarning):
+        trials = jd.sample(jd.CoupledDDM(ONE, 1.0), 1.0, 500, max_time=0.5)
+    table = interop.trial_table(trials)
+    assert set(table["response"]) == {1, -1}
+    assert len(table) == np.count_nonzero(trials.choice) < 500
+
+
+def test_converted_parameters_give_rwieners_density():
+    drift, threshold, start, delay = interop.from_hddm(v=0.4, a=2.1, z=0.55, t=0.3)
+    assert jd.theory.ddm_density(1.1 - delay, drift, threshold, start=start, choice=1, log=True) == pytest.approx(
+        -0.892976431870503
+    )
+
+
+@given(st.floats(-2, 2), st.floats(0.2, 3), st.floats(-0.9, 1.9))
+def test_a_round_trip_keeps_the_predictions(drift, noise, start):
+    back = interop.from_hddm(**interop.to_hddm(drift, 2.0, noise, start, -1.0))
+    for function in (jd.theory.ddm_error_rate, jd.theory.ddm_decision_time):
+        assert function(back.drift, back.threshold, 1, back.start) == pytest.approx(
+            function(drift, 2.0, noise, start, -1.0)
+        )

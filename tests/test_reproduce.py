@@ -1,0 +1,32 @@
+import numpy as np
+import pandas
+import pytest
+
+from jaxddm import _reproduce
+from jaxddm._reproduce import curves
+from jaxddm._reproduce.findings import Claim
+
+
+@pytest.mark.parametrize(
+    ("value", "se", "verdict"),
+    [(1.0, 0.01, "holds"), (1.09, 0.01, "unclear"), (1.2, 0.01, "fails"), (np.nan, 0, "unclear")],
+)
+def test_a_verdict_follows_from_the_figure(value, se, verdict):
+    assert Claim("", "", value, se, 0.9, 1.1).verdict == verdict
+
+
+def test_a_study_writes_its_picture_data_and_verdicts(tmp_path, monkeypatch):
+    monkeypatch.setattr(_reproduce, "_STUDIES", (curves.graph, curves.reduced_ou))
+    assert _reproduce.reproduce(tmp_path, True, 0).startswith("Of 3 claims, 1 hold")
+    assert {path.name for path in tmp_path.glob("figure6.*")} == {"figure6.png", "figure6.csv"}
+    assert "**fails**" in (tmp_path / "report.md").read_text()
+
+
+@pytest.mark.slow
+def test_the_whole_paper(tmp_path):
+    _reproduce.reproduce(tmp_path, True, 0)
+    verdicts = pandas.read_csv(tmp_path / "claims.csv").set_index("text")["verdict"]
+    assert len(list(tmp_path.glob("*.png"))) == 9
+    assert verdicts["The Wald rule gives its target error rate"] == "fails"
+    assert verdicts["A node's decision time tends to the centralized one"] == "holds"
+    assert verdicts["A node's error rate tends to the centralized one"] == "fails"

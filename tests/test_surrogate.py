@@ -1,0 +1,115 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import pytest
+
+import jaxddm as jd
+from tests.truth import CASES, FIELDS, NINE, ONE, OPTIMA, assert_close, mean_and_se, model_of
+
+SEEDS = 16
+PATH = nx.path_graph(3)
+
+
+def both(result):
+    return jnp.stack([result.error_rate, result.decision_time])
+
+
+def over_seeds(function):
+    run = jax.jit(function)
+    return mean_and_se([run(jax.random.key(seed)) for seed in range(SEEDS)])
+
+
+@pytest.mark.parametrize(
+    "name", ["paper_leader", "paper_biased", "directed", "paper_ou", "reduced_node6", "paper_race"]
+)
+def test_its_mean_is_the_true_value(name):
+    case = CASES[name]
+    model, options = model_of(case), {"max_time": 200.0, "lower": case.get("lower")}
+    runs = [both(jd.surrogate(model, case["threshold"], 1_024, seed, **options)) for seed in range(SEEDS)]
+    assert_close(*mean_and_se(runs), *(np.array([case[field + end] for field in FIELDS]) for end in ("", "_se")))
+
+
+def test_threshold_gradients_are_the_true_slopes_and_the_jacobian_is_diagonal():
+    def jacobian(key):
+        return jax.jacrev(lambda x: both(jd.surrogate(jd.CoupledDDM(NINE, 0.1), x, 1_024, key, max_time=300.0)))(
+            jnp.full(9, 3.0)
+        )
+
+    truth = np.array([np.diag(OPTIMA["slopes_at_threshold_3"][field]) for field in FIELDS])
+    assert_close(*over_seeds(jacobian), truth, bias=0.02)
+
+
+def with_weight(weight):
+    adjacency = nx.to_numpy_array(PATH)
+    return adjacency + (weight - 1) * np.array([[0, 1, 0], [0, 0, 0], [0, 0, 0]])
+
+
+FAMILIES = {
+    "ou": (
+        lambda p: jd.CoupledOU(with_weight(p[0]), p[1] * np.array([1, 0.5, 0]), p[2], p[3], p[4]),
+        [1.0, 0.8, 0.3, 1.0, 0.1],
+    ),
+    "ddm": (lambda p: jd.CoupledDDM(PATH, p[0], p[1]), [0.4, 1.1]),
+    "race": (lambda p: jd.CoupledRace(ONE, p[0] * np.array([1, 0.3, 0]), p[1]), [0.8, 0.9]),
+    "reduced": (lambda p: jd.ReducedDDM(4, p[0], p[1]), [2.0, 0.3]),
+}
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_other_gradients_are_the_finite_differences_of_simulate(name):
+    make, point = FAMILIES[name]
+
+    def jacobian(key):
+        return jax.jacfwd(lambda p: both(jd.surrogate(make(p), 1.0, 2_048, key, max_time=24.0, dt=0.1)))(
+            jnp.array(point)
+        )
+
+    def difference(seed, shift):
+        ends = [both(jd.simulate(make(point + s * shift), 1.0, 16_000, seed, dt=0.1)) for s in (1, -1)]
+        return (ends[0] - ends[1]) / 0.1
+
+    truth = [np.stack([difference(seed, shift) for shift in 0.05 * np.eye(len(point))], -1) for seed in range(SEEDS)]
+    # A central difference over ±0.05 is itself off by about 1%.
+    assert_close(*over_seeds(jacobian), *mean_and_se(truth), bias=0.02)
+
+
+def test_reverse_mode_is_finite_at_zero_drift_and_repeated_eigenvalues():
+    model = jax.tree.map(jnp.asarray, jd.CoupledDDM(nx.complete_graph(4), 0.0))
+    gradient = jax.jit(jax.grad(lambda m: both(jd.surrogate(m, 1.0, 2_048, max_time=16.0, dt=0.125)).sum()))(model)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+    assert (gradient.network.weights > 0).all()
+    assert gradient.drift < 0
+
+
+def test_it_maps_and_shows_what_is_undecided():
+    levels = jnp.array([0.8, 1.5])
+    found = jax.vmap(lambda level: jd.surrogate(jd.CoupledDDM(ONE, 1.0), level, 40_000, max_time=1.0))(levels)
+    truth = 1 - jd.theory.ddm_distribution(1.0, 1.0, np.asarray(levels))
+    assert_close(found.undecided[:, 0], np.sqrt(truth * (1 - truth) / 40_000), truth)
+
+
+def test_memory_is_flat_in_the_horizon_forwards_and_its_square_root_in_reverse():
+    def memory(transform, horizon):
+        def time(drift):
+            return jd.surrogate(jd.CoupledDDM(ONE, drift), 1.0, 512, max_time=horizon, dt=0.1).decision_time[0]
+
+        return jax.jit(transform(time)).lower(0.1).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(jax.jacfwd, 1_600.0) < 1.1 * memory(jax.jacfwd, 100.0)
+    assert memory(jax.grad, 1_600.0) < 4.2 * memory(jax.grad, 100.0)
+
+
+def test_the_step_follows_from_what_is_known_or_is_asked_for():
+    def run(graph, drift, threshold):
+        return jd.surrogate(jd.CoupledDDM(graph, drift), threshold, 64, max_time=300.0)
+
+    known = jd.simulate(jd.CoupledDDM(NINE, 0.1), 1.0, 100).dt
+    assert 0.3 * known < eqx.filter_eval_shape(run, NINE, jnp.float32(0.1), jnp.float32(3)).dt <= known
+    with pytest.raises(ValueError, match="Pass dt="):
+        jax.eval_shape(run, jnp.ones((3, 3)), 0.1, 3.0)
+    with pytest.raises(ValueError, match="use jaxddm.surrogate"):
+        jax.grad(lambda x: jd.simulate(jd.CoupledDDM(ONE, x), 1.0).error_rate[0])(0.1)
+    with pytest.raises(ValueError, match="no smooth surrogate"):
+        jd.surrogate(jd.Gossip(NINE, 0.1), 1.0, max_time=10.0)
