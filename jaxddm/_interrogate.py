@@ -107,7 +107,8 @@ def interrogate(
             most = rate[rate * trials < FEW_ERRORS].max() * trials
             bound = special.betaincinv(most + 1, max(trials - most, 1), 0.975)
             doubts = (
-                f"Fewer than {FEW_ERRORS} errors were seen at some nodes, whose rates are below {bound:.2g}. Run more trials.",
+                f"Fewer than {FEW_ERRORS} errors were seen at some nodes, whose rates are below {bound:.2g}. "
+                "Run more trials.",
             )
     return warned(Interrogation(model.nodes, times, rate, se, choices, probability, trials, doubts))
 

@@ -197,7 +197,8 @@ def _fields(problem: _Problem, grid: _Grid) -> tuple[np.ndarray, np.ndarray, np.
     rate_field[0 if drift >= 0 else -1] = 1
     if not 0 < time_field.max() * outflow.max() < 1e13 or time_field.min() < 0:
         raise ValueError(
-            "The mean decision time is past the limit of float64's precision on this grid. Lower the threshold or the leak."
+            "The mean decision time is past the limit of float64's precision on this grid. "
+            "Lower the threshold or the leak."
         )
     return evidence, error, rate_field, time_field
 

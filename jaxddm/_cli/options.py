@@ -25,7 +25,8 @@ Encoding = Annotated[str | None, Option(help="Of a file that is neither Unicode 
 Model = Annotated[
     str,
     Option(
-        help="ddm, ou, race, gossip or bounded-confidence; ddm, ou or race after reduced- or centralized-; or FILE.py:FUNCTION."
+        help="ddm, ou, race, gossip or bounded-confidence; ddm, ou or race after reduced- or centralized-; "
+        "or FILE.py:FUNCTION, a drift(x, t)."
     ),
 ]
 Drift = Annotated[str | None, Option("--drift", "--drifts", help=f"{_PER_NODE} In a race, one for each alternative.")]

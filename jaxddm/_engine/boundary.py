@@ -73,10 +73,9 @@ class TwoSided(Boundary):
         begin, end, level_sag = self.levels.during(segment)
         nodes = begin.shape[2]
         x, y = segment.before[:nodes, 0], segment.after[:nodes, 0]
-        if self.bridge is None:
-            up = 2 * y > end[0] + end[1]
-        else:
-            up = 2 * (x + y) > begin[0] + begin[1] + end[0] + end[1]
+        # Without a bridge, only the step's end is looked at.
+        total = 2 * y if self.bridge is None else x + y
+        up = 2 * total > begin[0] + begin[1] + end[0] + end[1]
         a = jnp.where(up, begin[0] - x, x - begin[1])
         b = jnp.where(up, end[0] - y, y - end[1])
         choice = jnp.where(up, jnp.float32(1), jnp.float32(-1))

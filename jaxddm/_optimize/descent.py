@@ -1,4 +1,4 @@
-"""Finds where a noisy gradient is zero: an optax optimizer brackets the place, and averaged Newton steps pin it down."""
+"""Finds where a noisy gradient is zero: optax brackets the place, and averaged Newton steps pin it down."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -88,7 +88,8 @@ class Optimum(Printable, Labelled):
         if not np.isnan(self.paper_rule_threshold).all():
             columns["paper's rule"] = list(map(figure, self.paper_rule_threshold))
             columns["which gives"] = cells("paper_rule_value")
-        title = f"{'Converged' if self.converged else 'NOT converged'} in {len(self.history.value)} steps. ± is one standard error."
+        state = "Converged" if self.converged else "NOT converged"
+        title = f"{state} in {len(self.history.value)} steps. ± is one standard error."
         notes = (
             f"Representative node: {label_text(self.representative)}",
             *(f"Warning: {text}" for text in self.warnings),

@@ -172,7 +172,8 @@ def _point(objective: Objective, initial: Any) -> np.ndarray:
     distance = (levels.mean() if objective.shared else levels) - objective.edge
     if (distance <= 0).any():
         raise ValueError(
-            f"initial is down to {levels.min():g}, which does not enclose every start. Use more than {objective.edge.max():g}."
+            f"initial is down to {levels.min():g}, which does not enclose every start. "
+            f"Use more than {objective.edge.max():g}."
         )
     return np.log(distance)
 

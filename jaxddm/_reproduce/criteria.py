@@ -62,7 +62,8 @@ def table(effort: Effort) -> Finding:
             records += [(name, column, node, values[node - 1], se[node - 1]) for node in NODES]
             if printed is not None:
                 ratio = values[0] / values[5]
-                text = f"Under the {name} rule, the {column} {'is constant' if printed == 'constant' else printed} with centrality"
+                trend = "is constant" if printed == "constant" else printed
+                text = f"Under the {name} rule, the {column} {trend} with centrality"
                 claims.append(
                     Claim(
                         text,

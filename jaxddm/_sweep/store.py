@@ -150,6 +150,7 @@ def load(path: str | Path) -> xarray.Dataset:
             tally.add(part)
     if not tally.finished.all():
         cause = f", and {len(damaged)} pieces are damaged" if damaged else ""
-        text = f"Only {tally.finished.sum():,} of {tally.cells:,} cells are finished{cause}; the rest are NaN. Run the sweep again to resume."
+        text = f"Only {tally.finished.sum():,} of {tally.cells:,} cells are finished{cause}; the rest are NaN. "
+        text += "Run the sweep again to resume."
         warnings.warn(text, DoubtfulResultWarning, stacklevel=2)
     return tally.dataset()

@@ -83,7 +83,8 @@ def test_curves_groups_and_interrogation(cli):
     assert (
         "majority"
         in cli(
-            "simulate path:3 --drift 0.3 --thresholds 1,2 --collapse linear:0.1 --group majority --trials 2000 --plot c.svg"
+            "simulate path:3 --drift 0.3 --thresholds 1,2 --collapse linear:0.1 --group majority "
+            "--trials 2000 --plot c.svg"
         )[1]
     )
     found = json.loads(cli("simulate single --drift 1 --time 1 --json")[1])

@@ -21,7 +21,8 @@ if cluster:
 import networkx as nx, jaxddm as jd
 model = jd.CoupledDDM(nx.path_graph(3), 0.4)
 result = jd.simulate(model, 1.0, 20_001)
-study = jd.sweep(jd.CoupledDDM, [nx.path_graph(3), nx.cycle_graph(4)], {"drift": 0.4, "threshold": 1.0}, 3_000, out=folder)
+graphs = [nx.path_graph(3), nx.cycle_graph(4)]
+study = jd.sweep(jd.CoupledDDM, graphs, {"drift": 0.4, "threshold": 1.0}, 3_000, out=folder)
 best = jd.optimize(model, jd.Wald(0.1), precision=0.01, max_trials=1)
 numbers = [result.error_rate, result.decision_time_se, study["decision_time"].values[:, 0], best.threshold]
 print(json.dumps({"devices": jax.device_count(), "numbers": [float(v) for row in numbers for v in row]}))

@@ -108,7 +108,8 @@ def test_binary_formats(tmp_path):
         "*vertices 3\n*arcslist\n1 2\n3 2\n",
         "%%MatrixMarket matrix coordinate pattern general\n3 3 2\n1 2\n3 2\n",
         ",1,2,3\n1,0,1,0\n2,0,0,0\n3,0,1,0\n",
-        "graph [ directed 1 node [ id 1 ] node [ id 2 ] node [ id 3 ] edge [ source 1 target 2 ] edge [ source 3 target 2 ] ]",
+        "graph [ directed 1 node [ id 1 ] node [ id 2 ] node [ id 3 ] "
+        "edge [ source 1 target 2 ] edge [ source 3 target 2 ] ]",
     ],
 )
 def test_a_stated_direction_is_kept(read, text):
@@ -164,8 +165,8 @@ def test_odd_names_stay_text(tmp_path_factory, names):
         ("<graphml>\n<graph>\n</graphml>", "line 3"),
         ("graph [\nnode [ id 1 ]\n? ]", "line 3"),
         ("<!DOCTYPE html><html></html>", "HTML"),
-        (pickle.dumps(GRAPH), "pickle"),
-        (gzip.compress(CLEAN.encode())[:-12], "gzip"),
+        (pickle.dumps(EDGES), "pickle"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "gzip"),
     ],
 )
 def test_a_broken_or_ambiguous_file_says_why(read, content, message):

@@ -42,9 +42,10 @@ def named_header(rows: list[Row]) -> int | None:
         like = re.compile(
             re.escape(first[:-1]) + (r"\d+" if first[-1] == "1" else r"\w") if len(first) > 1 else "[a-z]"
         )
-        if (_SOURCE.fullmatch(first) or not any(map(like.fullmatch, others))) and not any(map(is_number, row.cells)):
-            if first in ("source", "from") or not others & {simplified(row.cells[end]) for end in ends}:
-                return index
+        one_of_many = not _SOURCE.fullmatch(first) and any(map(like.fullmatch, others))
+        recurs = first not in ("source", "from") and others & {simplified(row.cells[end]) for end in ends}
+        if not (one_of_many or recurs or any(map(is_number, row.cells))):
+            return index
     return None
 
 

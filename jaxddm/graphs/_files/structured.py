@@ -96,7 +96,8 @@ def _from_networkx(graph: Any, weight: str | None, label_attributes: tuple[str, 
             edges.append(Edge(label[u], label[v], None if data.get(name) is None else float(data[name])))
         except (TypeError, ValueError):
             raise ValueError(
-                f"the edge {label[u]!r} - {label[v]!r} has {name} {data[name]!r}. Make it a number, or pass --weight none."
+                f"the edge {label[u]!r} - {label[v]!r} has {name} {data[name]!r}. "
+                "Make it a number, or pass --weight none."
             ) from None
     unused = [key for key, value in attributes.items() if isinstance(value, int | float) and key not in ("id", "key")]
     notes = [] if name in (None, "weight") else [f"weights from {name!r}"]

@@ -43,6 +43,7 @@ def _is_matrix(rows: list[Row]) -> bool:
         return True
     if hollow or (symmetric and odd_as_edges):
         raise ValueError(
-            f"its {size} rows of {size} numbers could be a matrix or {size} edges. Pass --format matrix or --format edgelist."
+            f"its {size} rows of {size} numbers could be a matrix or {size} edges. "
+            "Pass --format matrix or --format edgelist."
         )
     return False

@@ -1,0 +1,64 @@
+"""Runs the benchmarks, prints their figures, and writes them to benchmarks/results/."""
+
+import argparse
+import json
+import os
+import platform
+import re
+import warnings
+from importlib import metadata
+from pathlib import Path
+
+import jaxddm as jd
+from jaxddm._cli.outputs import plain
+from jaxddm._doctor import environment
+
+from . import engine, optimize, peers, scale, tolerance
+from .timing import RESULTS
+
+BENCHMARKS = {
+    "peers": peers.time_to_one_per_cent,
+    "numba": peers.own_method_in_numba,
+    "samples": peers.raw_samples,
+    "startup": engine.startup_and_memory,
+    "curve": engine.curve,
+    "models": engine.models,
+    "graphs": engine.graphs,
+    "gradient": optimize.gradient,
+    "optimize": optimize.search,
+    "sweep": scale.sweep,
+    "sparse": scale.sparse,
+    "tolerance": tolerance.spread,
+}
+
+
+def machine():
+    cpu = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else None
+    installed = {each.name.lower(): each.version for each in metadata.distributions()}
+    others = {name: installed.get(name) for name in ("numba", "diffrax", "ssm-simulators")}
+    return environment() | others | {"processor": named[1] if named else platform.processor(), "cores": os.cpu_count()}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="benchmarks/run", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(BENCHMARKS)}; all by default")
+    names = parser.parse_args().names or list(BENCHMARKS)
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark {unknown.pop()!r}; choose from {', '.join(BENCHMARKS)}")
+    warnings.simplefilter("ignore", jd.DoubtfulResultWarning)
+    RESULTS.mkdir(exist_ok=True)
+    # The benchmarks that start a process of their own must leave it room on a GPU.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    print(json.dumps(machine(), ensure_ascii=False))
+    for name in names:
+        figures = plain(BENCHMARKS[name]())
+        record = {"format_version": 1, "machine": machine(), "figures": figures}
+        (RESULTS / f"{name}.json").write_text(json.dumps(record, indent=1))
+        print(f"\n{name}")
+        for key, value in json.loads(json.dumps(figures), parse_float=lambda text: float(f"{float(text):.3g}")).items():
+            if key != "details":
+                print(f"  {key}: {value}", flush=True)
+
+
+main()

@@ -1,0 +1,81 @@
+"""What a gradient costs, and gradient descent against searches that need none."""
+
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import jaxddm as jd
+
+from .timing import OPTIMA, PAPER, in_fresh_process, race, timed
+
+BEST, RISK = np.array(OPTIMA["bayes"]["threshold"]), jd.BayesRisk(200.0)
+ACCURACY, PATIENCE = 0.03, 20.0
+
+
+def gradient():
+    figures = {}
+    for name, model, level in (("9 nodes", PAPER, 3.0), ("34 nodes", jd.CoupledDDM(jd.graphs.karate(), 0.1), 1.5)):
+
+        def risk(thresholds, model=model):
+            result = jd.surrogate(model, thresholds, 2_048, max_time=200.0)
+            return RISK(result.error_rate, result.decision_time).sum()
+
+        point, value, slope = jnp.full(len(model.nodes), level), jax.jit(risk), jax.jit(jax.grad(risk))
+        warm = race({"value": lambda f=value, x=point: f(x), "gradient": lambda f=slope, x=point: f(x)})[1]
+        figures[name] = warm | {"ratio": warm["gradient"] / warm["value"]}
+    return figures
+
+
+def cold_optimum():
+    seconds, best = timed(lambda: jd.optimize(PAPER, RISK, progress=False))
+    return {"seconds": seconds, "largest miss": np.abs(best.threshold - BEST).max()}
+
+
+def grid_search():
+    """Each node's risk on 32 thresholds, with a cubic through its lowest points. Trials double until it is close."""
+    levels = np.linspace(1.5, 4.5, 32)
+    jd.tradeoff(PAPER, levels, 100)
+    for trials in 2_000 * 2 ** np.arange(10):
+        seconds, curve = timed(lambda trials=trials: jd.tradeoff(PAPER, levels, trials, progress=False))
+        found = []
+        for risk in RISK(curve.error_rate, curve.decision_time).T:
+            near = levels[np.abs(levels - levels[risk.argmin()]) < 0.45]
+            fine = np.linspace(near[0], near[-1], 1_000)
+            found.append(fine[np.polyval(np.polyfit(near, risk[np.isin(levels, near)], 3), fine).argmin()])
+        if (miss := np.abs(found - BEST).max()) < ACCURACY:
+            break
+    return {"seconds of the last run alone": seconds, "trials": trials, "largest miss": miss}
+
+
+def nelder_mead():
+    """On common random numbers, from the paper's rule, until it is close or out of time."""
+    begin = time.perf_counter()
+
+    def risk(thresholds):
+        result = jd.simulate(PAPER, thresholds, 30_000, dt=0.4)
+        return RISK(result.error_rate, result.decision_time).mean()
+
+    def stop(point):
+        if np.abs(point - BEST).max() < ACCURACY or time.perf_counter() - begin > PATIENCE:
+            raise StopIteration
+
+    start = jd.theory.bayes_threshold(PAPER, 200.0).threshold
+    found = scipy.optimize.minimize(risk, start, method="Nelder-Mead", callback=stop, options={"adaptive": True})
+    return {
+        "seconds": time.perf_counter() - begin,
+        "evaluations": found.nfev,
+        "largest miss": np.abs(found.x - BEST).max(),
+    }
+
+
+def search():
+    figures = {"optimize, cold": in_fresh_process(cold_optimum)}
+    jd.optimize(PAPER, RISK, max_trials=1, precision=0.5, progress=False)
+    figures |= {"optimize, warm": cold_optimum(), "grid through tradeoff": grid_search(), "Nelder-Mead": nelder_mead()}
+    seconds, best = timed(lambda: jd.optimize(jd.CoupledDDM(jd.graphs.karate(), 0.1), RISK, progress=False))
+    return figures | {
+        "karate, cold": {"seconds": seconds, "converged": best.converged, "largest se": best.threshold_se.max()}
+    }
