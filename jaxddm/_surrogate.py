@@ -61,7 +61,7 @@ def surrogate(
     if steps > _limits.HORIZON:
         raise ValueError(f"max_time/dt is {steps:,} steps, past the limit of {_limits.HORIZON:,}. Shorten max_time.")
     check_work(trials, steps * sde.drift.size)
-    dt, flow = max_time / steps, Flow(sde)
+    dt, flow = float(max_time / steps), Flow(sde)
     sparse = prefers_sparse(sde) and not is_traced(model)
     step = Step(dt, accuracy.tolerance, scheme_for(sde, flow, sparse, False), sparse, steps, steps, False)
     if not is_traced(model):

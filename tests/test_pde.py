@@ -1,6 +1,7 @@
 import networkx as nx
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 
 import jaxddm as jd
 from tests.truth import CASES, FIELDS, NINE, assert_close, assert_matches, model_of
@@ -21,7 +22,7 @@ def test_it_converges_at_second_order_and_knows_its_error():
     model = jd.ReducedOU(9, 1.9, 0.1, 0.1, start=0.3)
     *solutions, best = (jd.pde.solve(model, 1.5, lower=-1.2, resolution=r) for r in (0.5, 1, 4))
     for field in FIELDS:
-        on_grid = [np.interp(0.3, s.evidence, getattr(s, f"{field}_field")[:, len(s.error) // 2]) for s in solutions]
+        on_grid = [CubicSpline(s.evidence, getattr(s, f"{field}_field")[:, len(s.error) // 2])(0.3) for s in solutions]
         rough, close = np.abs(np.array(on_grid) - getattr(best, field))
         assert 3 < rough / close < 5.5
         estimates = [getattr(s, f"{field}_grid_error") for s in solutions]

@@ -169,17 +169,17 @@ def test_times_of_errors_and_of_correct_choices_are_the_samples_own(start):
         assert_close(getattr(result, field)[5], getattr(result, f"{field}_se")[5], *truth)
 
 
-@pytest.mark.parametrize("name", ["paper", "paper_biased"])
-def test_error_bars_are_honest_over_200_seeds(name):
+@pytest.mark.parametrize(("name", "seeds"), [("paper", 200), pytest.param("paper_biased", 800, marks=pytest.mark.slow)])
+def test_error_bars_are_honest_over_many_seeds(name, seeds):
     case = CASES[name]
     model = model_of(case)
-    runs = [jd.simulate(model, case["threshold"], 3_000, seed, lower=case.get("lower")) for seed in range(200)]
+    runs = [jd.simulate(model, case["threshold"], 3_000, seed, lower=case.get("lower")) for seed in range(seeds)]
     for field in FIELDS:
         values, errors = (np.array([getattr(run, each) for run in runs]) for each in (field, f"{field}_se"))
-        # A deviation from 200 values has a relative standard error of 1/√400.
-        np.testing.assert_allclose(values.std(0, ddof=1) / np.sqrt((errors**2).mean(0)), 1, atol=4 / np.sqrt(400))
+        # A deviation from n values has a relative standard error of 1/√(2n).
+        np.testing.assert_allclose(values.std(0, ddof=1) / np.sqrt((errors**2).mean(0)), 1, atol=4 / np.sqrt(2 * seeds))
         low, high = np.moveaxis([getattr(run.interval(0.95), field) for run in runs], 1, 0)
-        assert (((low <= case[field]) & (case[field] <= high)).mean(0) >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / 200)).all()
+        assert (((low <= case[field]) & (case[field] <= high)).mean(0) >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / seeds)).all()
 
 
 def test_the_bias_falls_at_least_as_the_square_of_the_step():

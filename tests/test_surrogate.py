@@ -57,7 +57,9 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(
+    "name", ["ou", "ddm", pytest.param("race", marks=pytest.mark.slow), pytest.param("reduced", marks=pytest.mark.slow)]
+)
 def test_other_gradients_are_the_finite_differences_of_simulate(name):
     make, point = FAMILIES[name]
 

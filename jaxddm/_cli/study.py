@@ -76,7 +76,7 @@ def read_study(path: Path) -> dict[str, Any]:
         "reduced-race": jd.ReducedRace,
     }
     return {name: study[name] for name in _SETTINGS if name in study} | {
-        "model": models[one_of(study.get("model", "ddm"), "model", list(models))],
+        "model": models[one_of(str(study.get("model", "ddm")).lower(), "model", list(models))],
         "graphs": _graphs(study.get("graphs", {}), path.parent),
         "grid": study.get("grid", {}),
         "fixed": study.get("fixed", {}),

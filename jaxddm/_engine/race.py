@@ -28,8 +28,12 @@ class Race(Boundary):
         begin, end, level_sag = self.levels.during(segment)
         x, y = ([state[:nodes, j] + self.start[:, j] for j in range(count)] for state in segment[:2])
         sums = y if self.bridge is None else [x[j] + y[j] for j in range(count)]
-        leads = _first_largest(sums)
-        behind = [[jnp.where(leads[j], -1e30, ends[j]) for j in range(count)] for ends in (x, y, sums)]
+        # The alternative to test is the one nearest to its own threshold, which need not be the one ahead.
+        ahead = _first_largest(sums)
+        top, second = reduce(jnp.maximum, sums), reduce(jnp.maximum, _without(ahead, sums))
+        needed = end if self.bridge is None else begin + end
+        leads = _first_largest([sums[j] - jnp.where(ahead[j], second, top) - needed[j] for j in range(count)])
+        behind = [_without(leads, ends) for ends in (x, y, sums)]
         rival_x, rival_y = reduce(jnp.maximum, behind[0]), reduce(jnp.maximum, behind[1])
         a = _pick(leads, begin) - _pick(leads, x) + rival_x
         b = _pick(leads, end) - _pick(leads, y) + rival_y
@@ -56,6 +60,10 @@ def _first_largest(values: list[Array]) -> list[Array]:
         masks.append((value == largest) & ~taken)
         taken = taken | masks[-1]
     return masks
+
+
+def _without(masks: list[Array], values: list[Array]) -> list[Array]:
+    return [jnp.where(mask, -1e30, value) for mask, value in zip(masks, values, strict=True)]
 
 
 def _pick(masks: list[Array], values: Array | list[Array]) -> Array:

@@ -56,7 +56,7 @@ def step_bias(dt: float, scales: Scales, features: Features) -> float:
         bias += 0.001 * np.log2(features.rivals) * reach**1.5
     if features.grouped and features.scheme != "exchange":
         bias += 0.1 * reach * bend
-    bias += {"no": 0, "smoothly": 2 / steps**2, "anyhow": 0.5 / steps}[features.moving]
+    bias += {"no": 0, "smoothly": 2 / steps**2, "anyhow": 0.7 / steps}[features.moving]
     return float(bias.max() + 2 * (dt / features.limit) ** 2)
 
 
@@ -68,7 +68,7 @@ def _soon(scales: Scales) -> np.ndarray:
 _CROSSING = {
     "reversible": lambda reach, bend: reach * (0.0004 * bend + 0.00006 * bend**4),
     "general": lambda reach, bend: reach * (0.0004 * bend + 0.001 * bend**2),
-    "heun": lambda reach, bend: 0.06 * reach * bend**1.5 + 0.01 * reach**2 * bend,
+    "heun": lambda reach, bend: 0.06 * reach * bend**1.5 + 0.01 * reach**2 * bend + 0.15 * bend**2,
     "exchange": lambda reach, bend: 0 * reach,
     # A walk that is only looked at between steps overshoots by −ζ(½)/√(2π) of one step's noise.
     "euler": lambda reach, bend: np.expm1(np.minimum(0.5826 * reach + 0.5 * reach**2 * bend, 50)) + 0.25 * bend,

@@ -108,17 +108,23 @@ def from_polynomials(flow: Flow, dt: float, tolerance: float) -> StepMatrices:
     # small correction.
     errors = {"decay": min(top, 1) * tolerance / 200, "even": tolerance / 20, "drift_sag": tolerance / 20}
     functions = {name: series(function, errors.get(name, tolerance / 200)) for name, function in _OF_RATE.items()}
-    # Two-point Gauss quadrature, with the first three moments of each node's spectrum.
-    step = flow.sparse * dt
-    mean = step.diagonal()
-    links = step - sp.diags_array(mean)
-    spread = (links * links).sum(1)
-    other = ((links * links) @ mean) / np.maximum(spread, 1e-300)
-    gap = np.sqrt((mean - other) ** 2 / 4 + spread)
-    rates = np.maximum((mean + other) / 2 + np.array([[-1], [1]]) * gap, 0)
-    share = 0.5 + np.array([[-1], [1]]) * (mean - other) / np.maximum(4 * gap, 1e-300)
-    variance, pull = ((share * value).sum(0) for value in (_variance(rates), 1 - _sech_half(rates)))
+    diagonals = _chebyshev_diagonals(scaled)
+    variance, pull = (
+        chebyshev.chebinterpolate(lambda x, f=f: f((x + 1) * top / 2), 4) @ diagonals  # pyright: ignore
+        for f in (_variance, lambda rate: 1 - _sech_half(rate))
+    )
     return StepMatrices(**functions, odd=None, variance=variance, pull=pull)
+
+
+def _chebyshev_diagonals(matrix: sp.csr_array) -> np.ndarray:
+    """The diagonals of T₀ to T₄ of a symmetric matrix. Its square may be dense, so it is formed a few rows at a time."""
+    size, parts = len(matrix.diagonal()), []
+    for begin in range(0, size, height := max(20_000_000 // size, 1)):
+        rows = matrix[begin : begin + height]
+        square = rows @ matrix
+        parts.append([(left * right).sum(1) for left, right in ((rows, rows), (square, rows), (square, square))])
+    first, (second, third, fourth) = matrix.diagonal(), np.concatenate(parts, axis=1)
+    return np.array([np.ones(size), first, 2 * second - 1, 4 * third - 3 * first, 8 * fourth - 8 * second + 1])
 
 
 def as_operator(matrix: Any, size: int) -> Dense | Chebyshev:

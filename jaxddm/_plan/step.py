@@ -126,16 +126,16 @@ class _Survey:
         self.earliest = 1 / (64 * max(np.max(rate) for rate in rates))
 
     def _field_stiffness(self) -> np.ndarray:
-        """The root mean square of the Jacobian's rows at some points between the thresholds, or at the start."""
+        """The longest that each row of the Jacobian is: at the start, at both thresholds, or at some points between."""
         field, (upper, lower) = self.sde.field, self.distance.max(1)
         assert field is not None
         rng, squares = np.random.default_rng(0), []
-        for _ in range(8):
-            x = self.sde.start[:, 0] + self.noise * rng.uniform(-lower, upper)
+        for offset in (upper, -lower, *rng.uniform(-lower, upper, (8, self.nodes))):
+            x = self.sde.start[:, 0] + self.noise * offset
             time = rng.uniform(0, float((upper * lower).max()))
             jacobian = np.asarray(linearize(field, jnp.asarray(x, jnp.float32), jnp.float32(time))[1], float)
             squares.append(((jacobian * self.noise / self.noise[:, None]) ** 2).sum(1))
-        return np.maximum(np.sqrt(np.nan_to_num(squares, posinf=0).mean(0)), self.flow.stiffness)
+        return np.maximum(np.sqrt(np.nan_to_num(squares, posinf=0).max(0)), self.flow.stiffness)
 
     def passage(self, law: laws.Law | None) -> laws.Passage:
         law = law or laws.exact_law(self.flow, self.nodes, self.earliest)

@@ -69,8 +69,11 @@ def _units(study: Study, tally: Tally, cell: int, plan: Plan, work: Work, cost: 
 def _shape_of(machine: Machine, work: Work, trials: int) -> tuple[Layout, int]:
     """The layout, and the jobs in a stack. Few trials get few lanes, or most would idle; more graphs fill the rest."""
     full = work.layout(machine)
-    lanes = min(full.lanes, max(1 << (trials // 16).bit_length() - 1 if trials >= 16 else 1, 256))
-    return work.layout(machine, lanes), min(full.lanes // lanes, 64) * len(machine.devices)
+    lanes = min(full.lanes, 1 << max(trials // 32, 256).bit_length() - 1)
+    layout = work.layout(machine, lanes)
+    # Every job ends with idle lanes, so one that nearly fits is not split in two.
+    capacity = max(trials, lanes) if trials <= 2 * layout.capacity else layout.capacity
+    return layout._replace(capacity=capacity), min(full.lanes // lanes, 64) * len(machine.devices)
 
 
 def _task(machine: Machine, layout: Layout, width: int, units: list[Unit]) -> Callable[[Report], list[Part]]:

@@ -1,3 +1,4 @@
+import itertools
 import json
 import signal
 import subprocess
@@ -17,8 +18,6 @@ from jaxddm._cli import inputs, main
 from jaxddm._cli.study import read_study
 from jaxddm._sweep.study import Study
 from tests.truth import CASES, NINE, ROOT, assert_close
-
-COMMAND = [sys.executable, "-m", "jaxddm"]
 
 
 @pytest.fixture
@@ -121,7 +120,7 @@ def test_a_study_file_runs_and_resumes(cli, tmp_path):
     assert len(pandas.read_csv("all.csv")) == len(jd.tidy(jd.load("s-run"))) == 7
 
 
-@pytest.mark.parametrize("path", ROOT.glob("scripts/*.toml"), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted(ROOT.glob("scripts/*.toml")), ids=lambda path: path.name)
 def test_the_example_studies_are_sound(path):
     study = read_study(path)
     built = Study(
@@ -165,19 +164,18 @@ def test_bad_input_gets_a_message_and_no_traceback(cli, line, message):
 
 
 def test_help_imports_nothing_heavy():
-    done = subprocess.run([sys.executable, "-X", "importtime", *COMMAND[1:], "--help"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jaxddm", "--help"], capture_output=True, text=True
+    )
     assert "simulate" in done.stdout
     assert not {line.split()[-1] for line in done.stderr.splitlines()} & {"jax", "numpy", "networkx"}
 
 
 def test_a_long_run_shows_the_time_left_and_stops_at_ctrl_c():
     line = ["simulate", "nine-node", "--drift", "0.1", "--threshold", "3", "--trials", "2e9"]
-    options = {
-        "stderr": subprocess.PIPE,
-        "text": True,
-        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    }
-    with subprocess.Popen([*COMMAND, *line], **options) as process:
+    # A background job inherits an ignored SIGINT, so the usual handler is put back.
+    program = "import signal, jaxddm._cli as c; signal.signal(signal.SIGINT, signal.default_int_handler); c.main()"
+    with subprocess.Popen([sys.executable, "-c", program, *line], stderr=subprocess.PIPE, text=True) as process:
         try:
             assert any("<" in text and "trials/s" in text for text in process.stderr)
             process.send_signal(signal.SIGINT)
@@ -187,6 +185,7 @@ def test_a_long_run_shows_the_time_left_and_stops_at_ctrl_c():
             process.kill()
 
 
+@pytest.mark.slow
 def test_doctor_passes_here(cli):
     status, out, _ = cli("doctor")
     assert status == 0
@@ -194,7 +193,8 @@ def test_doctor_passes_here(cli):
     assert out.count("ok  ") == 9
 
 
-def test_doctor_fails_on_an_engine_that_is_two_per_cent_off(monkeypatch):
+def test_doctor_passes_its_first_checks_and_fails_an_engine_that_is_two_per_cent_off(monkeypatch):
+    assert all(check.passed for check in itertools.islice(_doctor.checks(), 5))
     monkeypatch.setattr(
         _doctor, "simulate", lambda model, level, *rest, **more: jd.simulate(model, 1.02 * level, *rest, **more)
     )

@@ -18,6 +18,7 @@ def test_three_isolated_nodes_give_the_rates_of_independent_agents():
     assert_close(group.decision_time[2], group.decision_time_se[2], first)
 
 
+@pytest.mark.slow
 def test_coupled_groups_agree_with_the_reference():
     truth = jd.reference.simulate(NINE, 0.2, 1.2, trials=20_000, dt=0.005)
     group = jd.simulate(jd.CoupledDDM(NINE, 0.2), 1.2, group=["first", 5]).group

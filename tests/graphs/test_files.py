@@ -118,6 +118,24 @@ def test_a_stated_direction_is_kept(read, text):
     assert not read(text, directed=False).is_directed()
 
 
+def test_a_symmetric_matrix_is_not_mistaken_for_its_own_labels(read):
+    matrix = np.array([[0, 5, 2, 7, 3], [5, 0, 1, 0, 0], [2, 1, 0, 4, 0], [7, 0, 4, 0, 1], [3, 0, 0, 1, 0]])
+    np.testing.assert_array_equal(nx.to_numpy_array(read("\n".join(",".join(map(str, row)) for row in matrix))), matrix)
+    with pytest.raises(ValueError, match="line 3 is headed 'Bob'"):
+        read(MATRIX.replace("\nBo", "\nBob"))
+
+
+def test_names_that_look_the_same_are_one_node_and_near_misses_are_named(read):
+    assert list(read("Zoë,Bo Li\nZoe\u0308,Cy\nBo\u00a0Li,Cy\n".encode() + b"Cy,Jos\xe9")) == [
+        "Zoë",
+        "Bo Li",
+        "Cy",
+        "José",
+    ]
+    with pytest.warns(UserWarning, match="'Cy' and 'CY', kept as different"):
+        assert len(read("Bo Cy\nCY Di\n")) == 4
+
+
 def test_arcs_and_edges_mix(read):
     assert set(read("*Vertices 3\n*Arcs\n1 2\n*Edges\n2 3\n").edges) == {(1, 2), (2, 3), (3, 2)}
 

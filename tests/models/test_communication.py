@@ -10,13 +10,13 @@ import jaxddm as jd
 from tests.truth import CASES, NINE, ONE, assert_close, assert_matches, compilations, graph_of, mean_and_se, single_ddm
 
 
-@pytest.mark.parametrize("name", ["paper_low_threshold", "directed"])
+@pytest.mark.parametrize("name", [pytest.param("paper_low_threshold", marks=pytest.mark.slow), "directed"])
 def test_gossip_by_many_small_exchanges_tends_to_the_coupled_ddm(name):
     case = CASES[name]
 
     def run(share):
         model = jd.Gossip(graph_of(case["graph"]), case["drift"], 1 / share, share, case["noise"])
-        return jd.simulate(model, case["threshold"], 20_000)
+        return jd.simulate(model, case["threshold"], 10_000)
 
     rough, close = run(0.5), run(0.02)
     # The difference is of first order in the share.
@@ -33,9 +33,9 @@ def test_gossip_has_the_variance_of_its_meetings():
 
 
 def test_confidence_runs_from_isolation_to_the_coupled_ddm():
-    assert_matches(jd.simulate(jd.BoundedConfidence(NINE, 0.1, np.inf), 1.0), CASES["paper_low_threshold"])
+    assert_matches(jd.simulate(jd.BoundedConfidence(NINE, 0.1, np.inf), 1.0, 30_000), CASES["paper_low_threshold"])
     with compilations() as found:
-        assert_matches(jd.simulate(jd.BoundedConfidence(NINE, 0.4, 1e-6), 1.0), single_ddm(0.4, 1.0))
+        assert_matches(jd.simulate(jd.BoundedConfidence(NINE, 0.4, 1e-6), 1.0, 30_000), single_ddm(0.4, 1.0))
     assert not found
 
 

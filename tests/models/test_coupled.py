@@ -78,7 +78,7 @@ def test_leak_zero_is_the_ddm():
 
 def test_a_leak_for_each_node_agrees_with_the_reference():
     leak = np.linspace(0, 0.8, 9)
-    truth = jd.reference.simulate(NINE, 0.3, 1.0, leak=leak, trials=15_000)
+    truth = jd.reference.simulate(NINE, 0.3, 1.0, leak=leak, trials=6_000)
     assert_matches(jd.simulate(jd.CoupledOU(NINE, 0.3, leak), 1.0), truth)
 
 

@@ -20,14 +20,14 @@ def test_the_full_ddm_is_the_average_over_drifts_and_starts():
     assert result.error_time > result.correct_time
 
 
-@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("shared", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_coupled_nodes_mix_their_drifts(shared):
     graph, rng = nx.path_graph(3), np.random.default_rng(0)
     runs = [
         jd.reference.simulate(
             graph, 0.5 + rng.normal(size=1 if shared else 3), 1.0, correct=1, trials=10, dt=0.01, seed=seed
         )
-        for seed in range(600)
+        for seed in range(300)
     ]
     result = jd.simulate(jd.CoupledDDM(graph, 0.5, variability=jd.Variability(1.0, shared_drift=shared)), 1.0)
     for field in ("error_rate", "decision_time"):

@@ -47,7 +47,7 @@ def test_one_node_gives_the_roots_of_the_papers_equations(drift, noise):
 
 
 def least(function, start):
-    return scipy.optimize.minimize(function, start, method="Nelder-Mead", options={"xatol": 1e-5}).x
+    return scipy.optimize.minimize(function, start, method="Powell", bounds=[(0.01, 9)] * len(start), tol=1e-9).x
 
 
 def test_any_function_will_do_on_a_model_that_has_no_rule():

@@ -64,16 +64,17 @@ def test_the_density_integrates_to_the_distribution_the_error_rate_and_the_mean(
         assert theory.ddm_distribution(time, *model, choice=choice) == pytest.approx(truth, rel=1e-4)
 
 
-@pytest.mark.parametrize("drift", [0.0, 1e-6, 1_000.0, -1_000.0])
-def test_values_and_gradients_are_finite_at_the_extremes(drift):
+def test_values_and_gradients_are_finite_at_the_extremes():
     def figures(point):
         times = jnp.array([0.0, 1e-3, 0.5, 30.0])
         means = jnp.array([theory.ddm_error_rate(*point), theory.ddm_decision_time(*point)])
         return jnp.concatenate([means, theory.ddm_density(times, *point), theory.ddm_distribution(times, *point)])
 
-    point = jnp.array([drift, 1.0, 1.0, 0.1])
-    assert np.isfinite(jax.jit(jax.jacrev(figures))(point)).all()
-    np.testing.assert_allclose(jax.jit(figures)(point), figures(np.array(point, float)), rtol=2e-3, atol=1e-30)
+    values, slopes = jax.jit(figures), jax.jit(jax.jacrev(figures))
+    for drift in (0.0, 1e-6, 1_000.0, -1_000.0):
+        point = jnp.array([drift, 1.0, 1.0, 0.1])
+        assert np.isfinite(slopes(point)).all()
+        np.testing.assert_allclose(values(point), figures(np.array(point, float)), rtol=2e-3, atol=1e-30)
 
 
 def test_the_slope_at_zero_drift_is_right():

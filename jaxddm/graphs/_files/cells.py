@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -28,6 +29,15 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
+def tidy_text(text: str) -> str:
+    """One spelling for text that looks the same: accents composed, and odd spaces made plain."""
+    return (
+        text.strip()
+        if text.isascii()
+        else unicodedata.normalize("NFC", text).replace("\u00a0", " ").strip("\u200b\ufeff").strip()
+    )
+
+
 def words(line: str) -> list[str]:
     """Split at white space, keeping quoted names and networkx's {...} whole."""
     return [double.replace('""', '"') or single or bare for double, single, bare in _WORD.findall(line)]
@@ -43,12 +53,14 @@ def from_text(text: str) -> Sheet:
     stated = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
     if stated:
         lines[0] = ""
-    body = [line for line in lines[:500] if line.strip() and not line.lstrip().startswith(("#", "%", "//"))]
+    body = [line for line in lines[:500] if line.strip() and not line.lstrip().startswith(("#", "%", "//", "```"))]
     delimiter = stated[1] if stated else _delimiter(body)
     rows, comments = [], []
     for number, line in enumerate(lines, 1):
         # In a table that has begun, "#7" and "%change" are names.
-        mark = r"\s*(#|%|//)" + (rf"(\s|[#%]|[^{re.escape(delimiter)}]*$)" if rows and delimiter in ",;|" else "")
+        mark = r"\s*```|\s*(#|%|//)" + (
+            rf"(\s|[#%]|[^{re.escape(delimiter)}]*$)" if rows and delimiter in ",;|" else ""
+        )
         if re.match(mark, line):
             comments.append(line.strip())
             lines[number - 1] = ""
@@ -83,7 +95,9 @@ def _delimiter(lines: list[str]) -> str:
             decimal = not any(re.search(r",\s", line) for line in holding)
             return " " if decimal else ","
         if delimiter == "\t" and all(is_number(token) for row in tokens[-20:] for token in row):
-            return "\t" if any(line.startswith("\t") or "\t\t" in line for line in holding[:3]) else " "
+            return (
+                " " if 2 * sum(" " in line.strip() for line in bare) > len(bare) or len(holding) < len(bare) else "\t"
+            )
         return delimiter
     return " "
 
@@ -110,7 +124,7 @@ def from_workbook(content: bytes) -> Sheet:
 
 def _trimmed(rows: list[Row]) -> list[Row]:
     """Without blank rows, blank columns, and blanks around cells or after a row's last."""
-    rows = [Row(row.line, [cell.strip().strip("\u200b\ufeff") for cell in row.cells]) for row in rows]
+    rows = [Row(row.line, list(map(tidy_text, row.cells))) for row in rows]
     used = sorted({index for row in rows for index, cell in enumerate(row.cells) if cell})
     trimmed = []
     for line, cells in rows:

@@ -40,8 +40,12 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     except UnicodeError as error:
         if encoding is not None and not re.match(rb"\s*<\?xml", content):
             raise ValueError(f"it is not valid {encoding} ({error}). Name its encoding with --encoding.") from None
-        text = content.decode("cp1252", errors="backslashreplace")
-        notes.append("not UTF-8, so read as Windows-1252 (--encoding changes that)")
+        # Byte by byte, so that one stray byte does not garble the sound UTF-8 around it.
+        escaped = content.decode("utf-8", errors="surrogateescape")
+        text = re.sub(
+            "[\udc80-\udcff]", lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "backslashreplace"), escaped
+        )
+        notes.append("some text is not UTF-8, and was read as Windows-1252 (--encoding changes that)")
     if "\0" in text:
         raise ValueError("it is neither text nor a binary format that is known. Name the format with --format.")
     return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")

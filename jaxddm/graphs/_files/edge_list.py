@@ -107,6 +107,8 @@ def _columns(
     ends = _end_columns(header or []) or tuple(free[:2])
     if len(ends) < 2:
         raise ValueError("it has no two columns for the ends of an edge. Head them 'source' and 'target'.")
+    if header is None and len(rows) == 1 and width > 3 and not numeric:
+        raise ValueError("it has a row of labels and nothing below. Add the edges.")
     if chosen is not None or weight is None:
         return ends[0], ends[1], chosen
     if header is None and (width <= 3 or konect):
@@ -167,6 +169,7 @@ def from_edge_list(sheet: Sheet, weight: str | None) -> Raw:
                 if len(row.cells) > widest
                 else "no two node names"
             )
+            cause = "a line break in a name" if "\n" in u + v else cause
             raise ValueError(f"line {row.line} has {cause}: {row.cells[:6]}. Mend or remove it, and quote odd names.")
         kind = cell(row, kinds[0]).casefold() if kinds else ""
         directed = True if kind == "directed" else directed

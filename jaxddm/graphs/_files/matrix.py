@@ -46,7 +46,15 @@ def labelled_layout(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
         keys = [[re.sub(r"^x(?=\d)", "", simplified(name)) for name in names] for names in (labels, firsts)]
         keys = [labels, firsts] if set(labels) == set(firsts) else keys
         corner = header.cells[0] if len(header.cells) > len(body) else ""
-        numeric = all(is_number(cell) or not cell for row in body[:3] for cell in row.cells[1:])
+        entries = [is_number(cell) or not cell for row in body[:3] for cell in row.cells[1:]]
+        numeric = sum(entries) >= 0.75 * len(entries)
+        if is_number(corner) or any(all(map(is_number, row.cells)) for row in rows[:index]):
+            # The first row of any symmetric matrix repeats its first column.
+            if index == 0 and len(body) > 3 and labels == firsts == [str(n + 1) for n in range(len(body))]:
+                raise ValueError(
+                    "its first row counts from 1, and may be labels or weights. Blank its first cell if labels."
+                )
+            continue
         wide = len(body) > 2 or not corner and any(len(row.cells) > len(body) for row in body)
         if sorted(keys[0]) == sorted(keys[1]) and len(set(keys[0])) == len(body) and numeric and wide:
             by_key = dict(zip(keys[1], body, strict=True))
@@ -89,7 +97,7 @@ def from_rows(sheet: Sheet, labels: list[str] | None, rows: list[Row]) -> Raw:
 
 def from_matrix_market(text: str) -> Raw:
     text = re.sub(r"^%+\s*matrixmarket(.*)", lambda m: "%%MatrixMarket" + m[1].lower(), text.lstrip(), flags=re.I)
-    content = (text + "\n").encode()
+    content = (text.replace("\u00a0", " ") + "\n").encode()
     try:
         rows, columns, entries = scipy.io.mminfo(io.BytesIO(content))[:3]
         check_size(max(rows, columns), entries // 2)

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import networkx as nx
 
 from .._network import check_size
+from .cells import tidy_text
 
 AUTO = "auto"
 _WEIGHT_NAMES = (
@@ -77,11 +79,11 @@ def _typed_labels(labels: list[Any]) -> dict[Any, Any]:
     whole = [re.fullmatch(r"(0|-?[1-9][0-9]{0,17})(\.0+)?", str(label)) for label in labels]
     if all(whole):
         return {label: int(match[1]) for label, match in zip(labels, whole, strict=True) if match}
-    return {label: label for label in labels}
+    return {label: tidy_text(label) if isinstance(label, str) else label for label in labels}
 
 
-def to_graph(raw: Raw, directed: bool | None, weighted: bool) -> tuple[nx.Graph, int]:
-    """The simple graph, and how many repeated edges went into it. `raw.notes` is told what was changed."""
+def to_graph(raw: Raw, directed: bool | None, weighted: bool) -> tuple[nx.Graph, bool]:
+    """The simple graph, and whether it may surprise. `raw.notes` is told what was changed."""
     names = list(dict.fromkeys([*raw.nodes, *(end for edge in raw.edges for end in edge[:2])]))
     check_size(len(names), len(raw.edges) // 2)
     label = _typed_labels(names)
@@ -121,6 +123,12 @@ def to_graph(raw: Raw, directed: bool | None, weighted: bool) -> tuple[nx.Graph,
     for what, times in seen.items():
         if times:
             raw.notes.append(f"{times:,} " + (re.sub(r"(edge|loop)s", r"\1", what, count=1) if times == 1 else what))
-    if len({str(node).casefold() for node in graph}) < len(graph):
-        raw.notes.append("names that differ only in letter case, kept apart")
-    return graph, repeats
+    spellings: dict[str, Any] = {}
+    twins = [(first, node) for node in graph if (first := spellings.setdefault(_bare(node), node)) != node]
+    if twins:
+        raw.notes.append(f"names as alike as {twins[0][0]!r} and {twins[0][1]!r}, kept as different nodes")
+    return graph, bool(repeats or twins)
+
+
+def _bare(label: Any) -> str:
+    return unicodedata.normalize("NFKC", str(label)).casefold().strip(" .")

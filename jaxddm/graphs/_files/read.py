@@ -1,5 +1,6 @@
 """`read_graph`, and the values that go with a graph's nodes."""
 
+import math
 import re
 import warnings
 from collections.abc import Callable, Iterator
@@ -70,9 +71,9 @@ def read_graph(
     kind = None if format is None else one_of(format.lower(), "format", FORMATS)
     with _naming(path):
         raw = _parse(read_bytes(path), kind, weight, encoding, path.name.lower().removesuffix(".gz"))
-        graph, repeats = to_graph(raw, directed, weight is not None)
+        graph, surprising = to_graph(raw, directed, weight is not None)
     graph = adjusted(graph, path.name, raw.notes, reverse, largest_component)
-    if repeats:
+    if surprising:
         warnings.warn(graph.graph["summary"], stacklevel=2)
     return graph
 
@@ -170,6 +171,8 @@ def read_node_values(path: str | Path, graph: nx.Graph, column: str | None = Non
         texts = [(row.line, "".join(row.cells[index : index + 1])) for row in rows]
         read, values = cells.number_reader(texts, sheet.delimiter), {}
         for row, text in zip(rows, texts, strict=True):
-            if values.setdefault(nodes[row.cells[key]], read(*text)) != read(*text):
+            if not math.isfinite(value := read(*text)):
+                raise ValueError(f"line {row.line} has {text[1]!r}. Give a finite number.")
+            if values.setdefault(nodes[row.cells[key]], value) != value:
                 raise ValueError(f"line {row.line} gives node {row.cells[key]!r} a second value. Remove one.")
     return values

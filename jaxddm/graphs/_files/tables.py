@@ -3,7 +3,7 @@
 import re
 
 from . import matrix
-from .cells import Row, Sheet
+from .cells import Row, Sheet, is_number
 from .edge_list import from_edge_list, named_header
 from .raw import Raw
 
@@ -19,12 +19,16 @@ def from_table(sheet: Sheet, kind: str | None, weight: str | None) -> Raw:
         layout = None
     if layout is not None:
         return matrix.from_rows(sheet, *layout)
-    if kind == "matrix" or (
-        len(sheet.rows[-1].cells) > 8 and all(re.match(r"[\d.]", c) for c in sheet.rows[-1].cells[1:])
-    ):
+    widest = max(sheet.rows[:10], key=lambda row: len(row.cells))
+    width, middle = len(widest.cells), sheet.rows[len(sheet.rows) // 2].cells
+    blank_corner = not widest.cells[0] and width > 4
+    if kind == "matrix" or blank_corner or (width > 5 and sum(map(is_number, middle)) >= width - 2):
+        below = [row for row in sheet.rows if row.line > widest.line]
+        odd = next((row for row in below if blank_corner and row.cells[0] not in widest.cells[1:]), None)
+        cause = f"line {odd.line} is headed {odd.cells[0]!r}, which heads no column" if odd else ""
+        cause = cause or f"it has {len(sheet.rows)} rows of {width} cells"
         raise ValueError(
-            f"it has {len(sheet.rows)} rows, the last of {len(sheet.rows[-1].cells)} cells, which is no square matrix "
-            "with matching labels. Mend it, or pass --format edgelist."
+            f"{cause}, so it is no square matrix with matching labels. Mend it, or pass --format edgelist."
         )
     return from_edge_list(sheet, weight)
 
