@@ -33,7 +33,7 @@ def total_error(result):
 
 def time_to_one_per_cent():
     pilot = jd.simulate(PAPER, 3.0, 100_000, progress=False)
-    trials = int(1.02 * 100_000 * (total_error(pilot) ** 2 - 0.003**2) / (0.01**2 - 0.003**2))
+    trials = int(1.1 * 100_000 * (total_error(pilot) ** 2 - 0.003**2) / (0.01**2 - 0.003**2))
     last = jd.sample(PAPER, 3.0, 20_000, progress=False).time.max(1).mean()
     wide = 1 if Machine.current().is_cpu else 64
     contenders = {
@@ -139,15 +139,15 @@ def raw_samples():
         from ssms.basic_simulators.simulator import simulator
 
         theta = {"v": 1.0, "a": 1.0, "z": 0.5, "t": 0.0}
-        for count in {1, threads}:
-            options = {"n_samples": theirs, "delta_t": dt, "max_t": 12.0, "n_threads": count, "random_state": 0}
-            contenders[f"ssm-simulators, {count} threads"] = lambda options=options: simulator(theta, "ddm", **options)
+        options = {"n_samples": theirs, "delta_t": dt, "max_t": 12.0, "random_state": 0}
+        contenders["ssm-simulators"] = lambda: simulator(theta, "ddm", **options)
     cold, warm, results = race(contenders)
     trials, own = results["jaxddm"], ours / warm.pop("jaxddm")
     gaps = np.array([(trials.choice < 0).mean(), trials.time.mean()]) / truth - 1
     figures = {"jaxddm, samples a second": own, "its gaps from the closed forms": gaps, "cold seconds": cold}
     if warm:
-        ratio = own * min(warm.values()) / theirs
-        figures |= {f"{name}, samples a second": theirs / seconds for name, seconds in warm.items()}
+        # Its threads need GSL, which its wheel lacks. So it runs on one core, and is credited with perfect scaling.
+        rate = threads * theirs / warm["ssm-simulators"]
+        figures["ssm-simulators, samples a second on all cores (extrapolated)"], ratio = rate, own / rate
         figures |= {"ratio": ratio, "from the method": trials.dt / dt, "from the kernel": ratio * dt / trials.dt}
     return figures

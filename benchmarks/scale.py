@@ -45,11 +45,11 @@ def large_graphs():
     models = {size: jd.CoupledDDM(jd.graphs.regular(1, size, 4)[0], 0.1) for size in (1_000, 10_000)}
     seconds, result = timed(lambda: jd.simulate(models[10_000], 0.8, 64, progress=False))
     figures = {"10,000 nodes, 64 trials": {"cold seconds": seconds, "dt": result.dt, "peak MB": peak_megabytes()}}
-    options = {"dt": 0.1, "max_time": 6.4, "progress": False}
+    options = {"dt": 0.1, "max_time": 25.6, "progress": False}
     runs = {size: lambda m=m, n=size: jd.simulate(m, 50.0, 1_280_000 // n, **options) for size, m in models.items()}
     warm = race(runs, rounds=2)[1]
     figures["ten times the nodes cost, per step"] = 10 * warm[10_000] / warm[1_000]
-    figures["million node-steps a second"] = 1.28 * 64 / warm[10_000]
+    figures["million node-steps a second"] = 1.28 * 256 / warm[10_000]
     thin = jd.simulate(models[1_000], 0.8, 512, progress=False)
     with mock.patch.object(step, "prefers_sparse", lambda sde: False):
         full = jd.simulate(models[1_000], 0.8, 512, dt=thin.dt, progress=False)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
@@ -30,12 +29,9 @@ class Readout(eqx.Module):
     """Where those odds may stand in for counting errors."""
     quorums: tuple[int, ...] = eqx.field(static=True)
 
-    def log_error(self, choice: Array, pooled: Array) -> Array:
-        """The log of the posterior chance that this choice is wrong."""
-        return jax.nn.log_sigmoid(-self.evidence * choice * pooled)
-
-    def error_chance(self, choice: Array, pooled: Array) -> Array:
-        return jax.nn.sigmoid(-self.evidence * choice * pooled)
+    def error_odds(self, choice: Array, pooled: Array) -> Array:
+        """The posterior log odds that this choice is wrong."""
+        return -self.evidence * choice * pooled
 
     def control(self, pooled: Array, clock: Array) -> Array:
         """Pooled evidence less its drift, at the end of the deciding step. Its mean is zero."""
@@ -120,14 +116,18 @@ def summarize(job: Job, readout: Readout, notes: Notes) -> Summary:
     if job.recorder.pool is not None:
         posterior = with_groups(readout.posterior)
         control = with_groups(readout.control(kept["pooled"], kept["clock"]))
-        log_weight = jnp.where(decided, with_groups(readout.log_error(choice[:, :nodes], kept["pooled"])), -1e30)
-        log_scale = jnp.where(posterior[..., 0], log_weight.max(-1), 0)
-        weight = jnp.where(posterior, jnp.exp(log_weight - log_scale[..., None]), weight)
+        odds = jnp.where(decided, with_groups(readout.error_odds(choice[:, :nodes], kept["pooled"])), -1e30)
+        log_scale = jnp.where(posterior[..., 0], jnp.minimum(odds.max(-1), 0), 0)
+        # The logistic function of the odds, over exp(log_scale).
+        scaled = 1 / (jnp.exp(log_scale[..., None] - odds) + jnp.exp(log_scale[..., None]))
+        weight = jnp.where(posterior, scaled, weight)
 
-    values = jnp.asarray(choice_values(job.process.shape.channels), jnp.float32)
-    choices = (choice[:, :, None] == values[:, None]).sum(-1, dtype=jnp.int32)
+    values = choice_values(job.process.shape.channels)
+    choices = jnp.stack([(choice == value).sum(-1, dtype=jnp.int32) for value in values], -1)
     count = choices.sum(-1, dtype=jnp.int32)
-    features = jnp.where(decided[:, :, None], jnp.stack([time, weight, weight * time, control], 2), 0)
-    mean = features.sum(-1) / jnp.maximum(count, 1)[..., None].astype(jnp.float32)
-    centred = jnp.where(decided[:, :, None], features - mean[..., None], 0)
-    return Summary(count, choices, log_scale, mean, jnp.matmul(centred, centred.mT, precision="highest"))
+    # One array for each feature: stacked, they would be copied twice on the way to a matrix product.
+    features = [time, weight, weight * time, control]
+    means = [jnp.where(decided, each, 0).sum(-1) / jnp.maximum(count, 1).astype(jnp.float32) for each in features]
+    centred = [jnp.where(decided, each - mean[..., None], 0) for each, mean in zip(features, means, strict=True)]
+    scatter = [(centred[min(i, j)] * centred[max(i, j)]).sum(-1) for i in range(4) for j in range(4)]
+    return Summary(count, choices, log_scale, jnp.stack(means, -1), jnp.stack(scatter, -1).reshape(*count.shape, 4, 4))

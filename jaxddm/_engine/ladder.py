@@ -52,8 +52,8 @@ class Climb(NamedTuple):
 class Ladder(Filing):
     levels: Float[Array, "thresholds nodes 1"]
     """Rising, for each node."""
-    places: Int[Array, "thresholds nodes 1"]
-    """The rung of each threshold, in the user's order."""
+    places: Int[Array, "thresholds nodes 1"] | None
+    """The rung of each threshold, if the user's order is another."""
     horizon: Float[Array, ""]
     timed: bool = eqx.field(static=True, default=False)
 
@@ -65,8 +65,7 @@ class Ladder(Filing):
         return Climb(*[jnp.zeros_like(uniforms)] * 3)
 
     def update(self, record: Climb, segment: Segment, crossing: Crossing) -> Climb:
-        # Unrolled, so that it fuses into one pass.
-        reached = sum((crossing.first >= level).astype(jnp.float32) for level in self.levels)
+        reached = (crossing.first >= self.levels).astype(jnp.float32).sum(0)
         rung = at_least(jnp.where(segment.clock < self.horizon, reached, 0), record.rung)
         event = jnp.where(rung > record.rung, crossing.choice * (segment.clock + 1), 0)
         pooled = record.pooled if self.pool is None else self.pool(segment.after)[: len(rung)]
@@ -96,7 +95,8 @@ class Ladder(Filing):
 
         kept = super().read(notes)
         kept = lax.scan(fill, {name: values[-1] for name, values in kept.items()}, kept, reverse=True)[1]
-        rows = (self.places[..., 0], jnp.arange(self.places.shape[1]))
-        kept = {name: values[rows] for name, values in kept.items()}
+        if self.places is not None:
+            rows = (self.places[..., 0], jnp.arange(self.places.shape[1]))
+            kept = {name: values[rows] for name, values in kept.items()}
         event = kept.pop("event")
         return kept | {"choice": jnp.sign(event), "clock": jnp.abs(event) - 1}

@@ -1,5 +1,7 @@
 """Linear maps over the node axis, dense or sparse."""
 
+from functools import reduce
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,15 +20,22 @@ class Dense(eqx.Module):
 
 
 class Sparse(eqx.Module):
-    """A square matrix, as entries sorted by row."""
+    """A square matrix. Each row's first few entries are a table, which fuses into one pass; the rest are a list."""
 
+    table_columns: Int[Array, "width states"]
+    table_values: Float[Array, "width states"]
     rows: Int[Array, "entries"]
     columns: Int[Array, "entries"]
     values: Float[Array, "entries"]
 
     def __call__(self, x: State) -> State:
-        terms = self.values[:, None, None] * x[self.columns]
-        return jax.ops.segment_sum(terms, self.rows, len(x), indices_are_sorted=True)
+        def terms(values: Array, columns: Array) -> Array:
+            return values[:, None, None] * x.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+        total = reduce(jnp.add, map(terms, self.table_values, self.table_columns))
+        if not len(self.rows):
+            return total
+        return total.at[self.rows].add(terms(self.values, self.columns), indices_are_sorted=True)
 
 
 class Chebyshev(eqx.Module):

@@ -41,7 +41,9 @@ class Shares(Recorder):
         error, control = (crossing.choice != self.readout.correct).astype(jnp.float32), record.control
         if self.pool is not None:
             pooled = self.pool(segment.after)[: share.shape[1]]
-            error = jnp.where(self.readout.posterior, self.readout.error_chance(crossing.choice, pooled), error)
+            error = jnp.where(
+                self.readout.posterior, jax.nn.sigmoid(self.readout.error_odds(crossing.choice, pooled)), error
+            )
             # Stopping what is left at the horizon keeps the control's mean at exactly zero.
             stopped = jnp.where(segment.clock + 1 < self.horizon, share, survival)
             control = control + stopped * self.readout.control(pooled, segment.clock)

@@ -135,5 +135,13 @@ def as_operator(matrix: Any, size: int) -> Dense | Chebyshev:
 
 
 def as_sparse(matrix: sp.csr_array) -> Sparse:
+    """The table is as wide as a third of the rows can fill."""
     entries: Any = matrix.tocoo()
-    return Sparse(entries.row, entries.col, entries.data)
+    lengths = np.diff(matrix.indptr)
+    width = int(np.clip(np.quantile(lengths, 2 / 3), 1, 16))
+    place = np.arange(entries.nnz) - matrix.indptr[entries.row]
+    early = place < width
+    table: Any = np.zeros((width, len(lengths)), int), np.zeros((width, len(lengths)))
+    for part, source in zip(table, (entries.col, entries.data), strict=True):
+        part[place[early], entries.row[early]] = source[early]
+    return Sparse(table[0], table[1], entries.row[~early], entries.col[~early], entries.data[~early])

@@ -54,7 +54,7 @@ class Assembly:
         unit, boundary = self.unit[: self.nodes], job.process.boundary
         assert isinstance(boundary, TwoSided) and boundary.bridge is not None
         levels = self._padded(thresholds.initial[0] / unit, axis=1)[..., None]
-        places = levels.argsort(0, kind="stable").argsort(0, kind="stable")
+        places = levels.argsort(0).argsort(0) if (np.diff(levels, axis=0) < 0).any() else None
         ladder = single(Ladder(job.recorder.pool, np.sort(levels, 0), places, job.process.horizon))  # pyright: ignore
         peak = single(Peak(boundary.bridge, self._column(self.sde.start[: self.nodes, 0] / unit)))
         return eqx.tree_at(lambda job: (job.process.boundary, job.recorder), job, (peak, ladder))
