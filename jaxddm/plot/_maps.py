@@ -70,7 +70,7 @@ def network(
         positions = {web.nodes[index]: place for index, place in _layout(plain).items()}
     points, size = np.array([positions[node] for node in web.nodes], float), len(web.nodes)
     area, ends = (
-        float(np.clip(7_000 / size, 9, 380)),
+        float(np.clip(14_000 / size, 4, 380)),
         np.stack([points[web.topology.listeners], points[web.topology.speakers]], 1),
     )
     widths = (
@@ -92,7 +92,7 @@ def network(
                 list(ends),
                 linewidths=widths,
                 colors="0.6",
-                alpha=min(1, 25 / (len(ends) + 1) ** 0.5),
+                alpha=min(1, 18 / (len(ends) + 1) ** 0.5),
                 zorder=1,
             )
         )
@@ -140,7 +140,7 @@ def field(solution: Any, field: str = "error_rate", *, node: Any = None, ax: Axe
         getattr(solution, name)[index] if len(solution.nodes) > 1 else getattr(solution, name) for name in names
     )
     scale = (
-        colors.LogNorm(max(values[values > 0].min(), np.median(values) ** 2, 1e-30), 1, clip=True)
+        colors.LogNorm(max(values[values > 0].min(), min(np.median(values) ** 2, 1e-4), 1e-30), 1, clip=True)
         if field == "error_rate"
         else None
     )
