@@ -127,7 +127,7 @@ def _default_dt(model: Model, threshold: Any, lower: Any, accuracy: Accuracy) ->
         offset = np.ptp(sde.start[:size], axis=1) if sde.is_race else np.abs(sde.start[:size, 0])
         offset = offset + (0 if model.variability is None else spread(model.variability.start_range, size))
         levels, lower = [offset + factor * reach * sde.noise[:size] for factor in (1, 3)], None
-    return Plan(model, levels, lower, accuracy).step.dt
+    return Plan(model, levels, lower, accuracy, smooth=True).step.dt
 
 
 def _with_stand_ins(model: Model, values: dict[str, Any]) -> Model:

@@ -49,6 +49,13 @@ def test_one_node_is_the_single_ddm(drift, threshold, keywords):
     assert_matches(result, single_ddm(drift, threshold, **keywords))
 
 
+def test_a_start_beside_a_threshold_needs_no_tiny_step():
+    result = jd.simulate(jd.CoupledDDM(nx.complete_graph(2), 0.2, start=0.98), 1.0, 1_000_000)
+    exact = jd.pde.solve(jd.ReducedDDM(1, 4.0, 0.2, np.sqrt(1 / 2), start=0.98), 1.0)
+    assert_matches(result, {field: getattr(exact, field) for field in FIELDS})
+    assert result.dt > 10 * 0.02**2
+
+
 def test_negative_drift_is_the_mirror_image():
     result = jd.simulate(jd.CoupledDDM(NINE, -0.1, start=-0.5), 1.0, lower=-2.0)
     assert_matches(result, CASES["paper_biased"])

@@ -49,7 +49,7 @@ class Machine(NamedTuple):
         cells = shape.thresholds * shape.nodes
         rows = max(shape.states * shape.channels, working_rows or cells)
         if self.is_cpu:
-            wanted, fewest, filed, block = 12_000, 64 if rows < 2_500 else 16, 2**22, 8
+            wanted, fewest, filed, block = 12_000, 64 if rows < 2_500 else 32 if rows < 20_000 else 16, 2**22, 8
         else:
             local = next(device for device in self.devices if device.process_index == jax.process_index())
             memory = (local.memory_stats() or {}).get("bytes_limit", 2**32)

@@ -73,7 +73,7 @@ class Objective:
         """From the trials that begin at `first`. It advances `self.trials` past them."""
         levels, total = self.thresholds(point), 0.0
         for chance, model, correct in self.cases:
-            plan = Plan(model, [levels[0]], levels[1] if len(levels) > 1 else None, self.accuracy, correct)
+            plan = Plan(model, [levels[0]], levels[1] if len(levels) > 1 else None, self.accuracy, correct, smooth=True)
             assembly = Assembly(model, plan.sde, plan.flow, plan.step)
             smooth, parameters = assemble(assembly, plan.thresholds, len(levels) == 1, correct, self.key)
             values, slopes = map(np.array, _figures(*self._sums(smooth, parameters, first, plan, report)))

@@ -95,7 +95,7 @@ def optimize_weights(
     levels, before, doubts = _assess(model, criterion, fixed, key, worst, progress)
 
     accuracy = check_accuracy(None, None)
-    plan = Plan(model, [levels], None, accuracy)
+    plan = Plan(model, [levels], None, accuracy, smooth=True)
     # The weights will gather on fewer edges, which needs a shorter step than they do now.
     dt = plan.step.dt / 1.5
     sizes = {

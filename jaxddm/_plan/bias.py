@@ -33,6 +33,7 @@ class Features(NamedTuple):
     moving: Literal["no", "smoothly", "anyhow"]
     grouped: bool
     limit: float
+    timed: bool
 
 
 def step_bias(dt: float, scales: Scales, features: Features) -> float:
@@ -48,9 +49,10 @@ def step_bias(dt: float, scales: Scales, features: Features) -> float:
     bias += 8 * ndtr(-(scales.width - scales.drift * dt) / root)
 
     # Putting decisions at mid-step aliases the time's characteristic function at the step's frequency.
+    # Drawing them inside the step leaves only the bend of the path.
     speed = np.maximum(scales.nearest / scales.time, scales.drift)
     aliased = np.exp(-scales.nearest * (np.real(np.sqrt(speed**2 + 4j * np.pi / dt)) - speed))
-    bias += np.minimum(aliased, 1) * 0.6 / steps
+    bias += np.minimum(aliased, 1) * (0.05 * bend if features.timed else 0.6 / steps)
 
     if features.rivals > 1:
         bias += 0.001 * np.log2(features.rivals) * reach**1.5

@@ -117,7 +117,7 @@ def from_polynomials(flow: Flow, dt: float, tolerance: float) -> StepMatrices:
 
 
 def _chebyshev_diagonals(matrix: sp.csr_array) -> np.ndarray:
-    """The diagonals of T₀ to T₄ of a symmetric matrix. Its square may be dense, so it is formed a few rows at a time."""
+    """The diagonals of T₀ to T₄ of a symmetric matrix. Its square may be dense, so it is formed in strips."""
     size, parts = len(matrix.diagonal()), []
     for begin in range(0, size, height := max(20_000_000 // size, 1)):
         rows = matrix[begin : begin + height]

@@ -122,7 +122,9 @@ class Plan:
         accuracy: Accuracy,
         correct: Any = None,
         group: Any = None,
+        smooth: bool = False,
     ) -> None:
+        """`smooth` is for the surrogate, which always puts decisions at mid-step."""
         self.model, self.accuracy = check_model(model), accuracy
         if is_traced(model, uppers, lower):
             raise ValueError(
@@ -140,7 +142,7 @@ class Plan:
         self.posterior = posterior_mask(
             model, self.conserved, self.thresholds, None if correct is None else self.correct
         )
-        arguments = (self.thresholds, self.correct, self.posterior, accuracy, bool(self.groups))
+        arguments = (self.thresholds, self.correct, self.posterior, accuracy, bool(self.groups), not smooth)
         self.step = choose_step(model, self.sde, self.flow, *arguments)
 
     @property
@@ -157,7 +159,9 @@ class Plan:
         """With `every_trial`, times are continuous and nothing is kept for the estimators."""
         assembly = Assembly(self.model, self.sde, self.flow, self.step, size)
         conserved = None if every_trial else self.conserved
-        timed = (every_trial or bool(self.groups) or self.step.scheme == "exchange") and not self.accuracy.euler
+        timed = (
+            every_trial or bool(self.groups) or self.step.timed or self.step.scheme == "exchange"
+        ) and not self.accuracy.euler
         recorder = FirstPassage(assembly.pool(conserved), timed)
         readout = assembly.readout(conserved, self.correct, self.posterior, tuple(self.groups.values()))
         work = assembly_work(assembly, self.thresholds, key, recorder, readout)

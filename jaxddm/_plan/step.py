@@ -39,6 +39,8 @@ class Step(NamedTuple):
     """Roughly, until a trial's last node decides."""
     may_not_end: bool
     """Whether only a trial run can tell that the thresholds are within reach."""
+    timed: bool = False
+    """Whether the step counts on decisions being timed inside it."""
 
 
 def prefers_sparse(sde: SDE) -> bool:
@@ -70,6 +72,7 @@ def choose_step(
     posterior: np.ndarray,
     accuracy: Accuracy,
     grouped: bool = False,
+    can_time: bool = False,
 ) -> Step:
     sparse = prefers_sparse(sde)
     scheme = scheme_for(sde, flow, sparse, accuracy.euler)
@@ -80,7 +83,9 @@ def choose_step(
         scales = survey.scales(passage, posterior)
         schedule = thresholds.schedule
         moving = "no" if schedule is None else "smoothly" if schedule.is_smooth else "anyhow"
-        features = Features(scheme, max(sde.drift.shape[1] - 1, 1), moving, grouped, limit)
+        # From a start beside a threshold, mid-step timing would need steps far too short for the slow trials.
+        timed = can_time and not accuracy.euler and bool((scales.nearest < scales.width / 12).any())
+        features = Features(scheme, max(sde.drift.shape[1] - 1, 1), moving, grouped, limit, timed)
         dt = accuracy.dt or _longest_step(scales, features, accuracy.tolerance, survey.earliest)
         if accuracy.max_time is not None:
             dt = limit / math.ceil(limit / dt * (1 - 1e-9))
@@ -103,7 +108,7 @@ def choose_step(
     mean_steps = min(2.3 * float(times.max()), limit) * (1 / dt + meetings)
     if mean_steps > _limits.MEAN_STEPS:
         raise _out_of_reach(model, thresholds, times, mean_steps, dt)
-    return Step(dt, tolerance, scheme, sparse, round(horizon), mean_steps, may_not_end)
+    return Step(dt, tolerance, scheme, sparse, round(horizon), mean_steps, may_not_end, timed)
 
 
 class _Survey:

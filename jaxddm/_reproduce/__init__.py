@@ -31,11 +31,14 @@ def reproduce(folder: Path, quick: bool, seed: int) -> str:
     effort = Effort(20_000, 4_096, seed) if quick else Effort(400_000, 40_000, seed)
     folder.mkdir(parents=True, exist_ok=True)
     findings: list[Finding] = []
+    remarks: list[str] = []
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", UserWarning)
         for number, study in enumerate(_STUDIES, 1):
             print(f"[{number}/{len(_STUDIES)}] {study.__name__.replace('_', ' ')}", file=sys.stderr, flush=True)
+            before = len(doubts)
             found = study(effort)
+            remarks += [f"In {study.__name__.replace('_', ' ')}: {doubt.message}" for doubt in doubts[before:]]
             for finding in found if isinstance(found, list) else [found]:
                 save_panels(folder / f"{finding.name}.png", finding.panels, min(len(finding.panels), 3), finding.title)
                 write_atomically(folder / f"{finding.name}.csv", csv_bytes(finding.data))
@@ -51,7 +54,7 @@ def reproduce(folder: Path, quick: bool, seed: int) -> str:
     summary = (
         f"Of {len(claims)} claims, {tally['holds']} hold, {tally['fails']} fail and {tally['unclear']} are unclear."
     )
-    report = _report(findings, effort, summary, list(dict.fromkeys(str(doubt.message) for doubt in doubts)))
+    report = _report(findings, effort, summary, list(dict.fromkeys(remarks)))
     write_atomically(folder / "report.md", report.encode())
     return f"{summary} See {str(folder / 'report.md')!r}."
 

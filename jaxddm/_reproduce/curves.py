@@ -196,7 +196,8 @@ def against_centralized(effort: Effort) -> list[Finding]:
     claims = _agreement(
         "The corrected centralized DDM is fairly accurate",
         "nodes 1, 2 and 6, thresholds 5 to 8",
-        *large,
+        large[0],
+        large[1],
         within,
     )
     lines = [(table, "-", colour(index)) for index, table in enumerate(corrected)]

@@ -52,8 +52,9 @@ class Effort(NamedTuple):
     seed: int
 
 
-def worst_ratio(text: str, test: str, values: Any, values_se: Any, truth: Any, truth_se: Any, within: float) -> Claim:
-    """The claim that every ratio of `values` to `truth` is this near to 1."""
+def worst_ratio(text: str, test: str, *figures: Any) -> Claim:
+    """From values, their errors, truths, their errors and a margin: the claim that every ratio is that near to 1."""
+    values, values_se, truth, truth_se, within = figures
     ratio = np.ravel(values / truth)
     se = np.abs(ratio) * np.ravel(np.hypot(values_se / values, truth_se / truth))
     worst = np.argmax(np.abs(ratio - 1))

@@ -70,7 +70,7 @@ def network(
         positions = {web.nodes[index]: place for index, place in _layout(plain).items()}
     points, size = np.array([positions[node] for node in web.nodes], float), len(web.nodes)
     area, ends = (
-        float(np.clip(14_000 / size, 4, 380)),
+        float(np.clip(3_000 / size**0.77, 4, 380)),
         np.stack([points[web.topology.listeners], points[web.topology.speakers]], 1),
     )
     widths = (

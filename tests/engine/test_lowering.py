@@ -6,6 +6,7 @@ import jax
 import networkx as nx
 import numpy as np
 import pytest
+from jax.export import export
 
 import jaxddm as jd
 from jaxddm._driver import Stack
@@ -26,12 +27,12 @@ CASES = {
 }
 
 
-def check(function, *arguments):
-    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+def check(function, *arguments, multiplies=True):
+    text = export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     # With x64 on, Python's own scalars are float64 until XLA folds them. No array may be.
     assert not re.findall(r".*(?:callback|infeed|outfeed|xf64>).*", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products
+    assert bool(products) == multiplies
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 
@@ -44,7 +45,14 @@ def test_the_loop_lowers(name, x64):
             0, every_trial=name == "directed"
         )
         stack = Stack(Machine.current(), Layout(128, 1_024, 32), [work], decisions if name == "directed" else summarize)
-        check(stack.kernel.__wrapped__, *stack.pace, stack.jobs, stack.readouts, stack.empty())
+        check(
+            stack.kernel.__wrapped__,
+            *stack.pace,
+            stack.jobs,
+            stack.readouts,
+            stack.empty(),
+            multiplies=name not in ("gossip", "custom"),
+        )
     finally:
         jax.config.update("jax_enable_x64", False)
 
