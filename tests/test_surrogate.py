@@ -92,6 +92,7 @@ def test_it_maps_and_shows_what_is_undecided():
     assert_close(found.undecided[:, 0], np.sqrt(truth * (1 - truth) / 40_000), truth)
 
 
+@pytest.mark.slow
 def test_memory_is_flat_in_the_horizon_forwards_and_its_square_root_in_reverse():
     def memory(transform, horizon):
         def time(drift):

@@ -11,7 +11,7 @@ from tests.truth import NINE, ONE, OPTIMA, assert_close
 
 PAPER = jd.CoupledDDM(NINE, 0.1)
 CRITERIA = {"bayes": jd.BayesRisk(200.0), "reward": jd.RewardRate(0.5, 40.0, 60.0), "wald": jd.Wald(0.01)}
-STARTS = [pytest.param(name, initial, marks=pytest.mark.slow) for name in ("reward", "wald") for initial in (0.5, 8.0)]
+STARTS = [pytest.param(name, initial, marks=pytest.mark.slow) for name in CRITERIA for initial in (0.5, 8.0)]
 
 
 def assert_near(best, truth, field="threshold"):
@@ -20,9 +20,7 @@ def assert_near(best, truth, field="threshold"):
     assert_close(getattr(best, field), getattr(best, f"{field}_se"), np.asarray(truth), bias=0.005)
 
 
-@pytest.mark.parametrize(
-    ("name", "initial"), [*((name, None) for name in CRITERIA), ("bayes", 0.5), ("bayes", 8.0), *STARTS]
-)
+@pytest.mark.parametrize(("name", "initial"), [*((name, None) for name in CRITERIA), *STARTS])
 def test_it_finds_the_true_optima(name, initial):
     best, truth = jd.optimize(PAPER, CRITERIA[name], initial=initial), OPTIMA[name]
     assert best.converged

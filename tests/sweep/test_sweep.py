@@ -53,6 +53,7 @@ def test_cutting_a_cell_into_parts_or_putting_it_last_changes_nothing(monkeypatc
     np.testing.assert_allclose(jd.sweep(*arguments)["decision_time"], whole["decision_time"], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_other_models_run_too():
     race = jd.sweep(jd.CoupledRace, [nx.path_graph(3)], {"drifts": [[0.5, 0, 0], [0, 0, 0.5]], "threshold": 1.0}, 4_000)
     assert race["choice_probability"].isel(graph=0, node=0).argmax("choice").values.tolist() == [0, 2]
