@@ -28,6 +28,12 @@ def at_least(value: Array, floor: Array | float) -> Array:
     return jnp.where(value < floor, floor, value)
 
 
+def side(value: Array) -> Array:
+    """±1, from the sign bit. Products with it stay products, where a `where` would make each a slower choice."""
+    bits = lax.bitcast_convert_type(lax.stop_gradient(value), jnp.int32)
+    return lax.bitcast_convert_type((bits & -(2**31)) | 0x3F800000, jnp.float32)
+
+
 class Bridge(eqx.Module):
     """The chance that a path stayed below a threshold between two points.
 
@@ -48,11 +54,15 @@ class Bridge(eqx.Module):
 
     def survival(self, a: Cells, b: Cells, retreat: Cells | None) -> Cells:
         a, b = at_least(a, 0), at_least(b, 0)
-        exponent = 2 * a * b
-        if retreat is not None:
-            exponent = exponent * self.stiffness * self.factor(a + b, retreat) ** 2
-        # The floor keeps exp clear of subnormal numbers, which are slow.
-        return 1 - jnp.exp(at_least(-exponent, -30))
+        if retreat is None:
+            return 1 - _decayed(a * b)
+        return 1 - _decayed(a * b * self.stiffness * self.factor(a + b, retreat) ** 2)
+
+
+def _decayed(x: Array) -> Array:
+    """exp(−2x) to within 7e-5, for x ≥ 0, as a cubic to the 16th power: half the instructions of XLA's exp."""
+    x = jnp.where(x > 10, 10, x)
+    return (1 + x * (-0.12495293 + x * (0.0077070247 - x * 0.00026487063))) ** 16
 
 
 class Boundary(eqx.Module):
@@ -75,10 +85,10 @@ class TwoSided(Boundary):
         x, y = segment.before[:nodes, 0], segment.after[:nodes, 0]
         # Without a bridge, only the step's end is looked at.
         total = 2 * y if self.bridge is None else x + y
-        up = 2 * total > begin[0] + begin[1] + end[0] + end[1]
-        a = jnp.where(up, begin[0] - x, x - begin[1])
-        b = jnp.where(up, end[0] - y, y - end[1])
-        choice = jnp.where(up, jnp.float32(1), jnp.float32(-1))
+        lean = total - (begin[0] + begin[1] + end[0] + end[1]) / 2
+        up, choice = lean >= 0, side(lean)
+        a = jnp.where(up, begin[0], -begin[1]) - choice * x
+        b = jnp.where(up, end[0], -end[1]) - choice * y
         retreat = None if segment.sag is None else -choice * segment.sag[:nodes, 0]
         if level_sag is not None:
             receding = jnp.where(up, level_sag[0], -level_sag[1])
