@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -41,7 +42,7 @@ class Stack:
         arrays = [(part[0], work.readout) for part, work in zip(parts, works, strict=True)]
         self.jobs, self.readouts = machine.put(jax.tree.map(lambda *leaves: np.stack(leaves), *arrays))
         self.machine, self.kernel = machine, devices.kernel(machine, layout, parts[0][1], read)
-        self.empty = partial(lanes.empty, works[0].job, layout, len(works))
+        self.tile, self.empty = layout.tile, partial(lanes.empty, works[0].job, layout, len(works))
         block_cost = step_cost(works[0]) * layout.lanes * layout.block * len(works) / len(machine.devices)
         most = max(_CPU_SLICE * machine.speed / block_cost, 1)
         # A trial wastes half a chunk at its end, and a refill costs about as much as one step.
@@ -49,7 +50,7 @@ class Stack:
         self.pace = (np.int32(blocks), np.int32(max(most / blocks, 1)))
 
     def run(self, first: Sequence[int], count: Sequence[int], report: Report) -> list[Any]:
-        """What `read` makes of each job's trials."""
+        """For each job, what `read` makes of its trials, as a stack of tiles."""
         ranges = self.machine.put((np.array(first, np.uint32), np.array(count, np.int32)))
         jobs = eqx.tree_at(lambda job: (job.first, job.count), self.jobs, ranges)
         progress, left = self.machine.put(self.empty()), sum(count)
@@ -60,7 +61,8 @@ class Stack:
             if not (left := now):
                 break
         results = self.machine.get(reading)
-        return [jax.tree.map(lambda leaf, index=index: leaf[index], results) for index in range(len(count))]
+        used = [np.s_[job, : math.ceil(trials / self.tile) or 1] for job, trials in enumerate(count)]
+        return [jax.tree.map(itemgetter(tiles), results) for tiles in used]
 
 
 def in_order(tasks: Iterable[Callable[[Report], T]], threads: int, report: Report) -> Iterator[T]:

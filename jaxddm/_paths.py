@@ -53,7 +53,7 @@ def paths(
     check_kept(trials * end * plan.sde.drift.size, "The paths")
 
     trial = jnp.arange(trials, dtype=jnp.uint32)
-    walk = work.job.begin(work.job.crossing_keys(), trial)
+    walk = work.job.begin(work.job.crossing_keys(), trial.astype(jnp.int32))
     clocks, states = [np.zeros((1, trials))], [np.asarray(walk.state[0])[None]]
     while clocks[-1][-1].min() < end:
         walk, (clock, state, _) = _block(work.job, trial, walk)

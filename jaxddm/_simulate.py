@@ -160,7 +160,7 @@ def _start(plan: Plan, key: Any, trials: int, batch_size: Any, every_trial: bool
         dear = plan.step.horizon * runner.layout.lanes * rows > 1e9
         size, reading = next((Runner(work, read, 16) if dear else runner).pieces(0, 16, lambda _: None))
         decided = (reading[1][..., :size] != 0).sum(-1) if every_trial else reading.decided
-        if decided[:, : len(plan.model.nodes)].min() < size / 2:
+        if decided.sum(0)[:, : len(plan.model.nodes)].min() < size / 2:
             raise ValueError(
                 f"The threshold is out of practical reach: most of the first {size} trials were undecided at "
                 f"the limit, time {plan.step.horizon * plan.step.dt:.3g}. Lower the threshold, check that the "
@@ -232,19 +232,14 @@ def draw_samples(plan: Plan, key: Any, trials: Any, batch_size: Any = None, prog
     runner, done = _start(plan, key, trials, batch_size, every_trial=True), 0
     time, choice = (np.empty((trials, len(nodes) + len(rules)), kind) for kind in (np.float64, np.int32))
     with progress_bar(trials, progress) as bar:
-        for size, (times, choices) in runner.pieces(0, trials, bar.update):
-            time[done : done + size], choice[done : done + size] = (
-                times[0, :, :size].T,
-                choices[0, :, :size].T,
-            )
+        for size, readings in runner.pieces(0, trials, bar.update):
+            for kept, tiles in zip((time, choice), readings, strict=True):
+                kept[done : done + size] = tiles[:, 0].swapaxes(1, 2).reshape(-1, kept.shape[1])[:size]
             done += size
     time *= plan.step.dt
     time[choice == 0] = np.nan
-    step, own, rest = (
-        (choice_values(plan.sde.drift.shape[1]), plan.step.dt, plan.step.tolerance),
-        slice(len(nodes)),
-        slice(len(nodes), None),
-    )
+    step = (choice_values(plan.sde.drift.shape[1]), plan.step.dt, plan.step.tolerance)
+    own, rest = slice(len(nodes)), slice(len(nodes), None)
     group = Samples(rules, time[:, rest], choice[:, rest], np.full(len(rules), plan.correct[0]), *step, None, ())
     doubts = tuple(undecided_doubts(plan, (choice[:, own] == 0).mean(0)))
     return Samples(nodes, time[:, own], choice[:, own], np.array(plan.correct), *step, group if rules else None, doubts)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -49,14 +48,17 @@ class Machine(NamedTuple):
         cells = shape.thresholds * shape.nodes
         rows = max(shape.states * shape.channels, working_rows or cells)
         if self.is_cpu:
-            wanted, fewest, filed, block = 12_000, 64 if rows < 2_500 else 32 if rows < 20_000 else 16, 2**22, 8
+            wanted, filed, turns, read, block = 12_000, 2**22, 128, 2**16, 8
+            fewest, most = 64 if rows < 2_500 else 32 if rows < 20_000 else 16, 2**11
         else:
             local = next(device for device in self.devices if device.process_index == jax.process_index())
             memory = (local.memory_stats() or {}).get("bytes_limit", 2**32)
-            wanted, fewest, filed, block = min(memory // 4_096, 2**22), 32, min(memory // 256, 2**26), 32
+            wanted, filed, turns, read, block = min(memory // 4_096, 2**22), min(memory // 256, 2**26), 32, 2**24, 32
+            fewest, most = 32, 2**18
         if lanes is None:
-            lanes = min(max(1 << max(wanted // rows, 1).bit_length() - 1, fewest), 2**11 if self.is_cpu else 2**18)
-        return Layout(lanes, max(min(32 * lanes, filed // cells), lanes), block)
+            lanes = min(max(1 << max(wanted // rows, 1).bit_length() - 1, fewest), most)
+        # Lanes idle while a job's last trials end, so each should have had many turns by then.
+        return Layout(lanes, max(read // cells, 128), 1, block).holding(max(min(turns * lanes, filed // cells), lanes))
 
     def put(self, stack: Any) -> Any:
         """Share out a stack of host arrays along its first axis."""
@@ -115,9 +117,6 @@ def kernel(machine: Machine, layout: Layout, rest: Any, read: Callable[..., Any]
     def run(blocks: jax.Array, chunks: jax.Array, arrays: Job, readouts: Any, progress: Progress) -> Any:
         jobs = join(arrays, rest)
         progress = lanes.run(jobs, progress, blocks, chunks, layout)
-        unfinished = lanes.unfinished(jobs, progress)
-        reading = jax.jit(lambda: eqx.filter_vmap(read)(jobs, readouts, progress.notes))
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(reading))
-        return progress, unfinished, jax.lax.cond(unfinished.any(), lambda: blank, reading)
+        return progress, lanes.unfinished(jobs, progress), lanes.read_tiles(read, jobs, readouts, progress, layout)
 
     return machine.compile(run, shared=2, donate=(4,))

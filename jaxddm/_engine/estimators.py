@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .lanes import Job
 from .noise import Stream, stream_keys, uniforms
-from .recorders import Notes
 
 Trials = Float[Array, "thresholds nodes trials"]
 
@@ -56,12 +55,8 @@ def choice_values(channels: int) -> tuple[int, ...]:
     return (1, -1) if channels == 1 else tuple(range(1, channels + 1))
 
 
-def decisions(job: Job, readout: Readout, notes: Notes) -> tuple[Trials, Trials]:
+def decisions(job: Job, readout: Readout, kept: dict[str, Trials]) -> tuple[Trials, Trials]:
     """Times and choices: the nodes', then each group's. Choice 0 is no decision."""
-    return _decisions(job, readout, job.recorder.read(notes))
-
-
-def _decisions(job: Job, readout: Readout, kept: dict[str, Trials]) -> tuple[Trials, Trials]:
     shape, trial = job.process.shape, job.first + jnp.arange(kept["choice"].shape[-1], dtype=jnp.uint32)
 
     def draw(stream: Stream, index: int = 0) -> Array:
@@ -102,9 +97,8 @@ def _groups(time: Trials, choice: Trials, values: tuple[int, ...], quorums: tupl
     return jnp.where(first < jnp.inf, first, 0), jnp.where(first < jnp.inf, options[reached.argmin(0)], 0)
 
 
-def summarize(job: Job, readout: Readout, notes: Notes) -> Summary:
-    kept = job.recorder.read(notes)
-    time, choice = _decisions(job, readout, kept)
+def summarize(job: Job, readout: Readout, kept: dict[str, Trials]) -> Summary:
+    time, choice = decisions(job, readout, kept)
     choice = jnp.where(jnp.arange(choice.shape[-1], dtype=jnp.int32) < job.count, choice, 0)
     decided, nodes = choice != 0, job.process.shape.nodes
 

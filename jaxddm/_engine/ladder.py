@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .boundary import Boundary, Bridge, Cells, Crossing, at_least
+from .boundary import Boundary, Bridge, Cells, Crossing
 from .dynamics import Segment
-from .recorders import Filing, Notes
+from .recorders import Filing, Notes, event
 
 
 class Peak(Boundary):
@@ -43,15 +43,19 @@ class Peak(Boundary):
 
 
 class Climb(NamedTuple):
-    rung: Float[Array, "nodes lanes"]
-    event: Float[Array, "nodes lanes"]
-    """If the last step raised the rung, its choice × the time at its end; else 0."""
-    pooled: Float[Array, "nodes lanes"]
+    rung: Int[Array, "nodes lanes"]
+    floor: Int[Array, "nodes lanes"]
+    """Where the node's notes would go for rung 0."""
+    cell: Int[Array, "nodes lanes"]
+    """Where the last step's notes go: under the highest threshold that it reached, or nowhere if none was new."""
+    notes: dict[str, Float[Array, "nodes lanes"]]
 
 
 class Ladder(Filing):
     levels: Float[Array, "thresholds nodes 1"]
     """Rising, for each node."""
+    density: Float[Array, "nodes 1"] | None
+    """Thresholds in a unit of height, if they are evenly spaced."""
     places: Int[Array, "thresholds nodes 1"] | None
     """The rung of each threshold, if the user's order is another."""
     horizon: Float[Array, ""]
@@ -61,42 +65,41 @@ class Ladder(Filing):
     def fields(self) -> tuple[str, ...]:
         return ("event",) if self.pool is None else ("event", "pooled")
 
-    def init(self, uniforms: Float[Array, "nodes lanes"], thresholds: int) -> Climb:
-        return Climb(*[jnp.zeros_like(uniforms)] * 3)
+    def init(self, uniforms: Float[Array, "nodes lanes"], row: Array, thresholds: int) -> Climb:
+        floor = (row * thresholds - 1) * len(uniforms) + jnp.arange(len(uniforms), dtype=jnp.int32)[:, None]
+        return Climb(0 * floor, floor, floor, dict.fromkeys(self.fields, jnp.zeros_like(uniforms)))
+
+    def _rung(self, height: Array) -> Array:
+        if self.density is None:
+            return (height >= self.levels).sum(0, dtype=jnp.int32)
+        return jnp.minimum((height - self.levels[0]) * self.density + 1, len(self.levels)).astype(jnp.int32)
 
     def update(self, record: Climb, segment: Segment, crossing: Crossing) -> Climb:
-        reached = (crossing.first >= self.levels).astype(jnp.float32).sum(0)
-        rung = at_least(jnp.where(segment.clock < self.horizon, reached, 0), record.rung)
-        event = jnp.where(rung > record.rung, crossing.choice * (segment.clock + 1), 0)
-        pooled = record.pooled if self.pool is None else self.pool(segment.after)[: len(rung)]
-        return Climb(rung, event, jnp.broadcast_to(pooled, rung.shape))
+        rung = jnp.maximum(jnp.where(segment.clock < self.horizon, self._rung(crossing.first), 0), record.rung)
+        cell = jnp.where(rung > record.rung, record.floor + rung * len(rung), -1)
+        notes = {"event": event(segment, crossing)}
+        if self.pool is not None:
+            notes["pooled"] = jnp.broadcast_to(self.pool(segment.after)[: len(rung)], rung.shape)
+        return Climb(rung, record.floor, cell, notes)
 
     def finished(self, record: Climb) -> Array:
         return (record.rung >= len(self.levels)).all(0)
 
-    def file_steps(self, notes: Notes, records: Climb, place: Array) -> Notes:
-        """Each event goes under the highest threshold that it reached."""
-        capacity, thresholds, nodes = notes["event"].shape
-        cell = (place * thresholds + records.rung.astype(jnp.int32) - 1) * nodes + jnp.arange(nodes, dtype=jnp.int32)[
-            :, None
-        ]
-        cell = jnp.where((records.event != 0) & (place < capacity), cell, notes["event"].size).ravel()
+    def file_steps(self, notes: Notes, records: Climb) -> Notes:
         return {
-            name: kept.ravel().at[cell].set(getattr(records, name).ravel(), mode="drop").reshape(kept.shape)
+            name: kept.at[records.cell].set(records.notes[name], mode="drop", wrap_negative_indices=False)
             for name, kept in notes.items()
         }
 
-    def read(self, notes: Notes) -> dict[str, Cells]:
+    def read(self, kept: dict[str, Cells]) -> dict[str, Cells]:
         """A threshold without an event was passed in the step that reached the next one up."""
 
-        def fill(above: Notes, own: Notes) -> tuple[Notes, Notes]:
+        def fill(above: dict[str, Array], own: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
             filled = {name: jnp.where(own["event"] != 0, own[name], above[name]) for name in own}
             return filled, filled
 
-        kept = super().read(notes)
         kept = lax.scan(fill, {name: values[-1] for name, values in kept.items()}, kept, reverse=True)[1]
         if self.places is not None:
             rows = (self.places[..., 0], jnp.arange(self.places.shape[1]))
             kept = {name: values[rows] for name, values in kept.items()}
-        event = kept.pop("event")
-        return kept | {"choice": jnp.sign(event), "clock": jnp.abs(event) - 1}
+        return super().read(kept)

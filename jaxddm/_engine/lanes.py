@@ -1,6 +1,8 @@
 """No idle lanes: between chunks of steps, a lane whose trial has ended takes the next."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,10 +23,21 @@ class Layout(NamedTuple):
     """How trials are laid out on a device. No trial depends on it."""
 
     lanes: int
-    capacity: int
-    """The most trials in one job."""
+    tile: int
+    """Trials whose notes are read at once."""
+    tiles: int
     block: int
     """Steps whose noise is drawn at once."""
+
+    @property
+    def capacity(self) -> int:
+        """The most trials in one job."""
+        return self.tile * self.tiles
+
+    def holding(self, trials: int) -> "Layout":
+        """With tiles no larger, and just room for these trials."""
+        tiles = math.ceil(trials / self.tile)
+        return self._replace(tile=math.ceil(trials / tiles), tiles=tiles)
 
 
 class Job(eqx.Module):
@@ -38,8 +51,9 @@ class Job(eqx.Module):
     def crossing_keys(self) -> Keys:
         return noise.stream_keys(self.process.key, Stream.CROSSING, self.process.shape.nodes)
 
-    def begin(self, keys: Keys, trial: UInt32[Array, "lanes"]) -> Walk:
-        record = self.recorder.init(noise.uniforms(keys, trial)[:, 0], self.process.shape.thresholds)
+    def begin(self, keys: Keys, slot: Int[Array, "lanes"]) -> Walk:
+        trial = self.first + slot.astype(jnp.uint32)
+        record = self.recorder.init(noise.uniforms(keys, trial)[:, 0], slot, self.process.shape.thresholds)
         return self.process.begin(trial, record)
 
 
@@ -52,17 +66,16 @@ class Progress(NamedTuple):
 
 
 @eqx.filter_jit
-def _begin(job: Job, trial: Array) -> Walk:
-    return job.begin(job.crossing_keys(), trial)
+def _begin(job: Job, slot: Array) -> Walk:
+    return job.begin(job.crossing_keys(), slot)
 
 
 def empty(job: Job, layout: Layout, jobs: int) -> Progress:
     """On the host, for a stack of jobs like this one: lanes for a refill to start."""
-    walk = eqx.filter_eval_shape(_begin, job, np.zeros(layout.lanes, np.uint32))
+    walk = eqx.filter_eval_shape(_begin, job, np.zeros(layout.lanes, np.int32))
     walk = jax.tree.map(lambda leaf: np.zeros((jobs, *leaf.shape), leaf.dtype), walk)
-    notes = {
-        name: np.zeros((jobs, layout.capacity, *job.process.shape[:2]), np.float32) for name in job.recorder.fields
-    }
+    cells = layout.capacity * math.prod(job.process.shape[:2])
+    notes = {name: np.zeros((jobs, cells), np.float32) for name in job.recorder.fields}
     return Progress(walk, np.full((jobs, layout.lanes), -1, np.int32), np.zeros(jobs, np.int32), notes)  # pyright: ignore
 
 
@@ -74,7 +87,7 @@ def _refill(job: Job, keys: Keys, progress: Progress) -> Progress:
     notes = job.recorder.file_trials(notes, walk.record, place, job.process.horizon)
     order = jnp.cumsum(ended, dtype=jnp.int32)
     slot = jnp.where(ended, started + order - 1, slot)
-    fresh = job.begin(keys, job.first + slot.astype(jnp.uint32))
+    fresh = job.begin(keys, slot)
     walk = jax.tree.map(lambda new, old: jnp.where(ended, new, old), fresh, walk)
     return Progress(walk, slot, started + order[-1], notes)
 
@@ -83,6 +96,14 @@ def unfinished(jobs: Job, progress: Progress) -> Int[Array, "jobs"]:
     """Trials not yet filed. Every trial that starts must end, or slow ones would be under-counted."""
     running = ((progress.slot >= 0) & (progress.slot < jobs.count[:, None])).sum(-1, dtype=jnp.int32)
     return running + jnp.maximum(jobs.count - progress.started, 0)
+
+
+def each_job(function: Callable[..., Any], jobs: Job, *stacks: Any) -> Any:
+    """vmap over a stack of jobs. A lone job is unstacked, which spares its scatters a column of indices."""
+    if len(jobs.count) > 1:
+        return eqx.filter_vmap(function)(jobs, *stacks)
+    alone = jax.tree.map(lambda leaf: leaf[0] if eqx.is_array(leaf) else leaf, (jobs, *stacks))
+    return jax.tree.map(lambda leaf: leaf[None], function(*alone))
 
 
 def run(jobs: Job, progress: Progress, blocks: Array, chunks: Array, layout: Layout) -> Progress:
@@ -95,19 +116,42 @@ def run(jobs: Job, progress: Progress, blocks: Array, chunks: Array, layout: Lay
         progress = _refill(job, crossing_keys, progress)
         trial = job.first + progress.slot.astype(jnp.uint32)
 
-        place = jnp.where(progress.slot < job.count, progress.slot, _NOWHERE)
-
         def block(_: Array, carry: tuple[Walk, Notes]) -> tuple[Walk, Notes]:
             walk, trace = advance(job.process, job.recorder, path_keys, trial, carry[0], layout.block)
-            return walk, job.recorder.file_steps(carry[1], trace.record, place)
+            return walk, job.recorder.file_steps(carry[1], trace.record)
 
         walk, notes = lax.fori_loop(jnp.int32(0), blocks, block, (progress.walk, progress.notes))
         return progress._replace(walk=walk, notes=notes)
 
-    keys = eqx.filter_vmap(lambda job: (job.process.path_keys(), job.crossing_keys()))(jobs)
+    keys = each_job(lambda job: (job.process.path_keys(), job.crossing_keys()), jobs)
     # The loop stays outside vmap: inside, every turn would copy all the notes to mask finished jobs.
     return lax.while_loop(
         lambda carry: (carry[0] < chunks) & unfinished(jobs, carry[1]).any(),
-        lambda carry: (carry[0] + 1, eqx.filter_vmap(chunk)(jobs, *keys, carry[1])),
+        lambda carry: (carry[0] + 1, each_job(chunk, jobs, *keys, carry[1])),
         (jnp.int32(0), progress),
     )[1]
+
+
+def read_tiles(read: Callable[..., Any], jobs: Job, readouts: Any, progress: Progress, layout: Layout) -> Any:
+    """What `read` makes of each tile of trials, [jobs, tiles, ...]; zeros until every job has finished.
+
+    A tile's arithmetic stays in the cache, and tiles that hold no trial cost nothing.
+    """
+
+    @jax.jit
+    def reading(index: Array) -> Any:
+        def one(job: Job, readout: Any, notes: Notes) -> Any:
+            skipped, shape = index * layout.tile, (layout.tile, *job.process.shape[:2])
+            job = Job(job.process, job.recorder, job.first + skipped.astype(jnp.uint32), job.count - skipped)
+            rows = {name: values.reshape(layout.tiles, -1)[index].reshape(shape) for name, values in notes.items()}
+            return read(job, readout, job.recorder.read({name: jnp.moveaxis(v, 0, -1) for name, v in rows.items()}))
+
+        return each_job(one, jobs, readouts, progress.notes)
+
+    def add(index: Array, kept: Any) -> Any:
+        return jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, index, 1), kept, reading(index))
+
+    shapes = jax.eval_shape(reading, jnp.int32(0))
+    blank = jax.tree.map(lambda leaf: jnp.zeros((len(leaf), layout.tiles, *leaf.shape[1:]), leaf.dtype), shapes)
+    used = jnp.where(unfinished(jobs, progress).any(), 0, (jobs.count.max() + layout.tile - 1) // layout.tile)
+    return lax.fori_loop(jnp.int32(0), used, add, blank)

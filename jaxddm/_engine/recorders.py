@@ -11,7 +11,13 @@ from .boundary import Cells, Crossing
 from .dynamics import Segment
 from .operators import Pool
 
-Notes = dict[str, Float[Array, "capacity thresholds nodes"]]
+# Tables [capacity, thresholds, nodes], kept flat: XLA would lay them out to suit their reader, and copy them to write.
+Notes = dict[str, Float[Array, "cells"]]
+
+
+def event(segment: Segment, crossing: Crossing) -> Cells:
+    """A choice of ±1 and the step that made it, in one number that is never 0."""
+    return crossing.choice * (segment.clock + 1)
 
 
 class Recorder(eqx.Module):
@@ -21,10 +27,7 @@ class Recorder(eqx.Module):
 
 
 class Filing(Recorder):
-    """A recorder whose trials end, and leave notes in a table with a row for each.
-
-    `place` is each lane's row; a lane with nothing to file has one past the table's end.
-    """
+    """A recorder whose trials end, and leave notes in a table with a row for each."""
 
     pool: Pool | None
     timed: eqx.AbstractVar[bool]
@@ -35,23 +38,25 @@ class Filing(Recorder):
     def fields(self) -> tuple[str, ...]: ...
 
     @abstractmethod
-    def init(self, uniforms: Float[Array, "nodes lanes"], thresholds: int) -> Any:
+    def init(self, uniforms: Float[Array, "nodes lanes"], row: Int[Array, "lanes"], thresholds: int) -> Any:
         """The record of trials that have just begun."""
 
     @abstractmethod
     def finished(self, record: Any) -> Bool[Array, "lanes"]: ...
 
-    def file_steps(self, notes: Notes, records: Any, place: Int[Array, "lanes"]) -> Notes:
+    def file_steps(self, notes: Notes, records: Any) -> Notes:
         """After a block of steps, with the record after each."""
         return notes
 
     def file_trials(self, notes: Notes, record: Any, place: Int[Array, "lanes"], horizon: Array) -> Notes:
-        """When trials have ended."""
+        """When trials have ended. `place` is each lane's row, or past the table's end if it has nothing to file."""
         return notes
 
-    def read(self, notes: Notes) -> dict[str, Cells]:
-        """With trials last: "choice", 0 if there was none, and the deciding step's "clock" and "pooled"."""
-        return {name: jnp.moveaxis(values, 0, -1) for name, values in notes.items()}
+    def read(self, kept: dict[str, Cells]) -> dict[str, Cells]:
+        """From notes with trials last: "choice", 0 if there was none, and the deciding step's "clock" and "pooled"."""
+        if "event" not in kept:
+            return kept
+        return kept | {"choice": jnp.sign(kept["event"]), "clock": jnp.abs(kept["event"]) - 1}
 
 
 class Passage(NamedTuple):
@@ -65,18 +70,22 @@ class FirstPassage(Filing):
     """Masks that freeze each node's notes at its first passage, while its evidence runs on."""
 
     timed: bool = eqx.field(static=True)
+    two_sided: bool = eqx.field(static=True)
+    """If so, one note, the `event`, stands for two. Each note costs a pass over memory in every step."""
 
     @property
     def fields(self) -> tuple[str, ...]:
         pooled = ("pooled",) if self.pool is not None else ()
-        return ("clock", "choice", *pooled, *(("first", "last", "span") if self.timed else ()))
+        decision = ("event",) if self.two_sided else ("clock", "choice")
+        return (*decision, *pooled, *(("first", "last", "span") if self.timed else ()))
 
-    def init(self, uniforms: Float[Array, "nodes lanes"], thresholds: int) -> Passage:
+    def init(self, uniforms: Float[Array, "nodes lanes"], row: Array, thresholds: int) -> Passage:
         budget = jnp.broadcast_to((1 + 2.0**-23) / uniforms, (thresholds, *uniforms.shape))
         return Passage(budget, dict.fromkeys(self.fields, jnp.zeros_like(budget)))
 
     def update(self, record: Passage, segment: Segment, crossing: Crossing) -> Passage:
         now: dict[str, Any] = {"clock": segment.clock, "span": segment.span, **crossing._asdict()}
+        now["event"] = event(segment, crossing)
         if self.pool is not None:
             now["pooled"] = self.pool(segment.after)[: record.budget.shape[1]]
         # Arithmetic in place of `where`, which compiles to masked stores that many CPUs run slowly.
@@ -88,6 +97,11 @@ class FirstPassage(Filing):
         return (record.budget <= 1).all((0, 1))
 
     def file_trials(self, notes: Notes, record: Passage, place: Array, horizon: Array) -> Notes:
-        decided = (record.budget <= 1) & (record.notes["clock"] < horizon)
-        filed = record.notes | {"choice": jnp.where(decided, record.notes["choice"], 0)}
-        return {name: notes[name].at[place].set(jnp.moveaxis(filed[name], -1, 0), mode="drop") for name in notes}
+        kept, verdict = record.notes, "event" if self.two_sided else "choice"
+        clock = jnp.abs(kept["event"]) - 1 if self.two_sided else kept["clock"]
+        filed = kept | {verdict: jnp.where((record.budget <= 1) & (clock < horizon), kept[verdict], 0)}
+        rows = {name: values.reshape(-1, len(place)).T for name, values in filed.items()}
+        return {
+            name: notes[name].reshape(-1, new.shape[1]).at[place].set(new, mode="drop").ravel()
+            for name, new in rows.items()
+        }

@@ -55,7 +55,11 @@ class Assembly:
         assert isinstance(boundary, TwoSided) and boundary.bridge is not None
         levels = self._padded(thresholds.initial[0] / unit, axis=1)[..., None]
         places = levels.argsort(0).argsort(0) if (np.diff(levels, axis=0) < 0).any() else None
-        ladder = single(Ladder(job.recorder.pool, np.sort(levels, 0), places, job.process.horizon))  # pyright: ignore
+        levels = np.sort(levels, 0)
+        gaps = np.diff(levels, axis=0)
+        density = 1 / np.maximum(gaps.mean(0), 1e-30) if np.allclose(gaps, gaps.mean(0), 1e-6, 0) else None
+        arrays: Any = (levels, density, places, job.process.horizon)
+        ladder = single(Ladder(job.recorder.pool, *arrays))
         peak = single(Peak(boundary.bridge, self._column(self.sde.start[: self.nodes, 0] / unit)))
         return eqx.tree_at(lambda job: (job.process.boundary, job.recorder), job, (peak, ladder))
 

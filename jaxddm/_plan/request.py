@@ -162,7 +162,7 @@ class Plan:
         timed = (
             every_trial or bool(self.groups) or self.step.timed or self.step.scheme == "exchange"
         ) and not self.accuracy.euler
-        recorder = FirstPassage(assembly.pool(conserved), timed)
+        recorder = FirstPassage(assembly.pool(conserved), timed, not self.sde.is_race)
         readout = assembly.readout(conserved, self.correct, self.posterior, tuple(self.groups.values()))
         work = assembly_work(assembly, self.thresholds, key, recorder, readout)
         levels = self.thresholds

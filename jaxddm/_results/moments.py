@@ -7,27 +7,22 @@ from .._engine.estimators import Summary
 _TIME, _WEIGHT, _PRODUCT, _CONTROL = range(4)
 
 
-def _rescaled(summary: Summary, log_scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    ratio = np.exp(np.asarray(summary.log_scale, float) - log_scale)
-    factor = np.stack([np.ones_like(ratio), ratio, ratio, np.ones_like(ratio)], -1)
-    return np.asarray(summary.mean) * factor, np.asarray(summary.scatter) * _outer(factor)
-
-
 def _outer(vector: np.ndarray) -> np.ndarray:
     return vector[..., :, None] * vector[..., None, :]
 
 
-def merge(total: Summary | None, piece: Summary) -> Summary:
-    """Chan, Golub and LeVeque's update, which never subtracts large sums of squares."""
-    total = total or Summary(*(np.zeros_like(part) for part in piece))._replace(log_scale=piece.log_scale)  # pyright: ignore
-    log_scale = np.maximum(total.log_scale, piece.log_scale).astype(float)
-    (mean, scatter), (other_mean, other_scatter) = _rescaled(total, log_scale), _rescaled(piece, log_scale)
-    before = np.asarray(total.decided, np.int64)
-    decided = before + piece.decided
-    share, gap = piece.decided / np.maximum(decided, 1), other_mean - mean
-    scatter = scatter + other_scatter + _outer(gap) * (before * share)[..., None, None]
-    choices = np.asarray(total.choices, np.int64) + piece.choices
-    return Summary(decided, choices, log_scale, mean + gap * share[..., None], scatter)  # pyright: ignore
+def merge(total: Summary | None, stack: Summary) -> Summary:
+    """Add a stack of summaries to a total, as Chan, Golub and LeVeque do, never subtracting large sums of squares."""
+    parts = stack if total is None else (np.concatenate([old[None], new]) for old, new in zip(total, stack, strict=True))
+    decided, choices, log_scale, mean, scatter = map(np.asarray, parts)
+    top = log_scale.max(0).astype(float)
+    ratio = np.exp(log_scale - top)
+    factor = np.stack([np.ones_like(ratio), ratio, ratio, np.ones_like(ratio)], -1)
+    count, mean = decided.sum(0, dtype=np.int64), mean * factor
+    centre = (mean * (decided / np.maximum(count, 1))[..., None]).sum(0)
+    within = np.einsum("s...i,s...ij,s...j->...ij", factor, scatter, factor)
+    between = np.einsum("s...,s...i,s...j->...ij", decided, mean - centre, mean - centre)
+    return Summary(count, choices.sum(0, dtype=np.int64), top, centre, within + between)
 
 
 def estimates(summary: Summary, trials: int, dt: float) -> dict[str, np.ndarray]:

@@ -73,7 +73,7 @@ def _shape_of(machine: Machine, work: Work, trials: int) -> tuple[Layout, int]:
     layout = work.layout(machine, lanes)
     # Every job ends with idle lanes, so one that nearly fits is not split in two.
     capacity = max(trials, lanes) if trials <= 2 * layout.capacity else layout.capacity
-    return layout._replace(capacity=capacity), min(full.lanes // lanes, 64) * len(machine.devices)
+    return layout.holding(capacity), min(full.lanes // lanes, 64) * len(machine.devices)
 
 
 def _task(machine: Machine, layout: Layout, width: int, units: list[Unit]) -> Callable[[Report], list[Part]]:

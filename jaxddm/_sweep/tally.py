@@ -2,7 +2,7 @@
 
 import json
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray
@@ -64,10 +64,8 @@ class Tally:
             self.finished[part.cell], self._steps[:, part.cell] = True, (part.dt, part.tolerance)
 
     def _figures(self, parts: list[Part]) -> dict[str, np.ndarray]:
-        total, first = None, parts[0]
-        for part in parts:
-            total = merge(total, Summary(*(part.arrays[name] for name in Summary._fields)))  # pyright: ignore
-        assert total is not None
+        stack: Any = [np.stack([part.arrays[name] for part in parts]) for name in Summary._fields]
+        total, first = merge(None, Summary(*stack)), parts[0]
         roles = (
             first.arrays["correct"][0],
             first.arrays["posterior"] > 0,

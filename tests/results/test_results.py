@@ -80,6 +80,7 @@ def test_merged_sums_are_the_sums_of_the_whole(seed, cut, log_scale):
             np.array(len(rows)), np.array([len(rows)]), np.array(scale), mean, (rows - mean).T @ (rows - mean)
         )
 
-    merged = merge(merge(None, summary(features[:cut], log_scale - 3)), summary(features[cut:], log_scale))
+    tiles = zip(summary(features[cut::2], log_scale), summary(features[cut + 1 :: 2], log_scale - 1), strict=True)
+    merged = merge(summary(features[:cut], log_scale - 3), Summary(*map(np.stack, tiles)))
     for found, truth in zip(merged, summary(features, log_scale), strict=True):
         np.testing.assert_allclose(found, truth, rtol=1e-9)
