@@ -28,6 +28,10 @@ def at_least(value: Array, floor: Array | float) -> Array:
     return jnp.where(value < floor, floor, value)
 
 
+def at_most(value: Array, ceiling: Array | float) -> Array:
+    return jnp.where(value > ceiling, ceiling, value)
+
+
 def side(value: Array) -> Array:
     """±1, from the sign bit. Products with it stay products, where a `where` would make each a slower choice."""
     bits = lax.bitcast_convert_type(lax.stop_gradient(value), jnp.int32)
@@ -61,7 +65,7 @@ class Bridge(eqx.Module):
 
 def _decayed(x: Array) -> Array:
     """exp(−2x) to within 7e-5, for x ≥ 0, as a cubic to the 16th power: half the instructions of XLA's exp."""
-    x = jnp.where(x > 10, 10, x)
+    x = at_most(x, 10)
     return (1 + x * (-0.12495293 + x * (0.0077070247 - x * 0.00026487063))) ** 16
 
 

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
@@ -123,5 +125,13 @@ def summarize(job: Job, readout: Readout, kept: dict[str, Trials]) -> Summary:
     features = [time, weight, weight * time, control]
     means = [jnp.where(decided, each, 0).sum(-1) / jnp.maximum(count, 1).astype(jnp.float32) for each in features]
     centred = [jnp.where(decided, each - mean[..., None], 0) for each, mean in zip(features, means, strict=True)]
-    scatter = [(centred[min(i, j)] * centred[max(i, j)]).sum(-1) for i in range(4) for j in range(4)]
-    return Summary(count, choices, log_scale, jnp.stack(means, -1), jnp.stack(scatter, -1).reshape(*count.shape, 4, 4))
+    pairs = [(i, j) for i in range(4) for j in range(i + 1)]
+    sums = dict(zip(pairs, _sums([centred[i] * centred[j] for i, j in pairs]), strict=True))
+    scatter = jnp.stack([sums[max(i, j), min(i, j)] for i in range(4) for j in range(4)], -1)
+    return Summary(count, choices, log_scale, jnp.stack(means, -1), scatter.reshape(*count.shape, 4, 4))
+
+
+def _sums(terms: list[Array]) -> list[Array]:
+    """Each one's sum over trials. As one reduction they take one pass and one kernel, where apart each takes two."""
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    return lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), [terms[0].ndim - 1])

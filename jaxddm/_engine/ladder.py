@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .boundary import Boundary, Bridge, Cells, Crossing
+from .boundary import Boundary, Bridge, Cells, Crossing, at_least, at_most, side
 from .dynamics import Segment
 from .recorders import Filing, Notes, event
 
@@ -28,16 +28,20 @@ class Peak(Boundary):
         nodes = len(self.start)
         x, y = segment.before[:nodes, 0], segment.after[:nodes, 0]
         total = x + y + 2 * self.start
-        choice = jnp.where(total > 0, jnp.float32(1), jnp.float32(-1))
-        # The level whose crossing exponent is the exponential draw has distances that sum to s.
-        gap, target, retreat = (
-            (y - x) ** 2,
-            segment.luck[:, 0] / self.bridge.stiffness,
-            -choice * segment.sag[:nodes, 0],
-        )
-        s = jnp.sqrt(gap + target)
-        for _ in range(3):
-            s = jnp.sqrt(gap + target / self.bridge.factor(s, retreat) ** 2)
+        choice = side(total)
+        gap, retreat = (y - x) ** 2, -choice * segment.sag[:nodes, 0]
+        target = segment.luck[:, 0] / self.bridge.stiffness
+
+        def improved(s: Array) -> Array:
+            return jnp.sqrt(gap + target / self.bridge.factor(s, retreat) ** 2)
+
+        # The level whose crossing exponent is the exponential draw has distances that sum to a fixed point
+        # of `improved`. The iterates swing about it, so two of them and Aitken's extrapolation beat three.
+        guess = at_most(1 + (gap + target) / 4, 3)
+        first = improved(guess)
+        change = improved(first) - first
+        bend = first - guess - change
+        s = first + change * at_most(at_least(1 + change * bend / (bend * bend + 1e-12), 0), 2)
         height = (jnp.abs(total) + s) / 2
         return Crossing(height, choice, height, height)
 
@@ -72,7 +76,7 @@ class Ladder(Filing):
     def _rung(self, height: Array) -> Array:
         if self.density is None:
             return (height >= self.levels).sum(0, dtype=jnp.int32)
-        return jnp.minimum((height - self.levels[0]) * self.density + 1, len(self.levels)).astype(jnp.int32)
+        return at_most((height - self.levels[0]) * self.density + 1, len(self.levels)).astype(jnp.int32)
 
     def update(self, record: Climb, segment: Segment, crossing: Crossing) -> Climb:
         rung = jnp.maximum(jnp.where(segment.clock < self.horizon, self._rung(crossing.first), 0), record.rung)
