@@ -109,7 +109,7 @@ def own_method_in_numba():
 
     from .numba_bridge import run
 
-    plan, trials = Plan(PAPER, [3.0], None, check_accuracy(None, None)), 400_000
+    plan, trials = Plan(PAPER, [3.0], None, check_accuracy(None, None)), 1_000_000
     process = plan.work(0).job.process
     step, bridge, level = process.dynamics, process.boundary.bridge, process.boundary.levels.values.max()
     arrays = (step.decay.matrix, step.mix.matrix, step.bend.even.matrix, bridge.stiffness[:, 0], bridge.pull[:, 0])

@@ -140,6 +140,14 @@ def _simulated_shares(
     step = choose_step(model, sde, flow, thresholds, correct, counted, accuracy)
     check_work(trials, step.horizon * sde.drift.size)
     assembly = Assembly(model, sde, flow, step._replace(mean_steps=step.horizon))
-    work = assembly_work(assembly, None, key, FirstPassage(None, False, not sde.is_race), assembly.readout(None, correct, counted))
+    work = assembly_work(
+        assembly, None, key, FirstPassage(None, False, not sde.is_race), assembly.readout(None, correct, counted)
+    )
     pieces = Runner(work, summarize).pieces(0, trials, bar.update)
-    return np.sum([piece.choices[:, 0].sum(0) / trials for _, piece in pieces], 0)
+    choices = np.sum([piece.choices[:, 0].sum(0) for _, piece in pieces], 0)
+    if lost := trials - choices.sum(-1).min():
+        raise ValueError(
+            f"The evidence became NaN in {lost:,} of {trials:,} trials, by time {accuracy.max_time:g}. "
+            "Make the drift a number at every state and time."
+        )
+    return choices / trials

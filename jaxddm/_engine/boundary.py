@@ -108,7 +108,7 @@ class Deadline(Boundary):
 
     def cross(self, segment: Segment) -> Crossing:
         y = segment.after[: len(self.start)] + self.start
-        choice = jnp.where(y[:, 0] > 0, 1, -1) if y.shape[1] == 1 else y.argmax(1) + 1
+        choice = jnp.where(y[:, 0] > 0, 1, -1) * ~jnp.isnan(y[:, 0]) if y.shape[1] == 1 else y.argmax(1) + 1
         choice = choice[None].astype(jnp.float32)
         early = jnp.broadcast_to(segment.clock + segment.span < self.time, choice.shape).astype(jnp.float32)
         return Crossing(early, choice, early, early)
@@ -119,7 +119,7 @@ def crossing(
 ) -> Crossing:
     """Test the distances a and b, for a step whose noise has this variance."""
     if bridge is None:
-        return Crossing((b > 0).astype(jnp.float32), choice, a, b)
+        return Crossing(1 - (b <= 0).astype(jnp.float32), choice, a, b)
     scale = variance**-0.5 if isinstance(variance, float) else lax.rsqrt(variance)
     a, b, retreat = a * scale, b * scale, None if retreat is None else retreat * scale
     return Crossing(bridge.survival(a, b, retreat), choice, a, b)

@@ -91,7 +91,8 @@ class FirstPassage(Filing):
         # Arithmetic in place of `where`, which compiles to masked stores that many CPUs run slowly.
         waiting = (record.budget > 1).astype(jnp.float32)
         notes = {name: kept - waiting * kept + waiting * now[name] for name, kept in record.notes.items()}
-        return Passage(jnp.where(record.budget > 1, record.budget * crossing.survival, 0), notes)
+        # Evidence that has become NaN makes the budget NaN, and the node stays undecided.
+        return Passage(jnp.where(record.budget <= 1, 0, record.budget * crossing.survival), notes)
 
     def finished(self, record: Passage) -> Bool[Array, "lanes"]:
         return (record.budget <= 1).all((0, 1))

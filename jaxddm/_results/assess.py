@@ -97,6 +97,8 @@ def undecided_doubts(plan: Plan, undecided: np.ndarray) -> list[str]:
         )
     else:
         when, fix = f"at max_time={plan.accuracy.max_time:g}", "Raise max_time to include them"
+    if plan.sde.field is not None:
+        fix += ", and check that the drift is never NaN"
     return [
         f"Up to {100 * undecided.max():.3g}% of trials were undecided {when}, at "
         f"{_where(plan.model.nodes, undecided > 0, 'node')}. Means are over decided trials alone. {fix}."

@@ -13,7 +13,9 @@ def _outer(vector: np.ndarray) -> np.ndarray:
 
 def merge(total: Summary | None, stack: Summary) -> Summary:
     """Add a stack of summaries to a total, as Chan, Golub and LeVeque do, never subtracting large sums of squares."""
-    parts = stack if total is None else (np.concatenate([old[None], new]) for old, new in zip(total, stack, strict=True))
+    parts = (
+        stack if total is None else (np.concatenate([old[None], new]) for old, new in zip(total, stack, strict=True))
+    )
     decided, choices, log_scale, mean, scatter = map(np.asarray, parts)
     top = log_scale.max(0).astype(float)
     ratio = np.exp(log_scale - top)

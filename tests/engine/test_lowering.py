@@ -44,7 +44,9 @@ def test_the_loop_lowers(name, x64):
         work = Plan(model, thresholds, None, check_accuracy(None, None), **keywords).work(
             0, every_trial=name == "directed"
         )
-        stack = Stack(Machine.current(), Layout(128, 256, 4, 32), [work], decisions if name == "directed" else summarize)
+        stack = Stack(
+            Machine.current(), Layout(128, 256, 4, 32), [work], decisions if name == "directed" else summarize
+        )
         check(
             stack.kernel.__wrapped__,
             *stack.pace,

@@ -54,6 +54,15 @@ def test_a_drift_may_depend_on_time():
     assert_close(asked.error_rate, asked.error_rate_se, stats.norm.cdf(-(1.5**3) / 3 / np.sqrt(1.5)))
 
 
+def test_a_drift_that_turns_nan_on_the_way_makes_no_decision():
+    model = jd.CustomModel(lambda x, t: jnp.where((t > 1) & (x > 0.5) & (x < 0.6), jnp.nan, 0.1), 1)
+    for method in ("exact", "euler"):
+        with pytest.warns(jd.DoubtfulResultWarning, match="never NaN"):
+            assert jd.simulate(model, 1.0, 2_000, max_time=20.0, method=method).undecided[0] > 0.005
+    with pytest.raises(ValueError, match="became NaN"):
+        jd.interrogate(model, 3.0, trials=2_000)
+
+
 def test_a_custom_model_that_cannot_decide_is_refused():
     with pytest.raises(ValueError, match="out of practical reach"):
         jd.simulate(jd.CustomModel(lambda x, t: -x, ONE), 7.0)
