@@ -223,6 +223,15 @@ def test_a_long_curve_in_any_order_matches_too():
     np.testing.assert_array_equal(curve.error_rate[10], np.where(np.arange(9) == 5, *curve.error_rate[[9, 0]]))
 
 
+def test_evenly_spaced_thresholds_give_what_uneven_ones_do():
+    levels = np.linspace(1.0, 3.0, 11)
+    even, uneven = (jd.tradeoff(PAPER, each, 100_000, dt=0.1) for each in (levels, [*levels[:-2], 2.7, 3.0]))
+    shared = [*range(9), 10]
+    # Rounding may move a rare peak across a threshold. Other noise would move the figures by 3e-3.
+    np.testing.assert_allclose(even.decision_time[shared], uneven.decision_time[shared], rtol=2e-4)
+    np.testing.assert_allclose(even.error_rate[shared], uneven.error_rate[shared], rtol=2e-4)
+
+
 def test_a_long_curve_from_an_uneven_start_stops_at_max_time():
     levels = np.linspace(0.8, 1.6, 6)
     with pytest.warns(jd.DoubtfulResultWarning, match="undecided"):
