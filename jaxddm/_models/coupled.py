@@ -115,7 +115,7 @@ class TwoChoice(OnNetwork):
             return None
         if directed and is_traced(self.network):
             return None
-        component = self.network.components()
+        component = self.network.topology.components
         one_way = np.zeros(len(component), bool)
         if directed:
             adjacency = self.network.adjacency().sparse()

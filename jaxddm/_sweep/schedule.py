@@ -117,7 +117,8 @@ def simulated(study: Study, tally: Tally, usual_cost: float, report: Report) -> 
     machine, slow = Machine.current(), []
 
     def tasks(cells: Iterable[int], patience: float) -> Iterator[Callable[[Report], list[Part]]]:
-        units, held = [], 0
+        # One window's tasks are handed out as the next is planned, so that no device waits for the planning.
+        units, held, ready, handed = [], 0, [], 0
         for cell in cells:
             plan = study.plan(cell)
             work, cost = prepare(study, plan)
@@ -126,9 +127,12 @@ def simulated(study: Study, tally: Tally, usual_cost: float, report: Report) -> 
                 continue
             units += _units(study, tally, cell, plan, work, cost)
             held += 1 + sum(np.size(leaf) for leaf in jax.tree.leaves(work.job)) / 50_000
+            due = math.ceil(len(ready) * held / _WINDOW)
+            yield from ready[handed:due]
+            handed = due
             if held >= _WINDOW:
-                yield from _tasks(machine, study.trials, units)
-                units, held = [], 0
+                units, held, ready, handed = [], 0, list(_tasks(machine, study.trials, units)), 0
+        yield from ready[handed:]
         yield from _tasks(machine, study.trials, units)
 
     def every_task() -> Iterator[Callable[[Report], list[Part]]]:

@@ -123,7 +123,6 @@ class Store:
 
 
 def _difference(found: xarray.Dataset, wanted: xarray.Dataset) -> str:
-
     old, new = (json.loads(each.attrs.get("settings", "{}")) for each in (found, wanted))
     for name, value in new.items():
         if old.get(name) != value:

@@ -22,7 +22,7 @@ def roots(network: Network) -> list[np.ndarray]:
 def influence(network: Network) -> np.ndarray:
     """Weights v with vᵀL = 0 that sum to 1 over each root: each node's share in its consensus."""
     if not network.topology.directed:
-        component = network.components()
+        component = network.topology.components
         return 1 / np.bincount(component)[component]
     laplacian, weights = network.laplacian().sparse(), np.zeros(len(network.nodes))
     for root in roots(network):

@@ -1,6 +1,7 @@
 """The one form in which models hold a graph, whatever it came as."""
 
 import warnings
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -40,7 +41,9 @@ class Entries(NamedTuple):
         if is_traced(self.values):
             zeros = namespace(self.values).zeros((self.size, self.size), self.values.dtype)
             return zeros.at[self.rows, self.columns].add(self.values)
-        return self.sparse().toarray()
+        matrix = np.zeros((self.size, self.size))
+        np.add.at(matrix, (self.rows, self.columns), self.values)
+        return matrix
 
 
 class Topology:
@@ -50,6 +53,12 @@ class Topology:
         self.nodes, self.directed = nodes, directed
         self.listeners, self.speakers = np.asarray(listeners, np.int64), np.asarray(speakers, np.int64)
         self._identity = (nodes, self.listeners.tobytes(), self.speakers.tobytes(), directed)
+
+    @cached_property
+    def components(self) -> np.ndarray:
+        """The number of each node's component, ignoring direction."""
+        links = Entries(self.listeners, self.speakers, np.ones(len(self.listeners)), len(self.nodes))
+        return csgraph.connected_components(links.sparse(), directed=False)[1]
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -87,11 +96,6 @@ class Network(eqx.Module):
         """L = D_out − A."""
         u, v, weights, size = self.adjacency()
         return Entries(np.r_[u, u], np.r_[v, u], namespace(weights).concatenate([-weights, weights]), size)
-
-    def components(self) -> np.ndarray:
-        """The number of each node's component, ignoring direction."""
-        u, v, _, size = self.adjacency()
-        return csgraph.connected_components(Entries(u, v, np.ones(len(u)), size).sparse(), directed=False)[1]
 
 
 def as_network(graph: Any, weight: str | None = "weight") -> Network:
@@ -165,10 +169,11 @@ def _from_matrix(matrix: Any, weighted: bool) -> Network:
 
 
 def _from_sparse(nodes: Nodes, adjacency: sp.csr_array) -> Network:
-    directed = bool((adjacency != adjacency.T).sum())
-    entries: Any = sp.coo_array(adjacency if directed else sp.triu(adjacency))
-    check_size(len(nodes), entries.nnz)
-    return Network(Topology(nodes, entries.row, entries.col, directed), entries.data)
+    directed = (adjacency != adjacency.T).nnz > 0
+    entries: Any = adjacency.tocoo()
+    kept = directed | (entries.row <= entries.col)
+    check_size(len(nodes), kept.sum())
+    return Network(Topology(nodes, entries.row[kept], entries.col[kept], directed), entries.data[kept])
 
 
 def _check_weights(nodes: Nodes, rows: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> None:
