@@ -12,18 +12,24 @@ from .timing import PAPER, count_compilations, in_fresh_process, peak_megabytes,
 
 def ensemble():
     graphs, compiled, runs = jd.graphs.erdos_renyi(1_000), count_compilations(), {}
-    for name, count in (("cold", 100), ("small", 100), ("large", 1_000)):
-        seconds, found = timed(
-            lambda n=count: jd.sweep(
-                jd.CoupledDDM, graphs[:n], {"drift": 0.1, "threshold": 3.0}, 10_000, progress=False
-            )
-        )
-        runs[name] = {"graphs": count, "seconds": seconds, "peak MB": peak_megabytes()}
+
+    def over(count):
+        return jd.sweep(jd.CoupledDDM, graphs[:count], {"drift": 0.1, "threshold": 3.0}, 10_000, progress=False)
+
+    for count in (100, 1_000):
+        seconds = timed(lambda count=count: over(count))[0]
+        runs[f"{count:,} graphs"] = {"first run, seconds": seconds, "peak MB": peak_megabytes()}
     compilations = len(compiled)
-    _, warm, results = race({"one": lambda: jd.simulate(PAPER, 3.0, 500_000, progress=False)})
+    contenders = {
+        "one": lambda: jd.simulate(PAPER, 3.0, 2_000_000, progress=False),
+        "small": lambda: over(100),
+        "large": lambda: over(1_000),
+    }
+    _, warm, results = race(contenders, rounds=2)
+    found = results["large"]
     # A node's steps are useful until it decides.
-    alone = results["one"].decision_time.sum() / results["one"].dt * 500_000 / warm["one"]
-    together = float((found["decision_time"] / found["dt"]).sum()) * 10_000 / seconds
+    alone = results["one"].decision_time.sum() / results["one"].dt * 2_000_000 / warm["one"]
+    together = float((found["decision_time"] / found["dt"]).sum()) * 10_000 / warm["large"]
     x = found["certainty"].values ** -0.5
     y = 0.1 * (
         jd.theory.ddm_decision_time(0.1, 3.0, np.array([[len(g) ** -0.5] for g in graphs]))
@@ -32,7 +38,8 @@ def ensemble():
     return runs | {
         "compilations": compilations,
         "share of the single-graph rate": together / alone,
-        "ten times the sweep takes": runs["large"]["seconds"] / runs["small"]["seconds"],
+        "warm seconds": warm["large"],
+        "ten times the sweep takes": warm["large"] / warm["small"],
         "slope of the correction": np.nansum(x * y) / np.nansum(x * x),
     }
 
@@ -45,11 +52,16 @@ def large_graphs():
     models = {size: jd.CoupledDDM(jd.graphs.regular(1, size, 4)[0], 0.1) for size in (1_000, 10_000)}
     seconds, result = timed(lambda: jd.simulate(models[10_000], 0.8, 64, progress=False))
     figures = {"10,000 nodes, 64 trials": {"cold seconds": seconds, "dt": result.dt, "peak MB": peak_megabytes()}}
-    options = {"dt": 0.1, "max_time": 25.6, "progress": False}
-    runs = {size: lambda m=m, n=size: jd.simulate(m, 50.0, 1_280_000 // n, **options) for size, m in models.items()}
-    warm = race(runs, rounds=2)[1]
-    figures["ten times the nodes cost, per step"] = 10 * warm[10_000] / warm[1_000]
-    figures["million node-steps a second"] = 1.28 * 256 / warm[10_000]
+
+    def run(size, steps):
+        return lambda: jd.simulate(models[size], 50.0, 1_280_000 // size, dt=0.125, max_time=steps / 8, progress=False)
+
+    # The gap between a long run and a short one is the time of 256 steps, without planning or summing.
+    warm = race({(size, steps): run(size, steps) for size in models for steps in (32, 288)})[1]
+    stepping = {size: warm[size, 288] - warm[size, 32] for size in models}
+    figures["ten times the nodes cost, per step"] = 10 * stepping[10_000] / stepping[1_000]
+    figures["the same, with planning and summing"] = 10 * warm[10_000, 288] / warm[1_000, 288]
+    figures["million node-steps a second"] = 1.28 * 256 / stepping[10_000]
     thin = jd.simulate(models[1_000], 0.8, 512, progress=False)
     with mock.patch.object(step, "prefers_sparse", lambda sde: False):
         full = jd.simulate(models[1_000], 0.8, 512, dt=thin.dt, progress=False)

@@ -49,7 +49,7 @@ class Chebyshev(eqx.Module):
             near, far = carry
             return (coefficient * x + 2 * self.matrix(near) - far, near), None
 
-        # Clenshaw's recurrence.
+        # Clenshaw's recurrence. Do not unroll it: XLA then nests the gathers, which is 20 times slower at degree 12.
         last = (self.coefficients[-1] * x, jnp.zeros_like(x))
         (near, far), _ = jax.lax.scan(term, last, self.coefficients[-2:0:-1])
         return self.coefficients[0] * x + self.matrix(near) - far
