@@ -58,7 +58,7 @@ FAMILIES = {
 
 
 @pytest.mark.parametrize(
-    "name", ["ou", "ddm", pytest.param("race", marks=pytest.mark.slow), pytest.param("reduced", marks=pytest.mark.slow)]
+    "name", ["ddm", *(pytest.param(name, marks=pytest.mark.slow) for name in ("ou", "race", "reduced"))]
 )
 def test_other_gradients_are_the_finite_differences_of_simulate(name):
     make, point = FAMILIES[name]
