@@ -10,10 +10,10 @@ from ._network import Network
 
 def consensus_weights(network: Network, what: str) -> np.ndarray:
     """Each node's share in the one consensus, which `what` needs."""
-    connected = not network.topology.components.any()
-    if (network.topology.directed or not connected) and len(roots := _long_run.roots(network)) > 1:
+    roots = _long_run.roots(network)
+    if len(roots) > 1:
         examples = list_nodes([network.nodes[root[0]] for root in roots])
-        if not connected:
+        if network.topology.components.any():
             cause, fix = "the graph is disconnected", "Take one component at a time"
         else:
             cause, fix = "the graph has no common root", "Add an edge so that one group hears the other"

@@ -9,14 +9,19 @@ from ._network import Network
 
 def roots(network: Network) -> list[np.ndarray]:
     """The groups of nodes that hear one another and nobody else."""
+    if not network.topology.directed:
+        return _members(network.topology.components)
     adjacency = network.adjacency().sparse()
     total, group = csgraph.connected_components(adjacency, connection="strong")
     listeners, speakers = adjacency.nonzero()
     closed = np.ones(total, bool)
     closed[group[listeners][group[listeners] != group[speakers]]] = False
-    order = np.argsort(group, kind="stable")
-    members = np.split(order, np.cumsum(np.bincount(group))[:-1])
+    members = _members(group)
     return [members[index] for index in np.flatnonzero(closed)]
+
+
+def _members(group: np.ndarray) -> list[np.ndarray]:
+    return np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
 
 
 def influence(network: Network) -> np.ndarray:
