@@ -21,7 +21,7 @@ def ensemble():
         runs[f"{count:,} graphs"] = {"first run, seconds": seconds, "peak MB": peak_megabytes()}
     compilations = len(compiled)
     contenders = {
-        "one": lambda: jd.simulate(PAPER, 3.0, 2_000_000, progress=False),
+        "one": lambda: jd.simulate(PAPER, 3.0, 2_000_000, route="joint", progress=False),
         "small": lambda: over(100),
         "large": lambda: over(1_000),
     }
@@ -50,11 +50,13 @@ def sweep():
 
 def large_graphs():
     models = {size: jd.CoupledDDM(jd.graphs.regular(1, size, 4)[0], 0.1) for size in (1_000, 10_000)}
-    seconds, result = timed(lambda: jd.simulate(models[10_000], 0.8, 64, progress=False))
+    seconds, result = timed(lambda: jd.simulate(models[10_000], 0.8, 64, route="joint", progress=False))
     figures = {"10,000 nodes, 64 trials": {"cold seconds": seconds, "dt": result.dt, "peak MB": peak_megabytes()}}
 
     def run(size, steps):
-        return lambda: jd.simulate(models[size], 50.0, 1_280_000 // size, dt=0.125, max_time=steps / 8, progress=False)
+        return lambda: jd.simulate(
+            models[size], 50.0, 1_280_000 // size, dt=0.125, max_time=steps / 8, route="joint", progress=False
+        )
 
     # The gap between a long run and a short one is the time of 256 steps, without planning or summing.
     warm = race({(size, steps): run(size, steps) for size in models for steps in (32, 288)})[1]
@@ -62,9 +64,9 @@ def large_graphs():
     figures["ten times the nodes cost, per step"] = 10 * stepping[10_000] / stepping[1_000]
     figures["the same, with planning and summing"] = 10 * warm[10_000, 288] / warm[1_000, 288]
     figures["million node-steps a second"] = 1.28 * 256 / stepping[10_000]
-    thin = jd.simulate(models[1_000], 0.8, 512, progress=False)
+    thin = jd.simulate(models[1_000], 0.8, 512, route="joint", progress=False)
     with mock.patch.object(step, "prefers_sparse", lambda sde: False):
-        full = jd.simulate(models[1_000], 0.8, 512, dt=thin.dt, progress=False)
+        full = jd.simulate(models[1_000], 0.8, 512, dt=thin.dt, route="joint", progress=False)
     return figures | {"sparse over dense, mean time, same noise": thin.decision_time.mean() / full.decision_time.mean()}
 
 

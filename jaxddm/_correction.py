@@ -1,15 +1,19 @@
 """`threshold_correction`: the measured counterpart of the paper's K̄σ/√μ."""
 
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import interpolate
 
 from ._inputs import Nodes, number
+from ._models.base import Model
 from ._models.coupled import CoupledDDM, CoupledOU
 from ._models.race import CoupledRace
 from ._plan.request import Plan, check_accuracy
-from ._simulate import DEFAULT_TRIALS, statistics
+from ._plan.routes import RouteName, check_route
+from ._results.result import Result
+from ._rounds import DEFAULT_TRIALS, check_effort, statistics
 
 
 class Correction(NamedTuple):
@@ -25,11 +29,14 @@ def threshold_correction(
     key: Any = 0,
     *,
     tolerance: float | None = None,
+    nodes: Iterable[Hashable] | None = None,
+    route: RouteName | None = None,
     progress: bool = True,
 ) -> Correction:
     """How far below `threshold` the centralized model's must be, for it to take as long as each node does.
 
     Both models are simulated. The paper fits a formula to this for the DDM, and gives none for the race.
+    The other arguments are `simulate`'s.
     """
     if not isinstance(model, CoupledDDM | CoupledOU | CoupledRace):
         raise ValueError(f"A {type(model).__name__} has no centralized form. Pass a coupled DDM, O-U or race model.")
@@ -40,18 +47,24 @@ def threshold_correction(
     )
     if np.any(centre.start):
         raise ValueError("The correction is defined from a start of 0. Leave out start=.")
-    nodes = statistics(Plan(model, [threshold], None, accuracy), key, trials, progress=progress)
+    effort = check_effort(trials)
+
+    def timed(model: Model, level: float, nodes: Any = None, route: RouteName | None = None) -> Result:
+        plan = Plan(model, [level], None, accuracy, nodes=nodes, negligible=None)
+        return statistics(plan, key, effort, route, progress=progress)
+
+    own = timed(model, threshold, nodes, check_route(route))
 
     levels, times, errors = [], [], []
     # Down a ladder of thresholds, until the centralized model is quicker than every node.
-    while len(levels) < 4 or (times[-1] > nodes.decision_time.min() and len(levels) < 40):
+    while len(levels) < 4 or (times[-1] > own.decision_time.min() and len(levels) < 40):
         levels.append(threshold * 1.05 * 0.8 ** len(levels))
-        result = statistics(Plan(centre, [levels[-1]], None, accuracy), key, trials, progress=progress)
+        result = timed(centre, levels[-1])
         times.append(result.decision_time[0])
         errors.append(result.decision_time_se[0] / times[-1])
-    log_times, wanted = np.log(times[::-1]), np.log(nodes.decision_time)
+    log_times, wanted = np.log(times[::-1]), np.log(own.decision_time)
     curve = interpolate.CubicSpline(log_times, np.log(levels[::-1]))
     equivalent = np.exp(curve(wanted))
     # The two runs share a key, so their errors are added, which holds whatever their correlation.
-    relative = nodes.decision_time_se / nodes.decision_time + np.interp(wanted, log_times, errors[::-1])
-    return Correction(model.nodes, threshold - equivalent, equivalent * curve(wanted, 1) * relative)
+    relative = own.decision_time_se / own.decision_time + np.interp(wanted, log_times, errors[::-1])
+    return Correction(own.nodes, threshold - equivalent, equivalent * curve(wanted, 1) * relative)

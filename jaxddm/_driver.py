@@ -1,68 +1,117 @@
-"""Feeds jobs to the devices from the host: every core, a progress bar, and a prompt Ctrl-C."""
+"""Feeds jobs to the devices from the host, on every core, with a prompt Ctrl-C."""
 
 import math
-import sys
 import threading
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import partial
 from operator import itemgetter
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
 
-from ._engine import devices, lanes
+from ._engine import devices
 from ._engine.devices import Machine
 from ._engine.lanes import Layout
-from ._plan.request import Work
+from ._plan.work import Work
 
 T = TypeVar("T")
 Report = Callable[[float], None]
+"""Takes an amount of work just done, in estimated seconds of one core."""
 
 # Node-steps between returns to the host: about a fifth of a second on one core.
 _CPU_SLICE = 3e7
+# A range of trials should not take much longer, since Ctrl-C loses it.
+_PIECE_SECONDS = 5.0
 
 
-def step_cost(work: Work) -> float:
-    """The time of one step of one trial, in node-steps of a small graph."""
-    shape = work.job.process.shape
-    product = 40 * work.sparse_entries / shape.states if work.sparse_entries else shape.states
-    return shape.states * shape.channels * (1 + product / 70) + shape.nodes * (work.tests - 1) / 2
+class Share(NamedTuple):
+    """A range of one work's trials."""
+
+    work: Work
+    first: int
+    count: int  # pyright: ignore[reportIncompatibleMethodOverride]
+    tag: Any = None
 
 
-class Stack:
-    """Works of one shape, placed on the devices to run side by side. Their number is a multiple of the devices'."""
+Readings = list[tuple[Share, Any]]
+"""Each piece of a share, with what its kernel read from it, as a stack of tiles."""
 
-    def __init__(self, machine: Machine, layout: Layout, works: Sequence[Work], read: Callable[..., Any]) -> None:
-        parts = [devices.split(work.job) for work in works]
-        arrays = [(part[0], work.readout) for part, work in zip(parts, works, strict=True)]
-        self.jobs, self.readouts = machine.put(jax.tree.map(lambda *leaves: np.stack(leaves), *arrays))
-        self.machine, self.kernel = machine, devices.kernel(machine, layout, parts[0][1], read)
-        self.tile, self.empty = layout.tile, partial(lanes.empty, works[0].job, layout, len(works))
-        block_cost = step_cost(works[0]) * layout.lanes * layout.block * len(works) / len(machine.devices)
-        most = max(_CPU_SLICE * machine.speed / block_cost, 1)
-        # A trial wastes half a chunk at its end, and a refill costs about as much as one step.
-        blocks = np.clip(round(math.sqrt(3 * min(work.mean_steps for work in works)) / layout.block), 1, most)
-        self.pace = (np.int32(blocks), np.int32(max(most / blocks, 1)))
 
-    def run(self, first: Sequence[int], count: Sequence[int], report: Report) -> list[Any]:
-        """For each job, what `read` makes of its trials, as a stack of tiles."""
-        ranges = self.machine.put((np.array(first, np.uint32), np.array(count, np.int32)))
-        jobs = eqx.tree_at(lambda job: (job.first, job.count), self.jobs, ranges)
-        progress, left = self.machine.put(self.empty()), sum(count)
-        while True:
-            progress, unfinished, reading = self.kernel(*self.pace, jobs, self.readouts, progress)
-            now = int(self.machine.get(unfinished).sum())
-            report(left - now)
-            if not (left := now):
-                break
-        results = self.machine.get(reading)
-        used = [np.s_[job, : math.ceil(trials / self.tile) or 1] for job, trials in enumerate(count)]
-        return [jax.tree.map(itemgetter(tiles), results) for tiles in used]
+def arguments(machine: Machine, layout: Layout, shares: Sequence[Share]) -> tuple[devices.Kernel, tuple[Any, ...]]:
+    """The kernel for shares of one kind, and all its arguments but the progress, on the host."""
+    works = [share.work for share in shares]
+    block_cost = works[0].step_cost * layout.lanes * layout.block * len(works) / len(machine.devices)
+    most = max(_CPU_SLICE * machine.speed / block_cost, 1)
+    # A trial wastes half a chunk at its end, and a refill costs about as much as one step.
+    blocks = np.clip(round(math.sqrt(3 * min(work.mean_steps for work in works)) / layout.block), 1, most)
+    leaves = [np.array(stack) for stack in zip(*(work.leaves for work in works), strict=True)]
+    ranges = (
+        np.array([share.first for share in shares], np.uint32),
+        np.array([share.count for share in shares], np.int32),
+    )
+    kernel = devices.kernel(machine, layout, works[0].kind, works[0].leaves)
+    return kernel, (np.int32(blocks), np.int32(max(most / blocks, 1)), leaves, ranges)
+
+
+def _run(machine: Machine, layout: Layout, width: int, shares: list[Share], report: Report) -> Readings:
+    """Side by side, each in its own lanes."""
+    filled = shares + [shares[0]._replace(count=0)] * (width - len(shares))
+    kernel, (blocks, chunks, *stacks) = arguments(machine, layout, filled)
+    progress = jax.tree.map(lambda leaf: np.zeros((width, *leaf.shape), leaf.dtype), kernel.progress)
+    (stacks, progress), seconds = machine.put((stacks, progress)), np.array([share.work.seconds for share in filled])
+    left = np.array([share.count for share in filled])
+    while True:
+        progress, unfinished, reading = kernel.run(blocks, chunks, *stacks, progress)
+        now = machine.get(unfinished)
+        report(float((left - now) @ seconds))
+        if not (left := now).any():
+            break
+    results = machine.get(reading)
+    used = [np.s_[row, : math.ceil(share.count / layout.tile)] for row, share in enumerate(shares)]
+    return [(share, jax.tree.map(itemgetter(tiles), results)) for share, tiles in zip(shares, used, strict=True)]
+
+
+def tasks(
+    machine: Machine, shares: Iterable[Share], lanes: int | None = None, trials: int | None = None
+) -> Iterator[Callable[[Report], Readings]]:
+    """Cut the shares into pieces, and stack those that have one kernel and cost about the same.
+
+    `lanes` and `trials` are as in `Work.layout`. With `trials`, a cut depends on nothing but its own share.
+    """
+    alike = defaultdict(list)
+    for share in shares:
+        if share.count:
+            alike[share.work.kind, share.work.tiled].append(share)
+    for group in alike.values():
+        layout, jobs = group[0].work.layout(machine, lanes, trials)
+        width, total = jobs * len(machine.devices), sum(share.count * share.work.seconds for share in group)
+        # Enough pieces for every core, and none that takes much longer than the others in its stack.
+        seconds = min(total / (width * machine.threads), _PIECE_SECONDS * machine.speed / jobs)
+        pieces = [piece for share in group for piece in _cut(share, layout, math.inf if trials else seconds, jobs)]
+        pieces.sort(key=lambda piece: -piece.count * piece.work.seconds)
+        for begin in range(0, len(pieces), width):
+            yield partial(_run, machine, layout, width, pieces[begin : begin + width])
+
+
+def _cut(share: Share, layout: Layout, seconds: float, jobs: int) -> list[Share]:
+    """Into even pieces. Where they are whole tiles, their sums do not depend on who else runs."""
+    grain = layout.tile if share.work.tiled else 1
+    least = layout.lanes * (8 if seconds * jobs >= _PIECE_SECONDS else 1)
+    size = max(int(min(max(seconds / share.work.seconds + 1, least), layout.capacity)) // grain, 1)
+    grains = math.ceil(share.count / grain)
+    count = math.ceil(grains / size)
+    edges = [min(grains * index // count * grain, share.count) for index in range(count + 1)]
+    return [share._replace(first=share.first + a, count=b - a) for a, b in zip(edges, edges[1:], strict=False)]
+
+
+def run(shares: Iterable[Share], report: Report, lanes: int | None = None) -> Iterator[tuple[Share, Any]]:
+    """On the whole machine."""
+    machine = Machine.current()
+    for readings in in_order(tasks(machine, shares, lanes), machine.threads, report):
+        yield from readings
 
 
 def in_order(tasks: Iterable[Callable[[Report], T]], threads: int, report: Report) -> Iterator[T]:
@@ -79,45 +128,10 @@ def in_order(tasks: Iterable[Callable[[Report], T]], threads: int, report: Repor
     try:
         for task in tasks:
             pending.append(pool.submit(task, checked_report))
-            if len(pending) > threads:
+            if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:
         stop.set()
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-class Runner:
-    """Runs ranges of one work's trials on the whole machine."""
-
-    def __init__(self, work: Work, read: Callable[..., Any], batch_size: int | None = None) -> None:
-        self.machine = Machine.current()
-        self.layout = work.layout(self.machine, batch_size)
-        self.stack = Stack(self.machine, self.layout, [work] * len(self.machine.devices), read)
-
-    def pieces(self, begin: int, end: int, report: Report) -> Iterator[tuple[int, Any]]:
-        """Each piece's number of trials and its reading, in the order of the trials."""
-        width, total = len(self.machine.devices), end - begin
-        workers = width * min(self.machine.threads, math.ceil(total / self.layout.lanes))
-        pieces = workers * math.ceil(total / (workers * self.layout.capacity))
-
-        def task(index: int) -> Callable[[Report], Any]:
-            edges = [begin + total * (index + offset) // pieces for offset in range(width + 1)]
-            counts = np.diff(edges).tolist()
-            return lambda report: zip(counts, self.stack.run(edges[:-1], counts, report), strict=True)
-
-        for results in in_order(map(task, range(0, pieces, width)), self.machine.threads, report):
-            yield from results
-
-
-@contextmanager
-def progress_bar(total: float | None, shown: bool, unit: str = " trials") -> Iterator[Any]:
-    """A bar on stderr that appears once a run has lasted two seconds."""
-    from tqdm import tqdm
-
-    interval = 0.2 if sys.stderr.isatty() else 2.0
-    hidden = not shown or jax.process_index() > 0
-    options: dict[str, Any] = {"unit_scale": True, "leave": False, "smoothing": 0.05, "miniters": 0}
-    with tqdm(total=total, unit=unit, delay=2, mininterval=interval, disable=hidden, **options) as bar:
-        yield bar

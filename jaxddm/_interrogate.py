@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from . import _limits
-from ._driver import Runner, progress_bar
+from . import _driver, _limits
 from ._engine.estimators import choice_values, summarize
 from ._engine.recorders import FirstPassage
 from ._inputs import Nodes, checked, count
@@ -17,12 +16,15 @@ from ._models.flow import Flow
 from ._models.thresholds import check_thresholds
 from ._models.variability import changes_paths
 from ._plan.process import Assembly
-from ._plan.request import assembly_work, check_accuracy, check_correct, check_work
+from ._plan.request import assembly_job, assembly_work, check_accuracy, check_correct, check_work
 from ._plan.step import choose_step
-from ._results.assess import FEW_ERRORS
+from ._plan.survey import Survey
+from ._progress import progress_bar
+from ._results.figures import FEW_ERRORS
 from ._results.labelled import Labelled, label_array
 from ._results.table import Printable, Table, figure, label_text, with_error
-from ._simulate import DEFAULT_TRIALS, warned
+from ._rounds import DEFAULT_TRIALS
+from ._simulate import warned
 
 if TYPE_CHECKING:
     import xarray
@@ -96,7 +98,7 @@ def interrogate(
         if not times.all():
             raise ValueError("time is 0, and this model is simulated. Use a positive time.")
         accuracies = [check_accuracy(tolerance, dt, max_time=t) for t in times.flat]
-        with progress_bar(trials * times.size, progress) as bar:
+        with progress_bar(progress, advice="Fewer trials, or a looser tolerance, would shorten it.") as bar:
             shares = [_simulated_shares(model, sde, flow, correct, each, trials, key, bar) for each in accuracies]
     probability = np.reshape(shares, (*times.shape, len(model.nodes), len(choices)))
     rate = (probability * (np.array(choices) != correct[:, None])).sum(-1)
@@ -137,13 +139,13 @@ def _simulated_shares(
     level = reach + sde.noise[:nodes] * np.sqrt(accuracy.max_time / nodes) * 2
     thresholds = check_thresholds(model, sde, [level], None)
     counted = np.zeros((1, nodes), bool)
-    step = choose_step(model, sde, flow, thresholds, correct, counted, accuracy)
+    step = choose_step(Survey(model, sde, flow, thresholds, correct, accuracy.max_time), counted, None, accuracy)
     check_work(trials, step.horizon * sde.drift.size)
     assembly = Assembly(model, sde, flow, step._replace(mean_steps=step.horizon))
-    work = assembly_work(
-        assembly, None, key, FirstPassage(None, False, not sde.is_race), assembly.readout(None, correct, counted)
-    )
-    pieces = Runner(work, summarize).pieces(0, trials, bar.update)
+    job = assembly_job(assembly, None, key, FirstPassage(None, False, not sde.is_race))
+    work = assembly_work(assembly, job, assembly.readout(None, correct, counted), summarize)
+    bar.expect(trials * work.seconds, trials)
+    pieces = _driver.run([_driver.Share(work, 0, trials)], bar.advance)
     choices = np.sum([piece.choices[:, 0].sum(0) for _, piece in pieces], 0)
     if lost := trials - choices.sum(-1).min():
         raise ValueError(

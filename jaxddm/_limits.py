@@ -17,3 +17,5 @@ CELLS = 2_000_000
 """Thresholds × nodes in one run."""
 KEPT_VALUES = 250_000_000
 """Numbers in a result that keeps every trial."""
+NEGLIGIBLE = 1e-15
+"""An error rate that is proved to be below this is reported as a bound."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._engine.lanes import Job
-from ._engine.loop import Trace, Walk, advance
+from ._engine.loop import Trace, Walk
 from ._inputs import count
 from ._models.base import Model, check_model
 from ._plan.request import Plan, check_accuracy
@@ -43,7 +43,7 @@ def paths(
         plan = Plan(model, [threshold], lower, accuracy._replace(dt=plan.step.dt * plan.step.mean_steps / _POINTS))
     check_kept(10 * trials * plan.node_steps, "The paths")
     samples, step = draw_samples(plan, key, trials), plan.step
-    work = plan.work(key, every_trial=True)
+    job = plan.work(key, every_trial=True).job
     decision_time = samples.time
     end = (
         step.horizon
@@ -53,10 +53,10 @@ def paths(
     check_kept(trials * end * plan.sde.drift.size, "The paths")
 
     trial = jnp.arange(trials, dtype=jnp.uint32)
-    walk = work.job.begin(work.job.crossing_keys(), trial.astype(jnp.int32))
+    walk = job.begin(job.crossing_keys(), trial.astype(jnp.int32))
     clocks, states = [np.zeros((1, trials))], [np.asarray(walk.state[0])[None]]
     while clocks[-1][-1].min() < end:
-        walk, (clock, state, _) = _block(work.job, trial, walk)
+        walk, (clock, state, _) = _block(job, trial, walk)
         clocks.append(np.asarray(clock))
         states.append(np.asarray(state))
     clock = np.concatenate(clocks)
@@ -65,8 +65,8 @@ def paths(
     evidence = np.moveaxis(np.concatenate(states)[:points, :nodes], -1, 0)
     evidence = evidence * (plan.sde.noise[:nodes, None] * np.sqrt(step.dt)) + plan.sde.start[:nodes]
     levels = np.broadcast_to(plan.thresholds.initial, (*time.shape, *plan.thresholds.initial.shape))
-    if plan.thresholds.schedule is not None:
-        levels = np.asarray(jax.vmap(jax.vmap(plan.thresholds.schedule))(jnp.asarray(time, jnp.float32)), float)
+    if plan.thresholds.moving is not None:
+        levels = np.asarray(jax.vmap(jax.vmap(plan.thresholds.moving))(jnp.asarray(time, jnp.float32)), float)
     levels = np.moveaxis(levels[:, :, :, 0], 2, -1)
     shown = (evidence, levels, None) if plan.sde.is_race else (evidence[..., 0], levels[..., 0], levels[..., 1])
     return Paths(model.nodes, time, *shown, decision_time, samples.choice)
@@ -81,4 +81,4 @@ def _without_delay(model: Model) -> Model:
 
 @eqx.filter_jit
 def _block(job: Job, trial: jax.Array, walk: Walk) -> tuple[Walk, Trace]:
-    return advance(job.process, job.recorder, job.process.path_keys(), trial, walk, _BLOCK)
+    return job.process.advance(job.recorder, job.process.path_keys(), trial, walk, _BLOCK)

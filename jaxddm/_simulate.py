@@ -1,25 +1,23 @@
 """`simulate`, `tradeoff` and `sample`."""
 
-import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from . import _limits
-from ._driver import Runner, progress_bar
-from ._engine.estimators import choice_values, decisions, summarize
-from ._inputs import DoubtfulResultWarning, count, fraction
+from . import _driver, _limits
+from ._engine.estimators import choice_values
+from ._inputs import DoubtfulResultWarning, count
 from ._models.base import Model
-from ._plan.request import Plan, check_accuracy, check_work, most_trials
-from ._results.assess import build_result, undecided_doubts
-from ._results.moments import merge
+from ._plan.request import Plan, check_accuracy, check_work
+from ._plan.routes import RouteName, check_route
+from ._plan.step import Accuracy
+from ._progress import progress_bar
+from ._results.assess import undecided_doubts
 from ._results.result import Result
 from ._results.samples import Samples
-
-DEFAULT_TRIALS = 100_000
-_FIRST_ROUND = 4_096
+from ._rounds import Effort, check_batch, check_effort, check_ending, statistics
 
 
 def simulate(
@@ -29,7 +27,7 @@ def simulate(
     key: Any = 0,
     *,
     lower: Any = None,
-    target_se: float | None = None,
+    target_se: float | Mapping[str, float] | None = None,
     max_trials: int = 10_000_000,
     max_time: float | None = None,
     tolerance: float | None = None,
@@ -37,6 +35,8 @@ def simulate(
     method: str = "exact",
     correct: Any = None,
     group: Any = None,
+    nodes: Iterable[Hashable] | None = None,
+    route: RouteName | None = None,
     batch_size: int | None = None,
     progress: bool = True,
 ) -> Result:
@@ -50,7 +50,8 @@ def simulate(
         key: an int or a JAX key. Trial i depends on the key and i alone.
         lower: the lower threshold, in the same forms; −threshold by default.
         target_se: run until every error rate and decision time has a relative standard error below
-            this, or until `max_trials`. Unless given, `tolerance` tightens to half of it.
+            this, or until `max_trials`. A dict, such as {"decision_time": 0.01}, sets a target for
+            one figure alone. Unless given, `tolerance` tightens to half of it.
         max_time: cut trials off here. By default every trial runs until every node has decided.
         tolerance: the largest relative step bias accepted; 0.003, or 0.05 for Euler's method.
         dt: the step, overriding `tolerance`, which then reports the bias to expect. It is shortened
@@ -61,18 +62,23 @@ def simulate(
             mean evidence (+1 at zero), or in a race the alternative with the largest drift.
         group: a rule for a group decision, or a list of them: "first", "majority", "unanimity", or
             a number k for a quorum, which chooses what k nodes are first to have chosen.
+        nodes: the labels of the nodes to report, in the order wanted. On a large graph only these are simulated.
+        route: "joint" simulates the whole network, and "per-node" each node alone, which linear models
+            of two choices allow. By default, the cheaper.
         batch_size: trials stepped side by side. It changes the speed, and never the trials.
-        progress: whether a run of over two seconds shows a bar on stderr.
+        progress: whether a run of over two seconds shows a bar on stderr, and a long one its estimated time.
 
     Raises:
         ValueError: for a bad value, or a run past a limit.
+        KeyboardInterrupt: at Ctrl-C. If any trials were finished, its `result` has their figures.
 
     Warns:
         DoubtfulResultWarning: for undecided trials, too few errors, or a target not reached.
     """
-    size = (trials, target_se, max_trials)
-    plan = Plan(model, [threshold], lower, _accuracy(target_se, tolerance, dt, method, max_time), correct, group)
-    return warned(statistics(plan, key, *size, batch_size=batch_size, progress=progress))
+    effort = check_effort(trials, target_se, max_trials)
+    accuracy = _accuracy(effort, tolerance, dt, method, max_time)
+    plan = Plan(model, [threshold], lower, accuracy, correct, group, nodes=nodes)
+    return warned(statistics(plan, key, effort, check_route(route), batch_size, progress))
 
 
 def tradeoff(
@@ -82,7 +88,7 @@ def tradeoff(
     key: Any = 0,
     *,
     lower: Any = None,
-    target_se: float | None = None,
+    target_se: float | Mapping[str, float] | None = None,
     max_trials: int = 10_000_000,
     max_time: float | None = None,
     tolerance: float | None = None,
@@ -90,18 +96,21 @@ def tradeoff(
     method: str = "exact",
     correct: Any = None,
     group: Any = None,
+    nodes: Iterable[Hashable] | None = None,
+    route: RouteName | None = None,
     batch_size: int | None = None,
     progress: bool = True,
 ) -> Result:
-    """The speed–accuracy curve: `simulate` at several thresholds, from one set of paths.
+    """The speed–accuracy curve: `simulate` at several thresholds.
 
     Each entry of `thresholds` is anything that `simulate` takes as one; `lower`, if given, is the
-    same for all. The result's arrays are [thresholds, nodes]. The step is the finest that any
-    threshold needs, which is usually the lowest one's.
+    same for all. The result's arrays are [thresholds, nodes]. On the joint route the thresholds share
+    paths, at the finest step that any needs; on the per-node route they share only random numbers.
     """
-    accuracy = _accuracy(target_se, tolerance, dt, method, max_time)
-    plan = Plan(model, as_list(thresholds, "thresholds"), lower, accuracy, correct, group)
-    return warned(statistics(plan, key, trials, target_se, max_trials, batch_size, progress, curve=True))
+    effort = check_effort(trials, target_se, max_trials)
+    accuracy = _accuracy(effort, tolerance, dt, method, max_time)
+    plan = Plan(model, as_list(thresholds, "thresholds"), lower, accuracy, correct, group, nodes=nodes)
+    return warned(statistics(plan, key, effort, check_route(route), batch_size, progress, curve=True))
 
 
 def sample(
@@ -142,79 +151,11 @@ def warned(result: Any) -> Any:
     return result
 
 
-def _accuracy(target_se: Any, tolerance: Any, dt: Any, method: Any, max_time: Any) -> Any:
+def _accuracy(effort: Effort, tolerance: Any, dt: Any, method: Any, max_time: Any) -> Accuracy:
     accuracy = check_accuracy(tolerance, dt, method, max_time)
-    if target_se is None or tolerance is not None or accuracy.euler:
+    if not effort.targets or tolerance is not None or accuracy.euler:
         return accuracy
-    return accuracy._replace(tolerance=min(accuracy.tolerance, fraction(target_se, "target_se") / 2))
-
-
-def _start(plan: Plan, key: Any, trials: int, batch_size: Any, every_trial: bool) -> Runner:
-    rows = plan.flow.size * plan.sde.drift.shape[1] * plan.thresholds.initial.shape[1]
-    lanes = None if batch_size is None else count(batch_size, "batch_size", most=max(2**24 // rows, 1))
-    check_work(trials, plan.node_steps)
-    work, read = plan.work(key, every_trial=every_trial), decisions if every_trial else summarize
-    runner = Runner(work, read, lanes)
-    if plan.step.may_not_end:
-        # A few trials show at little cost whether the rest would end. Every lane runs as long as they do.
-        dear = plan.step.horizon * runner.layout.lanes * rows > 1e9
-        size, reading = next((Runner(work, read, 16) if dear else runner).pieces(0, 16, lambda _: None))
-        decided = (reading[1][..., :size] != 0).sum(-1) if every_trial else reading.decided
-        if decided.sum(0)[:, : len(plan.model.nodes)].min() < size / 2:
-            raise ValueError(
-                f"The threshold is out of practical reach: most of the first {size} trials were undecided at "
-                f"the limit, time {plan.step.horizon * plan.step.dt:.3g}. Lower the threshold, check that the "
-                "drift is never NaN, or pass a max_time=."
-            )
-    return runner
-
-
-def statistics(
-    plan: Plan,
-    key: Any,
-    trials: Any,
-    target_se: Any = None,
-    max_trials: Any = None,
-    batch_size: Any = None,
-    progress: bool = False,
-    curve: bool = False,
-) -> Result:
-    if target_se is None:
-        goal = cap = count(DEFAULT_TRIALS if trials is None else trials, "trials", 2, _limits.TRIALS)
-    elif trials is None:
-        target_se, cap = fraction(target_se, "target_se"), count(max_trials, "max_trials", 2, _limits.TRIALS)
-        goal = min(_FIRST_ROUND, cap)
-    else:
-        raise ValueError(
-            f"Both trials={trials} and target_se={target_se} are given. Pass one; max_trials= caps a target."
-        )
-    runner, total, done = _start(plan, key, goal, batch_size, every_trial=False), None, 0
-    with progress_bar(goal, progress) as bar:
-        while True:
-            for _, piece in runner.pieces(done, goal, bar.update):
-                total = merge(total, piece)
-            assert total is not None
-            done, result = goal, build_result(plan, total, goal, curve)
-            worst = 0.0 if target_se is None else _worst_relative_se(result)
-            if target_se is None or worst < target_se:
-                return result
-            if done >= min(cap, most_trials(plan.node_steps)):
-                note = (
-                    f"target_se={target_se:g} was not reached at the cap of {done:,} trials: the largest relative "
-                    f"standard error is {worst:.2g}. Raise max_trials, or the target."
-                )
-                return build_result(plan, total, done, curve, (note,))
-            growth = np.clip(1.1 * (worst / target_se) ** 2, 1.1, 30)
-            bar.total = goal = min(math.ceil(done * growth), cap, most_trials(plan.node_steps))
-
-
-def _worst_relative_se(result: Result) -> float:
-    if result._counts.doubtful.any():
-        return math.inf
-    with np.errstate(all="ignore"):
-        ratios = np.array([result.error_rate_se / result.error_rate, result.decision_time_se / result.decision_time])
-    own = float(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max())
-    return own if result.group is None else max(own, _worst_relative_se(result.group))
+    return accuracy._replace(tolerance=min(accuracy.tolerance, min(effort.targets.values()) / 2))
 
 
 def check_kept(values: float, what: str) -> None:
@@ -229,17 +170,21 @@ def draw_samples(plan: Plan, key: Any, trials: Any, batch_size: Any = None, prog
     nodes, rules = plan.model.nodes, tuple(plan.groups)
     trials = count(trials, "trials", most=_limits.TRIALS)
     check_kept(trials * (len(nodes) + len(rules)), "The sample")
-    runner, done = _start(plan, key, trials, batch_size, every_trial=True), 0
+    lanes, step = check_batch(plan, batch_size), plan.step
+    check_work(trials, plan.node_steps)
+    work, horizon = plan.work(key, every_trial=True), step.horizon * step.dt if step.may_not_end else None
+    if horizon is not None:
+        check_ending(plan, work, lambda reading: (reading[1][..., :16] != 0).sum(-1))
     time, choice = (np.empty((trials, len(nodes) + len(rules)), kind) for kind in (np.float64, np.int32))
-    with progress_bar(trials, progress) as bar:
-        for size, readings in runner.pieces(0, trials, bar.update):
+    with progress_bar(progress, advice="Fewer trials, or a looser tolerance, would shorten it.") as bar:
+        bar.expect(trials * work.seconds, trials)
+        for (_, first, size, _), readings in _driver.run([_driver.Share(work, 0, trials)], bar.advance, lanes):
             for kept, tiles in zip((time, choice), readings, strict=True):
-                kept[done : done + size] = tiles[:, 0].swapaxes(1, 2).reshape(-1, kept.shape[1])[:size]
-            done += size
+                kept[first : first + size] = tiles[:, 0].swapaxes(1, 2).reshape(-1, kept.shape[1])[:size]
     time *= plan.step.dt
     time[choice == 0] = np.nan
     step = (choice_values(plan.sde.drift.shape[1]), plan.step.dt, plan.step.tolerance)
     own, rest = slice(len(nodes)), slice(len(nodes), None)
     group = Samples(rules, time[:, rest], choice[:, rest], np.full(len(rules), plan.correct[0]), *step, None, ())
-    doubts = tuple(undecided_doubts(plan, (choice[:, own] == 0).mean(0)))
+    doubts = tuple(undecided_doubts(plan, nodes, (choice[:, own] == 0).mean(0), horizon))
     return Samples(nodes, time[:, own], choice[:, own], np.array(plan.correct), *step, group if rules else None, doubts)

@@ -91,7 +91,7 @@ def assemble(assembly: Assembly, thresholds: Thresholds, one_level: bool, correc
     shares = Shares(assembly.readout(conserved, choice, posterior), assembly.pool(conserved), process.horizon)
     sides, unit = len(thresholds.initial), assembly.unit[:nodes]
     basis = np.eye(sides) if not one_level else np.ones((sides, 1)) if sde.is_race else np.array([[1.0], [-1.0]])
-    basis = basis if thresholds.schedule is None else basis[:, :0]
+    basis = basis if thresholds.moving is None else basis[:, :0]
     origin = namespace(sde.start, unit).broadcast_to(
         0.0 if sde.is_race else -sde.start[:nodes, 0] / unit, (sides, nodes)
     )

@@ -101,7 +101,7 @@ def solve(model: Any, threshold: Any, *, lower: Any = None, resolution: float = 
         check_thresholds(model, model._sde(), [threshold], lower),
         number(resolution, "resolution"),
     )
-    if thresholds.schedule is not None:
+    if thresholds.moving is not None:
         raise ValueError("The equations are for fixed thresholds. Pass numbers, or use jaxddm.simulate.")
     values = (
         model.certainty,

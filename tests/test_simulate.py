@@ -11,6 +11,7 @@ from tests.truth import (
     FIELDS,
     NINE,
     ONE,
+    ROUTES,
     assert_close,
     assert_matches,
     compilations,
@@ -22,10 +23,14 @@ from tests.truth import (
 PAPER = jd.CoupledDDM(NINE, 0.1)
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_default_settings_match_the_independent_values(name):
+@pytest.mark.parametrize(
+    ("name", "route"), [(name, route) for name in CASES for route in ROUTES if route == "joint" or "race" not in name]
+)
+def test_default_settings_match_the_independent_values(name, route):
     case = CASES[name]
-    assert_matches(jd.simulate(model_of(case), case["threshold"], lower=case.get("lower")), case)
+    result = jd.simulate(model_of(case), case["threshold"], lower=case.get("lower"), route=route)
+    assert_matches(result, case)
+    assert result.route == route
 
 
 def test_error_rates_near_1e_11_come_within_three_per_cent():
@@ -128,17 +133,12 @@ def test_with_no_trial_decided_the_means_are_nan():
     assert np.isnan([result.error_rate, result.decision_time]).all()
 
 
-def test_an_unseen_error_rate_gets_an_upper_bound():
+def test_an_unseen_error_rate_that_must_be_counted_gets_an_upper_bound():
     with pytest.warns(jd.DoubtfulResultWarning, match="upper bound"):
-        result = jd.simulate(jd.CoupledDDM(ONE, 2.0, start=0.1), 5.0, 10_000)
+        result = jd.simulate(jd.CoupledRace(ONE, [4.0, 0.0]), 10.0, 10_000)
     assert result.error_rate[0] == 0 < result.error_rate_se[0]
     assert result.error_rate_upper[0] == pytest.approx(-np.log(0.025) / 10_000, rel=0.01)
     assert "< 0.00037" in str(result)
-
-
-def test_heavy_tailed_weights_are_reported():
-    with pytest.warns(jd.DoubtfulResultWarning, match="A few trials carry"):
-        jd.simulate(jd.CoupledDDM(NINE, 1.0), 5.0, 5_000)
 
 
 def test_a_trial_depends_on_the_key_and_its_number_alone():

@@ -16,6 +16,7 @@ VALUES = json.loads((DATA / "values.json").read_text())
 OPTIMA = json.loads((DATA / "optima.json").read_text())
 CASES = VALUES["cases"]
 FIELDS = ("error_rate", "decision_time")
+ROUTES = ("joint", "per-node")
 ONE, NINE = nx.empty_graph(1), jd.graphs.nine_node()
 
 

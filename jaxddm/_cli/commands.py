@@ -48,6 +48,10 @@ def simulate(
     max_time: Annotated[float | None, Option(help="Cut trials off here.")] = None,
     tolerance: o.Tolerance = None,
     dt: Annotated[float | None, Option(help="The step, overriding --tolerance.")] = None,
+    nodes: Annotated[
+        list[str] | None, Option(help="Only these: labels with commas between them, or @FILE with one on each line.")
+    ] = None,
+    route: o.Route = None,
     method: Annotated[str, Option(help="exact, or euler for the textbook scheme.")] = "exact",
     directed: o.Directed = None,
     weight: o.Weight = "auto",
@@ -90,6 +94,7 @@ def optimize(
     correct: o.Correct = None,
     max_trials: Annotated[float | None, Option(metavar="INTEGER", help="A cap on refining the optimum.")] = None,
     tolerance: o.Tolerance = None,
+    route: o.Route = None,
     directed: o.Directed = None,
     weight: o.Weight = "auto",
     format: o.Format = None,
@@ -100,7 +105,7 @@ def optimize(
     out: o.Out = None,
     plot: o.Plot = None,
 ) -> None:
-    """The best thresholds, by gradient descent."""
+    """The best thresholds under a criterion."""
     given = SimpleNamespace(**locals())
     from . import run
 

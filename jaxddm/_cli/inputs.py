@@ -6,6 +6,7 @@ import os
 import runpy
 import sys
 import warnings
+from collections.abc import Hashable
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -13,7 +14,7 @@ from typing import Any
 import jax
 import networkx as nx
 
-from .._inputs import one_of
+from .._inputs import Nodes, list_nodes, one_of
 from .._models.base import Model
 from .._models.confidence import BoundedConfidence
 from .._models.coupled import CoupledDDM, CoupledOU
@@ -23,6 +24,7 @@ from .._models.race import CoupledRace
 from .._models.variability import Variability
 from .._results.table import label_text
 from ..graphs import _builtin
+from ..graphs._files.decode import decode, read_bytes
 from ..graphs._files.read import adjusted, read_graph, read_node_values
 
 MODELS: dict[str, Any] = {
@@ -105,6 +107,31 @@ def node_values(text: str | None, graph: nx.Graph, option: str) -> Any:
             f"list, a table keyed by label, or attr:NAME; the nodes have {known or 'no attributes'}."
         )
     return values
+
+
+def chosen_nodes(texts: list[str] | None, nodes: Nodes) -> list[Hashable] | None:
+    """A text that is itself a label is never split, and is refused if its parts are labels too."""
+    if not texts:
+        return None
+    labels, names = {str(node): node for node in nodes}, []
+    for text in texts:
+        parts = [part if part in labels else part.strip() for part in text.split(",")]
+        if text in labels and len(parts) > 1 and all(part in labels for part in parts):
+            raise ValueError(
+                f"--nodes {text!r} names one node, or {len(parts)}. List what you mean in a file, as @FILE."
+            )
+        if text in labels:
+            parts = [text]
+        elif text.startswith("@") and parts[0] not in labels:
+            lines = decode(read_bytes(Path(text[1:])), None, []).splitlines()
+            parts = [line if line in labels else line.strip() for line in lines if line.strip()]
+        names += parts
+    for name in names:
+        if name not in labels:
+            close = difflib.get_close_matches(name, list(labels)[:20_000], 1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"Use the labels {list_nodes(nodes)}."
+            raise ValueError(f"--nodes has {name!r}, which is not a node. {hint}")
+    return [labels[name] for name in names]
 
 
 def model_of(given: SimpleNamespace, graph: nx.Graph) -> Model:

@@ -41,6 +41,7 @@ Correct = Annotated[str | None, Option(help="The correct choice: 1 or -1, or in 
 Threshold = Annotated[str | None, Option(help=_PER_NODE)]
 Lower = Annotated[str | None, Option(help="The lower threshold.  [default: -threshold]")]
 
+Route = Annotated[str | None, Option(help="joint or per-node.  [default: the cheaper]")]
 Seed = Annotated[int, Option(help="The same seed gives the same trials.")]
 Tolerance = Annotated[float | None, Option(help="The largest relative step bias.  [default: 0.003]")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object, with lists in node order.")]

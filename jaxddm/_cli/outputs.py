@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -51,14 +52,10 @@ def show(result: Any, as_json: bool, out: Path | None) -> None:
         if as_json:
             print_json(result)
         else:
+            text = result._text("--out FILE.csv, --json or a pipe gives them all." if sys.stdout.isatty() else None)
             # Its warnings have gone to stderr already.
-            print(
-                "\n".join(
-                    line
-                    for line in str(result).split("\n")
-                    if not line.startswith("Warning: ") or line[9:] not in result.warnings
-                )
-            )
+            doubts = {f"Warning: {doubt}" for doubt in result.warnings}
+            print("\n".join(line for line in text.split("\n") if line not in doubts), flush=True)
     finally:
         if out is not None:
             result.save(out)

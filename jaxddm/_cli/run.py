@@ -1,9 +1,12 @@
 """What simulate, optimize, theory and doctor do."""
 
+import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
+import networkx as nx
 import numpy as np
 
 import jaxddm as jd
@@ -11,6 +14,7 @@ import jaxddm as jd
 from .._inputs import Nodes
 from .._results.labelled import Labelled, label_array
 from .._results.table import Printable, Table, figure, label_text
+from .._rounds import Interrupted
 from . import inputs, outputs
 
 
@@ -41,7 +45,7 @@ def simulate(given: SimpleNamespace) -> None:
     common = {"key": given.seed, "tolerance": given.tolerance, "dt": given.dt}
     common["correct"] = inputs.node_values(given.correct, graph, "correct")
     unused = {
-        "time": ("lower", "group", "collapse", "target_se", "max_time", "samples"),
+        "time": ("lower", "group", "collapse", "target_se", "max_time", "samples", "nodes", "route"),
         "thresholds": ("samples",),
     }
     for name in unused.get(mode, ()):
@@ -64,21 +68,33 @@ def simulate(given: SimpleNamespace) -> None:
     common |= {"lower": inputs.node_values(given.lower, graph, "lower"), "group": rules or None}
     common |= {"max_time": given.max_time, "method": given.method}
     size = {"trials": given.trials, "target_se": given.target_se, "max_trials": given.max_trials}
+    size |= {"nodes": inputs.chosen_nodes(given.nodes, model.nodes), "route": given.route}
+    if given.samples is not None and (given.nodes or given.route == "per-node"):
+        raise ValueError("--samples keeps whole trials of the whole network. Leave it out, or --nodes and --route.")
+
+    def reported(verb: Callable[..., jd.Result], levels: Any) -> jd.Result:
+        try:
+            result = verb(model, levels, **size, **common)
+        except Interrupted as stop:
+            for doubt in stop.result.warnings:
+                print(f"Warning: {doubt}", file=sys.stderr)
+            outputs.show(stop.result, given.json, given.out)
+            raise
+        outputs.show(result, given.json, given.out)
+        return result
+
     if mode == "thresholds":
         levels = [_collapsing(given.collapse, level) for level in inputs.numbers(given.thresholds, "thresholds")]
-        curve = jd.tradeoff(model, levels, **size, **common)
-        outputs.show(curve, given.json, given.out)
+        curve = reported(jd.tradeoff, levels)
         return outputs.draw(given.plot, lambda ax: jd.plot.tradeoff(curve, ax=ax))
 
     threshold = _collapsing(given.collapse, inputs.node_values(given.threshold, graph, "threshold"))
-    result = jd.simulate(model, threshold, **size, **common)
-    outputs.show(result, given.json, given.out)
+    result = reported(jd.simulate, threshold)
     if given.samples is not None:
         jd.sample(model, threshold, result.trials, **common).save(given.samples)
-    shown = graph if on_graph else jd.graphs.builtin("single")
+    shown = graph if on_graph else nx.empty_graph(model.nodes)
     panels = [
-        lambda ax, name=name: jd.plot.network(shown, getattr(result, name), label=name.replace("_", " "), ax=ax)
-        for name in ("error_rate", "decision_time")
+        lambda ax, name=name: jd.plot.network(shown, result, name, ax=ax) for name in ("error_rate", "decision_time")
     ]
     return outputs.draw(given.plot, *panels)
 
@@ -96,7 +112,9 @@ def optimize(given: SimpleNamespace) -> None:
     else:
         kind = jd.BayesRisk if chosen == "bayes_risk" else jd.Wald
         criterion = kind(inputs.node_values(getattr(given, chosen), graph, chosen.replace("_", "-")))
-    options = {name: getattr(given, name) for name in ("shared", "asymmetric", "prior", "max_trials", "tolerance")}
+    options = {
+        name: getattr(given, name) for name in ("shared", "asymmetric", "prior", "max_trials", "tolerance", "route")
+    }
     options |= {name: inputs.node_values(getattr(given, name), graph, name) for name in ("initial", "correct")}
     best = jd.optimize(inputs.model_of(given, graph), criterion, given.seed, **options)
     outputs.show(best, given.json, given.out)

@@ -17,7 +17,7 @@ from .._results.table import label_text
 from ..graphs._files.decode import decode, read_bytes
 from . import inputs, outputs
 
-_SETTINGS = ("trials", "max_time", "tolerance", "dt", "method")
+_SETTINGS = ("trials", "max_time", "tolerance", "dt", "method", "route")
 _TABLES = ("graphs", "grid", "fixed", "optimize")
 _ENSEMBLES = ("erdos_renyi", "watts_strogatz", "barabasi_albert", "geometric", "regular")
 _READING = ("directed", "weight", "format", "reverse", "largest_component", "encoding")

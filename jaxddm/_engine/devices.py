@@ -1,7 +1,8 @@
 """Compiles the kernels, and spreads a stack of jobs over every device of every host."""
 
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -11,8 +12,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from . import lanes
+from .estimators import Readout
 from .lanes import Job, Layout, Progress
 from .loop import Shape
+
+TILE = 512
 
 
 class Machine(NamedTuple):
@@ -60,6 +64,11 @@ class Machine(NamedTuple):
         # Lanes idle while a job's last trials end, so each should have had many turns by then.
         return Layout(lanes, max(read // cells, 128), 1, block).holding(max(min(turns * lanes, filed // cells), lanes))
 
+    def lone_layout(self, lanes: int | None = None) -> tuple[Layout, int]:
+        """For nodes that run alone: the layout, and the jobs that a device runs side by side."""
+        layout, jobs = (Layout(128, TILE, 16, 8), 8) if self.is_cpu else (Layout(512, TILE, 32, 32), 512)
+        return layout._replace(lanes=lanes or layout.lanes), jobs
+
     def put(self, stack: Any) -> Any:
         """Share out a stack of host arrays along its first axis."""
         if len(self.devices) == 1:
@@ -90,6 +99,8 @@ class Machine(NamedTuple):
 
 # Host threads already use every core; splitting each small operation again only adds waiting.
 _CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# Threads that ask for one kernel must be given the same object, or each would compile it.
+_COMPILING = threading.Lock()
 
 
 def _mesh(machine: Machine) -> Mesh:
@@ -107,16 +118,49 @@ def join(arrays: Any, rest: Any) -> Any:
     return eqx.combine(arrays, jax.tree.unflatten(rest[1], rest[0]))
 
 
-@lru_cache(maxsize=64)
-def kernel(machine: Machine, layout: Layout, rest: Any, read: Callable[..., Any]) -> Any:
-    """Advances a stack of jobs and, once they are finished, reads their notes.
+class Kind(NamedTuple):
+    """All that is compiled in: a job's structure and sizes, any function of the user's, and how notes are read."""
 
-    It takes their arrays; the `rest`, such as a user's function, is compiled in.
-    """
+    structure: Any
+    rest: Any
+    sizes: tuple[tuple[int, ...], ...]
+    shape: Shape
+    read: Callable[..., Any]
 
-    def run(blocks: jax.Array, chunks: jax.Array, arrays: Job, readouts: Any, progress: Progress) -> Any:
-        jobs = join(arrays, rest)
+    def build(self, leaves: Sequence[Any]) -> tuple[Job, Readout]:
+        arrays, readout = jax.tree.unflatten(self.structure, leaves)
+        return join(arrays, self.rest), readout
+
+
+def flatten(
+    job: Job, readout: Readout, read: Callable[..., Any], stacked: bool = False
+) -> tuple[Kind, list[np.ndarray]]:
+    arrays, rest = split(job)
+    leaves, structure = jax.tree.flatten((arrays, readout))
+    leaves = list(map(np.asarray, leaves))
+    return Kind(structure, rest, tuple(leaf.shape[stacked:] for leaf in leaves), job.process.shape, read), leaves
+
+
+class Kernel(NamedTuple):
+    run: Callable[..., tuple[Progress, jax.Array, Any]]
+    """Advances a stack of jobs and, once they are finished, reads their notes."""
+    progress: Progress
+    """The shapes of one job's."""
+
+
+def kernel(machine: Machine, layout: Layout, kind: Kind, leaves: Sequence[np.ndarray]) -> Kernel:
+    with _COMPILING:
+        return _kernel(machine, layout, kind, tuple(leaf.dtype for leaf in leaves))
+
+
+@lru_cache(maxsize=128)
+def _kernel(machine: Machine, layout: Layout, kind: Kind, types: tuple[np.dtype, ...]) -> Kernel:
+    def run(blocks: jax.Array, chunks: jax.Array, leaves: list[jax.Array], ranges: Any, progress: Progress) -> Any:
+        jobs, readouts = kind.build(leaves)
+        jobs = Job(jobs.process, jobs.recorder, *ranges)
         progress = lanes.run(jobs, progress, blocks, chunks, layout)
-        return progress, lanes.unfinished(jobs, progress), lanes.read_tiles(read, jobs, readouts, progress, layout)
+        return progress, lanes.unfinished(jobs, progress), lanes.read_tiles(kind.read, jobs, readouts, progress, layout)
 
-    return machine.compile(run, shared=2, donate=(4,))
+    leaves = list(map(jax.ShapeDtypeStruct, kind.sizes, types))
+    shapes = jax.eval_shape(lambda leaves: lanes.idle(kind.build(leaves)[0], layout), leaves)
+    return Kernel(machine.compile(run, shared=2, donate=(4,)), shapes)

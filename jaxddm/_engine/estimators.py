@@ -10,7 +10,9 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
 from .lanes import Job
+from .lone import LoneProcess
 from .noise import Stream, stream_keys, uniforms
+from .tilt import last_aim
 
 Trials = Float[Array, "thresholds nodes trials"]
 
@@ -117,9 +119,25 @@ def summarize(job: Job, readout: Readout, kept: dict[str, Trials]) -> Summary:
         # The logistic function of the odds, over exp(log_scale).
         scaled = 1 / (jnp.exp(log_scale[..., None] - odds) + jnp.exp(log_scale[..., None]))
         weight = jnp.where(posterior, scaled, weight)
+    return _summary(choice, job.process.shape.channels, log_scale, time, weight, control)
 
-    values = choice_values(job.process.shape.channels)
-    choices = jnp.stack([(choice == value).sum(-1, dtype=jnp.int32) for value in values], -1)
+
+def summarize_tilted(job: Job, readout: Readout, kept: dict[str, Trials]) -> Summary:
+    """Every trial counts as decided. An error weighs 1 over its likelihood ratio, and any other trial nothing."""
+    time, choice = decisions(job, readout, kept)
+    counted = jnp.arange(choice.shape[-1], dtype=jnp.int32) < job.count
+    assert isinstance(job.process, LoneProcess) and job.process.tilt is not None
+    aim = job.process.tilt.draw(job.process.key, job.first + jnp.arange(choice.shape[-1], dtype=jnp.uint32))
+    wrong = counted & (choice == -readout.correct) & (aim.time <= last_aim(kept["event"]))
+    weight = jnp.where(wrong, 1 / kept["ratio"], 0)
+    scale = jnp.maximum(weight.max(-1), 1e-30)
+    choice = jnp.where(wrong, choice, readout.correct) * counted.astype(jnp.float32)
+    return _summary(choice, 1, jnp.log(scale), jnp.where(wrong, time, 0), weight / scale[..., None], 0 * weight)
+
+
+def _summary(choice: Trials, channels: int, log_scale: Array, time: Trials, weight: Trials, control: Trials) -> Summary:
+    decided = choice != 0
+    choices = jnp.stack([(choice == value).sum(-1, dtype=jnp.int32) for value in choice_values(channels)], -1)
     count = choices.sum(-1, dtype=jnp.int32)
     # One array for each feature: stacked, they would be copied twice on the way to a matrix product.
     features = [time, weight, weight * time, control]

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, UInt32
 
 from . import noise
-from .loop import Process, Walk, advance
+from .lone import LoneProcess
+from .loop import Process, Walk
 from .noise import Keys, Stream
 from .recorders import Filing, Notes
 
@@ -43,7 +43,7 @@ class Layout(NamedTuple):
 class Job(eqx.Module):
     """A range of trials of one process."""
 
-    process: Process
+    process: Process | LoneProcess
     recorder: Filing
     first: UInt32[Array, ""]
     count: Int[Array, ""]
@@ -60,30 +60,23 @@ class Job(eqx.Module):
 class Progress(NamedTuple):
     walk: Walk
     slot: Int[Array, "lanes"]
-    """Which of the job's trials each lane runs: −1 before the first, `count` or more after the last."""
+    """Once any have started, which of the job's trials each lane runs; `count` or more after the last."""
     started: Int[Array, ""]
     notes: Notes
 
 
-@eqx.filter_jit
-def _begin(job: Job, slot: Array) -> Walk:
-    return job.begin(job.crossing_keys(), slot)
-
-
-def empty(job: Job, layout: Layout, jobs: int) -> Progress:
-    """On the host, for a stack of jobs like this one: lanes for a refill to start."""
-    walk = eqx.filter_eval_shape(_begin, job, np.zeros(layout.lanes, np.int32))
-    walk = jax.tree.map(lambda leaf: np.zeros((jobs, *leaf.shape), leaf.dtype), walk)
-    cells = layout.capacity * math.prod(job.process.shape[:2])
-    notes = {name: np.zeros((jobs, cells), np.float32) for name in job.recorder.fields}
-    return Progress(walk, np.full((jobs, layout.lanes), -1, np.int32), np.zeros(jobs, np.int32), notes)  # pyright: ignore
+def idle(job: Job, layout: Layout) -> Progress:
+    """Only its shapes matter: a progress of zeros has lanes for a refill to start."""
+    slot, cells = jnp.zeros(layout.lanes, jnp.int32), layout.capacity * math.prod(job.process.shape[:2])
+    notes = {name: jnp.zeros(cells, jnp.float32) for name in job.recorder.fields}
+    return Progress(job.begin(job.crossing_keys(), slot), slot, jnp.int32(0), notes)
 
 
 def _refill(job: Job, keys: Keys, progress: Progress) -> Progress:
     """File the notes of the trials that have ended, and start new trials in their lanes."""
     walk, slot, started, notes = progress
-    ended = (job.recorder.finished(walk.record) | (walk.clock >= job.process.horizon) | (slot < 0)) & (slot < job.count)
-    place = jnp.where(ended & (slot >= 0), slot, _NOWHERE)
+    over = (job.recorder.finished(walk.record) | (walk.clock >= job.process.horizon)) & (slot < job.count)
+    ended, place = over | (started == 0), jnp.where(over & (started > 0), slot, _NOWHERE)
     notes = job.recorder.file_trials(notes, walk.record, place, job.process.horizon)
     order = jnp.cumsum(ended, dtype=jnp.int32)
     slot = jnp.where(ended, started + order - 1, slot)
@@ -94,7 +87,7 @@ def _refill(job: Job, keys: Keys, progress: Progress) -> Progress:
 
 def unfinished(jobs: Job, progress: Progress) -> Int[Array, "jobs"]:
     """Trials not yet filed. Every trial that starts must end, or slow ones would be under-counted."""
-    running = ((progress.slot >= 0) & (progress.slot < jobs.count[:, None])).sum(-1, dtype=jnp.int32)
+    running = ((progress.started[:, None] > 0) & (progress.slot < jobs.count[:, None])).sum(-1, dtype=jnp.int32)
     return running + jnp.maximum(jobs.count - progress.started, 0)
 
 
@@ -112,12 +105,12 @@ def run(jobs: Job, progress: Progress, blocks: Array, chunks: Array, layout: Lay
     The bound returns control to the host often enough for a progress bar and for Ctrl-C.
     """
 
-    def chunk(job: Job, path_keys: tuple[Keys, Keys], crossing_keys: Keys, progress: Progress) -> Progress:
+    def chunk(job: Job, path_keys: Any, crossing_keys: Keys, progress: Progress) -> Progress:
         progress = _refill(job, crossing_keys, progress)
         trial = job.first + progress.slot.astype(jnp.uint32)
 
         def block(_: Array, carry: tuple[Walk, Notes]) -> tuple[Walk, Notes]:
-            walk, trace = advance(job.process, job.recorder, path_keys, trial, carry[0], layout.block)
+            walk, trace = job.process.advance(job.recorder, path_keys, trial, carry[0], layout.block)
             return walk, job.recorder.file_steps(carry[1], trace.record)
 
         walk, notes = lax.fori_loop(jnp.int32(0), blocks, block, (progress.walk, progress.notes))

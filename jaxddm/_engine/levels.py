@@ -21,9 +21,9 @@ class FixedLevels(eqx.Module):
 
 
 class MovingLevels(eqx.Module):
-    """`schedule` is in the user's units; `origin`, `unit` and `dt` convert it."""
+    """`function` is in the user's units; `origin`, `unit` and `dt` convert it."""
 
-    schedule: Callable[[Array], Array]
+    function: Callable[[Array], Array]
     origin: Table
     unit: Float[Array, "nodes 1"]
     dt: Float[Array, ""]
@@ -32,7 +32,7 @@ class MovingLevels(eqx.Module):
         """The values at both ends of the step, and their sag."""
 
         def at(share: float) -> Table:
-            values = jax.vmap(self.schedule, out_axes=-1)((segment.clock + share * segment.span) * self.dt)
+            values = jax.vmap(self.function, out_axes=-1)((segment.clock + share * segment.span) * self.dt)
             return (values - self.origin) / self.unit
 
         begin, end = at(0), at(1)

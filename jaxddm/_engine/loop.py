@@ -22,30 +22,6 @@ class Shape(NamedTuple):
     channels: int
 
 
-class Process(eqx.Module):
-    """Everything that decides what happens in trial i."""
-
-    dynamics: Dynamics
-    boundary: Boundary
-    variation: Variation | None
-    key: UInt32[Array, "2"]
-    horizon: Float[Array, ""]
-    shape: Shape = eqx.field(static=True)
-
-    def path_keys(self) -> tuple[Keys, Keys]:
-        """For the dynamics, and for a boundary that draws."""
-        rows = self.dynamics.noise_rows(self.shape.states)
-        own = noise.stream_keys(self.key, Stream.PATH, rows, self.shape.channels)
-        return own, noise.stream_keys(self.key, Stream.PEAK, self.shape.nodes)
-
-    def begin(self, trial: UInt32[Array, "lanes"], record: Any) -> "Walk":
-        x, drift = jnp.zeros((self.shape.states, self.shape.channels, len(trial)), jnp.float32), None
-        if self.variation is not None:
-            x, drift = self.variation.draw(self.key, trial, self.shape.channels)
-        clock = jnp.zeros(len(trial), jnp.float32)
-        return Walk(self.dynamics.init(x, drift), clock, jnp.zeros_like(trial), record)
-
-
 class Walk(NamedTuple):
     """Trials under way, one in each lane."""
 
@@ -63,22 +39,45 @@ class Trace(NamedTuple):
     record: Any
 
 
-def advance(
-    process: Process, recorder: Recorder, keys: tuple[Keys, Keys], trial: Array, walk: Walk, steps: int
-) -> tuple[Walk, Trace]:
-    """Take `steps` steps."""
+class Process(eqx.Module):
+    """Everything that decides what happens in trial i."""
 
-    def step(carry: tuple[Any, Array, Any], index: Array) -> tuple[Any, Trace]:
-        state, clock, record = carry
-        state, segment = process.dynamics.step(state, normals.at(index), clock)
-        if luck is not None:
-            segment = segment._replace(luck=noise.exponentials_at(luck, index))
-        record = recorder.update(record, segment, process.boundary.cross(segment))
-        clock = clock + segment.span
-        return (state, clock, record), Trace(clock, segment.after, record)
+    dynamics: Dynamics
+    boundary: Boundary
+    variation: Variation | None
+    key: UInt32[Array, "2"]
+    horizon: Float[Array, ""]
+    shape: Shape = eqx.field(static=True)
 
-    normals = noise.Normals.from_words(noise.step_words(keys[0], trial, walk.age, steps))
-    luck = noise.step_words(keys[1], trial, walk.age, steps) if process.boundary.takes_luck else None
-    indices = jnp.arange(steps, dtype=jnp.uint32)
-    (state, clock, record), trace = lax.scan(step, (walk.state, walk.clock, walk.record), indices)
-    return Walk(state, clock, walk.age + steps, record), trace
+    def path_keys(self) -> tuple[Keys, Keys]:
+        """For the dynamics, and for a boundary that draws."""
+        rows = self.dynamics.noise_rows(self.shape.states)
+        own = noise.stream_keys(self.key, Stream.PATH, rows, self.shape.channels)
+        return own, noise.stream_keys(self.key, Stream.PEAK, self.shape.nodes)
+
+    def begin(self, trial: UInt32[Array, "lanes"], record: Any) -> Walk:
+        x, drift = jnp.zeros((self.shape.states, self.shape.channels, len(trial)), jnp.float32), None
+        if self.variation is not None:
+            x, drift = self.variation.draw(self.key, trial, self.shape.channels)
+        clock = jnp.zeros(len(trial), jnp.float32)
+        return Walk(self.dynamics.init(x, drift), clock, jnp.zeros_like(trial), record)
+
+    def advance(
+        self, recorder: Recorder, keys: tuple[Keys, Keys], trial: Array, walk: Walk, steps: int
+    ) -> tuple[Walk, Trace]:
+        """Take `steps` steps."""
+
+        def step(carry: tuple[Any, Array, Any], index: Array) -> tuple[Any, Trace]:
+            state, clock, record = carry
+            state, segment = self.dynamics.step(state, normals.at(index), clock)
+            if luck is not None:
+                segment = segment._replace(luck=noise.exponentials_at(luck, index))
+            record = recorder.update(record, segment, self.boundary.cross(segment))
+            clock = clock + segment.span
+            return (state, clock, record), Trace(clock, segment.after, record)
+
+        normals = noise.Normals.from_words(noise.step_words(keys[0], trial, walk.age, steps))
+        luck = noise.step_words(keys[1], trial, walk.age, steps) if self.boundary.takes_luck else None
+        indices = jnp.arange(steps, dtype=jnp.uint32)
+        (state, clock, record), trace = lax.scan(step, (walk.state, walk.clock, walk.record), indices)
+        return Walk(state, clock, walk.age + steps, record), trace

@@ -31,6 +31,7 @@ class Stream(IntEnum):
     START = 4
     DELAY = 5
     PEAK = 6
+    AIM = 7
 
 
 def threefry(key: Array, first: Array, second: Array, rounds: int = _ROUNDS) -> tuple[Array, Array]:

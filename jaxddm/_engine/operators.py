@@ -68,4 +68,11 @@ class Pool(eqx.Module):
         return totals[self.component]
 
 
+class Companion(eqx.Module):
+    """Stands in for a `Pool` when a node runs alone: its second state is the pooled evidence."""
+
+    def __call__(self, x: State) -> Float[Array, "1 lanes"]:
+        return x[1]
+
+
 Operator = Dense | Chebyshev

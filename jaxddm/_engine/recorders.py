@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .boundary import Cells, Crossing
 from .dynamics import Segment
-from .operators import Pool
+from .operators import Companion, Pool
 
 # Tables [capacity, thresholds, nodes], kept flat: XLA would lay them out to suit their reader, and copy them to write.
 Notes = dict[str, Float[Array, "cells"]]
@@ -29,7 +29,7 @@ class Recorder(eqx.Module):
 class Filing(Recorder):
     """A recorder whose trials end, and leave notes in a table with a row for each."""
 
-    pool: Pool | None
+    pool: Pool | Companion | None
     timed: eqx.AbstractVar[bool]
     """Whether it keeps what is needed to draw the moment of crossing inside the step."""
 

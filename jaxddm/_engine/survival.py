@@ -14,7 +14,7 @@ from .dynamics import Segment
 from .estimators import Readout
 from .lanes import Layout
 from .levels import FixedLevels
-from .loop import Process, Walk, advance
+from .loop import Process, Walk
 from .operators import Pool
 from .recorders import Recorder
 
@@ -77,7 +77,7 @@ def tile_sums(smooth: Smooth, parameters: Array, trial: Array, counted: Array, b
     walk, keys = process.begin(trial, Ledger(zeros + 1, zeros, zeros, zeros)), process.path_keys()
 
     def one_block(walk: Walk) -> Walk:
-        return advance(process, shares, keys, trial, walk, block)[0]
+        return process.advance(shares, keys, trial, walk, block)[0]
 
     def going(walk: Walk) -> Array:
         return (walk.record.survival.max() > _SPENT) & (walk.clock[0] < process.horizon)

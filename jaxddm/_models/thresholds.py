@@ -35,7 +35,18 @@ class ExponentialCollapse(Collapse):
         return self.initial * jnp.exp(-self.rate * time)
 
 
-class Schedule(eqx.Module):
+class _Some(eqx.Module):
+    """A user's threshold function, at some nodes only."""
+
+    function: Callable[[Array], Array]
+    nodes: Array | np.ndarray
+
+    def __call__(self, time: Array) -> Array:
+        value = jnp.asarray(self.function(time)).ravel()
+        return value if value.size == 1 else value[self.nodes]
+
+
+class Moving(eqx.Module):
     """Thresholds as a function of time, in the layout of `Thresholds.initial`."""
 
     uppers: tuple[Any, ...]
@@ -54,6 +65,21 @@ class Schedule(eqx.Module):
         lower = -upper if self.lower is None else jnp.broadcast_to(at(self.lower)[:, None], upper.shape)
         return jnp.concatenate([upper, lower])
 
+    def only(self, level: int, nodes: np.ndarray) -> "Moving":
+        """For one of two choices' thresholds: a stack, with one of a single node for each of `nodes`."""
+
+        def own(values: np.ndarray) -> np.ndarray:
+            values = np.ravel(values)
+            return values[nodes % len(values), None]
+
+        def part(each: Any) -> Any:
+            if isinstance(each, Collapse) or not callable(each):
+                return jax.tree.map(own, each)
+            stacked = jax.tree.map(lambda v: np.broadcast_to(v, (len(nodes), *v.shape)) if eqx.is_array(v) else v, each)
+            return _Some(stacked, nodes[:, None])
+
+        return Moving((part(self.uppers[level]),), part(self.lower), (1, 1))
+
     @property
     def is_smooth(self) -> bool:
         return all(isinstance(level, Collapse) or not callable(level) for level in (*self.uppers, self.lower))
@@ -64,7 +90,7 @@ class Thresholds(NamedTuple):
     """[sides, thresholds, nodes]. The sides are upper and lower, or the alternatives of a race."""
     symmetric: Values
     """[thresholds, nodes]: whether the lower is known to mirror the upper."""
-    schedule: Schedule | None
+    moving: Moving | None
 
 
 def check_thresholds(model: Model, sde: SDE, uppers: Sequence[Any], lower: Any) -> Thresholds:
@@ -78,21 +104,21 @@ def check_thresholds(model: Model, sde: SDE, uppers: Sequence[Any], lower: Any) 
         raise ValueError("A race has no lower threshold. Leave out lower=, or give a threshold per alternative.")
     uppers = [_check_level(level, nodes, channels, "threshold") for level in uppers]
     lower = None if lower is None else _check_level(lower, nodes, 1, "lower")
-    schedule = None
+    moving = None
     if any(callable(level) for level in (*uppers, lower)):
-        schedule = Schedule(tuple(uppers), lower, (len(nodes), channels))
-        initial = _at_start(schedule)
+        moving = Moving(tuple(uppers), lower, (len(nodes), channels))
+        initial = _at_start(moving)
     else:
         xp = namespace(uppers, lower)
         initial = xp.stack([xp.broadcast_to(level, (len(nodes), channels)).T for level in uppers], axis=1)
         if not sde.is_race:
             below = -initial if lower is None else xp.broadcast_to(lower[..., 0], initial.shape)
             initial = xp.concatenate([initial, below])
-    known = schedule is None and not is_traced(initial)
+    known = moving is None and not is_traced(initial)
     symmetric = (initial[0] == -initial[1]) if known else np.full(initial.shape[1:], lower is None)
     if not is_traced(initial, sde.start, sde.noise, model.variability):
         _check_room(model, sde, initial)
-    return Thresholds(initial, symmetric, schedule)
+    return Thresholds(initial, symmetric, moving)
 
 
 def _as_table(values: Values, nodes: int, channels: int) -> Values:
@@ -121,16 +147,16 @@ def _check_level(level: Any, nodes: Nodes, channels: int, name: str) -> Values |
     return table
 
 
-def _at_start(schedule: Schedule) -> Values:
+def _at_start(moving: Moving) -> Values:
     try:
-        jax.eval_shape(schedule, np.float32(0))
+        jax.eval_shape(moving, np.float32(0))
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"JAX cannot trace the threshold function: {str(error).splitlines()[0]} Take the time, use "
             "jax.numpy, with jnp.where in place of `if`, and return a scalar or one value per node."
         ) from error
     with jax.ensure_compile_time_eval():
-        initial = as_values(schedule(jnp.float32(0)), "threshold")
+        initial = as_values(moving(jnp.float32(0)), "threshold")
     require(initial, "The threshold at time 0", "finite")
     return initial
 

@@ -25,12 +25,31 @@ class Criterion(eqx.Module):
         """Lower is better."""
         return self(error_rate, decision_time)
 
+    def _slopes(self, error_rate: np.ndarray, decision_time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the nodes' total loss, in each node's figures, [..., nodes]."""
+        rows = [values.reshape(-1, values.shape[-1]) for values in (error_rate, decision_time)]
+        by_error, by_time = (np.asarray(each, float).reshape(error_rate.shape) for each in _loss_slopes(self, *rows))
+        return by_error, by_time
+
     @abstractmethod
     def _for(self, nodes: Nodes) -> "Criterion":
         """The same, with its parameters checked and in node order."""
 
     def _paper_rule(self, model: Model) -> theory.Approximation | None:
         return None
+
+
+@eqx.filter_jit
+def _loss_slopes(criterion: Criterion, error_rate: Any, time: Any) -> tuple[jax.Array, jax.Array]:
+    return jax.vmap(jax.grad(lambda *values: criterion._loss(*values).sum(), argnums=(0, 1)))(error_rate, time)
+
+
+def value_and_se(
+    criterion: Criterion, error_rate: np.ndarray, time: np.ndarray, error_se: np.ndarray, time_se: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The two errors are added, which holds whatever their correlation."""
+    by_error, by_time = (1, 0) if isinstance(criterion, Wald) else map(np.abs, criterion._slopes(error_rate, time))
+    return np.asarray(criterion(error_rate, time), float), by_error * error_se + by_time * time_se
 
 
 def _check_early(value: Any, name: str) -> None:
@@ -50,6 +69,9 @@ class BayesRisk(Criterion):
 
     def __call__(self, error_rate: Any, decision_time: Any) -> Any:
         return _array(self.cost) * error_rate + decision_time
+
+    def _slopes(self, error_rate: np.ndarray, decision_time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.cost + 0 * error_rate, np.ones_like(decision_time)
 
     def _for(self, nodes: Nodes) -> "BayesRisk":
         cost = per_node(self.cost, nodes, "cost")

@@ -1,18 +1,25 @@
-"""Finds where a noisy gradient is zero: optax brackets the place, and averaged Newton steps pin it down."""
+"""Finds the optimum: a few coarse curves bracket it, and one finer curve gathers trials until it is pinned down."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import optax
 
-from .._driver import Report
+from .._engine.devices import TILE
 from .._inputs import list_nodes
-from .objective import Estimate, Objective
+from .._limits import NEGLIGIBLE
+from .._progress import Progress
+from .objective import BATCHES, Objective, Stencil
+from .surface import Surface
 
-# Half the span, in log threshold, over which the curvature is measured.
-_PROBE = 0.08
-_LONGEST_NEWTON_STEP = 0.15
+_COARSE_REACH = 0.25
+_LONGEST_STEP = 0.5
+_COARSE_TRIALS = 4 * TILE
+_ROUND = BATCHES * TILE
+# What a search may spend by default, in seconds of one core.
+BUDGET = 20.0
+# The engine's own arithmetic is not much finer.
+_FINEST_TOLERANCE = 2e-4
 
 
 class Outcome(NamedTuple):
@@ -20,89 +27,98 @@ class Outcome(NamedTuple):
     se: np.ndarray
     """Of the point, so relative to the thresholds' distances."""
     failure: str | None
-
-
-def default_optimizer() -> optax.GradientTransformation:
-    """Rprop looks only at signs, so no rate has to be tuned to the criterion's units."""
-    return optax.rprop(0.1, eta_minus=0.5, eta_plus=1.3, min_step_size=0.01, max_step_size=0.3)
+    trials: int = _ROUND
+    """At a typical node."""
 
 
 class Descent:
-    def __init__(self, objective: Objective, report: Report, watch: Callable[[np.ndarray, Estimate], None]) -> None:
-        self.objective, self.report, self.watch = objective, report, watch
+    def __init__(self, objective: Objective, bar: Progress) -> None:
+        self.objective, self.bar, self.criterion = objective, bar, objective.criterion
+        self.history: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def _gradient(self, point: np.ndarray) -> np.ndarray:
-        """On fresh trials."""
-        estimate = self.objective.estimate(point, self.objective.trials, self.report)
-        self.watch(point, estimate)
-        return self.objective.gradient(estimate)
+    def _note(self, point: np.ndarray, surface: Surface, shift: np.ndarray) -> None:
+        errors, times = (each[0] for each in surface.at(shift)[:2])
+        self.history.append((self.objective.thresholds(point)[0], np.asarray(self.criterion(errors, times), float)))
+        # No rate that could matter to the optimum may be left as a bound.
+        self.objective.negligible = min(NEGLIGIBLE, 1e-8 * (errors.max() if self.objective.shared else errors.min()))
 
-    def bracket(self, point: np.ndarray, optimizer: Any, max_steps: int, floor: np.ndarray) -> tuple[np.ndarray, bool]:
-        """Step until every gradient has changed sign twice. Also returns whether they all have."""
-        state, signs, flips = (
-            optimizer.init(point.astype(np.float32)),
-            np.zeros_like(point),
-            np.zeros_like(point),
-        )
-        crossing = point
+    def bracket(
+        self, point: np.ndarray, optimizer: optax.GradientTransformation | None, max_steps: int, floor: np.ndarray
+    ) -> tuple[np.ndarray, Surface | None]:
+        """By default, go to each curve's best place until that is well within it. Returns the last curve if so.
+
+        An optimizer follows the curves' gradients until each has changed sign twice.
+        """
+        state = None if optimizer is None else optimizer.init(point.astype(np.float32))
+        signs, flips, centre = np.zeros_like(point), np.zeros_like(point), np.zeros((len(point), 1, point.shape[1]))
         for _ in range(max_steps):
-            gradient = self._gradient(point)
-            flipped, signs = signs * gradient < 0, np.sign(gradient)
-            flips, crossing = flips + flipped, np.where(flipped, point, crossing)
+            surface = Stencil(self.objective, point, _COARSE_REACH, self.bar).measure(np.array(_COARSE_TRIALS))
+            self._note(point, surface := surface.straightened(), centre)
+            gradient = surface.gradient(self.criterion, centre)[:, 0]
+            flips, signs = flips + (signs * gradient < 0), np.sign(gradient)
+            step = surface.best(self.criterion, point.shape, _LONGEST_STEP)[:, 0]
+            if optimizer is None:
+                flips += 2 * (np.abs(step) < _COARSE_REACH)
             if (flips >= 2).all():
-                return crossing, True
-            updates, state = optimizer.update(gradient.astype(np.float32), state, point.astype(np.float32))
-            point = point + np.clip(np.asarray(updates, float), -0.5, 0.5)
-            if (sunk := (point < floor) & (gradient > 0)).any():
-                nodes = self.objective.nodes
-                named = nodes if point.shape[1] < len(nodes) else [nodes[i] for i in np.flatnonzero(sunk.any(0))]
-                raise ValueError(
-                    f"The best threshold at nodes {list_nodes(named)} is at their start, or too near it to tell: "
-                    "guessing at once does best. Make errors cost more, or the drift stronger."
-                )
-        return point, False
+                return point + np.clip(step, -_COARSE_REACH, _COARSE_REACH), surface
+            if optimizer is not None and state is not None:
+                updates, state = optimizer.update(gradient.astype(np.float32), state, point.astype(np.float32))
+                step = np.clip(np.asarray(updates, float), -_LONGEST_STEP, _LONGEST_STEP)
+            point = point + step
+            self._check_floor((point < floor) & (gradient > 0))
+        return point, None
 
-    def _inverse_curvature(self, point: np.ndarray) -> np.ndarray | None:
-        """[nodes, sides, sides], from gradients on either side that share their trials; None if it is not a minimum."""
-        objective, found = self.objective, []
-        shifts = np.eye(len(point))[..., None] * _PROBE
-        while len(found) < 16:
-            first = objective.trials
-            ends: Any = [
-                [objective.gradient(objective.estimate(point + sign * shift, first, self.report)) for sign in (1, -1)]
-                for shift in shifts
-            ]
-            found.append(np.moveaxis(np.subtract(*np.swapaxes(ends, 0, 1)) / (2 * _PROBE), -1, 0))
-            diagonal = np.diagonal(found, axis1=-2, axis2=-1)
-            if len(found) > 1 and (diagonal.std(0, ddof=1) < 0.15 * np.sqrt(len(found)) * diagonal.mean(0)).all():
-                break
-        curvature = np.mean(found, 0)
-        curvature = (curvature + curvature.mT) / 2
-        return np.linalg.inv(curvature) if (np.linalg.eigvalsh(curvature) > 0).all() else None
-
-    def refine(self, point: np.ndarray, precision: float, max_trials: int) -> Outcome:
-        """With a rate of 1/k the point is the mean of k Newton targets, and their spread gives its error."""
-        inverse = self._inverse_curvature(point)
-        if inverse is None:
-            return Outcome(
-                point, np.full_like(point, np.inf), "the criterion is too flat or too noisy to show a minimum"
+    def _check_floor(self, sunk: np.ndarray) -> None:
+        if sunk.any():
+            nodes = self.objective.nodes
+            named = nodes if sunk.shape[1] < len(nodes) else [nodes[i] for i in np.flatnonzero(sunk.any(0))]
+            raise ValueError(
+                f"The best threshold at nodes {list_nodes(named)} is at their start, or too near it to tell: "
+                "guessing at once does best. Make errors cost more, or the drift stronger."
             )
 
-        def newton(point: np.ndarray) -> np.ndarray:
-            return np.einsum("nij,jn->in", inverse, self._gradient(point))
+    def _bias(self, surface: Surface, tolerance: float, shape: tuple[int, ...]) -> np.ndarray:
+        """How far a step's bias could move the optimum, taken as two standard errors."""
+        slight = 1e-4
+        shifts = surface.biased(slight).best(self.criterion, shape, 2 * _LONGEST_STEP)
+        return np.abs(shifts[:, 1:] - shifts[:, :1]).sum(1) * tolerance / slight / 2
 
-        for rate in (1, 0.7, 0.5):
-            point = point - np.clip(rate * newton(point), -_LONGEST_NEWTON_STEP, _LONGEST_NEWTON_STEP)
-        averaging = optax.sgd(lambda done: 1 / (done + 1))
-        state, targets, last = averaging.init(point), [], self.objective.trials + max_trials
+    def tighten(self, surface: Surface, shape: tuple[int, ...], precision: float) -> None:
+        """Shorten the step, if its bias would otherwise take most of `precision`."""
+        accuracy = self.objective.accuracy
+        tolerance = 0.8 * precision / max(self._bias(surface, 1.0, shape).max(), 1e-9)
+        # A power of two, so that rounding in the sums cannot change the step.
+        tolerance = max(
+            accuracy.tolerance * 2.0 ** np.floor(np.log2(tolerance / accuracy.tolerance)), _FINEST_TOLERANCE
+        )
+        self.objective.accuracy = accuracy._replace(tolerance=min(tolerance, accuracy.tolerance))
+
+    def refine(self, point: np.ndarray, precision: float, max_trials: int | None) -> Outcome:
+        """The reach is such that the quadratics' own error, about reach²/20, is within the precision."""
+        reach, moves = float(np.clip(3 * np.sqrt(precision), 0.06, 0.25)), 0
+        stencil, trials = Stencil(self.objective, point, reach, self.bar), np.full(point.shape[1], _ROUND)
+        most = max_trials or int(np.clip(BUDGET / stencil.seconds, 1e5, 4e6))
         while True:
-            step = newton(point)
-            targets.append(point - step)
-            updates, state = averaging.update(step.astype(np.float32), state)
-            point = point + np.clip(np.asarray(updates, float), -_LONGEST_NEWTON_STEP, _LONGEST_NEWTON_STEP)
-            if len(targets) >= 10:
-                se = np.std(targets, 0, ddof=1) / np.sqrt(len(targets))
-                if se.max() <= precision or self.objective.trials >= last:
-                    break
-        noisy = f"a threshold's standard error is still {100 * se.max():.2g}%; raise max_trials"
-        return Outcome(point, se, noisy if se.max() > 10 * precision else None)
+            surface = stencil.measure(trials, batched=True)
+            shifts = surface.best(self.criterion, point.shape, 2 * reach)
+            shift, noise = shifts[:, 0], shifts[:, 1:].std(1) * np.sqrt(BATCHES - 1)
+            self._note(point + shift, surface, shifts)
+            lost = np.abs(shift) > 1.9 * reach
+            if moves < 8 and (lost | (np.abs(shift) > 0.7 * reach + noise)).any():
+                point, moves = point + np.clip(shift, -1.5 * reach, 1.5 * reach), moves + 1
+                stencil = Stencil(self.objective, point, reach, self.bar)
+                trials = np.where(lost.any(0) & (moves > 1) & (4 * trials <= most), 4 * trials, trials)
+                continue
+            bias = np.hypot(self._bias(surface.straightened(), stencil.tolerance, point.shape), reach**2 / 40)
+            ratio = (noise / np.sqrt(np.maximum(precision**2 - bias**2, precision**2 / 3))).max(0)
+            growth = np.where((ratio > 1) & (trials < most), np.clip(1.15 * ratio**2, 1.2, 10), 1)
+            if (growth == 1).all():
+                break
+            trials = np.ceil(np.minimum(trials * growth, np.maximum(most, trials)) / _ROUND).astype(int) * _ROUND
+        se, failure = np.where(lost, np.inf, np.hypot(noise, bias)), None
+        if (np.abs(shift) > 1.5 * reach).any():
+            failure = "the criterion is too flat or too noisy to show a minimum"
+        elif se.max() > 10 * precision:
+            fix = "raise max_trials" if noise.max() > bias.max() else "the step's bias allows no finer a precision"
+            failure = f"a threshold's standard error is still {100 * se.max():.2g}%; {fix}"
+        return Outcome(point + shift, se, failure, int(min(np.median(trials), BUDGET / stencil.seconds)))

@@ -1,28 +1,24 @@
-"""A criterion and its gradient, as functions of the logarithms of the thresholds' distances from the start."""
+"""Measures each node's figures at a few thresholds around a point, and fits a surface through them."""
 
-from collections.abc import Callable
-from functools import lru_cache
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._driver import Report, in_order
-from .._engine import devices
-from .._engine.devices import Machine
-from .._engine.lanes import Layout
-from .._engine.survival import Smooth, figures, own_slopes, tile_sums
-from .._models.base import Model
-from .._plan.process import Assembly
+from .._engine.noise import threefry
+from .._limits import NEGLIGIBLE
+from .._models.base import Model, spread
 from .._plan.request import Plan
+from .._plan.routes import RouteName, plan_route
 from .._plan.step import Accuracy
-from .._surrogate import assemble
-from .criteria import Criterion, Wald
+from .._progress import Progress
+from .._results.figures import Sums, figures_of
+from .._rounds import Run, check_ending
+from .criteria import Criterion
+from .surface import Surface
 
-# Tiles of lanes in one estimate. It is fixed, so that results do not depend on the cores or devices.
-_TILES = 8
+# Trials are dealt into so many batches, whose spread gives the optimum's standard error.
+BATCHES = 16
 
 
 class Case(NamedTuple):
@@ -33,130 +29,106 @@ class Case(NamedTuple):
     correct: np.ndarray
 
 
-class Estimate(NamedTuple):
-    error_rate: np.ndarray
-    decision_time: np.ndarray
-    error_slope: np.ndarray
-    """[sides, nodes], in each node's own point."""
-    time_slope: np.ndarray
-
-
 class Objective:
-    """A point is [sides, nodes], or [sides, 1] for a shared threshold, with one side unless asymmetric."""
+    """A point holds the logarithms of the thresholds' distances from the start.
+
+    It is [sides, nodes], or [sides, 1] for a shared threshold, with one side unless asymmetric.
+    """
 
     def __init__(
-        self, cases: list[Case], criterion: Criterion, accuracy: Accuracy, key: Any, shared: bool, sides: int
+        self,
+        cases: list[Case],
+        criterion: Criterion,
+        accuracy: Accuracy,
+        key: np.ndarray,
+        shared: bool,
+        sides: int,
+        route: RouteName | None,
     ) -> None:
-        self.cases, self.criterion, self.accuracy, self.key, self.shared = (
-            cases,
-            criterion,
-            accuracy,
-            key,
-            shared,
-        )
-        self.nodes, self.machine = cases[0].model.nodes, Machine.current()
-        sde = cases[0].model._sde()
-        start, variability = sde.start[: len(self.nodes)], cases[0].model.variability
+        self.cases, self.criterion, self.accuracy, self.key = cases, criterion, accuracy, key
+        self.shared, self.route, self.nodes = shared, route, cases[0].model.nodes
+        model = cases[0].model
+        sde, variability = model._sde(), model.variability
+        start, self.delay = sde.start[: len(self.nodes)], spread(model.non_decision, len(self.nodes))
         scatter = 0.0 if variability is None else variability.start_range * (1 if sde.is_race else 0.5)
         edges = np.ptp(start, axis=1) if sde.is_race else np.abs(start[:, 0])
         self.outward = np.array([[1.0], [-1.0]])[:sides]
         # The nearest that each threshold could be.
         edges = (edges[None] if sides == 1 else self.outward * start.T) + scatter
         self.edge = edges.max(1, keepdims=True) if shared else edges
-        self.trials = self.node_steps = 0
+        self.negligible, self._keys, self._flows = NEGLIGIBLE, 0, {}
 
     def thresholds(self, point: np.ndarray) -> np.ndarray:
         """The upper, and the lower if it is free: [sides, nodes]."""
         return np.broadcast_to(self.outward * (self.edge + np.exp(point)), (len(point), len(self.nodes)))
 
-    def estimate(self, point: np.ndarray, first: int, report: Report) -> Estimate:
-        """From the trials that begin at `first`. It advances `self.trials` past them."""
-        levels, total = self.thresholds(point), 0.0
-        for chance, model, correct in self.cases:
-            plan = Plan(model, [levels[0]], levels[1] if len(levels) > 1 else None, self.accuracy, correct, smooth=True)
-            assembly = Assembly(model, plan.sde, plan.flow, plan.step)
-            smooth, parameters = assemble(assembly, plan.thresholds, len(levels) == 1, correct, self.key)
-            values, slopes = map(np.array, _figures(*self._sums(smooth, parameters, first, plan, report)))
-            if values[2].max() > 0.01 or not np.isfinite(slopes).all():
-                raise ValueError(
-                    f"At thresholds up to {levels[0].max():.3g}, trials do not end or give no finite gradient. "
-                    "Pass a lower initial=, or a criterion that rises with time."
-                )
-            scale = np.array([[1.0], [plan.step.dt]])
-            slopes = slopes[:, :2] * scale * (self.outward * np.exp(point))[:, None]
-            values = values[:2] * scale + np.array([[0.0], [1.0]]) * model.non_decision
-            total = total + chance * np.concatenate([values[None], slopes])
-        (error_rate, time), slopes = np.asarray(total)[0], np.asarray(total)[1:]
-        return Estimate(error_rate, time, slopes[:, 0], slopes[:, 1])
+    def fresh_key(self) -> np.ndarray:
+        self._keys += 1
+        return fresh_key(self.key, self._keys)
 
-    def _sums(self, smooth: Smooth, parameters: np.ndarray, first: int, plan: Plan, report: Report) -> Any:
-        machine, width = self.machine, len(self.machine.devices)
-        layout = machine.layout(smooth.process.shape)
-        # Every lane waits for the slowest in its tile, so narrow tiles waste less.
-        layout = layout._replace(lanes=max(layout.lanes // 2, 16) if machine.is_cpu else min(layout.lanes, 4_096))
-        arrays, rest = devices.split(smooth)
-        stack = machine.put(jax.tree.map(lambda leaf: np.stack([leaf] * width), (arrays, parameters)))
-        kernel = _kernel(machine, layout, rest)
+    def run(
+        self, case: int, uppers: Sequence[np.ndarray], lower: np.ndarray | None, key: np.ndarray, bar: Progress
+    ) -> Run:
+        _, model, correct = self.cases[case]
+        plan = Plan(model, uppers, lower, self.accuracy, correct, negligible=self.negligible, repeated=True)
+        # The flow keeps its eigenvectors.
+        plan.flow = plan.survey.flow = self._flows.setdefault(case, plan.flow)
+        route = plan_route(plan, key, self.route)
+        if route.horizon is not None:
+            check_ending(plan, route.plain.works[0], lambda reading: reading.decided)
+        return Run(plan, route, bar, batches=BATCHES)
 
-        def task(tile: int) -> Callable[[Report], Any]:
-            def run(report: Report) -> Any:
-                firsts = machine.put((first + layout.lanes * (tile + np.arange(width))).astype(np.uint32))
-                result = machine.get(kernel(*stack, firsts))
-                report(layout.lanes * width)
-                return result
 
-            return run
+class Stencil:
+    """Trials at a point, and at distances `reach` nearer and further on each side."""
 
-        parts = list(in_order(map(task, range(0, _TILES, width)), machine.threads, report))
-        self.trials = max(self.trials, first + _TILES * layout.lanes)
-        self.node_steps = plan.node_steps
-        return [
-            np.concatenate(part)[:_TILES].sum(0, dtype=np.float64).astype(np.float32)
-            for part in zip(*parts, strict=True)
+    def __init__(self, objective: Objective, point: np.ndarray, reach: float, bar: Progress) -> None:
+        self.objective, self.point, self.reach, key = objective, point, reach, objective.fresh_key()
+        levels = [objective.thresholds(point + np.log1p(offset)) for offset in (-reach, 0, reach)]
+        lowers = [each[1] for each in levels] if len(point) > 1 else [None]
+        self.runs = [
+            [objective.run(case, [each[0] for each in levels], lower, key, bar) for lower in lowers]
+            for case in range(len(objective.cases))
         ]
+        self.seconds = sum(run.seconds(run.everywhere(1, 1)) for runs in self.runs for run in runs)
+        self.tolerance = max(run.route.tolerance for runs in self.runs for run in runs)
 
-    def gradient(self, estimate: Estimate) -> np.ndarray:
-        """For Wald's criterion, whose aim is a root, the log of the target over the error rate."""
-        if isinstance(self.criterion, Wald):
-            slack = np.log(self.criterion.error_rate / np.maximum(estimate.error_rate, 1e-38))[None]
-            return slack.min(1, keepdims=True) if self.shared else slack
-        by_error, by_time = map(np.asarray, _loss_slopes(self.criterion, estimate.error_rate, estimate.decision_time))
-        gradient = by_error * estimate.error_slope + by_time * estimate.time_slope
-        if not np.isfinite(gradient).all():
+    def measure(self, trials: np.ndarray, batched: bool = False) -> Surface:
+        """With so many trials at each node. If `batched`, further surfaces follow, which each leave out one batch."""
+        total = 0.0
+        for case, runs in zip(self.objective.cases, self.runs, strict=True):
+            total = total + case.chance * np.stack([_figures(run, trials, batched) for run in runs], -2)
+        errors, times = np.asarray(total)
+        if np.isnan(times).any():
             raise ValueError(
-                f"The criterion has no finite gradient at error rates down to {estimate.error_rate.min():.3g}. "
-                "Make it smooth there, or pass a lower initial=."
+                f"At thresholds up to {self.objective.thresholds(self.point).max():.3g}, trials do not end. "
+                "Pass a lower initial=, or a criterion that rises with time."
             )
-        return gradient.mean(1, keepdims=True) if self.shared else gradient
+        return Surface(self.reach, np.log(errors), np.log(times - self.objective.delay), self.objective.delay)
 
 
-@lru_cache(maxsize=16)
-def _kernel(machine: Machine, layout: Layout, rest: Any) -> Any:
-    def sums(arrays: Smooth, parameters: jax.Array, first: jax.Array) -> tuple[jax.Array, jax.Array]:
-        smooth, trial = devices.join(arrays, rest), first + jnp.arange(layout.lanes, dtype=jnp.uint32)
-        return own_slopes(lambda x: tile_sums(smooth, x, trial, jnp.float32(1), layout.block, None), parameters)
+def _figures(run: Run, trials: np.ndarray, batched: bool) -> np.ndarray:
+    """The error rate and the time: [2, surfaces, uppers, nodes]."""
+    wanted = np.broadcast_to(trials, run.route.posterior.shape)
+    goals = [total.runs.largest(wanted).astype(np.int64) for total in run.totals]
+    run.expect(goals)
+    run.reach(goals)
 
-    # Each device has a stack of one; vmap would turn the loop's test into a mask over its whole state.
-    return machine.compile(
-        lambda *stack: jax.tree.map(lambda leaf: leaf[None], sums(*jax.tree.map(lambda leaf: leaf[0], stack)))
-    )
+    def values(sums: Sums) -> np.ndarray:
+        figures, counts = figures_of(sums, run.plan.sde.is_race)
+        # A rate that is only known to be small still has to point the search the right way.
+        unseen = np.minimum(counts.bound, 0.5 / (counts.decided + 1))
+        time = np.where(figures["undecided"] > 0.01, np.nan, figures["decision_time"])
+        return np.array([np.where(figures["error_rate"] > 0, figures["error_rate"], unseen), time])
+
+    whole = values(run.sums())[:, None]
+    if not batched:
+        return whole
+    others = whole + (whole - values(run.batches())) / (BATCHES - 1)
+    return np.concatenate([whole, np.maximum(others, whole / 2)], 1)
 
 
-@jax.jit
-def _figures(sums: jax.Array, slopes: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(lambda slope: jax.jvp(figures, (sums,), (slope,)), out_axes=(None, 0))(slopes)
-
-
-@eqx.filter_jit
-def _loss_slopes(criterion: Criterion, error_rate: Any, time: Any) -> tuple[jax.Array, jax.Array]:
-    return jax.grad(lambda *values: criterion._loss(*values).sum(), argnums=(0, 1))(error_rate, time)
-
-
-def value_and_se(
-    criterion: Criterion, error_rate: Any, time: Any, error_se: Any, time_se: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """The two errors are added, which holds whatever their correlation."""
-    by_error, by_time = (
-        (1, 0) if isinstance(criterion, Wald) else map(np.abs, _loss_slopes(criterion, error_rate, time))
-    )
-    return np.asarray(criterion(error_rate, time), float), by_error * error_se + by_time * time_se
+def fresh_key(key: np.ndarray, index: int = 0) -> np.ndarray:
+    """A key whose trials are independent of this one's. No stream has the counter that it comes from."""
+    last = np.full(1, 2**32 - 1, np.uint32)
+    return np.concatenate(threefry(key[:, None], last - np.uint32(index), last, rounds=20))  # pyright: ignore[reportArgumentType]

@@ -20,7 +20,7 @@ FIGURES = (
 
 
 class History(NamedTuple):
-    """Each is [steps, nodes]. The values are the surrogate's, on that step's few trials."""
+    """Each is [steps, nodes]. The values are from that step's own few trials."""
 
     threshold: np.ndarray
     value: np.ndarray
@@ -94,4 +94,4 @@ class Optimum(Printable, Labelled):
             f"Representative node: {label_text(self.representative)}",
             *(f"Warning: {text}" for text in self.warnings),
         )
-        return [Table(columns, title, notes)]
+        return [Table(columns, title, notes, {"threshold": self.threshold, self.criterion: self.value})]

@@ -5,22 +5,21 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._driver import progress_bar
-from .._engine.noise import threefry
 from .._inputs import count, fraction, key_words, per_node
 from .._models.base import Model, check_model
 from .._models.coupled import TwoChoice
 from .._models.flow import Flow
 from .._models.reduced import ReducedTwoChoice
-from .._plan.request import Plan, check_accuracy, check_correct
-from .._simulate import statistics, warned
-from .criteria import BayesRisk, Criterion, RewardRate, Wald, check_criterion
-from .descent import Descent, Outcome, default_optimizer
-from .objective import Case, Estimate, Objective, value_and_se
+from .._plan.request import check_accuracy, check_correct
+from .._plan.routes import RouteName, check_route
+from .._progress import Progress, progress_bar
+from .._results.assess import build_result, doubts_at
+from .._simulate import warned
+from .criteria import BayesRisk, Criterion, RewardRate, Wald, check_criterion, value_and_se
+from .descent import Descent, Outcome
+from .objective import Case, Objective
 from .optimum import History, Optimum
 
-# What a search may spend by default, in node-steps, and its check a third as much.
-_BUDGET = 2.5e9
 _NAMES = {BayesRisk: "Bayes risk", RewardRate: "reward rate", Wald: "error rate"}
 
 
@@ -39,9 +38,10 @@ def optimize(
     max_trials: int | None = None,
     tolerance: float | None = None,
     correct: Any = None,
+    route: RouteName | None = None,
     progress: bool = True,
 ) -> Optimum:
-    """The best threshold for each node, by gradient descent on `surrogate`, checked with `simulate`.
+    """The best threshold for each node, from the slopes of simulated curves, checked on fresh trials.
 
     Args:
         criterion: a `BayesRisk`, `RewardRate` or `Wald`, or a JAX function of the arrays `error_rate` and
@@ -53,9 +53,11 @@ def optimize(
             with `asymmetric`, since an agent sure of the answer would put that threshold at its start.
         initial: where to begin; by default the paper's rule, if there is one.
         optimizer: an optax optimizer, to bracket the optimum in the logarithms of the thresholds'
-            distances from the start, within `max_steps` steps. Averaged Newton steps then refine it.
-        precision: the relative standard error at which refining stops.
+            distances from the start, within `max_steps` steps. By default each step goes to a curve's best place.
+        precision: the relative standard error, the step's bias included, at which refining stops.
+            Unless given, `tolerance` tightens to allow it.
         max_trials: a cap on refining; by default from 100,000 to 4 million, as a trial's cost allows.
+        route: as in `simulate`.
 
     Raises:
         ValueError: for a bad value, or if the best threshold is at the start.
@@ -74,6 +76,7 @@ def optimize(
         max_trials,
         tolerance,
         correct,
+        route,
     )
     return warned(search(model, criterion, key, *arguments, progress=progress))
 
@@ -92,6 +95,7 @@ def search(
     max_trials: int | None = None,
     tolerance: float | None = None,
     correct: Any = None,
+    route: RouteName | None = None,
     progress: bool = False,
 ) -> Optimum:
     """`optimize`, with its doubts in the result alone."""
@@ -103,26 +107,21 @@ def search(
     if asymmetric and isinstance(criterion, Wald):
         raise ValueError("One target error rate cannot fix two thresholds. Leave out asymmetric, or use BayesRisk.")
     cases = _cases(model, correct, prior, asymmetric)
-    objective = Objective(cases, criterion, check_accuracy(tolerance, None), key, shared, 1 + asymmetric)
+    accuracy = check_accuracy(tolerance, None)
+    objective = Objective(cases, criterion, accuracy, key_words(key), shared, 1 + asymmetric, check_route(route))
     rule = _paper_rule(model, criterion)
     guess = _first_guess(objective, rule)
     point = guess if initial is None else _point(objective, initial)
 
-    steps: list[tuple[np.ndarray, np.ndarray]] = []
-
-    def watch(point: np.ndarray, estimate: Estimate) -> None:
-        steps.append((objective.thresholds(point)[0], np.asarray(criterion(*estimate[:2]), float)))
-
-    with progress_bar(None, progress) as bar:
-        descent = Descent(objective, bar.update, watch)
-        floor = np.minimum(guess, point + 2) - np.log(50)
-        point, bracketed = descent.bracket(point, optimizer or default_optimizer(), max_steps, floor)
-        affordable = _BUDGET / objective.node_steps / len(cases)
+    with progress_bar(progress, advice="A larger precision, or a lower max_trials, would shorten it.") as bar:
+        descent = Descent(objective, bar)
+        point, surface = descent.bracket(point, optimizer, max_steps, np.minimum(guess, point + 2) - np.log(50))
         outcome = Outcome(point, np.full_like(point, np.inf), f"no optimum was bracketed in max_steps={max_steps}")
-        if bracketed:
-            outcome = descent.refine(point, precision, max_trials or int(np.clip(affordable, 1e5, 4e6)))
-    history = History(*map(np.array, zip(*steps, strict=True)))
-    return _checked(objective, outcome, rule, history, int(np.clip(affordable / 3, 5e4, 2e5)), progress)
+        if surface is not None:
+            if tolerance is None:
+                descent.tighten(surface, point.shape, precision)
+            outcome = descent.refine(point, precision, max_trials)
+        return _checked(objective, outcome, rule, History(*map(np.array, zip(*descent.history, strict=True))), bar)
 
 
 def _cases(model: Model, correct: Any, prior: float | None, asymmetric: bool) -> list[Case]:
@@ -178,48 +177,38 @@ def _point(objective: Objective, initial: Any) -> np.ndarray:
     return np.log(distance)
 
 
-def fresh_key(key: Any) -> np.ndarray:
-    """A key whose trials are independent of this one's. No stream has the counter that it comes from."""
-    last = np.full(1, 2**32 - 1, np.uint32)
-    return np.concatenate(threefry(key_words(key)[:, None], last, last, rounds=20))  # pyright: ignore[reportArgumentType]
-
-
 def _measure(
-    objective: Objective, levels: np.ndarray, trials: int, progress: bool
-) -> tuple[list[np.ndarray], list[str]]:
-    """Error rates, times and their standard errors from `simulate`, mixed over the cases."""
-    total, doubts = np.zeros((4, len(objective.nodes))), []
-    for chance, model, correct in objective.cases:
-        plan = Plan(model, [levels[0]], levels[1] if len(levels) > 1 else None, objective.accuracy, correct)
-        result = statistics(plan, fresh_key(objective.key), trials, progress=progress)
-        total += chance * np.array(
-            [result.error_rate, result.decision_time, result.error_rate_se, result.decision_time_se]
-        )
-        doubts += result.warnings
-    return list(total), doubts
+    objective: Objective, levels: list[np.ndarray], lower: np.ndarray | None, trials: int, bar: Progress
+) -> tuple[np.ndarray, list[str]]:
+    """Both figures and their standard errors, [levels, 4, nodes], mixed over the cases; the first level's doubts."""
+    total, doubts, key = np.zeros((3, 4, len(objective.nodes))), [], objective.fresh_key()
+    for index, case in enumerate(objective.cases):
+        # Three thresholds, as in the search, so that its kernels serve.
+        run = objective.run(index, (levels * 3)[:3], lower, key, bar)
+        run.for_trials(trials)
+        result = build_result(run.plan, run.route, run.sums(), curve=True)
+        figures = [result.error_rate, result.decision_time, result.error_rate_se, result.decision_time_se]
+        total += case.chance * np.stack(figures, 1)
+        doubts += doubts_at(result, 0)
+    return total, doubts
 
 
 def _checked(
-    objective: Objective,
-    outcome: Outcome,
-    rule: np.ndarray | None,
-    history: History,
-    trials: int,
-    progress: bool,
+    objective: Objective, outcome: Outcome, rule: np.ndarray | None, history: History, bar: Progress
 ) -> Optimum:
     criterion, levels = objective.criterion, objective.thresholds(outcome.point)
-    figures, doubts = _measure(objective, levels, trials, progress)
+    trials, missing = int(np.clip(outcome.trials, 8_192, 200_000)), np.full(len(objective.nodes), np.nan)
+    if len(levels) > 1 or rule is None:
+        (figures, *_), doubts = _measure(objective, [levels[0]], levels[1] if len(levels) > 1 else None, trials, bar)
+        by_rule = None if rule is None else _measure(objective, [rule], None, trials, bar)[0][0]
+    else:
+        (figures, by_rule, _), doubts = _measure(objective, [levels[0], rule], None, trials, bar)
     value, value_se = value_and_se(criterion, *figures)
-    missing = np.full(len(objective.nodes), np.nan)
-    rule_value = (
-        (missing, missing)
-        if rule is None
-        else value_and_se(criterion, *_measure(objective, rule[None], trials, progress)[0])
-    )
+    rule_value = (missing, missing) if by_rule is None else value_and_se(criterion, *by_rule)
     failure = outcome.failure or ("the check on fresh trials was doubtful" if doubts else None)
     if failure is None and isinstance(criterion, Wald):
-        miss = value / criterion.error_rate - 1
-        allowed = 5 * value_se / value + 5 * outcome.se[0] * np.abs(np.log(value)) * 2 + objective.accuracy.tolerance
+        miss, slope = value / criterion.error_rate - 1, 2 * np.abs(np.log(criterion.error_rate))
+        allowed = 5 * value_se / criterion.error_rate + 5 * outcome.se[0] * slope + objective.accuracy.tolerance
         if (miss > allowed).any() or (miss < -allowed).all():
             failure = "fresh trials missed the target error rate"
     se = np.broadcast_to(outcome.se * np.exp(outcome.point), levels.shape)

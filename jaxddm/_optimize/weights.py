@@ -10,17 +10,18 @@ import networkx as nx
 import numpy as np
 import optax
 
-from .._driver import progress_bar
 from .._inputs import count, key_words, one_of, per_node
 from .._models.base import Model, spread
 from .._models.coupled import OnNetwork
 from .._plan.request import Plan, check_accuracy
+from .._progress import progress_bar
 from .._results.table import Printable, Table, figure, label_text, with_error
-from .._simulate import statistics, warned
+from .._rounds import check_effort, statistics
+from .._simulate import warned
 from .._surrogate import surrogate
-from .criteria import Criterion, Wald, check_criterion
-from .objective import Case, Objective, value_and_se
-from .thresholds import fresh_key, search
+from .criteria import Criterion, Wald, check_criterion, value_and_se
+from .objective import Case, Objective, Stencil, fresh_key
+from .thresholds import search
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,9 +107,11 @@ def optimize_weights(
     }
     total, price = model.network.weights.sum(), 0.0
     if isinstance(criterion, Wald):
-        probe = Objective([Case(1.0, model, plan.correct)], criterion, accuracy, key, False, 1)
-        estimate = probe.estimate(np.log(levels - probe.edge), 0, lambda _: None)
-        price = -estimate.time_slope[0] * estimate.error_rate / estimate.error_slope[0]
+        probe = Objective([Case(1.0, model, plan.correct)], criterion, accuracy, key_words(key), False, 1, None)
+        with progress_bar(progress) as bar:
+            surface = Stencil(probe, np.log(levels - probe.edge), 0.2, bar).measure(np.array(8_192))
+        estimate = surface.at(np.zeros((1, 1, len(levels))))
+        price = -(estimate.time_slope * estimate.error_rate / estimate.error_slope)[0, 0]
 
     def with_weights(weights: Any) -> Any:
         return eqx.tree_at(lambda m: m.network.weights, model, weights)
@@ -139,11 +142,12 @@ def optimize_weights(
         jnp.zeros(len(levels), jnp.float32),
     )
     state, history = optimizer.init(point), []
-    with progress_bar(steps, progress, " steps") as bar:
+    with progress_bar(progress, " steps", "Fewer steps or trials would shorten it.") as bar:
+        bar.expect(steps / 10, steps)
         for step in range(steps):
             point, state, value = update(point, state, jax.random.fold_in(jnp.asarray(key_words(key)), step))
             history.append(float(value))
-            bar.update()
+            bar.advance(0.1)
     shares = np.exp(np.asarray(point[0] - point[0].max(), float))
     if not np.isfinite(shares).all():
         raise ValueError("The optimizer left the weights not finite. Pass one with a smaller rate.")
@@ -180,7 +184,10 @@ def _assess(
         )
     else:
         result = statistics(
-            Plan(model, [fixed], None, check_accuracy(None, None)), fresh_key(key), None, progress=progress
+            Plan(model, [fixed], None, check_accuracy(None, None)),
+            fresh_key(key_words(key)),
+            check_effort(None),
+            progress=progress,
         )
     figures = (result.error_rate, result.decision_time)
     loss = np.asarray(criterion._loss(*figures))

@@ -35,6 +35,10 @@ class Passage(NamedTuple):
     error_slope: np.ndarray
     """|d log(error rate)/d threshold|"""
     log_error: np.ndarray
+    error_time: np.ndarray
+    moment: np.ndarray
+    variance: np.ndarray
+    """A time of the law near `time`, and the variance of the evidence then."""
 
 
 def time_grid(earliest: float, stride: int = 1) -> np.ndarray:
@@ -108,7 +112,7 @@ def passage(law: Law, distance: np.ndarray, correct: np.ndarray, limit: float) -
     later = typical(log_hazards(0.1 * nearest)[1])[1]
     time_slope = np.maximum(np.where(later < limit, np.log(later / time) / 0.1, 0), 1) / nearest
 
-    slow = np.logaddexp.reduce(log_hazard) < np.log(0.6)
+    slow = (np.logaddexp.reduce(log_hazard) < np.log(0.6)) & (gathered < np.log(200))
     tail = np.where(slow[-1], np.inf, (slow * law.times[:, None]).max(0))
 
     earlier = np.concatenate([np.zeros_like(gathered[:1]), np.exp(np.minimum(gathered[:-1], 30))])
@@ -116,4 +120,8 @@ def passage(law: Law, distance: np.ndarray, correct: np.ndarray, limit: float) -
     log_density = np.where(counted, log_hazard - earlier + np.log(spacing), -np.inf)
     log_error = np.asarray(logsumexp(log_density, axis=(0, 1)))
     slopes = np.nan_to_num(np.maximum(z, 0) / sd)
-    return Passage(time, tail, time_slope, (np.exp(log_density - log_error) * slopes).sum((0, 1)), log_error)
+    density = np.nan_to_num(np.exp(log_density - log_error))
+    error_time = np.exp(np.tensordot(log_times, density.sum(0), 1))
+    then = np.minimum(np.searchsorted(law.times, np.minimum(time, limit)), len(log_times) - 1)
+    spread = (law.times[then], variance[then, np.arange(len(time))])
+    return Passage(time, tail, time_slope, (density * slopes).sum((0, 1)), log_error, error_time, *spread)

@@ -156,10 +156,10 @@ class Assembly:
         if thresholds is None:
             return Deadline(np.asarray(self.step.horizon, float), offsets)  # pyright: ignore[reportArgumentType]
         origin = np.zeros((self.nodes, 1)) if self.sde.is_race else start
-        if thresholds.schedule is None:
+        if thresholds.moving is None:
             levels = FixedLevels(self._padded((thresholds.initial[..., None] - origin) / unit, axis=2))
         else:
-            levels = MovingLevels(thresholds.schedule, origin, unit, np.asarray(self.step.dt))  # pyright: ignore
+            levels = MovingLevels(thresholds.moving, origin, unit, np.asarray(self.step.dt))  # pyright: ignore
         return Race(levels, bridge, offsets) if self.sde.is_race else TwoSided(levels, bridge)
 
     def _variation(self) -> Variation | None:

@@ -1,24 +1,26 @@
 """Checks what a verb was asked for, and plans the run."""
 
 import numbers
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .. import _limits
 from .._engine.devices import Machine
-from .._engine.estimators import Readout, choice_values
-from .._engine.ladder import Ladder
-from .._engine.lanes import Job, Layout
+from .._engine.estimators import Readout, choice_values, decisions, summarize
+from .._engine.lanes import Job
 from .._engine.recorders import FirstPassage
-from .._inputs import Values, count, fraction, is_traced, key_words, namespace, number, one_of, per_node
+from .._inputs import Values, count, fraction, is_traced, key_words, list_nodes, namespace, number, one_of, per_node
 from .._models.base import SDE, Conserved, Model, check_model, spread
 from .._models.flow import Flow
 from .._models.reduced import Reduced
 from .._models.thresholds import Thresholds, check_thresholds
 from .process import Assembly
-from .step import Accuracy, choose_step
+from .step import Accuracy, Step, choose_step
+from .survey import Survey
+from .work import Work, joint_work
 
 # With fewer thresholds than this, testing each is quicker; with more, the ladder compiles too slowly.
 _LADDER = range(5, 1_001)
@@ -73,6 +75,26 @@ def check_groups(group: Any, model: Model) -> dict[str, int]:
     return quorums
 
 
+def check_nodes(nodes: Iterable[Hashable] | Hashable | None, model: Model) -> np.ndarray:
+    """The place of each node that is asked for."""
+    if nodes is None:
+        return np.arange(len(model.nodes))
+    place = {node: index for index, node in enumerate(model.nodes)}
+    is_one = isinstance(nodes, str | bytes) or not isinstance(nodes, Iterable)
+    is_one = is_one or isinstance(nodes, tuple) and all(isinstance(part, Hashable) for part in nodes) and nodes in place
+    labels = [nodes] if is_one else list(nodes.tolist() if hasattr(nodes, "tolist") else nodes)  # pyright: ignore
+    if not labels:
+        raise ValueError("nodes is empty. Name at least one node, or leave it out to get them all.")
+    seen = set()
+    for label in labels:
+        if not isinstance(label, Hashable) or isinstance(label, bool | np.bool_) or label not in place:
+            raise ValueError(f"nodes has {label!r}, which is not a node. Use the labels {list_nodes(model.nodes)}.")
+        if label in seen:
+            raise ValueError(f"nodes has {label!r} twice. Name each node once.")
+        seen.add(label)
+    return np.array([place[label] for label in labels])
+
+
 def most_trials(node_steps: float) -> int:
     """How many trials of this many node-steps one call may run."""
     machine = Machine.current()
@@ -88,31 +110,8 @@ def check_work(trials: int, node_steps: float) -> None:
         )
 
 
-class Work(NamedTuple):
-    """A plan in the engine's terms."""
-
-    job: Job
-    readout: Readout
-    mean_steps: float
-    sparse_entries: int
-
-    @property
-    def tests(self) -> float:
-        """A step's work on thresholds, as so many thresholds tested one by one."""
-        thresholds = self.job.process.shape.thresholds
-        return 3 + thresholds / 8 if isinstance(self.job.recorder, Ladder) else thresholds
-
-    def layout(self, machine: Machine, lanes: int | None = None) -> Layout:
-        shape = self.job.process.shape
-        rows = max(
-            shape.nodes * (2 if isinstance(self.job.recorder, Ladder) else shape.thresholds),
-            self.sparse_entries * shape.channels // 8,
-        )
-        return machine.layout(shape, rows, lanes)
-
-
 class Plan:
-    """A checked model and thresholds, with the step that they need."""
+    """A checked model and thresholds, with the step that the joint route needs."""
 
     def __init__(
         self,
@@ -123,9 +122,17 @@ class Plan:
         correct: Any = None,
         group: Any = None,
         smooth: bool = False,
+        nodes: Iterable[Hashable] | Hashable | None = None,
+        negligible: float | None = _limits.NEGLIGIBLE,
+        repeated: bool = False,
     ) -> None:
-        """`smooth` is for the surrogate, which always puts decisions at mid-step."""
-        self.model, self.accuracy = check_model(model), accuracy
+        """`smooth` is for the surrogate, which always puts decisions at mid-step.
+
+        An error rate that is proved to be below `negligible` is not simulated; with None, no rare rate is.
+        `repeated` is for a search, whose many plans should share kernels, and whose trials come in whole tiles.
+        """
+        self.model, self.accuracy, self.smooth, self.negligible = check_model(model), accuracy, smooth, negligible
+        self.asked, self.repeated = check_nodes(nodes, model), repeated
         if is_traced(model, uppers, lower):
             raise ValueError(
                 "The model or its thresholds are traced, and this function runs on the host. "
@@ -142,12 +149,22 @@ class Plan:
         self.posterior = posterior_mask(
             model, self.conserved, self.thresholds, None if correct is None else self.correct
         )
-        arguments = (self.thresholds, self.correct, self.posterior, accuracy, bool(self.groups), not smooth)
-        self.step = choose_step(model, self.sde, self.flow, *arguments)
+        with np.errstate(all="ignore"):
+            self.survey = Survey(model, self.sde, self.flow, self.thresholds, self.correct, accuracy.max_time)
+
+    @cached_property
+    def step(self) -> Step:
+        options = (self.accuracy, bool(self.groups), not self.smooth)
+        return choose_step(self.survey, self.posterior, self.conserved, *options)
+
+    @property
+    def columns_correct(self) -> np.ndarray:
+        """The correct choice of each node that is asked for, and then of each group rule."""
+        return np.r_[self.correct[self.asked], np.full(len(self.groups), self.correct[0])]
 
     @property
     def can_pad(self) -> bool:
-        plain = self.sde.is_linear and self.sde.correlation is None and self.thresholds.schedule is None
+        plain = self.sde.is_linear and self.sde.correlation is None and self.thresholds.moving is None
         return plain and not self.step.sparse
 
     @property
@@ -155,26 +172,32 @@ class Plan:
         """In one trial, roughly."""
         return max(self.step.mean_steps, 1) * self.sde.drift.size
 
-    def work(self, key: Any, *, every_trial: bool = False, size: int | None = None) -> Work:
+    def work(
+        self, key: Any, *, every_trial: bool = False, size: int | None = None, posterior: np.ndarray | None = None
+    ) -> Work:
         """With `every_trial`, times are continuous and nothing is kept for the estimators."""
         assembly = Assembly(self.model, self.sde, self.flow, self.step, size)
         conserved = None if every_trial else self.conserved
         timed = (
             every_trial or bool(self.groups) or self.step.timed or self.step.scheme == "exchange"
         ) and not self.accuracy.euler
-        recorder = FirstPassage(assembly.pool(conserved), timed, not self.sde.is_race)
-        readout = assembly.readout(conserved, self.correct, self.posterior, tuple(self.groups.values()))
-        work = assembly_work(assembly, self.thresholds, key, recorder, readout)
+        posterior = self.posterior if posterior is None else posterior
+        readout = assembly.readout(conserved, self.correct, posterior, tuple(self.groups.values()))
         levels = self.thresholds
-        plain = self.step.scheme in ("reversible", "general") and not (self.sde.is_race or timed or levels.schedule)
+        job = assembly_job(assembly, levels, key, FirstPassage(assembly.pool(conserved), timed, not self.sde.is_race))
+        plain = self.step.scheme in ("reversible", "general") and not (self.sde.is_race or timed or levels.moving)
         if plain and len(levels.symmetric) in _LADDER and levels.symmetric.all():
-            return work._replace(job=assembly.with_ladder(work.job, levels))
-        return work
+            job = assembly.with_ladder(job, levels)
+        return assembly_work(assembly, job, readout, decisions if every_trial else summarize)._replace(
+            tiled=self.repeated
+        )
 
 
-def assembly_work(
-    assembly: Assembly, thresholds: Thresholds | None, key: Any, recorder: FirstPassage, readout: Readout
-) -> Work:
+def assembly_job(assembly: Assembly, thresholds: Thresholds | None, key: Any, recorder: FirstPassage) -> Job:
     empty: Any = (np.zeros((), np.uint32), np.zeros((), np.int32))
-    job = Job(assembly.process(thresholds, key_words(key)), recorder, *empty)
-    return Work(job, readout, assembly.step.mean_steps, assembly.flow.sparse.nnz if assembly.step.sparse else 0)
+    return Job(assembly.process(thresholds, key_words(key)), recorder, *empty)
+
+
+def assembly_work(assembly: Assembly, job: Job, readout: Readout, read: Callable[..., Any]) -> Work:
+    step = assembly.step
+    return joint_work(job, readout, read, step.dt, step.mean_steps, assembly.flow.sparse.nnz if step.sparse else 0)

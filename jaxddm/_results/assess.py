@@ -3,83 +3,56 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
-from .._engine.estimators import Summary, choice_values
-from .._inputs import list_nodes
+from .._engine.estimators import choice_values
+from .._inputs import Nodes, list_nodes
 from .._plan.request import Plan
-from .moments import estimates
+from .._plan.routes import Route
+from .figures import FEW_ERRORS, Sums, figures_of
 from .result import Counts, Result
 
-FEW_ERRORS = 20
-# Below this effective sample size, and a fifth of the trials, a few weights carry the mean.
-_FEW_WEIGHTS = 300
 
-
-def build_result(plan: Plan, summary: Summary, trials: int, curve: bool, notes: tuple[str, ...] = ()) -> Result:
-    """`summary` may have padding between the nodes' columns and the groups'."""
-    nodes, rules = plan.model.nodes, tuple(plan.groups)
+def build_result(
+    plan: Plan, route: Route, sums: Sums, curve: bool, notes: tuple[str, ...] = (), partial: bool = False
+) -> Result:
+    nodes, rules = tuple(plan.model.nodes[index] for index in plan.asked), tuple(plan.groups)
     initial = plan.thresholds.initial
     threshold, lower = (np.moveaxis(initial, 0, -1), None) if plan.sde.is_race else initial
 
     def pick(values: Any) -> Any:
         return values if curve or values is None else values[0]
 
-    def result(columns: slice, correct: np.ndarray, posterior: Any, **labels: Any) -> Result:
-        part = Summary(*(field[:, columns] for field in summary))
-        figures, counts = figures_of(part, trials, plan.step.dt, correct, posterior, plan.sde.is_race)
+    def result(columns: slice, **labels: Any) -> Result:
+        part = jax.tree.map(lambda field: field[:, columns], sums)
+        figures, counts = figures_of(part, plan.sde.is_race)
         return Result(
             **{name: pick(values) for name, values in figures.items()},
             **labels,
             choices=choice_values(plan.sde.drift.shape[1]),
-            correct=np.array(correct),
-            trials=trials,
-            dt=plan.step.dt,
-            tolerance=plan.step.tolerance,
+            correct=np.array(part.correct[0]),
+            trials=int(max(figures["node_trials"].max(), figures["error_trials"].max())),
+            dt=float(part.dt.max()),
+            tolerance=route.tolerance,
             method="euler" if plan.accuracy.euler else "exact",
+            route=route.name,
+            partial=partial,
+            warnings=(),
             _counts=Counts(*map(pick, counts)),
         )
 
+    def levels(take: Any) -> dict[str, Any]:
+        return {"threshold": pick(take(threshold)), "lower": None if lower is None else pick(take(lower))}
+
     group = None
     if rules:
-        means = (
-            None if v is None else pick(np.repeat(v.mean(1, keepdims=True), len(rules), 1)) for v in (threshold, lower)
-        )
-        levels = dict(zip(("threshold", "lower"), means, strict=True))
-        correct = np.full(len(rules), plan.correct[0])
-        group = result(slice(-len(rules), None), correct, False, nodes=rules, group=None, warnings=(), **levels)
-    levels = {"threshold": pick(threshold), "lower": pick(lower)}
-    whole = result(slice(len(nodes)), plan.correct, plan.posterior, nodes=nodes, group=group, warnings=(), **levels)
-    doubts = [*notes, *undecided_doubts(plan, whole.undecided), *_error_doubts(whole, "node")]
+        means = levels(lambda values: np.repeat(values.mean(1, keepdims=True), len(rules), 1))
+        group = result(slice(len(nodes), None), nodes=rules, group=None, **means)
+    whole = result(slice(len(nodes)), nodes=nodes, group=group, **levels(lambda values: values[:, plan.asked]))
+    doubts = [*notes, *undecided_doubts(plan, nodes, whole.undecided, route.horizon), *_error_doubts(whole, "node")]
     doubts += [] if group is None else _error_doubts(group, "group rule")
     return replace(whole, warnings=tuple(doubts))
-
-
-def figures_of(
-    summary: Summary, trials: int, dt: float, correct: np.ndarray, posterior: Any, is_race: bool
-) -> tuple[dict[str, np.ndarray], Counts]:
-    figures = estimates(summary, trials, dt)
-    decided, chosen = np.asarray(summary.decided), np.asarray(summary.choices)
-    is_correct = np.array(choice_values(chosen.shape[-1] if is_race else 1)) == correct[:, None]
-    errors = decided - (chosen * is_correct).sum(-1)
-    weighted = posterior & (figures["error_rate"] > 0)
-    heavy_tailed = figures.pop("effective_errors") < np.clip(decided / 5, FEW_ERRORS, _FEW_WEIGHTS)
-    doubtful = (errors < FEW_ERRORS) & (decided > 0) & (~weighted | heavy_tailed)
-    with np.errstate(all="ignore"):
-        share = chosen / decided[..., None]
-        # A count of none, or of all, has no spread of its own. Laplace's rule of succession gives it one.
-        share_se = np.maximum(np.sqrt(share * (1 - share) / (decided[..., None] - 1)), 1 / (decided[..., None] + 2))
-    figures["error_rate"] = np.where(weighted | (decided == 0), figures["error_rate"], errors / np.maximum(decided, 1))
-    figures["error_rate_se"] = np.where(weighted, figures["error_rate_se"], (share_se * is_correct).sum(-1))
-    if not is_race:
-        rate, se = figures["error_rate"][..., None], figures["error_rate_se"][..., None]
-        share, share_se = np.where(is_correct, 1 - rate, rate), np.repeat(se, 2, -1)
-    figures |= {
-        "choice_probability": share,
-        "choice_probability_se": share_se,
-        "undecided": 1 - decided / trials,
-    }
-    return figures, Counts(decided, errors, weighted, doubtful)
 
 
 def _where(labels: tuple[Any, ...], mask: np.ndarray, kind: str) -> str:
@@ -87,32 +60,35 @@ def _where(labels: tuple[Any, ...], mask: np.ndarray, kind: str) -> str:
     return f"{kind}{'s' if len(named) > 1 else ''} {list_nodes(named)}"
 
 
-def undecided_doubts(plan: Plan, undecided: np.ndarray) -> list[str]:
-    if not undecided.any():
+def undecided_doubts(plan: Plan, nodes: Nodes, undecided: np.ndarray, horizon: float | None) -> list[str]:
+    if not (undecided > 0).any():
         return []
     if plan.accuracy.max_time is None:
-        when, fix = (
-            f"at time {plan.step.horizon * plan.step.dt:.3g}, and were cut off",
-            "Pass a max_time= to go further",
-        )
+        when = "at the limit on steps" if horizon is None else f"at time {horizon:.3g}"
+        when, fix = f"{when}, and were cut off", "Pass a max_time= to go further"
     else:
         when, fix = f"at max_time={plan.accuracy.max_time:g}", "Raise max_time to include them"
     if plan.sde.field is not None:
         fix += ", and check that the drift is never NaN"
     return [
-        f"Up to {100 * undecided.max():.3g}% of trials were undecided {when}, at "
-        f"{_where(plan.model.nodes, undecided > 0, 'node')}. Means are over decided trials alone. {fix}."
+        f"Up to {100 * np.nanmax(undecided):.3g}% of trials were undecided {when}, at "
+        f"{_where(nodes, undecided > 0, 'node')}. Means are over decided trials alone. {fix}."
     ]
 
 
-def _error_doubts(result: Result, kind: str) -> list[str]:
+def doubts_at(curve: Result, level: int) -> list[str]:
+    """Those about the error rates at one threshold."""
+    return _error_doubts(curve, "node", np.arange(len(curve.error_rate))[:, None] == level)
+
+
+def _error_doubts(result: Result, kind: str, among: np.ndarray | bool = True) -> list[str]:
     counts, doubts = result._counts, []
     causes = {
         f"Fewer than {FEW_ERRORS} errors were seen": ~counts.weighted,
         "A few trials carry the estimate": counts.weighted,
     }
     for cause, applies in causes.items():
-        if (mask := counts.doubtful & applies).any():
+        if (mask := counts.doubtful & applies & among).any():
             doubts.append(
                 f"{cause} at {_where(result.nodes, mask, kind)}, so the error rate there and its standard error "
                 f"are unreliable. Its 95% upper bound, error_rate_upper, is at most "

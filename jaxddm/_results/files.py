@@ -14,7 +14,7 @@ import xarray
 
 from .labelled import tidy
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SUFFIXES = (".nc", ".csv")
 
 
@@ -91,7 +91,11 @@ def _rows(dataset: xarray.Dataset) -> Any:
             {"node": "", "group": ""}
         )
     return table.assign(
-        **{name: dataset.attrs[name] for name in ("trials", "dt", "tolerance") if name in dataset.attrs}
+        **{
+            name: dataset.attrs[name]
+            for name in ("trials", "dt", "tolerance", "route", "partial")
+            if name in dataset.attrs
+        }
     )
 
 

@@ -1,5 +1,7 @@
 """Totals the engine's sums in float64, and turns them into estimates with standard errors."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._engine.estimators import Summary
@@ -11,23 +13,32 @@ def _outer(vector: np.ndarray) -> np.ndarray:
     return vector[..., :, None] * vector[..., None, :]
 
 
-def merge(total: Summary | None, stack: Summary) -> Summary:
-    """Add a stack of summaries to a total, as Chan, Golub and LeVeque do, never subtracting large sums of squares."""
-    parts = (
-        stack if total is None else (np.concatenate([old[None], new]) for old, new in zip(total, stack, strict=True))
-    )
-    decided, choices, log_scale, mean, scatter = map(np.asarray, parts)
-    top = log_scale.max(0).astype(float)
-    ratio = np.exp(log_scale - top)
+def merge(stacks: Sequence[Summary], owners: np.ndarray | None = None) -> Summary:
+    """Add up stacks of summaries as Chan, Golub and LeVeque do, never subtracting large sums of squares.
+
+    With `owners`, which numbers each entry from 0 and leaves no number out, the result is a stack of their totals.
+    """
+    fields = [np.concatenate(parts) for parts in zip(*stacks, strict=True)]
+    owner = np.zeros(len(fields[0]), int) if owners is None else owners
+    order = np.argsort(owner, kind="stable")
+    (decided, choices, log_scale, mean, scatter), owner = (field[order] for field in fields), owner[order]
+    firsts = np.flatnonzero(np.diff(owner, prepend=-1))
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, firsts, dtype=np.int64 if values.dtype.kind == "i" else float)
+
+    log_scale = np.where(decided > 0, log_scale.astype(float), -1e300)
+    top, count = np.maximum.reduceat(log_scale, firsts), total(decided)
+    ratio = np.exp(log_scale - top[owner])
     factor = np.stack([np.ones_like(ratio), ratio, ratio, np.ones_like(ratio)], -1)
-    count, mean = decided.sum(0, dtype=np.int64), mean * factor
-    centre = (mean * (decided / np.maximum(count, 1))[..., None]).sum(0)
-    within = np.einsum("s...i,s...ij,s...j->...ij", factor, scatter, factor)
-    between = np.einsum("s...,s...i,s...j->...ij", decided, mean - centre, mean - centre)
-    return Summary(count, choices.sum(0, dtype=np.int64), top, centre, within + between)
+    mean = mean * factor
+    centre = total(mean * decided[..., None]) / np.maximum(count, 1)[..., None]
+    spread = total(_outer(factor) * scatter + decided[..., None, None] * _outer(mean - centre[owner]))
+    merged = Summary(count, total(choices), np.where(count > 0, top, 0), centre, spread)
+    return Summary(*(field[0] for field in merged)) if owners is None else merged
 
 
-def estimates(summary: Summary, trials: int, dt: float) -> dict[str, np.ndarray]:
+def estimates(summary: Summary, trials: np.ndarray, dt: np.ndarray) -> dict[str, np.ndarray]:
     """Each estimate is a smooth function of the features' means, so its gradient gives its standard error."""
     decided = np.asarray(summary.decided)
     mean = np.where(decided[..., None] > 0, summary.mean, np.nan)

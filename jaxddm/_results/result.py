@@ -9,7 +9,7 @@ from scipy import special
 from .._inputs import Nodes, fraction
 from .bounds import Bounds, Interval
 from .labelled import Labelled, label_array
-from .table import Printable, Table, figure, label_text, with_error
+from .table import Printable, Table, figure, label_text, rounded_up, with_error
 
 if TYPE_CHECKING:
     import xarray
@@ -25,6 +25,9 @@ FIGURES = (
     "error_time",
     "error_time_se",
     "undecided",
+    "node_trials",
+    "error_trials",
+    "node_dt",
 )
 PER_CHOICE = ("choice_probability", "choice_probability_se")
 
@@ -35,17 +38,20 @@ class Counts(NamedTuple):
     decided: np.ndarray
     errors: np.ndarray
     weighted: np.ndarray
-    """Whether it is a mean of posterior weights, not a count."""
+    """Whether it is a mean of weights, not a count."""
     doubtful: np.ndarray
+    tilted: np.ndarray
+    bound: np.ndarray
+    """What a negligible rate is proved to be below; infinite for any other."""
 
     def bounds(self, rate: np.ndarray, se: np.ndarray, bias: float, tail: float = 0.025) -> Bounds:
-        decided, errors, weighted, doubtful = self
+        decided, errors, weighted, doubtful, _, bound = self
         margin = -special.stdtrit(decided - 1, tail) * se
         exact_low = np.where(errors > 0, special.betaincinv(errors, decided - errors + 1, tail), 0)
         exact_high = np.where(errors < decided, special.betaincinv(errors + 1, decided - errors, 1 - tail), 1)
         low = np.where(weighted, rate - margin, exact_low)
         high = np.where(weighted & ~doubtful, rate + margin, np.fmax(exact_high, rate))
-        return Bounds(np.maximum(low * (1 - bias), 0), np.minimum(high * (1 + bias), 1))
+        return Bounds(np.maximum(low * (1 - bias), 0), np.minimum(high * (1 + bias), np.minimum(bound, 1)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,8 +62,13 @@ class Result(Printable, Labelled):
     adds a relative bias of at most `tolerance`, which `interval` allows for.
 
     Attributes:
+        error_rate: 0 where it is proved to be below 1e-15. `error_rate_upper` and the `_se` are then the bound.
         correct_time: the mean time of correct choices; `error_time` is that of errors.
         undecided: the share of trials without a decision.
+        node_trials, node_dt: each node's own; `trials` and `dt` are the largest.
+        error_trials: the trials behind each error rate, which for a rare one are trials of its own.
+        route: "joint" if the nodes were simulated together, and "per-node" if each was alone.
+        partial: whether the run was interrupted.
         choices: (1, −1), or (1, ..., m) in a race: the last axis of `choice_probability`.
         correct: each node's correct choice.
         threshold: its value at time 0. In a race it has a last axis too, and `lower` is None.
@@ -75,6 +86,9 @@ class Result(Printable, Labelled):
     error_time: np.ndarray
     error_time_se: np.ndarray
     undecided: np.ndarray
+    node_trials: np.ndarray
+    error_trials: np.ndarray
+    node_dt: np.ndarray
     choices: tuple[int, ...]
     choice_probability: np.ndarray
     choice_probability_se: np.ndarray
@@ -85,6 +99,8 @@ class Result(Printable, Labelled):
     dt: float
     tolerance: float
     method: str
+    route: str
+    partial: bool
     group: "Result | None"
     warnings: tuple[str, ...]
     _counts: Counts
@@ -133,8 +149,9 @@ class Result(Printable, Labelled):
         if self.group is not None:
             variables |= {f"group_{name}": value for name, value in self.group._variables("rule").items()}
             coordinates["rule"] = label_array(self.group.nodes)
-        settings = {name: getattr(self, name) for name in ("trials", "dt", "tolerance", "method")}
-        return xarray.Dataset(variables, coordinates, settings | {"warnings": "\n".join(self.warnings)})
+        settings = {name: getattr(self, name) for name in ("trials", "dt", "tolerance", "method", "route")}
+        settings |= {"partial": int(self.partial), "warnings": "\n".join(self.warnings)}
+        return xarray.Dataset(variables, coordinates, settings)
 
     def _columns(self, heading: str, undecided: str) -> dict[str, list[str]]:
         def cells(name: str) -> list[str]:
@@ -148,30 +165,39 @@ class Result(Printable, Labelled):
         rates = zip(
             cells("error_rate"),
             self.error_rate.flat,
-            self._counts.doubtful.flat,
+            (self._counts.doubtful | (self._counts.bound < np.inf)).flat,
             self.error_rate_upper.flat,
             strict=True,
         )
         columns["error rate"] = [
-            cell if not doubtful else f"< {upper:.2g}" if rate == 0 else f"{cell} (< {upper:.2g})"
-            for cell, rate, doubtful, upper in rates
+            cell if not bounded else f"< {rounded_up(upper)}" if rate == 0 else f"{cell} (< {rounded_up(upper)})"
+            for cell, rate, bounded, upper in rates
         ]
         columns |= {"decision time": cells("decision_time")}
         columns |= {"when correct": cells("correct_time"), "when wrong": cells("error_time")}
         if self.lower is None:
             for index, choice in enumerate(self.choices):
                 columns[f"P({choice})"] = [f"{p:.4f}" for p in self.choice_probability[..., index].flat]
-        if self.undecided.any():
+        if (self.undecided > 0).any():
             columns[undecided] = list(map(figure, self.undecided.ravel()))
         return columns
 
-    def _tables(self) -> list[Table]:
+    def _title(self) -> str:
+        def span(values: np.ndarray, form: str) -> str:
+            return " to ".join(dict.fromkeys(format(value, form) for value in (values.min(), values.max())))
+
         kind = "Euler" if self.method == "euler" else "exact"
-        title = (
-            f"{self.trials:,} trials, {kind} steps of {self.dt:.3g}. "
+        return (
+            f"{'PARTIAL: ' * self.partial}{span(self.node_trials, ',')} trials on the {self.route} route, {kind} steps "
+            f"of {span(self.node_dt, '.3g')}. "
             f"± is one standard error; the step may add a bias of up to {100 * self.tolerance:.2g}%."
         )
-        tables = [Table(self._columns("node", "undecided"), title)]
+
+    def _tables(self) -> list[Table]:
+        ranks = {"error rate": np.where(self.error_rate > 0, self.error_rate, self.error_rate_upper)}
+        ranks["decision time"] = self.decision_time
+        sections = len(self.error_rate) if self.error_rate.ndim == 2 else 1
+        tables = [Table(self._columns("node", "undecided"), self._title(), ranks=ranks, sections=sections)]
         if self.group is not None:
             tables.append(Table(self.group._columns("group", "no decision")))
         tables[-1] = tables[-1]._replace(notes=tuple(f"Warning: {text}" for text in self.warnings))

@@ -2,10 +2,25 @@
 
 import html
 import math
+import sys
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 _MOST_ROWS = 60
+_MOST_NODES = 40
+_EVERYTHING = "to_dataframe() has them all."
+# A whole number counts from an end, and a fraction is a quantile.
+_PLACES = [
+    *[("least", 0), ("2nd least", 1), ("3rd least", 2), ("lower quartile", 0.25), ("median", 0.5)],
+    *[("upper quartile", 0.75), ("3rd greatest", -3), ("2nd greatest", -2), ("greatest", -1)],
+]
+
+
+def _rank(place: float, count: int) -> int:
+    return round(place * (count - 1)) if 0 < place < 1 else int(np.clip(place, -count, count - 1))
 
 
 class Table(NamedTuple):
@@ -13,6 +28,26 @@ class Table(NamedTuple):
     """The first column holds labels."""
     title: str = ""
     notes: tuple[str, ...] = ()
+    ranks: Mapping[str, np.ndarray] = {}
+    """The values by which a summary picks its rows."""
+    sections: int = 1
+    """Equal runs of rows, such as a curve's thresholds, that are summarized apart."""
+
+    def summary(self, everything: str) -> "Table":
+        """Of many nodes, those at the ends and quartiles of each ranking. `everything` says how to get the rest."""
+        size = len(next(iter(self.columns.values()))) // self.sections
+        if not self.ranks or size <= _MOST_NODES:
+            return self
+        rows, places = [], []
+        for section in range(self.sections):
+            for name, values in self.ranks.items():
+                values = values.reshape(self.sections, size)[section]
+                order = np.argsort(values, kind="stable")[: max(np.count_nonzero(~np.isnan(values)), 1)]
+                for place, share in _PLACES if self.sections == 1 else _PLACES[::4]:
+                    rows.append(section * size + order[_rank(share, len(order))])
+                    places.append(f"{name}, {place}")
+        columns = {"": places} | {name: [cells[row] for row in rows] for name, cells in self.columns.items()}
+        return Table(columns, self.title, (f"A summary of {size:,} nodes. {everything}", *self.notes))
 
     def rows(self, most: float) -> list[list[str]]:
         rows = [list(row) for row in zip(*self.columns.values(), strict=True)]
@@ -38,19 +73,23 @@ class Table(NamedTuple):
 
 
 class Printable(ABC):
-    """`print` shows every row; a prompt or a notebook shows the ends of a long table."""
+    """`print` shows every row, but on a terminal, as at a prompt or in a notebook, many nodes are summarized."""
 
     @abstractmethod
     def _tables(self) -> list[Table]: ...
 
+    def _text(self, everything: str | None) -> str:
+        tables = self._tables()
+        return "\n\n".join((table if everything is None else table.summary(everything)).text() for table in tables)
+
     def __str__(self) -> str:
-        return "\n\n".join(table.text() for table in self._tables())
+        return self._text(_EVERYTHING if sys.stdout is not None and sys.stdout.isatty() else None)
 
     def __repr__(self) -> str:
-        return "\n\n".join(table.text(_MOST_ROWS) for table in self._tables())
+        return "\n\n".join(table.summary(_EVERYTHING).text(_MOST_ROWS) for table in self._tables())
 
     def _repr_html_(self) -> str:
-        return "".join(table.html() for table in self._tables())
+        return "".join(table.summary(_EVERYTHING).html() for table in self._tables())
 
 
 def label_text(label: Any) -> str:
@@ -60,6 +99,12 @@ def label_text(label: Any) -> str:
 
 def figure(value: float) -> str:
     return "-" if math.isnan(value) else f"{value:.4g}"
+
+
+def rounded_up(bound: float) -> str:
+    """To two digits, and still a bound."""
+    text = f"{bound:.2g}"
+    return text if not float(text) < bound else f"{float(text) + 10.0 ** (math.floor(math.log10(bound)) - 1):.2g}"
 
 
 def with_error(value: float, se: float) -> str:

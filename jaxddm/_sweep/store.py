@@ -13,6 +13,7 @@ import numpy as np
 import xarray
 
 from .._inputs import DoubtfulResultWarning
+from .._plan.routes import RouteName
 from .._results.files import NewerFormatError, netcdf_bytes, open_netcdf, write_atomically
 from .tally import Part, Tally
 
@@ -21,6 +22,7 @@ _PIECE = re.compile(r"piece-\d+-\d+-([0-9a-f]{16})\.nc")
 _SECONDS_BETWEEN_PIECES = 3.0
 _SCALARS = Part._fields[:-1]
 _LAST_DIMS = {"choices": ("choice",), "mean": ("feature",), "scatter": ("feature", "other_feature")}
+_LAST_DIMS |= {f"tilted_{name}": dims for name, dims in _LAST_DIMS.items()}
 
 
 def _hash(content: bytes) -> str:
@@ -58,6 +60,8 @@ class Store:
             raise ValueError(f"out is {str(folder)!r}, which is a file. Name a folder.")
         sound, damaged = _survey(self.folder)
         described = self._check_owner(bool(sound))
+        if described or sound:
+            self._keep_route(open_netcdf(self.folder / _STUDY if described else sound[0]))
         for path in sound:
             for part in _parts(path, self.description.attrs["study"]):
                 tally.add(part)
@@ -91,6 +95,20 @@ class Store:
             )
         return True
 
+    @property
+    def route(self) -> RouteName | None:
+        return None if self.description.attrs["route"] == "cheaper" else self.description.attrs["route"]
+
+    def _keep_route(self, saved: xarray.Dataset) -> None:
+        """A study goes on as it began. Format 1 knew only the joint route."""
+        begun = saved.attrs.get("route", "joint")
+        if self.route not in (None, begun):
+            raise ValueError(
+                f"{str(self.folder)!r} holds a different study: it began on the {begun} route, not the {self.route}. "
+                "Nothing was changed. Leave out route= to resume it, or use another folder for out."
+            )
+        self.description.attrs["route"] = begun
+
     def add(self, part: Part) -> None:
         self._pending.append(part)
         if time.monotonic() - self._last > _SECONDS_BETWEEN_PIECES:
@@ -119,7 +137,7 @@ class Store:
         variables |= {
             str(name): ("edge", each.values[used]) for name, each in source.data_vars.items() if each.dims == ("edge",)
         }
-        return xarray.Dataset(variables, attrs={name: source.attrs[name] for name in ("study", "settings")})
+        return xarray.Dataset(variables, attrs={name: source.attrs[name] for name in ("study", "settings", "route")})
 
 
 def _difference(found: xarray.Dataset, wanted: xarray.Dataset) -> str:

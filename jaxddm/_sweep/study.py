@@ -5,7 +5,7 @@ import inspect
 import json
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,15 +20,17 @@ from .._models.coupled import CoupledDDM, CoupledOU
 from .._models.race import CoupledRace, ReducedRace
 from .._models.reduced import ReducedDDM, ReducedOU
 from .._plan.request import Plan
+from .._plan.routes import RouteName
 from .._plan.step import Accuracy
 from .._results.labelled import label_array
 from .._simulate import as_list
 from ..graphs._centrality import error_variance
 from ..graphs._network import Network, as_network
 
+T = TypeVar("T")
 _COUPLED: dict[Any, Any] = {ReducedDDM: CoupledDDM, ReducedOU: CoupledOU, ReducedRace: CoupledRace}
 _RUN_KEYS = ("threshold", "lower", "correct")
-_RESERVED = ("graph", "node", "choice", "label", "degree", "dt", "tolerance", "finished")
+_RESERVED = ("graph", "node", "choice", "label", "degree", "dt", "tolerance", "finished", "route")
 
 
 class Study:
@@ -44,6 +46,7 @@ class Study:
         key: Any,
         accuracy: Accuracy,
         criterion: Any,
+        route: RouteName | None = None,
     ) -> None:
         if not callable(model):
             raise ValueError(
@@ -52,6 +55,7 @@ class Study:
         if not isinstance(grid, Mapping) or not isinstance(fixed, Mapping):
             raise ValueError('grid and fixed must be dicts, as in grid={"drift": [0.1, 0.2], "threshold": [1, 2]}.')
         self.model, self.accuracy, self.criterion = model, accuracy, criterion
+        self.route: RouteName | None = route
         self.trials, self.key = count(trials, "trials", 2, _limits.TRIALS), key_words(key)
         self.grid = {name: as_list(values, f"grid[{name!r}]") for name, values in grid.items() if _is_list(values)}
         self.fixed = dict(fixed) | {name: value for name, value in grid.items() if name not in self.grid}
@@ -106,9 +110,9 @@ class Study:
             values = "".join(f", {name}={self.axes[name][i]!r}" for name, i in zip(self.axes, index, strict=True))
             raise ValueError(f"At graph {self.names[graph]!r}{values}: {error}") from error.__cause__
 
-    def plan(self, cell: int) -> Plan:
+    def with_plan(self, cell: int, action: Callable[[Plan], T]) -> T:
         return self.naming(
-            cell, lambda model, run: Plan(model, self.thresholds, run["lower"], self.accuracy, run["correct"])
+            cell, lambda model, run: action(Plan(model, self.thresholds, run["lower"], self.accuracy, run["correct"]))
         )
 
     def description(self) -> xarray.Dataset:
@@ -159,7 +163,7 @@ class Study:
         digest = hashlib.sha256(json.dumps(identity).encode())
         for name in ("graph", "source", "target", "weight"):
             digest.update(dataset[f"edge_{name}"].values.astype("<f8").tobytes())
-        return dataset.assign_attrs(study=digest.hexdigest())
+        return dataset.assign_attrs(study=digest.hexdigest(), route=self.route or "cheaper")
 
 
 def _is_list(values: Any) -> bool:

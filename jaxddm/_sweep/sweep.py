@@ -11,20 +11,20 @@ import numpy as np
 import pandas
 import xarray
 
-from .._driver import progress_bar
-from .._engine.devices import Machine
 from .._inputs import DoubtfulResultWarning
 from .._plan.request import check_accuracy
+from .._plan.routes import RouteName, check_route
+from .._progress import duration, progress_bar, wall_seconds
 from .._results import labelled
-from .._simulate import DEFAULT_TRIALS
+from .._rounds import DEFAULT_TRIALS
 from . import schedule
 from .store import Store
 from .study import Study
 from .tally import Tally
 
-# Node-steps a second of one core, and the seconds that one optimization of a small graph takes.
-_CORE_RATE = 1.2e8
-_OPTIMIZATION = 1.2
+# The seconds of one core that an optimization takes for each node, and that planning a small graph takes.
+_OPTIMIZATION = 0.3
+_PLANNING = 0.01
 
 
 def sweep(
@@ -41,6 +41,7 @@ def sweep(
     tolerance: float | None = None,
     dt: float | None = None,
     method: str = "exact",
+    route: RouteName | None = None,
     progress: bool = True,
 ) -> xarray.Dataset:
     """Run a model over graphs × parameters × thresholds.
@@ -56,6 +57,7 @@ def sweep(
         fixed: arguments that do not vary. A lone number in `grid` counts as one.
         criterion: run `optimize` in each cell, with at most `trials` to refine, in place of simulating.
         out: a folder in which to save pieces as they finish. The same call then resumes.
+        route: as in `simulate`. A folder resumes with the choice that began it.
         progress: whether to print the size, an estimated time and a bar on stderr.
 
     Returns:
@@ -67,22 +69,28 @@ def sweep(
         raise ValueError(
             "optimize chooses its own horizon and step. With criterion=, leave out max_time, dt and method."
         )
-    study = Study(model, graphs, grid, {} if fixed is None else fixed, trials, key, accuracy, criterion)
-    usual_cost, seconds = _forecast(study)
+    study = Study(
+        model, graphs, grid, {} if fixed is None else fixed, trials, key, accuracy, criterion, check_route(route)
+    )
+    usual, seconds = _forecast(study)
     tally = Tally(study.description())
     store = None if out is None else Store(out, tally)
+    if store and store.route != study.route:
+        study.route = store.route
+        usual, seconds = _forecast(study)
     left = int((~tally.finished).sum())
     if progress and jax.process_index() == 0:
         print(
-            _announcement(study, left, seconds * left, store.redone if store else 0),
+            _announcement(study, left, wall_seconds(seconds + _PLANNING) * left, store.redone if store else 0),
             file=sys.stderr,
             flush=True,
         )
-    with progress_bar(left * study.trials, progress) as bar:
+    with progress_bar(progress) as bar:
+        bar.expect(left * seconds, left * study.trials)
         if criterion is None:
-            parts = schedule.simulated(study, tally, usual_cost, bar.update)
+            parts = schedule.simulated(study, tally, usual, bar.advance)
         else:
-            parts = schedule.optimized(study, tally, bar.update)
+            parts = schedule.optimized(study, tally, seconds, bar.advance)
         try:
             for part in parts:
                 tally.add(part)
@@ -101,17 +109,16 @@ def sweep(
 
 
 def _forecast(study: Study) -> tuple[float, float]:
-    """A cell's usual cost, and its mean seconds, from a sample that also tries each parameter's every value."""
-    rng, machine = np.random.default_rng(0), Machine.current()
+    """A cell's usual and mean seconds on one core, from a sample that also tries each parameter's every value."""
+    rng = np.random.default_rng(0)
     longest = max([*study.shape[1:], min(study.cells, 12)])
     picks = [np.resize(rng.permutation(size), longest) for size in study.shape]
     cells = np.unique(np.ravel_multi_index(picks, study.shape)).tolist()
     if study.criterion is not None:
         sizes = [study.naming(cell, lambda model, _: len(model.nodes)) for cell in cells]
-        return 0.0, _OPTIMIZATION * float(np.mean(sizes)) / machine.threads
-    costs = [schedule.prepare(study, study.plan(cell))[1] for cell in cells]
-    rate = _CORE_RATE * machine.speed * machine.threads * len(machine.devices)
-    return float(np.median(costs)), float(np.mean(costs)) / rate + 0.005
+        return 0.0, _OPTIMIZATION * float(np.mean(sizes))
+    costs = [schedule.prepare(study, cell).seconds for cell in cells]
+    return float(np.median(costs)), float(np.mean(costs))
 
 
 def _announcement(study: Study, left: int, seconds: float, redone: int) -> str:
@@ -121,15 +128,7 @@ def _announcement(study: Study, left: int, seconds: float, redone: int) -> str:
     )
     resumed = f"; resuming with {study.cells - left:,} of {study.cells:,} cells done" if left < study.cells else ""
     damaged = f"; {redone} damaged pieces will be redone" if redone else ""
-    seconds += 3 if left else 0
-    time = (
-        f"{seconds:.0f} s"
-        if seconds < 120
-        else f"{seconds / 60:.0f} min"
-        if seconds < 7200
-        else f"{seconds / 3600:.1f} h"
-    )
-    return f"Sweep: {size}{resumed}{damaged}. Estimated time: about {time}."
+    return f"Sweep: {size}{resumed}{damaged}. Estimated time: about {duration(seconds + 3 * bool(left))}."
 
 
 def tidy(dataset: xarray.Dataset) -> pandas.DataFrame:

@@ -2,14 +2,16 @@
 
 import json
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 import xarray
 
 from .._engine.estimators import Summary, choice_values
+from .._plan.work import blank_sums
 from .._results import result
-from .._results.assess import figures_of
+from .._results.figures import Sums, figures_of
 from .._results.moments import merge
 
 
@@ -22,7 +24,31 @@ class Part(NamedTuple):
     dt: float
     tolerance: float
     arrays: dict[str, np.ndarray]
-    """A `Summary`'s fields with `correct` and `posterior`; or, from `optimize`, its figures."""
+    """As from `arrays_of`; or, from `optimize`, its figures."""
+
+
+_ROLES = {name: "node_dt" if name == "dt" else name for name in Sums._fields[2:]}
+
+
+def arrays_of(sums: Sums, route: str) -> dict[str, np.ndarray]:
+    arrays = sums.plain._asdict() | {f"tilted_{name}": values for name, values in sums.tilted._asdict().items()}
+    arrays |= {saved: getattr(sums, name) for name, saved in _ROLES.items()}
+    arrays["per_node"] = np.full(sums.dt.shape, route == "per-node")
+    return {name: values.astype(np.int32) if values.dtype == bool else values for name, values in arrays.items()}
+
+
+def _sums(part: Part, trials: int) -> Sums:
+    """Format 1 has only the joint route's plain trials, and does not count them."""
+    arrays, shape = part.arrays, part.arrays["decided"].shape
+    plain = Summary(*(arrays[name] for name in Summary._fields))
+    if "trials" not in arrays:
+        own = trials * (part.part + 1) // part.parts - trials * part.part // part.parts
+        rest = [np.full(shape, value) for value in (own, part.dt, 0.0)]
+        roles = (arrays["posterior"] > 0, np.full(shape, np.inf), arrays["correct"])
+        return Sums(plain, blank_sums(shape, plain.choices.shape[-1]), *rest, *roles)  # pyright: ignore[reportArgumentType]
+    tilted = Summary(*(arrays[f"tilted_{name}"] for name in Summary._fields))
+    sums = Sums(plain, tilted, *(arrays[saved] for saved in _ROLES.values()))
+    return sums._replace(posterior=sums.posterior > 0)
 
 
 class Tally:
@@ -33,6 +59,7 @@ class Tally:
         self.cells = math.prod(description.sizes[axis] for axis in self.axes)
         self.finished = np.zeros(self.cells, bool)
         self._steps = np.full((2, self.cells), np.nan)
+        self._routes = np.full(self.cells, "", object)
         self._fields: dict[str, np.ndarray] = {}
         # Parts are only ever merged with those that had the same step and the same split.
         self._waiting: dict[tuple[int, int, float], dict[int, Part]] = {}
@@ -62,16 +89,16 @@ class Tally:
             for name, values in figures.items():
                 self._field(name, values.shape[2:])[part.cell, :, : values.shape[1]] = values
             self.finished[part.cell], self._steps[:, part.cell] = True, (part.dt, part.tolerance)
+            self._routes[part.cell] = "per-node" if np.any(part.arrays.get("per_node")) else "joint"
 
     def _figures(self, parts: list[Part]) -> dict[str, np.ndarray]:
-        stack: Any = [np.stack([part.arrays[name] for part in parts]) for name in Summary._fields]
-        total, first = merge(None, Summary(*stack)), parts[0]
-        roles = (
-            first.arrays["correct"][0],
-            first.arrays["posterior"] > 0,
-            self.description.attrs["channels"] > 1,
+        stack, first = (
+            jax.tree.map(lambda *v: np.array(v), *(_sums(p, self.settings["trials"]) for p in parts)),
+            parts[0],
         )
-        figures, counts = figures_of(total, self.settings["trials"], first.dt, *roles)
+        total = jax.tree.map(lambda values: values[0], stack)
+        total = total._replace(plain=merge([stack.plain]), tilted=merge([stack.tilted]), trials=stack.trials.sum(0))
+        figures, counts = figures_of(total, self.description.attrs["channels"] > 1)
         upper = counts.bounds(figures["error_rate"], figures["error_rate_se"], first.tolerance).high
         return figures | {"error_rate_upper": upper, "doubtful": counts.doubtful | (figures["undecided"] > 0)}
 
@@ -83,9 +110,9 @@ class Tally:
             dims = (*self.axes, "threshold", "node", "choice")[: len(shape) + values.ndim - 1]
             field = xarray.Variable(dims, values.reshape(*shape, *values.shape[1:]))
             variables[name] = (field if "threshold" in grid else field.isel(threshold=0)).transpose("graph", *grid, ...)
-        per_cell = {"finished": self.finished} | (
-            {} if self.settings["criterion"] else dict(zip(("dt", "tolerance"), self._steps, strict=True))
-        )
+        per_cell = {"finished": self.finished}
+        if not self.settings["criterion"]:
+            per_cell |= {"dt": self._steps[0], "tolerance": self._steps[1], "route": self._routes}
         variables |= {name: xarray.Variable(self.axes, values.reshape(shape)) for name, values in per_cell.items()}
         variables |= {name: source[name].variable for name in ("degree", "certainty")}
         coordinates = {name: source[name].values for name in ("graph", *grid, "node")} | {

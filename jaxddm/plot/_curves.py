@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from .. import theory as paper
 from .._results.result import Result
+from ..graphs._network import as_network
 from . import _style
 
 
@@ -92,12 +93,18 @@ def centrality(result: Any, graph: Any = None, field: str = "error_rate", *, ax:
     elif graph is None:
         raise ValueError("A result does not hold its graph. Pass it: centrality(result, graph).")
     else:
-        measure, mu = "certainty", paper.certainty(graph)
+        every = dict(zip(as_network(graph).nodes, paper.certainty(graph), strict=True))
+        measure, mu = "certainty", np.array([every.get(node, np.nan) for node in result.nodes])
+        if np.isnan(mu).any() and len(every) == len(mu):
+            mu = np.array(list(every.values()))
         values, errors = (
             np.atleast_2d(getattr(result, name, 0 * getattr(result, field))) for name in (field, f"{field}_se")
         )
         names = [f"threshold {level:g}" for level in result._levels()] if len(values) > 1 else [""]
         series = [(name, mu, value, error) for name, value, error in zip(names, values, errors, strict=True)]
+    if field == "error_rate":
+        # A rate of 0 is only a bound, and has no place on the axis.
+        series = [(name, x, np.where(y > 0, y, np.nan), error) for name, x, y, error in series]
     for turn, (name, x, y, error) in enumerate(series):
         marks = {
             "marker": "os^Dv"[turn // len(_style.COLOURS) % 5],

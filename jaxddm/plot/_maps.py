@@ -52,13 +52,14 @@ def network(
     An arrow points from a listener to the node that it hears. `positions` is a dict of (x, y) by label.
     """
     ax, web = _style.axes(ax), as_network(graph)
+    noise, bounded = 0.0, False
     if hasattr(values, "nodes"):
         if not hasattr(values, field):
             raise ValueError(f"A {type(values).__name__} has no field {field!r}. Name one that it has.")
-        values, label = (
-            dict(zip(values.nodes, np.transpose(getattr(values, field)), strict=True)),
-            label or field.replace("_", " "),
-        )
+        (shown, bounded), errors = _style.floored(values, field), np.asarray(getattr(values, f"{field}_se", 0.0))
+        noise, label = float(np.median(np.nan_to_num(errors))), label or field.replace("_", " ")
+        # Nodes that were not asked for are grey.
+        values = dict.fromkeys(web.nodes, np.nan * shown[..., 0]) | dict(zip(values.nodes, shown.T, strict=True))
     values = as_values(in_node_order(values, web.nodes, "values"), "values")
     if values.shape != (len(web.nodes),):
         raise ValueError(
@@ -102,13 +103,15 @@ def network(
         s=area,
         c=values,
         cmap=shades,
-        norm=_style.norm(values),
+        norm=_style.norm(values, noise),
         edgecolors="white",
         linewidths=0.4,
         plotnonfinite=True,
         zorder=2,
     )
-    ax.figure.colorbar(dots, ax=ax, label=_style.literal(label or "value"), shrink=0.85)
+    ax.figure.colorbar(
+        dots, ax=ax, label=_style.literal(label or "value"), shrink=0.85, extend="min" if bounded else "neither"
+    )
     for node, point, shade in zip(web.nodes, points, dots.to_rgba(values), strict=True) if size <= _MOST_LABELS else ():
         inside = len(str(node)) <= 2
         ink = "white" if inside and shade[1] < 0.65 else "black"

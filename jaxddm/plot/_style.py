@@ -12,7 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._inputs import Nodes, list_nodes
+from .._limits import NEGLIGIBLE
 from .._results.files import FORMAT_VERSION, write_atomically
+from .._results.result import Result
 from .._results.table import label_text
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
@@ -68,8 +70,23 @@ def spans_decades(values: np.ndarray) -> bool:
     return bool(values.size and values.min() > 0 and values.max() > 30 * values.min())
 
 
-def norm(values: np.ndarray) -> colors.Normalize:
-    return colors.LogNorm() if spans_decades(values) else colors.Normalize()
+def floored(result: Any, field: str) -> tuple[np.ndarray, bool]:
+    """A result's field, with negligible error rates at the floor, where a log scale can show them; and if any are."""
+    values = np.asarray(getattr(result, field), float)
+    if field != "error_rate" or not isinstance(result, Result):
+        return values, False
+    low = (result.error_rate_upper < NEGLIGIBLE) & (result._counts.bound < np.inf).any()
+    return np.where(low, NEGLIGIBLE, values), bool(low.any())
+
+
+def norm(values: np.ndarray, noise: float = 0.0) -> colors.Normalize:
+    """At least fifty standard errors wide, so that nodes that differ by noise alone look alike."""
+    known = values[np.isfinite(values)]
+    if spans_decades(values) or not known.size:
+        return colors.LogNorm() if known.size else colors.Normalize()
+    middle, half = (known.max() + known.min()) / 2, max(np.ptp(known) / 2, 25 * noise)
+    low = max(middle - half, min(known.min(), 0))
+    return colors.Normalize(low, low + 2 * half)
 
 
 def save_panels(path: Path, panels: Sequence[Callable[[Axes], Any]], columns: int, title: str = "") -> None:

@@ -1,5 +1,6 @@
 import itertools
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -171,18 +172,53 @@ def test_help_imports_nothing_heavy():
     assert not {line.split()[-1] for line in done.stderr.splitlines()} & {"jax", "numpy", "networkx"}
 
 
-def test_a_long_run_shows_the_time_left_and_stops_at_ctrl_c():
-    line = ["simulate", "nine-node", "--drift", "0.1", "--threshold", "3", "--trials", "2e9"]
+def test_a_long_run_says_so_and_ctrl_c_keeps_what_is_finished(tmp_path):
+    line = f"simulate nine-node --drift 0.1 --threshold 3 --trials 2e9 --out {tmp_path / 'r.nc'}".split()
     # A background job inherits an ignored SIGINT, so the usual handler is put back.
     program = "import signal, jaxddm._cli as c; signal.signal(signal.SIGINT, signal.default_int_handler); c.main()"
-    with subprocess.Popen([sys.executable, "-c", program, *line], stderr=subprocess.PIPE, text=True) as process:
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", program, *line], **pipes) as process:
         try:
-            assert any("<" in text and "trials/s" in text for text in process.stderr)
+            said = b""
+            while not re.search(rb"\| [\d.]+M/2.00G .*<.*trials/s", said):
+                said += (more := process.stderr.readline())
+                assert more
             process.send_signal(signal.SIGINT)
             assert process.wait(60) == 130
-            assert "Traceback" not in process.stderr.read()
+            said += process.stderr.read()
+            assert process.stdout.read().startswith(b"PARTIAL")
         finally:
             process.kill()
+    assert re.search(rb"This will take about .* fewer trials", said)
+    assert b"Traceback" not in said
+    assert b"\r" not in said
+    saved = jd.load(tmp_path / "r.nc")
+    assert (saved.attrs["partial"], saved.attrs["trials"] < 2e9) == (1, True)
+    assert_close(
+        saved["decision_time"].values,
+        saved["decision_time_se"].values,
+        np.array(CASES["paper"]["decision_time"]),
+        0.007,
+    )
+
+
+def test_nodes_are_named_in_a_list_or_a_file(cli, tmp_path):
+    (tmp_path / "g.csv").write_text('source,target\n"Lee, Ann",Bo\nBo,Cy\n')
+    (tmp_path / "some.txt").write_text("\ufeffCy\r\n\r\nLee, Ann\r\n")
+    run = "simulate g.csv --drift 0.3 --threshold 1 --trials 500 --json --plot some.png --nodes "
+    assert json.loads(cli(run + "Cy,Bo")[1])["nodes"] == ["Cy", "Bo"]
+    assert json.loads(cli(run + "@some.txt")[1])["nodes"] == ["Cy", "Lee, Ann"]
+    assert "Did you mean 'Cy'" in cli(run + "Cyy")[2]
+
+
+def test_a_terminal_gets_a_summary_of_many_nodes(cli, monkeypatch):
+    line = "simulate star:60 --drift 0.01 --threshold 0.3 --trials 2000 --route per-node"
+    assert len(cli(line)[1].splitlines()) == 62
+    monkeypatch.setattr(type(sys.stdout), "isatty", lambda _: True, raising=False)
+    out = cli(line)[1]
+    assert len(out.splitlines()) < 25
+    assert re.search(r"decision time, greatest +0 ", out)
+    assert "A summary of 60 nodes. --out" in out
 
 
 @pytest.mark.slow

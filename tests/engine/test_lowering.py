@@ -9,11 +9,11 @@ import pytest
 from jax.export import export
 
 import jaxddm as jd
-from jaxddm._driver import Stack
+from jaxddm import _driver
 from jaxddm._engine.devices import Machine
-from jaxddm._engine.estimators import decisions, summarize
 from jaxddm._engine.lanes import Layout
 from jaxddm._plan.request import Plan, check_accuracy
+from jaxddm._plan.routes import plan_route
 from tests.truth import NINE, graph_of
 
 CASES = {
@@ -24,6 +24,8 @@ CASES = {
     "gossip": (jd.Gossip(NINE, 0.1), [1.0], {}),
     "custom": (jd.BoundedConfidence(NINE, 0.1, 1.0), [1.0], {}),
     "sparse": (jd.CoupledDDM(nx.cycle_graph(1_000), 0.1), [1.0], {}),
+    "lone": (jd.CoupledOU(NINE, 1.0, 0.1), [jd.LinearCollapse(2, 0.1)], {}),
+    "lone, mixed": (jd.CoupledDDM(graph_of("listeners"), 1.0, variability=jd.Variability(0.1, 0.5)), [3.0], {}),
 }
 
 
@@ -36,25 +38,25 @@ def check(function, *arguments, multiplies=True):
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 
-@pytest.mark.parametrize(("name", "x64"), [*((name, False) for name in CASES), ("ddm", True), ("race", True)])
+@pytest.mark.parametrize(
+    ("name", "x64"), [*((name, False) for name in CASES), ("ddm", True), ("race", True), ("lone, mixed", True)]
+)
 def test_the_loop_lowers(name, x64):
     model, thresholds, keywords = CASES[name]
     jax.config.update("jax_enable_x64", x64)
     try:
-        work = Plan(model, thresholds, None, check_accuracy(None, None), **keywords).work(
-            0, every_trial=name == "directed"
-        )
-        stack = Stack(
-            Machine.current(), Layout(128, 256, 4, 32), [work], decisions if name == "directed" else summarize
-        )
-        check(
-            stack.kernel.__wrapped__,
-            *stack.pace,
-            stack.jobs,
-            stack.readouts,
-            stack.empty(),
-            multiplies=name not in ("gossip", "custom"),
-        )
+        plan = Plan(model, thresholds, None, check_accuracy(None, None), **keywords)
+        if name.startswith("lone"):
+            route = plan_route(plan, np.zeros(2, np.uint32), "per-node")
+            works = [route.plain.works[0], route.tilted.works[0]]
+        else:
+            works = [plan.work(0, every_trial=name == "directed")]
+        for work in works:
+            kernel, arguments = _driver.arguments(
+                Machine.current(), Layout(128, 256, 4, 32), [_driver.Share(work, 0, 1)]
+            )
+            progress = jax.tree.map(lambda leaf: np.zeros((1, *leaf.shape), leaf.dtype), kernel.progress)
+            check(kernel.run.__wrapped__, *arguments, progress, multiplies=name not in ("gossip", "custom", "lone"))
     finally:
         jax.config.update("jax_enable_x64", False)
 

@@ -116,3 +116,35 @@ def test_the_karate_club_converges_to_its_target():
     check = jd.simulate(model, best.threshold, key=5)
     assert best.converged
     assert_close(check.error_rate, np.hypot(check.error_rate_se, 0.05 * 7 * best.threshold_se), 0.05)
+
+
+def test_a_rare_target_is_met_by_a_leaky_decider():
+    truth = scipy.optimize.brentq(lambda x: np.log(theory.ou_error_rate(1, 0.2, x) / 1e-6), 3, 6)
+    assert truth == pytest.approx(4.904, abs=1e-3)
+    assert_near(jd.optimize(jd.CoupledOU(ONE, 1.0, 0.2), jd.Wald(1e-6)), truth)
+
+
+def test_a_rare_target_is_met_on_a_network_by_the_per_node_route():
+    best = jd.optimize(jd.CoupledDDM(nx.complete_graph(20), 0.3), jd.Wald(1e-9), route="per-node")
+    exact = jd.ReducedDDM(19, 40.0, 0.3, np.sqrt(19 / 20))
+    slope = 2 * 0.3 * 20
+    assert best.converged
+    assert_close(
+        np.log(jd.pde.solve(exact, best.threshold[0]).error_rate), slope * best.threshold_se[0], np.log(1e-9), bias=0
+    )
+
+
+def test_the_uncertainty_allows_for_the_step():
+    model = jd.CoupledDDM(ONE, 1.0)
+    best = jd.optimize(model, jd.BayesRisk(0.5), precision=0.0005)
+    assert best.converged
+    assert_close(best.threshold, best.threshold_se, 0.12436, bias=0)
+    assert best.threshold_se < 0.005 * best.threshold
+
+
+@pytest.mark.slow
+def test_the_standard_error_is_the_spread_over_seeds():
+    runs = [jd.optimize(PAPER, CRITERIA["bayes"], seed, precision=0.006) for seed in range(100)]
+    gaps = np.array([(run.threshold - OPTIMA["bayes"]["threshold"]) / run.threshold_se for run in runs])
+    assert (np.abs(gaps) < 1.96).mean() > 0.9
+    assert gaps.std(0).min() > 0.5

@@ -27,7 +27,7 @@ def test_names_stay_text_in_a_terminal_a_notebook_and_a_spreadsheet(result, tmp_
     assert "<b>" not in result._repr_html_()
     result.save(tmp_path / "r.csv")
     table = pandas.read_csv(tmp_path / "r.csv")
-    assert (table["node"][0], table["group"].iloc[-1], table["format_version"][0]) == ("'=1+1", "first", 1)
+    assert (table["node"][0], table["group"].iloc[-1], table["format_version"][0]) == ("'=1+1", "first", 2)
     np.testing.assert_allclose(table["error_rate"], [*result.error_rate, *result.group.error_rate])
 
 
@@ -51,7 +51,7 @@ def test_format_1_opens_and_a_later_one_is_refused(tmp_path):
     found = jd.load(DATA / "format-1" / "result.nc")
     assert found["error_rate"].sel(node=0) == pytest.approx(0.119203, rel=0.02)
     assert found.attrs["trials"] == 100_000
-    found.assign_attrs(format_version=2).to_netcdf(tmp_path / "later.nc", engine="h5netcdf")
+    found.assign_attrs(format_version=3).to_netcdf(tmp_path / "later.nc", engine="h5netcdf")
     with pytest.raises(ValueError, match="Upgrade"):
         jd.load(tmp_path / "later.nc")
 
@@ -81,6 +81,8 @@ def test_merged_sums_are_the_sums_of_the_whole(seed, cut, log_scale):
         )
 
     tiles = zip(summary(features[cut::2], log_scale), summary(features[cut + 1 :: 2], log_scale - 1), strict=True)
-    merged = merge(summary(features[:cut], log_scale - 3), Summary(*map(np.stack, tiles)))
+    merged = merge(
+        [Summary(*(v[None] for v in summary(features[:cut], log_scale - 3))), Summary(*map(np.stack, tiles))]
+    )
     for found, truth in zip(merged, summary(features, log_scale), strict=True):
         np.testing.assert_allclose(found, truth, rtol=1e-9)

@@ -11,6 +11,7 @@ import pytest
 import xarray
 
 import jaxddm as jd
+from jaxddm._plan import routes
 from jaxddm._sweep import store
 from tests.truth import DATA
 
@@ -116,3 +117,16 @@ def test_format_1_opens_whole_and_resumes(tmp_path):
     np.testing.assert_allclose(found["decision_time"], fresh["decision_time"], rtol=0.1)
     assert run(folder).identical(found)
     assert snapshot(folder) == saved
+
+
+def test_a_format_1_folder_resumes_on_the_route_that_began_it(tmp_path, monkeypatch):
+    folder = shutil.copytree(DATA / "format-1" / "sweep", tmp_path / "sweep")
+    whole = jd.load(folder)
+    min(folder.glob("piece-*")).unlink()
+    monkeypatch.setattr(routes, "cheaper_route", lambda plan: "per-node")
+    with pytest.raises(ValueError, match="began on the joint route"):
+        run(folder, route="per-node")
+    resumed = run(folder)
+    assert (resumed["route"] == "joint").all()
+    np.testing.assert_allclose(resumed["decision_time"], whole["decision_time"], rtol=0.1)
+    assert jd.load(folder).identical(resumed)

@@ -4,7 +4,7 @@ import pytest
 
 import jaxddm as jd
 from jaxddm._sweep import schedule
-from tests.truth import CASES, NINE, ONE, assert_close, compilations
+from tests.truth import CASES, NINE, ONE, ROUTES, assert_close, compilations
 
 GRID = {"threshold": [1.0, 1.5], "drift": [0.2, 0.4]}
 
@@ -49,7 +49,7 @@ def test_cutting_a_cell_into_parts_or_putting_it_last_changes_nothing(monkeypatc
         3_000,
     )
     whole = jd.sweep(*arguments)
-    monkeypatch.setattr(schedule, "_PART_COST", 2e6)
+    monkeypatch.setattr(schedule, "_PART_SECONDS", 0.017)
     np.testing.assert_allclose(jd.sweep(*arguments)["decision_time"], whole["decision_time"], rtol=1e-5)
 
 
@@ -83,3 +83,16 @@ def test_a_bad_study_is_refused_before_it_starts(grid, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         jd.sweep(jd.CoupledDDM, [NINE], grid, out=tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_rare_errors_are_resolved_in_parts_and_saved(route, tmp_path, monkeypatch):
+    monkeypatch.setattr(schedule, "_PART_SECONDS", 0.01)
+    found = jd.sweep(
+        jd.CoupledDDM, [ONE], {"drift": 1.0, "threshold": [1.0, 7.0, 40.0]}, 20_000, route=route, out=tmp_path
+    )
+    rate, se, upper = (found[f"error_rate{end}"].values.ravel() for end in ("", "_se", "_upper"))
+    assert_close(rate[:2], se[:2], jd.theory.ddm_error_rate(1.0, np.array([1.0, 7.0])))
+    assert rate[2] == 0 < np.exp(-80) < upper[2] < 1e-15
+    assert (found["route"].item(), found["node_trials"].values.min()) == (route, 20_000)
+    assert jd.load(tmp_path).identical(found)

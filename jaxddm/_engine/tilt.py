@@ -1,0 +1,120 @@
+"""Rare errors, from paths that are aimed at the wrong threshold. docs/accuracy.md gives the estimator."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, UInt32
+
+from . import noise
+from .boundary import Crossing, at_least, at_most
+from .curve import Curve
+from .dynamics import Segment
+from .noise import Stream
+from .recorders import FirstPassage, Passage
+
+Lanes = Float[Array, "lanes"]
+# From the evidence to the upper threshold, and to the lower.
+Gaps = tuple[Lanes, Lanes]
+
+
+class Aim(NamedTuple):
+    time: Lanes
+    """The step at whose end this trial is aimed at the wrong threshold."""
+    strength: Lanes
+    """θ then."""
+    term: Lanes
+    """The likelihood ratio's, for now."""
+
+
+class Tilt(eqx.Module):
+    """A mixture over times t of the laws tilted by exp(∓θ(t)·evidence(t))."""
+
+    correct: Float[Array, ""]
+    quantiles: Float[Array, "points"]
+    """Of the aim's time, at the chances 2a² and 1 − 2(1 − a)² for evenly spaced a, which resolves both tails."""
+    log_theta: Curve
+    fading: Float[Array, ""]
+    """The rate at which later times count for less, as trials end."""
+    output: Float[Array, "modes"]
+    response: Float[Array, "modes"] | Curve
+    """Of the evidence to each mode, by the lag; for independent modes, their rates."""
+    pull: Curve
+    """By the time left, the greatest speed that a tilt of strength 1 gives in the first half of it."""
+
+    def draw(self, key: Array, trial: UInt32[Array, "lanes"]) -> Aim:
+        uniform = noise.uniforms(noise.stream_keys(key, Stream.AIM, 1), trial)[0, 0]
+        tail = jnp.sqrt(at_most(uniform, 1 - uniform) / 2)
+        place = jnp.where(uniform < 0.5, tail, 1 - tail) * (len(self.quantiles) - 1)
+        cell = at_most(place.astype(jnp.int32), len(self.quantiles) - 2)
+        low, high = self.quantiles[cell], self.quantiles[cell + 1]
+        time = at_least(jnp.ceil(low + (place - cell.astype(jnp.float32)) * (high - low)), 1)
+        return Aim(time, self.theta(time), jnp.zeros_like(time))
+
+    def force(self, aim: Aim, clock: Lanes) -> Float[Array, "modes lanes"]:
+        """The tilt's exponent, for each unit of the modes at this time."""
+        lag = at_least(aim.time - clock, 0)
+        if isinstance(self.response, Curve):
+            response = self.response(lag)
+        else:
+            response = self.output[:, None] * jnp.exp(-at_most(self.response[:, None] * lag, 40))
+        return jnp.where(clock <= aim.time, -self.correct * aim.strength, 0) * response
+
+    def speed(self, aim: Aim, clock: Lanes) -> Lanes:
+        return jnp.where(clock < aim.time, aim.strength, 0) * self.pull.earlier(aim.time - clock)
+
+    def longest(self, aim: Aim, clock: Lanes) -> Lanes:
+        """Steps shrink towards the aim, so that one ends on it."""
+        return jnp.where(clock < aim.time, (aim.time - clock) / 2, jnp.inf)
+
+    def stop(self, aim: Aim, record: Passage, horizon: Array) -> Lanes:
+        """A trial that errs runs a little longer, to complete its ratio. One aimed later than that is void."""
+        event = record.notes["event"][0, 0]
+        stop = at_most(last_aim(event), horizon)
+        return jnp.where(
+            record.budget[0, 0] > 1, horizon, jnp.where((event * self.correct < 0) & (aim.time <= stop), stop, 0)
+        )
+
+    def _sides(self, gaps: Gaps) -> tuple[Lanes, Lanes]:
+        """The gaps to the right threshold and to the wrong one."""
+        return jnp.where(self.correct > 0, gaps[0], gaps[1]), jnp.where(self.correct > 0, gaps[1], gaps[0])
+
+    def theta(self, clock: Lanes) -> Lanes:
+        return jnp.exp(self.log_theta(clock))
+
+    def weigh(self, aim: Aim, theta: Lanes, gaps: Gaps, clock: Lanes, span: Lanes) -> tuple[Aim, Lanes]:
+        """The sum of the likelihood ratio's terms over a step that ends now; over a leap, by the trapezoid rule."""
+        exponent = -theta * self._sides(gaps)[1] - self.fading * clock
+        term = theta * theta * jnp.exp(at_most(at_least(exponent, -50), 50))
+        return aim._replace(term=term), (aim.term * (span - 1) + term * (span + 1)) / 2
+
+    def allows(
+        self, theta: Lanes, gaps: Gaps, swing: Lanes, tested: Array, short: Array, decided: Array
+    ) -> Bool[Array, "lanes"]:
+        """Whether a step may be taken: the terms that it skips must be negligible, or smooth, or all but infinite."""
+        right, wrong = self._sides(gaps)
+        smooth = (theta * swing < 0.7) & short & (decided | (wrong > swing))
+        weighable = (theta * (wrong - swing) > 2) | smooth | (decided & (theta * wrong < -12))
+        return weighable & (decided | tested | (right > swing))
+
+
+def last_aim(event: Array) -> Array:
+    """The latest that an error's trial may have been aimed. Only aims up to then enter its likelihood ratio."""
+    return jnp.ceil(1.25 * jnp.abs(event)) + 8
+
+
+class TiltedPassage(FirstPassage):
+    """A trial ends when its process puts its clock at the horizon."""
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return (*super().fields, "ratio")
+
+    def update(self, record: Passage, segment: Segment, crossing: Crossing) -> Passage:
+        notes = dict(record.notes)
+        ratio = notes.pop("ratio") + segment.after[1]
+        record = super().update(Passage(record.budget, notes), segment, crossing)
+        return Passage(record.budget, record.notes | {"ratio": ratio})
+
+    def finished(self, record: Passage) -> Bool[Array, "lanes"]:
+        return jnp.zeros(record.budget.shape[-1], bool)

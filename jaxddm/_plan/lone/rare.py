@@ -1,0 +1,122 @@
+"""What rare errors need of the host: a proof that a rate is negligible, or else where and how hard to aim."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import minimum_filter1d
+from scipy.special import logsumexp
+
+from ..._engine.curve import Curve
+from ..._engine.tilt import Tilt
+from .cells import Cells
+from .grid import Grid, unit_times
+from .systems import LAG_OCTAVES, Steps, System
+
+# The share of the mixture of aims that may lie past the window's end.
+_LEFT_OUT = 1e-5
+_SUMMED_POINTS = 768
+_QUANTILES = 257
+
+
+def _lasting(cells: Cells, rows: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The grid's times, held at each node's `end`; the gap to the wrong threshold; and whether trials get so far."""
+    times = cells.laws.grid.times
+    times = np.minimum(times[: np.searchsorted(times, end.max()) + 1], end[:, None])
+    gap, width = cells.wrong_gap(rows, times)
+    return times, gap, np.logical_and.accumulate(width > 0, 1)
+
+
+def log_bound(cells: Cells, rows: np.ndarray, system: System, error: np.ndarray) -> np.ndarray:
+    """On the chance of touching the wrong threshold, by Borell's inequality on each of many short intervals.
+
+    It covers a thousand times the time scale of the slowest trials. `error` is that of the system's variances.
+    """
+    times, gap, lasting = _lasting(cells, rows, np.minimum(32 * cells.end[rows], cells.laws.survey.limit))
+    variance = system.total_variance(times) * (1.02 + 3 * error[:, None])
+    gap, variance = np.minimum(gap[:, 1:], gap[:, :-1]), np.maximum(variance[:, 1:], variance[:, :-1])
+    length, roughness = np.diff(times), system.roughness[:, None]
+    short = np.minimum(length, 1 / np.maximum((gap / variance) ** 2, roughness**2))
+    # No path is expected to rise further in so short a time than a Brownian one would (Sudakov and Fernique).
+    room = np.maximum(gap - 0.8 * (np.sqrt(short) + roughness * short), 0)
+    terms = np.log(np.ceil(length / short)) - room**2 / (2 * variance)
+    return np.asarray(logsumexp(np.where(lasting[:, :-1] & (length > 0), np.nan_to_num(terms), -np.inf), 1))
+
+
+class Window(NamedTuple):
+    """The times at which a node errs."""
+
+    end: np.ndarray
+    theta: np.ndarray
+    """The tilt's typical strength."""
+    fading: np.ndarray
+
+
+def _theta(system: System, gap: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The tilt that puts the mean on the threshold, but never less than one that moves it half a deviation."""
+    variance, halves = system.variance(times), np.abs(system.ranges(times)) / 2
+    total = variance + (halves**2).sum(1) / 3
+    theta = np.maximum(gap / total, 0)
+    for _ in range(12 if halves.size else 0):
+        x = np.clip(theta[:, None] * halves, 1e-3, 300)
+        reached = theta * variance + (halves * (1 / np.tanh(x) - 1 / x)).sum(1)
+        theta = theta + (gap - reached) / (variance + (halves**2 * (1 / x**2 - 1 / np.sinh(x) ** 2)).sum(1))
+    return np.maximum(theta, 0.5 / np.sqrt(total))
+
+
+def _log_share(system: System, gap: np.ndarray, times: np.ndarray, theta: np.ndarray, fading: np.ndarray) -> np.ndarray:
+    """The mean of the likelihood ratio's term for each time, which makes it that time's share of the aims."""
+    x = np.maximum(theta[:, None] * np.abs(system.ranges(times)), 1e-9)
+    cumulant = theta**2 * system.variance(times) / 2 + (x / 2 + np.log(-np.expm1(-x) / x)).sum(1)
+    return np.nan_to_num(2 * np.log(theta) - theta * gap + cumulant - fading[:, None] * times, nan=-np.inf)
+
+
+def window(cells: Cells, rows: np.ndarray, system: System) -> Window:
+    times, gap, lasting = _lasting(cells, rows, np.minimum(4 * cells.end[rows], cells.laws.survey.limit))
+    lengths, times, gap, fading = np.diff(times), times[:, 1:], gap[:, 1:], 0.5 / cells.slowest[rows]
+    theta = _theta(system, gap, times)
+    mass = np.where(lasting[:, :-1], _log_share(system, gap, times, theta, fading) + np.log(lengths), -np.inf)
+    mass = np.exp(mass - mass.max(1, keepdims=True))
+    mass /= mass.sum(1, keepdims=True)
+    last = np.minimum((np.cumsum(mass, 1) < 1 - _LEFT_OUT).sum(1) + 1, times.shape[1] - 1)
+    return Window(times[np.arange(len(rows)), last], np.sqrt((mass * theta**2).sum(1)), fading)
+
+
+def tilt(
+    cells: Cells,
+    rows: np.ndarray,
+    system: System,
+    steps: Steps,
+    dt: np.ndarray,
+    horizon: np.ndarray,
+    fading: np.ndarray,
+) -> tuple[Tilt, np.ndarray]:
+    """A stack of the engine's tilts, and the logarithm of the sum of each one's shares."""
+    dt, horizon, lags = dt[:, None], horizon[:, None], unit_times(LAG_OCTAVES)
+    times = np.clip(lags, 0.5, 2 * horizon) * dt
+    log_theta = np.log(_theta(system, cells.wrong_gap(rows, times)[0], times))
+    if cells.laws.survey.moving == "anyhow":
+        # Beside a jump the table is out. Too weak a tilt wastes a few trials; too strong a one would waste them all.
+        log_theta = minimum_filter1d(log_theta, 7, axis=1)
+
+    index = np.arange(_SUMMED_POINTS + 1)
+    points = np.clip(np.maximum(index, np.round(horizon * (index / _SUMMED_POINTS) ** 2)), 1, horizon)
+    theta = np.exp(Grid(1.0).read(log_theta, points))
+    shares = _log_share(system, cells.wrong_gap(rows, points * dt)[0], points * dt, theta, fading) + np.log(dt)
+    top = shares.max(1, keepdims=True)
+    shares, counts = np.maximum(shares - top, -200), np.diff(points, prepend=0)
+    # The steps between two points are summed as a geometric series.
+    rise = np.diff(shares, prepend=shares[:, :1]) + 1e-12
+    totals = np.cumsum(np.where(counts > 0, np.exp(shares) * np.expm1(-rise) / np.expm1(-rise / counts), 0), 1)
+    a = np.linspace(0, 1, _QUANTILES)
+    chances = np.where(a < 0.5, 2 * a**2, 1 - 2 * (1 - a) ** 2)
+    quantiles = [
+        np.interp(chances * row[-1], np.append(0, row), np.append(0, at))
+        for row, at in zip(totals, points, strict=True)
+    ]
+
+    def curve(samples: np.ndarray) -> Curve:
+        return Curve(samples[:, None], np.ones(len(rows)), np.zeros((len(rows), 1)))  # pyright: ignore[reportArgumentType]
+
+    pull = system.tilt_speed(np.minimum(lags, horizon) * dt / 2)
+    arrays = (cells.correct[rows] * 1.0, np.array(quantiles), curve(log_theta + np.log(dt) / 2), fading * dt[:, 0])
+    return Tilt(*arrays, steps.output, steps.response, curve(pull)), top[:, 0] + np.log(totals[:, -1])  # pyright: ignore[reportArgumentType]

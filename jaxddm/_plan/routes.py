@@ -1,0 +1,118 @@
+"""The two ways to the nodes' figures, behind one interface, and the choice between them."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from .._inputs import one_of
+from .lone.cells import has_independent_modes
+from .lone.planner import IrreducibleError, LonePlanner
+from .lone.spectral import MOST_FACTORIZED
+from .lone.works import step_cost
+from .request import Plan
+from .step import prefers_sparse
+from .work import CORE_RATE, Runs, joint_step_cost
+
+RouteName = Literal["joint", "per-node"]
+
+# On a graph up to this size, asking for fewer nodes never changes the route, and so never a node's trials.
+_SMALL = 256
+
+
+class Route(NamedTuple):
+    """Arrays are [thresholds, columns]: the nodes asked for, and then the group rules."""
+
+    name: RouteName
+    plain: Runs
+    tilted: Runs
+    """For error rates that the plain trials cannot give."""
+    posterior: np.ndarray
+    """Where the plain trials' errors are weighed, not counted."""
+    log_bound: np.ndarray
+    """On error rates that are proved negligible; infinite elsewhere."""
+    tolerance: float
+    first_round: int
+    """Trials enough to tell how many more a target needs."""
+    horizon: float | None
+    """The time at which trials are cut off, if only a trial run can tell that they end before it."""
+
+
+def check_route(route: object) -> RouteName | None:
+    return None if route is None else one_of(route, "route", ("joint", "per-node"))  # pyright: ignore[reportReturnType]
+
+
+def plan_route(plan: Plan, key: np.ndarray, name: RouteName | None, size: int | None = None) -> Route:
+    """`size` pads a joint job, as in `Assembly`."""
+    if name == "per-node" and (cause := obstacle(plan)):
+        raise ValueError(f'route="per-node" cannot serve {cause}. Leave out route=, or pass route="joint".')
+    if (name or cheaper_route(plan)) == "per-node":
+        try:
+            return _per_node(plan, key)
+        except IrreducibleError:
+            if name is not None:
+                raise
+    return _joint(plan, key, size)
+
+
+def obstacle(plan: Plan, groups_matter: bool = True) -> str | None:
+    if plan.sde.is_race or not plan.sde.is_linear:
+        return f"a {type(plan.model).__name__}, but only linear models of two choices"
+    if plan.accuracy.euler:
+        return 'method="euler"'
+    return "group=, which needs every node of a trial" if plan.groups and groups_matter else None
+
+
+def cheaper_route(plan: Plan) -> RouteName:
+    """From each node's usual step. The time of a trial is much the same on both routes, and drops out."""
+    survey, size = plan.survey, plan.flow.size
+    if obstacle(plan):
+        return "joint"
+    if len(plan.asked) < survey.nodes and survey.nodes > _SMALL:
+        return "per-node"
+    rates = np.maximum(survey.stiffness / 1.5, (3 / survey.distance.sum(0) * 2) ** 2)
+    tests = min(len(rates), 3 + len(rates) / 8)
+    entries = plan.flow.sparse.nnz if prefers_sparse(plan.sde) else 0
+    # Joint trials last until their slowest node decides.
+    joint = 2 * rates.max() * (joint_step_cost(size, 1, entries) + survey.nodes * (tests - 1) / 2)
+    independent = has_independent_modes(survey)
+    modes = min(size, 4 if independent else 8) * (2 if survey.drift_sd.any() else 1)
+    # Planning is set against a run of 10,000 trials of 50 steps. The joint route wins a near tie, as it compiles once.
+    each = step_cost(modes, independent) + _planning_seconds(plan) * CORE_RATE / 5e5
+    return "per-node" if 1.5 * each * rates.sum() < joint and size > 12 or 20 * each * rates.sum() < joint else "joint"
+
+
+def _planning_seconds(plan: Plan) -> float:
+    """For one node, roughly."""
+    size, entries = plan.flow.size, plan.flow.sparse.nnz
+    if has_independent_modes(plan.survey):
+        return 7e-4 if size <= MOST_FACTORIZED else 3e-3 + 2e-7 * (entries + 5 * size)
+    return 5e-3 + 3e-9 * size**2 if size <= MOST_FACTORIZED else 0.03 + 3e-6 * (entries + 20 * size)
+
+
+def first_estimate(plan: Plan, name: RouteName | None) -> tuple[float, float]:
+    """Before any planning: the seconds that it will take, and those of one core for each trial of all the nodes."""
+    if obstacle(plan) or (name or cheaper_route(plan)) == "joint":
+        return 0.0, 0.0
+    cells = len(plan.asked) * len(plan.posterior)
+    return _planning_seconds(plan) * len(plan.asked) + 5e-4 * cells, 300 / CORE_RATE * cells
+
+
+def _per_node(plan: Plan, key: np.ndarray) -> Route:
+    lone = LonePlanner(plan, key)
+    lone.run()
+    return Route("per-node", lone.plain, lone.tilted, lone.posterior, lone.log_bound, lone.tolerance, 512, None)
+
+
+def _joint(plan: Plan, key: np.ndarray, size: int | None) -> Route:
+    step, rules = plan.step, len(plan.groups)
+    rare = np.zeros_like(plan.posterior) if obstacle(plan, groups_matter=False) else step.rare
+    assert rare is not None
+    work = plan.work(key, size=size if plan.can_pad else None, posterior=plan.posterior & ~rare)
+    columns = np.r_[plan.asked, work.kind.shape.nodes + np.arange(rules)]
+    plain, lone = Runs((len(rare), len(columns)), plan.sde.drift.shape[1]), LonePlanner(plan, key)
+    plain.add_joint(work, columns)
+    lone.run(rare[:, plan.asked] & (plan.negligible is not None))
+    posterior = np.pad((plan.posterior & ~rare)[:, plan.asked], [(0, 0), (0, rules)])
+    horizon = step.horizon * step.dt if step.may_not_end else None
+    tolerance = max(step.tolerance, lone.tolerance)
+    return Route("joint", plain, lone.tilted, posterior, lone.log_bound, tolerance, 4_096, horizon)

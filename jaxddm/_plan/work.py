@@ -1,0 +1,122 @@
+"""A plan in the engine's terms: jobs, with what they cost, and which figures each one gives."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._engine import devices
+from .._engine.devices import TILE, Kind, Machine
+from .._engine.estimators import Readout, Summary
+from .._engine.ladder import Ladder
+from .._engine.lanes import Job, Layout
+
+# Node-steps of a small graph in a second of one core: the unit of every estimate of cost.
+CORE_RATE = 1.2e8
+
+
+class Work(NamedTuple):
+    """One job and its readout, as a flat list of arrays, which is quick to stack."""
+
+    kind: Kind
+    leaves: Sequence[np.ndarray]
+    mean_steps: float
+    step_cost: float
+    """In node-steps of a small graph."""
+    rows: int
+    """What a lane keeps busy; 0 for a node that runs alone."""
+    dt: float
+    log_scale: float = 0.0
+    """Of the weights of tilted paths."""
+    tiled: bool = True
+    """Whether trials are run and summed in tiles of one size, whatever the machine."""
+
+    @property
+    def job(self) -> Job:
+        return self.kind.build(self.leaves)[0]
+
+    @property
+    def seconds(self) -> float:
+        """For one trial on one core, roughly."""
+        return max(self.mean_steps, 8) * self.step_cost / CORE_RATE
+
+    def layout(self, machine: Machine, lanes: int | None = None, trials: int | None = None) -> tuple[Layout, int]:
+        """The layout, and the jobs that a device runs side by side. `trials` are those of each of many like jobs."""
+        if not self.rows:
+            return machine.lone_layout(lanes)
+        full = machine.layout(self.kind.shape, self.rows, lanes)
+        if self.tiled:
+            tiles = min(max(full.capacity // TILE, 1), 256)
+            return full._replace(
+                lanes=min(full.lanes, max(tiles * TILE // 16, 16), TILE * machine.speed), tile=TILE, tiles=tiles
+            ), 1
+        if trials is None:
+            return full, 1
+        # Few trials get few lanes, or most would idle; more jobs fill the rest.
+        layout = machine.layout(
+            self.kind.shape, self.rows, min(full.lanes, 1 << max(trials // 32, 256).bit_length() - 1)
+        )
+        # Every job ends with idle lanes, so one that nearly fits is not split in two.
+        capacity = max(trials, layout.lanes) if trials <= 2 * layout.capacity else layout.capacity
+        return layout.holding(capacity), min(full.lanes // layout.lanes, 64)
+
+
+def joint_step_cost(states: int, channels: int, sparse_entries: int) -> float:
+    product = 40 * sparse_entries / states if sparse_entries else states
+    return states * channels * (1 + product / 70)
+
+
+def joint_work(
+    job: Job, readout: Readout, read: Callable[..., Any], dt: float, mean_steps: float, sparse_entries: int
+) -> Work:
+    shape, is_ladder = job.process.shape, isinstance(job.recorder, Ladder)
+    tests = 3 + shape.thresholds / 8 if is_ladder else shape.thresholds
+    cost = joint_step_cost(shape.states, shape.channels, sparse_entries) + shape.nodes * (tests - 1) / 2
+    rows = max(shape.nodes * (2 if is_ladder else shape.thresholds), sparse_entries * shape.channels // 8)
+    return Work(*devices.flatten(job, readout, read), mean_steps, cost, rows, dt, tiled=False)
+
+
+class Runs:
+    """Works, and for each threshold and column of a result the one that gives its sums, if any does."""
+
+    def __init__(self, shape: tuple[int, int], channels: int = 1) -> None:
+        self.works: list[Work] = []
+        self.owner, self.level, self.column = np.full(shape, -1), np.zeros(shape, int), np.zeros(shape, int)
+        self._known: dict[Hashable, int] = {}
+        self._choices = max(channels, 2)
+
+    def add_joint(self, work: Work, columns: np.ndarray) -> None:
+        self.owner[:], self.level[:], self.column[:] = len(self.works), np.arange(len(self.owner))[:, None], columns
+        self.works.append(work)
+
+    def add_lone(self, work: Work, level: int, column: int) -> None:
+        """Nodes with equal laws share one run."""
+        numbers = np.float32([work.dt, work.log_scale])
+        identity = (work.kind, hash(b"".join(leaf.tobytes() for leaf in (*work.leaves, numbers))))
+        self.owner[level, column] = self._known.setdefault(identity, len(self.works))
+        if self.owner[level, column] == len(self.works):
+            self.works.append(work)
+
+    def spread(self, values: Sequence[float] | np.ndarray, fill: float = 0) -> np.ndarray:
+        """From a value for each work to one for each threshold and column."""
+        return np.append(values, fill)[self.owner]
+
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        """The other way."""
+        found = np.zeros(len(self.works) + 1)
+        np.maximum.at(found, self.owner, values)
+        return found[:-1]
+
+    def sums(self, totals: Summary | None) -> Summary:
+        """From a stack with an entry for each work. Where there is no work, or none is done, no trial is decided."""
+        if totals is None:
+            return blank_sums(self.owner.shape, self._choices)
+        picked = jax.tree.map(lambda field: field[self.owner, self.level, self.column], totals)
+        picked = Summary(*((field.T * (self.owner >= 0).T).T for field in picked))
+        return picked._replace(log_scale=picked.log_scale + self.spread([work.log_scale for work in self.works]))
+
+
+def blank_sums(shape: tuple[int, ...], choices: int) -> Summary:
+    counts = (np.zeros(shape, np.int64), np.zeros((*shape, choices), np.int64))
+    return Summary(*counts, np.zeros(shape), np.zeros((*shape, 4)), np.zeros((*shape, 4, 4)))
