@@ -13,7 +13,7 @@ import jaxddm as jd
 from jaxddm._cli.outputs import plain
 from jaxddm._doctor import environment
 
-from . import engine, optimize, peers, scale, tolerance
+from . import engine, networks, optimize, peers, scale, tolerance
 from .timing import RESULTS
 
 BENCHMARKS = {
@@ -26,6 +26,8 @@ BENCHMARKS = {
     "graphs": engine.graphs,
     "gradient": optimize.gradient,
     "optimize": optimize.search,
+    "routes": networks.routes,
+    "large": networks.large,
     "sweep": scale.sweep,
     "sparse": scale.sparse,
     "tolerance": tolerance.spread,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._engine.lanes import Job
-from ._engine.loop import Trace, Walk
+from ._engine.loop import Process, Trace, Walk
 from ._inputs import count
 from ._models.base import Model, check_model
 from ._plan.request import Plan, check_accuracy
@@ -81,4 +81,5 @@ def _without_delay(model: Model) -> Model:
 
 @eqx.filter_jit
 def _block(job: Job, trial: jax.Array, walk: Walk) -> tuple[Walk, Trace]:
+    assert isinstance(job.process, Process)
     return job.process.advance(job.recorder, job.process.path_keys(), trial, walk, _BLOCK)

@@ -106,10 +106,9 @@ class Total:
 
 
 def sums_of(route: Route, correct: np.ndarray, plain: Total, tilted: Total, batch: int | None = None) -> Sums:
-    steps = [total.runs.spread([work.dt for work in total.runs.works]) for total in (plain, tilted)]
-    roles = (route.posterior, route.log_bound, np.broadcast_to(correct, route.posterior.shape))
-    summary, trials = plain.sums(batch)
-    return Sums(summary, tilted.sums(batch)[0], trials, *steps, *roles)
+    dt, tilted_dt = (total.runs.spread([work.dt for work in total.runs.works]) for total in (plain, tilted))
+    (summary, trials), correct = plain.sums(batch), np.broadcast_to(correct, route.posterior.shape)
+    return Sums(summary, tilted.sums(batch)[0], trials, dt, tilted_dt, route.posterior, route.log_bound, correct)
 
 
 class Run:

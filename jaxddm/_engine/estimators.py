@@ -48,11 +48,11 @@ class Summary(NamedTuple):
     w is held over exp(log_scale), so that rates far below float32's range keep their variance.
     """
 
-    decided: Int[Array, "thresholds columns"]
-    choices: Int[Array, "thresholds columns choices"]
-    log_scale: Float[Array, "thresholds columns"]
-    mean: Float[Array, "thresholds columns 4"]
-    scatter: Float[Array, "thresholds columns 4 4"]
+    decided: Int[Array | np.ndarray, "thresholds columns"]
+    choices: Int[Array | np.ndarray, "thresholds columns choices"]
+    log_scale: Float[Array | np.ndarray, "thresholds columns"]
+    mean: Float[Array | np.ndarray, "thresholds columns 4"]
+    scatter: Float[Array | np.ndarray, "thresholds columns 4 4"]
 
 
 def choice_values(channels: int) -> tuple[int, ...]:

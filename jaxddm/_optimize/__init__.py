@@ -1,1 +1,1 @@
-"""Optimal thresholds and edge weights, by gradient descent on the surrogate."""
+"""Optimal thresholds and edge weights."""

@@ -46,7 +46,8 @@ class Objective:
         route: RouteName | None,
     ) -> None:
         self.cases, self.criterion, self.accuracy, self.key = cases, criterion, accuracy, key
-        self.shared, self.route, self.nodes = shared, route, cases[0].model.nodes
+        self.shared, self.nodes = shared, cases[0].model.nodes
+        self.route: RouteName | None = route
         model = cases[0].model
         sde, variability = model._sde(), model.variability
         start, self.delay = sde.start[: len(self.nodes)], spread(model.non_decision, len(self.nodes))

@@ -51,6 +51,7 @@ class Assembly:
 
     def with_ladder(self, job: Job, thresholds: Thresholds) -> Job:
         """The same job, with its fixed and symmetric thresholds as a ladder."""
+        assert isinstance(job.process, Process)
         unit, boundary = self.unit[: self.nodes], job.process.boundary
         assert isinstance(boundary, TwoSided) and boundary.bridge is not None
         levels = self._padded(thresholds.initial[0] / unit, axis=1)[..., None]

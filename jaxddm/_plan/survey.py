@@ -61,7 +61,7 @@ class Survey:
             squares.append(((jacobian * self.noise / self.noise[:, None]) ** 2).sum(1))
         return np.maximum(np.sqrt(np.nan_to_num(squares, posinf=0).max(0)), self.flow.stiffness)
 
-    def _check_levels(self, missing: np.ndarray, times: np.ndarray) -> None:
+    def _check_levels(self, missing: np.ndarray | np.bool_, times: np.ndarray) -> None:
         when = np.broadcast_to(times, missing.shape)[missing].min(initial=np.inf)
         if when < min(self.limit, 100 * self.distance.max() ** 2):
             raise ValueError(f"The threshold is NaN at time {when:.3g}. Make it a number at every time.")
@@ -120,7 +120,7 @@ def is_rare(passage: laws.Passage, posterior: np.ndarray, pooled: np.ndarray, dt
 
 
 @eqx.filter_jit
-def _levels(stack: eqx.Module, times: jax.Array) -> jax.Array:
+def _levels(stack: eqx.Module, times: np.ndarray) -> jax.Array:
     def one(moving: eqx.Module, times: jax.Array) -> jax.Array:
         return jax.vmap(moving, out_axes=-1)(times)[:, 0, 0]  # pyright: ignore[reportArgumentType]
 

@@ -92,7 +92,7 @@ class Runs:
 
     def add_lone(self, work: Work, level: int, column: int) -> None:
         """Nodes with equal laws share one run."""
-        numbers = np.float32([work.dt, work.log_scale])
+        numbers = np.array([work.dt, work.log_scale], np.float32)
         identity = (work.kind, hash(b"".join(leaf.tobytes() for leaf in (*work.leaves, numbers))))
         self.owner[level, column] = self._known.setdefault(identity, len(self.works))
         if self.owner[level, column] == len(self.works):

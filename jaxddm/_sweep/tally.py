@@ -43,9 +43,9 @@ def _sums(part: Part, trials: int) -> Sums:
     plain = Summary(*(arrays[name] for name in Summary._fields))
     if "trials" not in arrays:
         own = trials * (part.part + 1) // part.parts - trials * part.part // part.parts
-        rest = [np.full(shape, value) for value in (own, part.dt, 0.0)]
-        roles = (arrays["posterior"] > 0, np.full(shape, np.inf), arrays["correct"])
-        return Sums(plain, blank_sums(shape, plain.choices.shape[-1]), *rest, *roles)  # pyright: ignore[reportArgumentType]
+        own, dt, none = (np.full(shape, value) for value in (own, part.dt, 0.0))
+        blank = blank_sums(shape, plain.choices.shape[-1])
+        return Sums(plain, blank, own, dt, none, arrays["posterior"] > 0, none + np.inf, arrays["correct"])
     tilted = Summary(*(arrays[f"tilted_{name}"] for name in Summary._fields))
     sums = Sums(plain, tilted, *(arrays[saved] for saved in _ROLES.values()))
     return sums._replace(posterior=sums.posterior > 0)

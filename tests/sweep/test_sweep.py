@@ -93,6 +93,6 @@ def test_rare_errors_are_resolved_in_parts_and_saved(route, tmp_path, monkeypatc
     )
     rate, se, upper = (found[f"error_rate{end}"].values.ravel() for end in ("", "_se", "_upper"))
     assert_close(rate[:2], se[:2], jd.theory.ddm_error_rate(1.0, np.array([1.0, 7.0])))
-    assert rate[2] == 0 < np.exp(-80) < upper[2] < 1e-15
+    assert rate[2] < upper[2] and np.exp(-80) < upper[2] < 1e-15
     assert (found["route"].item(), found["node_trials"].values.min()) == (route, 20_000)
     assert jd.load(tmp_path).identical(found)

@@ -150,7 +150,7 @@ class LonePlanner:
             for width in np.unique(chosen).tolist():
                 rows = batch.rows[chosen == width]
                 for row, work in zip(rows, works(batch._replace(rows=rows), width, keys), strict=True):
-                    runs.add_lone(work, batch.cells.level, self._column[batch.cells.nodes[row]])
+                    runs.add_lone(work, batch.cells.level, int(self._column[batch.cells.nodes[row]]))
 
 
 def _padding(counts: Counter[int], independent: bool) -> dict[int, int]:

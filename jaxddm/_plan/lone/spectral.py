@@ -48,7 +48,8 @@ class Spectral(Reducer):
             rates, weights = (np.array(each) for each in zip(*pairs, strict=True))
             rates, weights = np.maximum(rates - floor[:, None], 0), weights * (1 - share[:, None])
             laws.append((rates, weights, _with_mean(floor, share, rates, weights).noise_variance(self.lags[None])))
-        return Measure(self.lags, floor, share, *laws[0], relative_gap(laws[1][2], laws[0][2]))
+        (rates, weights, variance), (*_, coarse) = laws
+        return Measure(self.lags, floor, share, rates, weights, variance, relative_gap(coarse, variance))
 
     def _lanczos(self, nodes: np.ndarray, depth: int) -> tuple[np.ndarray, np.ndarray]:
         """The Jacobi matrix of each node's measure, less its component's mean."""

@@ -69,18 +69,9 @@ def works(batch: Batch, width: int, keys: np.ndarray) -> list[Work]:
         tilt, log_scale = rare.tilt(cells, rows, system, steps, dt, horizon, window.fading[rows])
     pooled = system.pooled_variance * (window is None)
     mean, (levels, level_speed) = _mean(cells, nodes, dt), _levels(cells, rows, dt)
-    arrays: Any = (
-        steps.output,
-        (pooled > 0) * 1.0,
-        mean,
-        levels,
-        level_speed,
-        steps.scatter,
-        tilt,
-        keys[nodes],
-        horizon,
-    )
-    process = LoneProcess(strides, *arrays, Shape(1, 1, width, 1))
+    arrays: Any = (steps.output, (pooled > 0) * 1.0, mean, levels, level_speed, steps.scatter, tilt, keys[nodes])
+    timing: Any = horizon
+    process = LoneProcess(strides, *arrays, horizon=timing, shape=Shape(1, 1, width, 1))
     recorder = FirstPassage(Companion(), batch.timed, True) if window is None else TiltedPassage(None, False, True)
     empty: Any = (np.zeros(len(rows), np.uint32), np.zeros(len(rows), np.int32))
     job, readout = single((Job(process, recorder, *empty), _readout(batch, np.asarray(mean.slope), pooled)))

@@ -1,0 +1,101 @@
+"""Networks with hubs and heavy weights, on the per-node route. Drift 0.1 and threshold 1.5 throughout."""
+
+import networkx as nx
+import numpy as np
+
+import jaxddm as jd
+from jaxddm._plan.request import Plan, check_accuracy
+from jaxddm._plan.routes import plan_route
+from jaxddm._rounds import check_effort, statistics
+
+from .timing import in_fresh_process, peak_megabytes, race, timed
+
+DRIFT, THRESHOLD = 0.1, 1.5
+TIMES = {"target_se": {"decision_time": 0.01}, "progress": False}
+
+
+def heavy_tailed(nodes, exponent=2.2, least=2, weights=None, seed=0):
+    """Expected degrees from a power law; the largest component. `weights` is the least and the tail's index."""
+    degrees = least * (nodes / np.arange(1, nodes + 1)) ** (1 / (exponent - 1))
+    graph = nx.expected_degree_graph(np.minimum(degrees, nodes / 7), seed=seed, selfloops=False)
+    rng = np.random.default_rng(seed)
+    # Stragglers are joined to the rest, so that the size is as asked.
+    main, *rest = sorted(nx.connected_components(graph), key=len, reverse=True)
+    graph.add_edges_from((min(part), int(rng.choice(sorted(main)))) for part in rest)
+    if weights is not None:
+        drawn = np.minimum(weights[0] * (1 + rng.pareto(weights[1], graph.number_of_edges())), 100 * weights[0])
+        nx.set_edge_attributes(graph, dict(zip(graph.edges, drawn.round().tolist(), strict=True)), "weight")
+    return graph
+
+
+GRAPHS = {
+    "1,000 nodes with hubs": lambda: heavy_tailed(1_000),
+    "800 nodes with hubs and heavy weights": lambda: heavy_tailed(800, weights=(3, 1.0)),
+    "77 nodes with weights": lambda: heavy_tailed(77, 2.0, 3, weights=(1, 0.8)),
+}
+
+
+def over_joint(graph):
+    """The joint route is timed over a few hundred steps, and credited with ending at the slowest node's mean time."""
+    model, accuracy = jd.CoupledDDM(graph, DRIFT), check_accuracy(None, None)
+    dt, trials = Plan(model, [THRESHOLD], None, accuracy).step.dt, 256 if len(graph) > 200 else 4_096
+
+    def joint(steps):
+        plan = Plan(model, [THRESHOLD], None, accuracy._replace(dt=dt, max_time=steps * dt), negligible=None)
+        return lambda: statistics(plan, 0, check_effort(trials), "joint")
+
+    cold, warm, results = race(
+        {"per-node": lambda: jd.simulate(model, THRESHOLD, **TIMES), "short": joint(32), "long": joint(288)}
+    )
+    ours = results["per-node"]
+    needed = ((ours.decision_time_se / ours.decision_time) ** 2 * ours.node_trials).max() / 0.01**2
+    seconds = (warm["long"] - warm["short"]) / 256 / trials * needed * ours.decision_time.max() / dt
+    return {
+        "largest weighted degree": max(degree for _, degree in graph.degree(weight="weight")),
+        "route": ours.route,
+        "seconds": warm["per-node"],
+        "cold seconds": cold["per-node"],
+        "joint seconds (extrapolated)": seconds,
+        "ratio": seconds / warm["per-node"],
+    }
+
+
+def routes():
+    return {name: over_joint(make()) for name, make in GRAPHS.items()}
+
+
+def every_figure():
+    model = jd.CoupledDDM(GRAPHS["800 nodes with hubs and heavy weights"](), DRIFT)
+    seconds, result = timed(lambda: jd.simulate(model, THRESHOLD, target_se=0.05, progress=False))
+    bounded = int((result.error_rate == 0).sum())
+    return {"cold seconds": seconds, "peak MB": peak_megabytes(), "doubts": len(result.warnings), "bounds": bounded}
+
+
+def few_of_many():
+    model = jd.CoupledDDM(heavy_tailed(100_000, 2.5), DRIFT)
+    nodes = [0, 1, *range(10, 100_000, 5_600)]
+    seconds, result = timed(lambda: jd.simulate(model, THRESHOLD, nodes=nodes, progress=False))
+    return {"nodes": len(nodes), "cold seconds": seconds, "peak MB": peak_megabytes(), "doubts": len(result.warnings)}
+
+
+def growth():
+    models = {size: jd.CoupledDDM(heavy_tailed(size), DRIFT) for size in (400, 4_000)}
+
+    def planning(model):
+        return lambda: (
+            plan_route(Plan(model, [THRESHOLD], None, check_accuracy(None, None)), np.zeros(2, "u4"), None).name
+        )
+
+    runs = {(size, "all"): lambda m=m: jd.simulate(m, THRESHOLD, 10_000, progress=False) for size, m in models.items()}
+    warm = race(runs | {(size, "planning"): planning(m) for size, m in models.items()}, rounds=1)[1]
+    simulating = {size: warm[size, "all"] - warm[size, "planning"] for size in models}
+    figures = {f"{size:,} nodes, {part}": seconds for (size, part), seconds in warm.items()}
+    return figures | {"ten times the nodes, simulating": simulating[4_000] / simulating[400]}
+
+
+def large():
+    return {
+        "every figure to 5%, 800 weighted nodes": in_fresh_process(every_figure),
+        "20 nodes of 100,000": in_fresh_process(few_of_many),
+        "10,000 trials": growth(),
+    }
