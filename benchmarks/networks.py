@@ -11,7 +11,6 @@ from jaxddm._rounds import check_effort, statistics
 from .timing import in_fresh_process, peak_megabytes, race, timed
 
 DRIFT, THRESHOLD = 0.1, 1.5
-TIMES = {"target_se": {"decision_time": 0.01}, "progress": False}
 
 
 def heavy_tailed(nodes, exponent=2.2, least=2, weights=None, seed=0):
@@ -36,25 +35,31 @@ GRAPHS = {
 
 
 def over_joint(graph):
-    """The joint route is timed over a few hundred steps, and credited with ending at the slowest node's mean time."""
+    """Neither route runs tilted paths, which serve error rates alone and cost the same on both.
+
+    The joint route is timed over a few hundred steps. A few of its trials are run to their end, to count their steps.
+    """
     model, accuracy = jd.CoupledDDM(graph, DRIFT), check_accuracy(None, None)
     dt, trials = Plan(model, [THRESHOLD], None, accuracy).step.dt, 256 if len(graph) > 200 else 4_096
 
-    def joint(steps):
-        plan = Plan(model, [THRESHOLD], None, accuracy._replace(dt=dt, max_time=steps * dt), negligible=None)
-        return lambda: statistics(plan, 0, check_effort(trials), "joint")
+    def run(accuracy, effort, route):
+        return lambda: statistics(Plan(model, [THRESHOLD], None, accuracy, negligible=None), 0, effort, route)
 
-    cold, warm, results = race(
-        {"per-node": lambda: jd.simulate(model, THRESHOLD, **TIMES), "short": joint(32), "long": joint(288)}
-    )
+    def joint(steps):
+        return run(accuracy._replace(dt=dt, max_time=steps * dt), check_effort(trials), "joint")
+
+    per_node = run(accuracy, check_effort(None, {"decision_time": 0.01}, 10**7), None)
+    cold, warm, results = race({"per-node": per_node, "short": joint(32), "long": joint(288)})
     ours = results["per-node"]
     needed = ((ours.decision_time_se / ours.decision_time) ** 2 * ours.node_trials).max() / 0.01**2
-    seconds = (warm["long"] - warm["short"]) / 256 / trials * needed * ours.decision_time.max() / dt
+    steps = jd.sample(model, THRESHOLD, 16, dt=dt, batch_size=16, progress=False).time.max(1).mean() / dt
+    seconds = (warm["long"] - warm["short"]) / 256 / trials * needed * steps
     return {
         "largest weighted degree": max(degree for _, degree in graph.degree(weight="weight")),
         "route": ours.route,
         "seconds": warm["per-node"],
         "cold seconds": cold["per-node"],
+        "joint dt": dt,
         "joint seconds (extrapolated)": seconds,
         "ratio": seconds / warm["per-node"],
     }
