@@ -117,7 +117,7 @@ def own_method_in_numba():
     cold, warm, results = race(
         {
             "jaxddm": lambda: jd.simulate(PAPER, 3.0, trials, progress=False),
-            "Numba": lambda: run(trials, *arrays, step.push.max(), level, numba.get_num_threads()),
+            "Numba": lambda: run(trials, *arrays, step.push.values.max(), level, numba.get_num_threads()),
         }
     )
     gap = np.abs(results["Numba"] * [[1], [plan.step.dt]] / [TRUTH[field] for field in FIELDS] - 1).max()

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ._models.gossip import Gossip
     from ._models.race import CoupledRace, ReducedRace
     from ._models.reduced import ReducedDDM, ReducedOU
+    from ._models.schedule import Schedule
     from ._models.thresholds import ExponentialCollapse, LinearCollapse
     from ._models.variability import Variability
     from ._optimize.criteria import BayesRisk, RewardRate, Wald
@@ -50,6 +51,7 @@ __all__ = [
     "Result",
     "RewardRate",
     "Samples",
+    "Schedule",
     "Variability",
     "Wald",
     "graphs",
@@ -94,6 +96,7 @@ _HOMES = {
     "Result": "_results.result",
     "RewardRate": "_optimize.criteria",
     "Samples": "_results.samples",
+    "Schedule": "_models.schedule",
     "Variability": "_models.variability",
     "Wald": "_optimize.criteria",
     "interrogate": "_interrogate",

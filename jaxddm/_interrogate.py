@@ -22,7 +22,7 @@ from ._plan.survey import Survey
 from ._progress import progress_bar
 from ._results.figures import FEW_ERRORS
 from ._results.labelled import Labelled, label_array
-from ._results.table import Printable, Table, figure, label_text, with_error
+from ._results.table import Printable, Table, correct_column, figure, label_text, with_error
 from ._rounds import DEFAULT_TRIALS
 from ._simulate import warned
 
@@ -48,6 +48,7 @@ class Interrogation(Printable, Labelled):
     choice_probability: np.ndarray
     trials: int
     warnings: tuple[str, ...]
+    _correct: np.ndarray
 
     def to_xarray(self) -> "xarray.Dataset":
         import xarray
@@ -62,6 +63,7 @@ class Interrogation(Printable, Labelled):
         columns = {
             "node": list(map(label_text, self.nodes)) * self.time.size,
             "time": list(map(figure, np.repeat(self.time, len(self.nodes)))),
+            **correct_column(self._correct, self.choices, self.time.size),
             "error rate": list(map(with_error, self.error_rate.flat, self.error_rate_se.flat)),
         }
         title = f"{self.trials:,} trials. ± is one standard error." if self.trials else "Exact, from the Gaussian law."
@@ -112,7 +114,7 @@ def interrogate(
                 f"Fewer than {FEW_ERRORS} errors were seen at some nodes, whose rates are below {bound:.2g}. "
                 "Run more trials.",
             )
-    return warned(Interrogation(model.nodes, times, rate, se, choices, probability, trials, doubts))
+    return warned(Interrogation(model.nodes, times, rate, se, choices, probability, trials, doubts, correct))
 
 
 def _gaussian_shares(mean: np.ndarray, covariance: np.ndarray, nodes: int) -> np.ndarray:
@@ -136,10 +138,12 @@ def _simulated_shares(
     nodes = len(model.nodes)
     scatter = 0 if model.variability is None else model.variability.start_range
     reach = np.ptp(sde.start[:nodes], axis=1) + np.abs(sde.start[:nodes, 0]) + scatter
-    level = reach + sde.noise[:nodes] * np.sqrt(accuracy.max_time / nodes) * 2
+    level = reach + sde.noise.max() * np.sqrt(accuracy.max_time / nodes) * 2
     thresholds = check_thresholds(model, sde, [level], None)
     counted = np.zeros((1, nodes), bool)
-    step = choose_step(Survey(model, sde, flow, thresholds, correct, accuracy.max_time), counted, None, accuracy)
+    with np.errstate(all="ignore"):
+        survey = Survey(model, sde, flow, thresholds, correct, accuracy.max_time)
+    step = choose_step(survey, counted, None, accuracy)
     check_work(trials, step.horizon * sde.drift.size)
     assembly = Assembly(model, sde, flow, step._replace(mean_steps=step.horizon))
     job = assembly_job(assembly, None, key, FirstPassage(None, False, not sde.is_race))

@@ -5,7 +5,7 @@ EDGES = 5_000_000
 DENSE_STATES = 4_000
 """For anything that holds an n × n matrix."""
 DISTANCE = 1e6
-"""From a start to a threshold, over the node's noise."""
+"""From a start to a threshold, over the largest noise."""
 MEAN_STEPS = 2e6
 """In an average trial."""
 HORIZON = 2**24 - 2**16
@@ -19,3 +19,9 @@ KEPT_VALUES = 250_000_000
 """Numbers in a result that keeps every trial."""
 NEGLIGIBLE = 1e-15
 """An error rate that is proved to be below this is reported as a bound."""
+SWITCHES = 256
+"""Times in a schedule, or jumps of a custom drift."""
+SCHEDULED_VALUES = 400_000
+"""A schedule's times × nodes."""
+FINEST_BIAS = 1e-4
+"""What float32 and the engine's polynomials may add to a figure, however short the step."""

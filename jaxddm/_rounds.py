@@ -18,6 +18,7 @@ from ._plan.work import CORE_RATE, Runs, Work, blank_sums
 from ._progress import Progress, progress_bar, wall_seconds
 from ._results.assess import build_result
 from ._results.figures import Figures, Sums, figures_of
+from ._results.halving import UNCHECKED, Halving, compare
 from ._results.moments import merge
 from ._results.result import Counts, Result
 
@@ -185,6 +186,24 @@ class Run:
             f"a standard error is {np.max(shortfalls):.2g} times its target. Raise max_trials, or the target.",
         )
 
+    def halving(self) -> Halving | None:
+        """Runs a quarter of the trials again, at the route's step and at half of it."""
+        if self.route.halved is None:
+            return None
+        done = int(self.totals[0].trials[0])
+        if done <= 3 * TILE:
+            return UNCHECKED
+        batches = min(math.ceil(done / TILE), 16)
+        trials = batches * TILE * int(np.clip(round(done / 4 / (batches * TILE)), 1, 32))
+        pair = [
+            Run(self.plan, self.route._replace(plain=runs), self.progress, self.lanes, batches)
+            for runs in (self.route.plain, self.route.halved)
+        ]
+        self.progress.expect(sum(run.seconds(run.everywhere(trials, 0)) for run in pair), 2 * trials)
+        for run in pair:
+            run.reach(run.everywhere(trials, 0))
+        return compare(pair[0].batches(), pair[1].batches(), self.plan.accuracy.tolerance)
+
 
 def _in_tiles(trials: np.ndarray, most: np.ndarray) -> np.ndarray:
     return np.minimum(-(-trials // TILE) * TILE, most).astype(np.int64)
@@ -241,12 +260,13 @@ def statistics(
                 notes = run.to_targets(effort.targets, effort.trials)
             else:
                 run.for_trials(effort.trials)
+            halving = run.halving()
         except KeyboardInterrupt:
             if not (sums := run.sums()).trials.any():
                 raise
             note = "The run was interrupted, so this result is partial: it holds the trials that were finished."
             raise Interrupted(build_result(plan, run.route, sums, curve, (note,), partial=True)) from None
-    return build_result(plan, run.route, run.sums(), curve, notes)
+    return build_result(plan, run.route, run.sums(), curve, notes, halving=halving)
 
 
 def check_batch(plan: Plan, batch_size: object) -> int | None:

@@ -1,7 +1,6 @@
 """`surrogate`: error rates and decision times that JAX can differentiate."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,13 +12,14 @@ from jaxtyping import Array, Float
 from . import _limits
 from ._engine.devices import Machine
 from ._engine.survival import Shares, Smooth, expected
-from ._inputs import count, is_traced, key_words, namespace, number
-from ._models.base import SDE, Model, check_model, spread
+from ._inputs import Values, count, is_traced, key_words, namespace, number
+from ._models.base import SDE, Conserved, Model, check_model
 from ._models.flow import Flow
 from ._models.thresholds import Thresholds, check_thresholds
 from ._plan.process import Assembly, single
-from ._plan.request import Plan, check_accuracy, check_correct, check_work, posterior_mask
-from ._plan.step import Accuracy, Step, check_stability, prefers_sparse, scheme_for
+from ._plan.request import check_accuracy, check_correct, check_work, posterior_mask
+from ._plan.step import Step, check_stability, prefers_sparse, scheme_for
+from ._plan.traced import most_steps, sparse_steps, steps_needed
 
 
 class Surrogate(eqx.Module):
@@ -29,7 +29,13 @@ class Surrogate(eqx.Module):
     decision_time: Float[Array, "nodes"]
     undecided: Float[Array, "nodes"]
     """The probability still undecided at `max_time`. Check that it is small."""
-    dt: float = eqx.field(static=True)
+    _known_dt: float | None = eqx.field(static=True)
+    _traced_dt: Float[Array, ""] | None
+
+    @property
+    def dt(self) -> Any:
+        """A float, unless it followed from traced values."""
+        return self._traced_dt if self._known_dt is None else self._known_dt
 
 
 def surrogate(
@@ -50,27 +56,57 @@ def surrogate(
     survival × crossing chance, so the mean is the true value and there is no temperature. The thresholds,
     the key and every parameter of the model may be traced; the other arguments are `simulate`'s.
 
-    Left out, `dt` follows from whatever is known. Edge weights must be; for a threshold that is not,
-    the step serves any at least min(√(max_time/400), 2/√(largest degree)) times the noise from the start.
+    Left out, `dt` follows the values, traced or not, as in `simulate`. Under jit or vmap it is then chosen
+    on the host at each call, and a call that needs more steps than were compiled fails, asking for `dt=`.
     """
     sde, trials = check_model(model)._sde(), count(trials, "trials", most=_limits.TRIALS)
+    if sde.exchanges is not None:
+        raise ValueError("Gossip's evidence jumps, so its decisions have no smooth surrogate. Use jaxddm.tradeoff.")
     accuracy = check_accuracy(tolerance, dt, max_time=number(max_time, "max_time"))
-    thresholds = check_thresholds(model, sde, [threshold], lower)
-    dt = accuracy.dt or _default_dt(model, threshold, lower, accuracy)
-    steps = math.ceil(max_time / dt * (1 - 1e-9))
-    if steps > _limits.HORIZON:
-        raise ValueError(f"max_time/dt is {steps:,} steps, past the limit of {_limits.HORIZON:,}. Shorten max_time.")
-    check_work(trials, steps * sde.drift.size)
-    dt, flow = float(max_time / steps), Flow(sde)
+    thresholds, flow = check_thresholds(model, sde, [threshold], lower), Flow(sde)
+    choice, conserved = check_correct(model, sde, correct), model._conserved()
+    posterior = posterior_mask(model, conserved, thresholds, None if correct is None else choice)
     sparse = prefers_sparse(sde) and not is_traced(model)
-    step = Step(dt, accuracy.tolerance, scheme_for(sde, flow, sparse, False), sparse, steps, steps, False)
-    if not is_traced(model):
-        check_stability(flow, dt, step.scheme, sparse)
+
+    if accuracy.dt is None:
+        needed = steps_needed(model, sde, thresholds, choice, posterior, conserved, accuracy)
+    else:
+        needed = math.ceil(max_time / accuracy.dt * (1 - 1e-9))
+    steps = sparse_steps(model, accuracy) if sparse and is_traced(needed) else needed
+    compiled = most_steps(model, max_time) if is_traced(steps) else steps
+    if compiled > _limits.HORIZON:
+        raise ValueError(f"max_time/dt is {steps:,} steps, past the limit of {_limits.HORIZON:,}. Shorten max_time.")
+    check_work(trials, compiled * sde.drift.size)
+    step = Step(max_time / steps, accuracy.tolerance, scheme_for(sde, flow, sparse, False), sparse, steps, 0, False)
+    if not is_traced(sde, steps):
+        check_stability(flow, step.dt, step.scheme, sparse)
+
+    states = np.zeros(flow.size, np.float32)
+    assembly = Assembly(model, sde._replace(field=_opened(sde.field, states, np.float32(0))), flow, step)
+    thresholds = thresholds._replace(moving=_opened(thresholds.moving, np.float32(0)))
     one_level = lower is None and not (sde.is_race and _per_alternative(threshold, model, sde))
-    smooth, parameters = assemble(Assembly(model, sde, flow, step), thresholds, one_level, correct, key)
+    smooth, parameters = _assemble(assembly, thresholds, one_level, key, conserved, choice, posterior)
     layout = Machine.current().layout(smooth.process.shape)
-    error_rate, time, undecided = expected(parameters, smooth, trials, steps, layout)
-    return Surrogate(error_rate, time * dt + single(model.non_decision), undecided, dt)
+    found = expected(parameters, smooth, trials, compiled + len(sde.jumps), layout)
+    if is_traced(needed):
+        cut_short = (steps > compiled) & (found[2].max() > accuracy.tolerance / 100)
+        found = eqx.error_if(
+            found,
+            cut_short | (needed > steps),
+            f"These traced values need more than the {compiled:,} steps that were compiled, to keep the tolerance. "
+            "Pass dt= (jaxddm.simulate(model, threshold, route='joint').dt is a guide), or a shorter max_time.",
+        )
+    error_rate, time, undecided = found
+    step_fields: Any = (None, step.dt) if is_traced(steps) else (float(step.dt), None)
+    return Surrogate(error_rate, time * step.dt + single(model.non_decision), undecided, *step_fields)
+
+
+def _opened(function: Any, *examples: Any) -> Any:
+    """A user's function as a pytree of the traced values that it refers to, so that derivatives reach them."""
+    if function is None or not is_traced(jax.make_jaxpr(lambda *values: function(*values))(*examples).consts):
+        return function
+    converted, hidden = jax.closure_convert(lambda *values: function(*values), *examples)
+    return jax.tree_util.Partial(lambda hidden, *values: converted(*values, *hidden), hidden)
 
 
 def _per_alternative(threshold: Any, model: Model, sde: SDE) -> bool:
@@ -78,13 +114,17 @@ def _per_alternative(threshold: Any, model: Model, sde: SDE) -> bool:
     return not callable(threshold) and jnp.asarray(leaves).shape not in ((), (len(model.nodes),))
 
 
-def assemble(assembly: Assembly, thresholds: Thresholds, one_level: bool, correct: Any, key: Any) -> tuple[Smooth, Any]:
+def _assemble(
+    assembly: Assembly,
+    thresholds: Thresholds,
+    one_level: bool,
+    key: Any,
+    conserved: Conserved | None,
+    choice: Values,
+    posterior: Values,
+) -> tuple[Smooth, Any]:
     """The engine's form, and the thresholds as its parameters: a row for each side, or one row for all."""
-    model, sde, nodes = assembly.model, assembly.sde, assembly.nodes
-    if sde.exchanges is not None:
-        raise ValueError("Gossip's evidence jumps, so its decisions have no smooth surrogate. Use jaxddm.tradeoff.")
-    choice, conserved = check_correct(model, sde, correct), model._conserved()
-    posterior = posterior_mask(model, conserved, thresholds, None if correct is None else choice)
+    sde, nodes = assembly.sde, assembly.nodes
     # The process takes its levels from the parameters, so that no other array depends on them.
     blank = thresholds._replace(initial=np.zeros(thresholds.initial.shape))
     process = assembly.process(blank, key_words(key))
@@ -98,41 +138,3 @@ def assemble(assembly: Assembly, thresholds: Thresholds, one_level: bool, correc
     smooth = Smooth(process, shares, *single((origin, basis[..., None] / unit)))
     parameters = thresholds.initial[: basis.shape[1], 0] if basis.size else np.zeros((0, nodes))
     return smooth, single(parameters)
-
-
-def _known(value: Any) -> Any:
-    """Outside jit and vmap, a tracer still holds its value."""
-    inner = value.to_concrete_value() if is_traced(value) else value
-    return np.asarray(inner, float) if is_traced(value) and inner is not None else value
-
-
-def _default_dt(model: Model, threshold: Any, lower: Any, accuracy: Accuracy) -> float:
-    model, threshold, lower = jax.tree.map(_known, (model, threshold, lower))
-    horizon, size = accuracy.max_time or 0.0, len(model.nodes)
-    unknown = is_traced(threshold, lower, *(getattr(model, name) for name in ("noise", "start")))
-    model = _with_stand_ins(model, {"noise": 1.0, "start": 0.0, "leak": 10 / horizon, "non_decision": 0.0})
-    noise = np.min(getattr(model, "noise"))  # noqa: B009
-    drifts = np.eye(np.shape(getattr(model, "drifts", [0]))[-1])[0]
-    speed = noise * math.sqrt(25 / horizon)
-    model = _with_stand_ins(model, {"drift": speed, "drifts": speed * drifts})
-    if is_traced(model):
-        raise ValueError(
-            "The step cannot be chosen, because the edge weights or other rates of the model are traced. "
-            "Pass dt=; jaxddm.simulate(model, threshold).dt, on typical values, is a good one."
-        )
-    levels: Sequence[Any] = [threshold]
-    if unknown:
-        sde = model._sde()
-        reach = min(math.sqrt(horizon / 400), 2 / math.sqrt(Flow(sde).stiffness.max() + 1e-300))
-        offset = np.ptp(sde.start[:size], axis=1) if sde.is_race else np.abs(sde.start[:size, 0])
-        offset = offset + (0 if model.variability is None else spread(model.variability.start_range, size))
-        levels, lower = [offset + factor * reach * sde.noise[:size] for factor in (1, 3)], None
-    return Plan(model, levels, lower, accuracy, smooth=True).step.dt
-
-
-def _with_stand_ins(model: Model, values: dict[str, Any]) -> Model:
-    for name, value in values.items():
-        old: Any = getattr(model, name, None)
-        if is_traced(old) and eqx.is_array(old):
-            model = eqx.tree_at(lambda m, name=name: getattr(m, name), model, np.broadcast_to(value, np.shape(old)))  # pyright: ignore
-    return model

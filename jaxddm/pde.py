@@ -19,6 +19,7 @@ from scipy.sparse import linalg
 from ._inputs import DoubtfulResultWarning, Nodes, number
 from ._models.base import spread
 from ._models.reduced import ReducedTwoChoice
+from ._models.schedule import require_constant
 from ._models.thresholds import check_thresholds
 from ._results.table import Printable, Table, label_text, with_error
 
@@ -105,7 +106,7 @@ def solve(model: Any, threshold: Any, *, lower: Any = None, resolution: float = 
         raise ValueError("The equations are for fixed thresholds. Pass numbers, or use jaxddm.simulate.")
     values = (
         model.certainty,
-        model.drift,
+        require_constant(model.drift, "pde.solve"),
         model._leak,
         model.noise,
         model.start,

@@ -21,6 +21,7 @@ from .._models.coupled import CoupledDDM, CoupledOU
 from .._models.custom import CustomModel
 from .._models.gossip import Gossip
 from .._models.race import CoupledRace
+from .._models.schedule import Schedule
 from .._models.variability import Variability
 from .._results.table import label_text
 from ..graphs import _builtin
@@ -145,6 +146,8 @@ def model_of(given: SimpleNamespace, graph: nx.Graph) -> Model:
         name: options[name] for name in ("drift_sd", "start_range", "non_decision_range") if options.get(name)
     }:
         arguments["variability"] = Variability(**sizes, shared_drift=given.shared_drift)
+    if "schedule" in options:
+        arguments["drift"] = _schedule(options["schedule"], arguments.get("drift"), graph)
     name = options.get("model", "ddm")
     is_custom = ".py:" in name
     form, _, kind = name.partition("-") if name in FORMS else ("", "", name)
@@ -156,19 +159,34 @@ def model_of(given: SimpleNamespace, graph: nx.Graph) -> Model:
         if option not in arguments and kind == owner != "gossip":
             raise ValueError(f"--model {name} needs --{option}. Pass it.")
     if is_custom:
-        return _custom(name, graph, arguments)
+        return _custom(name, graph, arguments, numbers(options["jumps"], "jumps") if "jumps" in options else [])
+    if "jumps" in options:
+        raise ValueError(f"--jumps does not apply to --model {name}. Leave it out, or use --schedule.")
     if "drift" not in arguments:
         raise ValueError("The drift is missing. Pass it, as in --drift 0.1.")
     model = MODELS[kind](graph, arguments.pop("drift"), **arguments)
     return getattr(model, form)() if form else model
 
 
-def _custom(name: str, graph: nx.Graph, arguments: dict[str, Any]) -> Model:
+def _schedule(entries: list[str], first: Any, graph: nx.Graph) -> Schedule:
+    """`first` is the value of --drift, which holds from time 0."""
+    pairs = [] if first is None else [(0.0, first)]
+    for entry in entries:
+        time, equals, value = entry.partition("=")
+        if not equals or "," in time or "=" in value and not Path(value.rpartition(":")[0] or value).is_file():
+            raise ValueError(
+                f"--schedule is {entry!r}. Give one TIME=DRIFT, as in --schedule 0.3=2, and repeat the option."
+            )
+        pairs.append((numbers(time, "schedule")[0], node_values(value, graph, "drift")))
+    return Schedule([time for time, _ in pairs], [value for _, value in pairs])
+
+
+def _custom(name: str, graph: nx.Graph, arguments: dict[str, Any], jumps: list[float]) -> Model:
     """The named function of a user's file is a drift(x, t)."""
     path, _, function = name.rpartition(":")
     if "drift" in arguments:
-        raise ValueError(f"--model {name} gives the whole drift. Leave out --drift.")
+        raise ValueError(f"--model {name} gives the whole drift. Leave out --drift and --schedule.")
     found = runpy.run_path(path)
     if function not in found:
         raise ValueError(f"{path!r} defines no {function!r}. Name a function drift(x, t) in it.")
-    return CustomModel(found[function], graph, **arguments)
+    return CustomModel(found[function], graph, **arguments, jumps=jumps)

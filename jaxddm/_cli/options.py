@@ -30,9 +30,14 @@ Model = Annotated[
     ),
 ]
 Drift = Annotated[str | None, Option("--drift", "--drifts", help=f"{_PER_NODE} In a race, one for each alternative.")]
+Schedule = Annotated[
+    list[str] | None,
+    Option(metavar="TIME=DRIFT", help="The drift from this time on, in any form of --drift. May be repeated."),
+]
+Jumps = Annotated[str | None, Option(help="For your own drift function: the times at which it jumps.")]
 Noise = Annotated[str, Option(help="In the same forms as --drift.")]
 Start = Annotated[str, Option(help="In the same forms as --drift.")]
-Leak = Annotated[str | None, Option(help="For the O-U models.")]
+Leak = Annotated[str | None, Option(help="For the O-U models. It may be negative.")]
 Confidence = Annotated[str | None, Option(help="For bounded-confidence: how far off a neighbour is still heard.")]
 Rate = Annotated[float | None, Option(help="For gossip: meetings per unit of time and weight.  [default: 2]")]
 Share = Annotated[float | None, Option(help="For gossip: how far a meeting moves each end.  [default: 0.5]")]

@@ -59,6 +59,14 @@ def _criterion(table: dict[str, Any]) -> Any:
     return jd.RewardRate(**times)
 
 
+def _with_schedules(value: Any) -> Any:
+    """A table of `times` and `values` is a schedule."""
+    if isinstance(value, dict):
+        is_one = set(value) == {"times", "values"}
+        return jd.Schedule(**value) if is_one else {name: _with_schedules(each) for name, each in value.items()}
+    return list(map(_with_schedules, value)) if isinstance(value, list) else value
+
+
 def read_study(path: Path) -> dict[str, Any]:
     """The arguments of `sweep`. Paths in the file are relative to it."""
     try:
@@ -78,8 +86,8 @@ def read_study(path: Path) -> dict[str, Any]:
     return {name: study[name] for name in _SETTINGS if name in study} | {
         "model": models[one_of(str(study.get("model", "ddm")).lower(), "model", list(models))],
         "graphs": _graphs(study.get("graphs", {}), path.parent),
-        "grid": study.get("grid", {}),
-        "fixed": study.get("fixed", {}),
+        "grid": _with_schedules(study.get("grid", {})),
+        "fixed": _with_schedules(study.get("fixed", {})),
         "key": study.get("seed", 0),
         "criterion": _criterion(study["optimize"]) if "optimize" in study else None,
         "out": path.parent / str(study.get("out", f"{path.stem}-run")),

@@ -4,9 +4,13 @@ from abc import abstractmethod
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .operators import Operator, State
+
+# Evidence runs on after a decision, and under positive feedback it would overflow.
+CEILING = 1e10
 
 
 class Segment(NamedTuple):
@@ -38,13 +42,26 @@ class Dynamics(eqx.Module):
         """Take one step."""
 
 
+class Piecewise(eqx.Module):
+    """A vector that changes at some of the steps."""
+
+    edges: Float[Array, "changes"]
+    values: Float[Array, "changes+1 states channels"]
+
+    def __call__(self, clock: Float[Array, "lanes"]) -> State:
+        if not len(self.edges):
+            return self.values[0, ..., None]
+        row = (clock >= self.edges[:, None]).sum(0, dtype=jnp.int32)
+        return jnp.moveaxis(self.values, 0, -1).at[..., row].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 class Bend(eqx.Module):
     """The sag of a linear model's path, given both of its ends."""
 
     even: Operator
     odd: Operator | None
     """Zero, and so left out, when the model is reversible."""
-    offset: State
+    offset: Piecewise
     per_drift: Operator | None
 
 
@@ -55,10 +72,11 @@ class LinearStep(Dynamics):
     """
 
     decay: Operator
-    push: State
+    push: Piecewise
     mix: Operator
     per_drift: Operator | None
     bend: Bend | None
+    may_grow: bool = eqx.field(static=True)
 
     def init(self, x: State, drift: State | None) -> tuple[State, State | None, State | None]:
         if drift is None or self.per_drift is None:
@@ -68,10 +86,12 @@ class LinearStep(Dynamics):
 
     def step(self, state: Any, noise: State, clock: Float[Array, "lanes"]) -> tuple[Any, Segment]:
         x, own_push, own_sag = state
-        y = x + (self.decay(x) + plus(self.push, own_push) + self.mix(noise))
+        y = x + (self.decay(x) + plus(self.push(clock), own_push) + self.mix(noise))
+        if self.may_grow:
+            y = jnp.clip(y, -CEILING, CEILING)
         sag = None
         if self.bend is not None:
-            sag = self.bend.even(x + y) + plus(self.bend.offset, own_sag)
+            sag = self.bend.even(x + y) + plus(self.bend.offset(clock), own_sag)
             if self.bend.odd is not None:
                 sag = sag + self.bend.odd(y - x)
         return (y, own_push, own_sag), Segment(x, y, clock, sag)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .dynamics import Dynamics, Segment, plus
+from .dynamics import CEILING, Dynamics, Piecewise, Segment, plus
 from .operators import Sparse, State
 
 
@@ -25,28 +25,37 @@ class UserSlope(eqx.Module):
             return jnp.broadcast_to(self.field(x, time), x.shape).astype(jnp.float32)
 
         slope = jax.vmap(drift, (1, 0), 1)(x[:, 0] * self.unit + self.start, clock * self.dt)
-        # Evidence runs on after a decision, and under positive feedback it would overflow.
-        return jnp.clip(slope * (self.dt / self.unit), -1e4, 1e4)[:, None]
+        # Far lower than the ceiling, since the user's function may raise the evidence to a power.
+        most = 1e4 * self.unit.max() / self.unit
+        return jnp.clip(slope * (self.dt / self.unit), -most, most)[:, None]
 
 
 class LinearSlope(eqx.Module):
     matrix: Sparse
-    push: State
 
     def __call__(self, x: State, clock: Float[Array, "lanes"]) -> State:
-        return self.push - self.matrix(x)
+        return -self.matrix(jnp.clip(x, -CEILING, CEILING))
 
 
 class HeunStep(Dynamics):
     """Heun's predictor and corrector, of weak order two. The predictor alone is Euler's step."""
 
     slope: UserSlope | LinearSlope
+    push: Piecewise | None
+    jumps: Float[Array, "jumps"] | None
+    """A step that holds one of these times is cut in two there."""
     corrected: bool = eqx.field(static=True)
 
     def step(self, state: Any, noise: State, clock: Float[Array, "lanes"]) -> tuple[Any, Segment]:
         x, own_drift = state
-        first = self.slope(x, clock)
-        y = x + plus(first, own_drift) + noise
+        span, inside = 1.0, 0.0
+        if self.jumps is not None:
+            jump = jnp.where(self.jumps[:, None] > clock, self.jumps[:, None], jnp.inf).min(0)
+            span = jnp.minimum(jnp.floor(clock) + 1, jump) - clock
+            # The drift is read a little inside the step, so that rounding cannot take it past a jump.
+            noise, inside = noise * jnp.sqrt(span), jnp.minimum(1e-6 * (clock + 1), span / 2)
+        first = self.slope(x, clock + inside)
+        y = x + plus(plus(first, own_drift), None if self.push is None else self.push(clock)) * span + noise
         if self.corrected:
-            y = y + (self.slope(y, clock + 1) - first) / 2
-        return (y, own_drift), Segment(x, y, clock)
+            y = y + (self.slope(y, clock + (span - inside)) - first) * (span / 2)
+        return (y, own_drift), Segment(x, y, clock, span=span)

@@ -193,8 +193,10 @@ class LoneProcess(eqx.Module):
         record = noted(jnp.where(clock < self.horizon, terms, 0))
         speed, stop = plus(tilt.speed(aim, end), speed), tilt.stop(aim, record, self.horizon)
 
+        decided = record.budget[0, 0] <= 1
+        stop = jnp.where(decided & tilt.is_spent(theta, gaps), 0, stop)
+
         def allows(gaps: Gaps, swing: Lanes, length: Array) -> Array:
-            decided = record.budget[0, 0] <= 1
             return tilt.allows(theta, gaps, swing, length <= strides.tested, 8 * length <= end, decided)
 
         span = self._next_span(after, gaps, speed, at_most(stop - end, tilt.longest(aim, end)), allows)

@@ -1,5 +1,6 @@
 """The one loop, which joins the three seams for every model and every verb."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -48,9 +49,11 @@ class Process(eqx.Module):
     key: UInt32[Array, "2"]
     horizon: Float[Array, ""]
     shape: Shape = eqx.field(static=True)
+    halved: UInt32[Array, ""] | None = None
+    """If 1, each two steps follow the Brownian path that one step would at 0, so that the two runs can be compared."""
 
     def path_keys(self) -> tuple[Keys, Keys]:
-        """For the dynamics, and for a boundary that draws."""
+        """For the dynamics, and for a boundary that draws or a step that is halved."""
         rows = self.dynamics.noise_rows(self.shape.states)
         own = noise.stream_keys(self.key, Stream.PATH, rows, self.shape.channels)
         return own, noise.stream_keys(self.key, Stream.PEAK, self.shape.nodes)
@@ -69,15 +72,26 @@ class Process(eqx.Module):
 
         def step(carry: tuple[Any, Array, Any], index: Array) -> tuple[Any, Trace]:
             state, clock, record = carry
-            state, segment = self.dynamics.step(state, normals.at(index), clock)
+            state, segment = self.dynamics.step(state, normals(index), clock)
             if luck is not None:
                 segment = segment._replace(luck=noise.exponentials_at(luck, index))
             record = recorder.update(record, segment, self.boundary.cross(segment))
             clock = clock + segment.span
             return (state, clock, record), Trace(clock, segment.after, record)
 
-        normals = noise.Normals.from_words(noise.step_words(keys[0], trial, walk.age, steps))
+        normals = self._normals(keys, trial, walk.age, steps)
         luck = noise.step_words(keys[1], trial, walk.age, steps) if self.boundary.takes_luck else None
         indices = jnp.arange(steps, dtype=jnp.uint32)
         (state, clock, record), trace = lax.scan(step, (walk.state, walk.clock, walk.record), indices)
         return Walk(state, clock, walk.age + steps, record), trace
+
+    def _normals(self, keys: tuple[Keys, Keys], trial: Array, age: Array, steps: int) -> Callable[[Array], Array]:
+        if (halved := self.halved) is None:
+            return noise.Normals.from_words(noise.step_words(keys[0], trial, age, steps)).at
+        whole, gap = (noise.Normals.from_words(noise.step_words(each, trial, age >> halved, steps)) for each in keys)
+
+        def at(index: Array) -> Array:
+            sign = 1 - 2 * (index & 1).astype(jnp.float32)
+            return jnp.where(halved > 0, (whole.at(index >> 1) + sign * gap.at(index >> 1)) * 0.5**0.5, whole.at(index))
+
+        return at

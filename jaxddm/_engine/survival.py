@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -47,7 +48,7 @@ class Shares(Recorder):
             # Stopping what is left at the horizon keeps the control's mean at exactly zero.
             stopped = jnp.where(segment.clock + 1 < self.horizon, share, survival)
             control = control + stopped * self.readout.control(pooled, segment.clock)
-        time = record.time + share * (segment.clock + 0.5)
+        time = record.time + share * (segment.clock + segment.span / 2)
         return Ledger(record.survival - share, record.error + share * error, time, control)
 
 
@@ -66,35 +67,28 @@ class Smooth(eqx.Module):
         return eqx.tree_at(lambda p: p.boundary.levels, self.process, FixedLevels(values[:, None, :, None]))
 
 
-def tile_sums(smooth: Smooth, parameters: Array, trial: Array, counted: Array, block: int, steps: int | None) -> Sums:
-    """Sums over one trial in each lane.
+def tile_sums(smooth: Smooth, parameters: Array, trial: Array, counted: Array, block: int, steps: int) -> Sums:
+    """Sums over one trial in each lane, of at most `steps` steps.
 
-    With `steps`, the loop has a fixed length and two levels, and reverse mode keeps only the square root
-    of the horizon in memory. Without, it runs as long as it must, and has forward derivatives only.
+    The loop has two levels, so that reverse mode keeps only about the square root of the horizon in memory.
     """
     process, shares = smooth.at(parameters), smooth.shares
     zeros = jnp.zeros((1, process.shape.nodes, len(trial)), jnp.float32)
     walk, keys = process.begin(trial, Ledger(zeros + 1, zeros, zeros, zeros)), process.path_keys()
+    inner = max(round(math.sqrt(steps) / 2 / block), 1)
 
-    def one_block(walk: Walk) -> Walk:
-        return process.advance(shares, keys, trial, walk, block)[0]
+    def blocks(walk: Walk) -> Walk:
+        return lax.scan(
+            lambda walk, _: (process.advance(shares, keys, trial, walk, block)[0], None), walk, length=inner
+        )[0]
 
-    def going(walk: Walk) -> Array:
-        return (walk.record.survival.max() > _SPENT) & (walk.clock[0] < process.horizon)
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def stretch(walk: Walk, _: None) -> tuple[Walk, None]:
+        # Under vmap a condition for each member would make all of them take every step.
+        going = unvmap_any((walk.record.survival.max() > _SPENT) & (walk.clock[0] < process.horizon))
+        return lax.cond(going, blocks, lambda walk: walk, walk), None
 
-    if steps is None:
-        walk = lax.while_loop(going, one_block, walk)
-    else:
-        inner = max(round(math.sqrt(steps) / block), 1)
-
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-        def stretch(walk: Walk, _: None) -> tuple[Walk, None]:
-            def blocks(walk: Walk) -> Walk:
-                return lax.scan(lambda walk, _: (one_block(walk), None), walk, length=inner)[0]
-
-            return lax.cond(going(walk), blocks, lambda walk: walk, walk), None
-
-        walk = lax.scan(stretch, walk, length=math.ceil(steps / (inner * block)))[0]
+    walk = lax.scan(stretch, walk, length=math.ceil(steps / (inner * block)))[0]
     survival, error, time, control = (part[0] for part in walk.record)
     terms = [zeros[0] + 1, survival, error, time, control, time * control, control * control]
     return (jnp.stack(terms) * counted).sum(-1)

@@ -88,13 +88,17 @@ class Tilt(eqx.Module):
         term = theta * theta * jnp.exp(at_most(at_least(exponent, -50), 50))
         return aim._replace(term=term), (aim.term * (span - 1) + term * (span + 1)) / 2
 
+    def is_spent(self, theta: Lanes, gaps: Gaps) -> Bool[Array, "lanes"]:
+        """So far past the wrong threshold that the ratio is all but infinite, whatever follows."""
+        return theta * self._sides(gaps)[1] < -12
+
     def allows(
         self, theta: Lanes, gaps: Gaps, swing: Lanes, tested: Array, short: Array, decided: Array
     ) -> Bool[Array, "lanes"]:
-        """Whether a step may be taken: the terms that it skips must be negligible, or smooth, or all but infinite."""
+        """Whether a step may be taken: the terms that it skips must be negligible, or smooth."""
         right, wrong = self._sides(gaps)
         smooth = (theta * swing < 0.7) & short & (decided | (wrong > swing))
-        weighable = (theta * (wrong - swing) > 2) | smooth | (decided & (theta * wrong < -12))
+        weighable = (theta * (wrong - swing) > 2) | smooth
         return weighable & (decided | tested | (right > swing))
 
 

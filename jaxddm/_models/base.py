@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from .._inputs import Nodes, Values, namespace
+from .._inputs import Nodes, Values, is_traced, namespace, per_node
 from ..graphs._network import Entries
+from .schedule import Schedule, values_of
 from .variability import Variability
 
 
@@ -42,20 +43,29 @@ class SDE(NamedTuple):
     """
 
     matrix: Entries
-    drift: Values
-    """[states, channels]"""
+    drifts: Values
+    """[sections, states, channels]: one for each of `starts`."""
     noise: Values
-    """[states]"""
+    """[states], and never 0."""
     start: Values
     """[states, channels]"""
     correlation: Values | None = None
     """Of the noise, [states, states]; None for independent."""
     field: Callable[[Any, Any], Any] | None = None
     exchanges: Exchanges | None = None
+    starts: tuple[float, ...] = (0.0,)
+    """The times from which the drifts hold."""
+    jumps: tuple[float, ...] = ()
+    """The times at which `field` is known to jump."""
+
+    @property
+    def drift(self) -> Values:
+        """At time 0."""
+        return self.drifts[0]
 
     @property
     def is_race(self) -> bool:
-        return self.drift.shape[1] > 1
+        return self.drifts.shape[2] > 1
 
     @property
     def is_linear(self) -> bool:
@@ -95,3 +105,22 @@ def check_model(model: Any) -> Model:
 def spread(values: Values, size: int) -> Values:
     """One value per node, from a scalar or from one per node."""
     return namespace(values).broadcast_to(values, (size,))
+
+
+def scheduled(drift: Values | Schedule, table: Callable[[Values], Values]) -> dict[str, Any]:
+    """An `SDE`'s drifts and their starts. `table` turns one value into [states, channels]."""
+    tables = list(map(table, values_of(drift)))
+    return {"drifts": namespace(tables).stack(tables), "starts": drift.times if isinstance(drift, Schedule) else (0.0,)}
+
+
+def check_noise(noise: Any, nodes: Nodes) -> Values:
+    values = per_node(noise, nodes, "noise", bound="non-negative")
+    if not is_traced(values) and not values.any():
+        raise ValueError("noise is 0 at every node, so nothing is left to chance. Give some node a positive noise.")
+    return values
+
+
+def with_floor(noise: Values, size: int) -> Values:
+    """Each state is measured in its own noise, so a node without any gets too little to move a figure."""
+    noise, xp = spread(noise, size), namespace(noise)
+    return xp.where(noise == 0, 1e-4 * xp.where(noise == 0, xp.inf, noise).min(), noise)

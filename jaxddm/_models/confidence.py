@@ -10,6 +10,7 @@ from jaxtyping import Array
 from .._inputs import per_node
 from ..graphs._network import as_network
 from .custom import CustomModel
+from .schedule import require_constant
 from .variability import Variability
 
 
@@ -48,7 +49,7 @@ class BoundedConfidence(CustomModel):
             confidence = min(confidence, float(np.finfo(np.float32).max))
         field = _Drift(
             network.adjacency().dense(),
-            per_node(drift, network.nodes, "drift"),
+            per_node(require_constant(drift, "BoundedConfidence"), network.nodes, "drift"),
             per_node(confidence, network.nodes, "confidence", bound="positive"),
         )
         super().__init__(field, network.nodes, noise, start, non_decision=non_decision, variability=variability)

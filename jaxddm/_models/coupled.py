@@ -1,15 +1,17 @@
 """The coupled drift-diffusion and Ornstein–Uhlenbeck models."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._inputs import Nodes, Values, is_traced, namespace, per_node
+from .._inputs import Nodes, Values, is_traced, namespace, per_node, require
 from ..graphs import _long_run
 from ..graphs._centrality import consensus_weights, error_variance
 from ..graphs._network import Network, Topology, as_network
-from .base import SDE, Conserved, Model, spread
+from .base import SDE, Conserved, Model, check_noise, scheduled, spread, with_floor
 from .reduced import ReducedDDM, ReducedOU
+from .schedule import Schedule, check_drift, last_verdict, with_each
 from .variability import Variability, changes_paths, check_timing
 
 
@@ -23,7 +25,7 @@ class OnNetwork(Model):
 
     def __init__(self, graph: Any, weight: str | None, noise: Any, non_decision: Any, variability: Any) -> None:
         self.network = as_network(graph, weight)
-        self.noise = per_node(noise, self.nodes, "noise", bound="positive")
+        self.noise = check_noise(noise, self.nodes)
         self.non_decision, self.variability = check_timing(non_decision, variability, self.nodes)
 
     @property
@@ -51,7 +53,10 @@ class OnNetwork(Model):
                 "The paper's reduction needs a connected, undirected graph of two or more nodes. "
                 "Simulate the coupled model itself."
             )
-        common = {name: uniform(value, name, "reduced") for name, value in {**alike, "noise": self.noise}.items()}
+        common = {
+            name: with_each(values, partial(uniform, name=name, form="reduced"))
+            for name, values in {**alike, "noise": self.noise}.items()
+        }
         certainty = 1 / error_variance(self.network, leak)
         size = len(self.nodes)
         return dict(common, n=size, certainty=certainty, nodes=self.nodes, non_decision=self.non_decision)
@@ -69,7 +74,7 @@ def uniform(values: Values, name: str, form: str) -> Values:
 class TwoChoice(OnNetwork):
     """Nodes that each hold one number, the evidence for the upper choice over the lower."""
 
-    drift: Values
+    drift: Values | Schedule
     start: Values
 
     def __init__(
@@ -84,7 +89,7 @@ class TwoChoice(OnNetwork):
         variability: Variability | None = None,
     ) -> None:
         super().__init__(graph, weight, noise, non_decision, variability)
-        self.drift = per_node(drift, self.nodes, "drift")
+        self.drift = check_drift(drift, len(self.nodes), partial(per_node, nodes=self.nodes, name="drift"))
         self.start = per_node(start, self.nodes, "start")
 
     @property
@@ -94,15 +99,26 @@ class TwoChoice(OnNetwork):
     def _sde(self) -> SDE:
         size = len(self.nodes)
         matrix = self.network.laplacian().plus_diagonal(self._leak)
-        drift, noise, start = (spread(value, size) for value in (self.drift, self.noise, self.start))
-        return SDE(matrix, drift[:, None], noise, start[:, None])
+        drifts = scheduled(self.drift, lambda value: spread(value, size)[:, None])
+        return SDE(matrix, **drifts, noise=with_floor(self.noise, size), start=spread(self.start, size)[:, None])
 
     def _correct(self) -> Values:
-        size, xp = len(self.nodes), namespace(self.drift, self._leak, self.network)
-        drift, leak = spread(self.drift, size), spread(self._leak, size)
+        return last_verdict(self.drift, self._favoured)
+
+    def _favoured(self, value: Values) -> Values:
+        """The sign of each node's mean evidence in the long run, under a constant drift."""
+        size, xp = len(self.nodes), namespace(value, self._leak, self.network)
+        drift, leak = spread(value, size), spread(self._leak, size)
+        if xp is np and leak.min() < 0 < np.ptp(leak) and drift.min() < 0 < drift.max():
+            raise ValueError(
+                f"The leak varies by node and is negative ({leak.min():g}), and the drifts differ in sign, so there "
+                "is no plain correct choice. Pass correct=."
+            )
+        # A negative leak speeds the growth of the consensus, and leaves its sign alone.
+        leak = xp.maximum(leak, 0)
         if xp is np:
             return _long_run.evidence_sign(self.network, drift, leak)
-        if self.drift.ndim:
+        if value.ndim:
             # A slight extra leak makes the long-run mean finite, and keeps its sign.
             matrix = self.network.laplacian().plus_diagonal(leak).dense()
             slight = 1e-5 * xp.abs(matrix).max() + 1e-12
@@ -113,7 +129,7 @@ class TwoChoice(OnNetwork):
         directed = self.network.topology.directed
         if is_traced(self._leak) or np.any(self._leak) or changes_paths(self.variability):
             return None
-        if directed and is_traced(self.network):
+        if directed and is_traced(self.network) or isinstance(self.drift, Schedule):
             return None
         component = self.network.topology.components
         one_way = np.zeros(len(component), bool)
@@ -127,7 +143,10 @@ class TwoChoice(OnNetwork):
 
     def _pooled_arguments(self) -> dict[str, Any]:
         centre, weights, common = self._fusion_centre()
-        drift, start = (weights @ spread(value, len(weights)) for value in (self.drift, self.start))
+        drift, start = (
+            with_each(values, lambda value: weights @ spread(value, len(weights)))
+            for values in (self.drift, self.start)
+        )
         return dict(common, graph=centre, drift=drift, start=start)
 
 
@@ -142,7 +161,7 @@ class CoupledDDM(TwoChoice):
     """dx = (β − Lx) dt + σ dW: each node gathers evidence and drifts towards its neighbours'.
 
     `drift` (β), `noise` (σ), `start` and `non_decision` each take a scalar, one value per node,
-    or a dict by node label.
+    or a dict by node label. `drift` may be a `Schedule` of those, and `noise` may be 0 at some nodes.
 
     Args:
         graph: a networkx graph, or a NumPy, SciPy or JAX adjacency matrix. An edge u → v means
@@ -166,7 +185,8 @@ class CoupledDDM(TwoChoice):
 class CoupledOU(TwoChoice):
     """dx = (β − θx − Lx) dt + σ dW: a coupled DDM that forgets at the rate `leak` (θ).
 
-    `leak` takes a scalar, one value per node, or a dict. The other arguments are `CoupledDDM`'s.
+    `leak` takes a scalar, one value per node, or a dict. Below 0 the evidence feeds on itself, as in the
+    unstable model of Bogacz and others (2006). The other arguments are `CoupledDDM`'s.
     """
 
     leak: Values
@@ -184,7 +204,7 @@ class CoupledOU(TwoChoice):
         variability: Variability | None = None,
     ) -> None:
         super().__init__(graph, drift, noise, start, weight=weight, non_decision=non_decision, variability=variability)
-        self.leak = per_node(leak, self.nodes, "leak", bound="non-negative")
+        self.leak = per_node(leak, self.nodes, "leak")
 
     @property
     def _leak(self) -> Values:
@@ -197,4 +217,5 @@ class CoupledOU(TwoChoice):
     def reduced(self) -> ReducedOU:
         """The paper's approximation of every node, with the leaky certainty μ̂."""
         leak = uniform(self.leak, "leak", "reduced")
+        require(leak, "The reduced model's leak", "non-negative")
         return ReducedOU(**self._reduction(leak, drift=self.drift, start=self.start), leak=leak)

@@ -1,7 +1,7 @@
 """Models that users define by a drift function."""
 
 import numbers
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from .. import _limits
 from .._inputs import Nodes, Values, count, namespace, per_node, require
 from ..graphs._network import Entries, check_size
-from .base import SDE, Model, spread
+from .base import SDE, Model, check_noise, spread, with_floor
+from .schedule import check_times
 from .variability import Variability, check_timing
 
 Field = Callable[[Float[Array, "nodes"], Float[Array, ""]], Float[Array, "nodes"]]
@@ -27,9 +28,10 @@ class CustomModel(Model):
             drift, coupling included. An Equinox module will do, and changing its arrays does not
             recompile.
         nodes: the labels, a networkx graph that has them, or their number.
+        jumps: times at which f jumps. Steps then end on them, and can be far longer.
 
     The correct choice is the sign of the mean of f at the start; `correct=` overrides it. The step
-    is chosen from f's Jacobian, so for this model `tolerance=` is an estimate, not a promise.
+    is chosen by probing f, so its bias is an estimate, which `simulate` tests by halving the step.
     """
 
     drift: Field
@@ -38,6 +40,7 @@ class CustomModel(Model):
     start: Values
     non_decision: Values
     variability: Variability | None
+    jumps: tuple[float, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -48,14 +51,15 @@ class CustomModel(Model):
         *,
         non_decision: Any = 0.0,
         variability: Variability | None = None,
+        jumps: Sequence[float] = (),
     ) -> None:
         if isinstance(nodes, numbers.Number):
             nodes = range(count(nodes, "nodes", most=_limits.DENSE_STATES))
         self.labels = tuple(nodes)  # pyright: ignore[reportArgumentType]
         check_size(len(self.labels), 0)
         count(len(self.labels), "The number of nodes", most=_limits.DENSE_STATES)
-        self.drift = drift
-        self.noise = per_node(noise, self.labels, "noise", bound="positive")
+        self.drift, self.jumps = drift, check_times(jumps, "jumps")
+        self.noise = check_noise(noise, self.labels)
         self.start = per_node(start, self.labels, "start")
         self.non_decision, self.variability = check_timing(non_decision, variability, self.labels)
         _check_field(drift, len(self.labels))
@@ -74,8 +78,8 @@ class CustomModel(Model):
         matrix = xp.where(xp.isfinite(matrix), matrix, 0)
         rows, columns = np.indices((size, size)).reshape(2, -1)
         entries = Entries(rows, columns, matrix.ravel(), size)
-        drift = value + matrix @ start
-        return SDE(entries, drift[:, None], spread(self.noise, size), start[:, None], field=self.drift)
+        drift, noise = value + matrix @ start, with_floor(self.noise, size)
+        return SDE(entries, drift[None, :, None], noise, start[:, None], field=self.drift, jumps=self.jumps)
 
     def _correct(self) -> Values:
         size = len(self.labels)

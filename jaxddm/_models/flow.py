@@ -19,8 +19,13 @@ class Flow:
     def __init__(self, sde: SDE) -> None:
         rows, columns, values, self.size = sde.matrix
         self.entries = Entries(rows, columns, values * (sde.noise[columns] / sde.noise[rows]), self.size)
-        self.correlation = sde.correlation
+        self.correlation, self.noise, self.starts = sde.correlation, sde.noise, np.array(sde.starts)
         self._sde = sde
+
+    @cached_property
+    def plain(self) -> sp.csr_array:
+        """The matrix in the user's units, where its size does not depend on how unequal the noises are."""
+        return self._sde.matrix.sparse()
 
     @cached_property
     def sparse(self) -> sp.csr_array:
@@ -31,19 +36,27 @@ class Flow:
         return self.entries.dense()
 
     @cached_property
-    def drift(self) -> Values:
+    def drifts(self) -> Values:
+        """[sections, states, channels]"""
         sde = self._sde
         matrix = self.dense if is_traced(self.entries.values, sde.start) else self.sparse
-        start = sde.start / sde.noise[:, None]
-        return sde.drift / sde.noise[:, None] - (
-            matrix @ start if isinstance(matrix, sp.sparray) else dot(matrix, start)
-        )
+        return sde.drifts / sde.noise[:, None] - dot(matrix, sde.start / sde.noise[:, None])
+
+    @property
+    def changes(self) -> Values:
+        """What is added to the drift as each section begins."""
+        return namespace(self.drifts).concatenate([self.drifts[:1], self.drifts[1:] - self.drifts[:-1]])
 
     @cached_property
     def leak(self) -> np.ndarray:
         """The rate at which each node forgets when all agree."""
-        leak = self._sde.matrix.sparse().sum(1)
-        return np.where(leak > 1e-12 * self.sparse.diagonal(), leak, 0)
+        leak = self.plain.sum(1)
+        return np.where(np.abs(leak) > 1e-12 * np.abs(self.plain.diagonal()), leak, 0)
+
+    @property
+    def may_grow(self) -> bool:
+        """Whether the evidence might grow exponentially."""
+        return is_traced(self._sde.matrix.values) or bool(self.leak.min() < 0)
 
     @cached_property
     def is_reversible(self) -> bool:
@@ -62,7 +75,7 @@ class Flow:
     @cached_property
     def fastest_bound(self) -> float:
         """Gershgorin's bound on the rates."""
-        return float(abs(self._sde.matrix.sparse()).sum(1).max())
+        return float(abs(self.plain).sum(1).max())
 
     @cached_property
     def stiffness(self) -> np.ndarray:
@@ -71,33 +84,43 @@ class Flow:
             return np.sqrt((self.sparse * self.sparse).sum(1))
         return np.sqrt(((self.sparse @ self.correlation) * self.dense).sum(1))
 
+    @cached_property
+    def rate(self) -> np.ndarray:
+        """How fast each state relaxes. It is the stiffness, unless louder neighbours raise that."""
+        if self.correlation is not None:
+            return self.stiffness
+        return np.minimum(np.sqrt((self.plain * self.plain).sum(1)), self.stiffness)
+
     def moments(self, time: float) -> tuple[np.ndarray, np.ndarray]:
         """The mean, [states, channels], and covariance of the evidence itself, in the user's units."""
+        lags, noise = time - self.starts[self.starts <= time], self.noise[:, None]
+        pairs = zip(lags, self.changes, strict=False)
         if self.is_reversible:
             rates, modes = self.spectrum
-            integral, covariance = ((modes * relaxed(factor * rates, time)) @ modes.T for factor in (1, 2))
+            mean = modes @ sum(relaxed(rates, lag)[:, None] * (modes.T @ change) for lag, change in pairs)
+            covariance = (modes * relaxed(2 * rates, time)) @ modes.T
         else:
             _, integral, covariance = self.over(time)
-        noise = self._sde.noise[:, None]
-        return self._sde.start + noise * (integral @ self.drift), covariance * noise * noise.T
+            mean = sum((integral if lag == time else self.over(lag)[1]) @ change for lag, change in pairs)
+        return self._sde.start + noise * mean, covariance * noise * noise.T
 
-    def over(self, time: float) -> tuple[Values, Values, Values]:
+    def over(self, time: Values) -> tuple[Values, Values, Values]:
         """P − I, ∫P and the covariance gathered over `time`, where P = exp(−matrix·time).
 
         These come from Van Loan's block exponentials, which have gradients even at repeated
         eigenvalues. One block grows, so it is taken over a short time that is then doubled.
         """
-        matrix, size, xp = self.dense, self.size, namespace(self.dense)
+        matrix, size, xp = self._sde.matrix.dense(), self.size, namespace(self.entries.values, time)
         doublings = 2 if xp is not np else max(0, int(np.log2(np.abs(matrix).sum(1).max() * time + 1e-9)) + 1)
-        short = time / 2**doublings
+        short, scale = time / 2**doublings, self.noise[:, None] / self.noise.max()
         scaled, eye, zero = matrix * short, xp.eye(size), xp.zeros((size, size))
-        noise = eye if self.correlation is None else self.correlation
+        noise = (eye if self.correlation is None else self.correlation) * scale * scale.T
         integral = _expm(xp.block([[-scaled, eye], [zero, zero]]))[:size, size:] * short
         block = _expm(xp.block([[scaled, noise], [zero, -scaled.T]]))
         result = (-dot(matrix, integral), integral, dot(block[size:, size:].T, block[:size, size:]) * short)
         for _ in range(doublings):
             result = doubled(*result)
-        return result
+        return result[0] * scale.T / scale, result[1] * scale.T / scale, result[2] / scale / scale.T
 
 
 def doubled(decay: Values, integral: Values, covariance: Values) -> tuple[Values, Values, Values]:
@@ -112,9 +135,12 @@ def dot(left: Values, right: Values) -> Values:
     return left @ right if xp is np else xp.matmul(left, right, precision="highest")
 
 
-def relaxed(rate: Any, time: Any = 1.0) -> np.ndarray:
+def relaxed(rate: Any, time: Any = 1.0) -> Values:
     """(1 − exp(−rate·time))/rate, which is `time` at rate 0."""
-    return time * scipy.special.exprel(-rate * time)
+    if (xp := namespace(rate, time)) is np:
+        return time * scipy.special.exprel(-rate * time)
+    power = xp.where(rate * time == 0, 1e-20, rate * time)
+    return -time * xp.expm1(-power) / power
 
 
 def _expm(matrix: Values) -> Values:

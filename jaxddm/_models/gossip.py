@@ -5,6 +5,7 @@ from typing import Any
 from .._inputs import Values, fraction, number
 from .base import SDE, Exchanges
 from .coupled import TwoChoice
+from .schedule import require_constant
 from .variability import Variability
 
 
@@ -34,6 +35,7 @@ class Gossip(TwoChoice):
         non_decision: Any = 0.0,
         variability: Variability | None = None,
     ) -> None:
+        require_constant(drift, "Gossip")
         super().__init__(graph, drift, noise, start, weight=weight, non_decision=non_decision, variability=variability)
         self.rate = number(rate, "rate")
         self.share = 1.0 if share == 1 else fraction(share, "share")

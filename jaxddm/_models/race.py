@@ -1,14 +1,16 @@
 """Races between any number of alternatives."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._inputs import Nodes, Values, as_values, in_node_order, namespace, require
-from .base import SDE, spread
+from .base import SDE, scheduled, spread, with_floor
 from .coupled import OnNetwork
 from .reduced import Reduced
+from .schedule import Schedule, check_drift, last_verdict, values_of, with_each
 from .variability import Variability
 
 
@@ -28,6 +30,15 @@ def _per_alternative(value: Any, nodes: Nodes, name: str, alternatives: int | No
     return values
 
 
+def _check_race(drifts: Any, start: Any, nodes: Nodes) -> tuple[Values | Schedule, Values]:
+    """In a schedule, a lone number serves every alternative, as long as some value shows how many there are."""
+    drifts = check_drift(drifts, len(nodes), lambda value: value)
+    listed = [value for value in values_of(drifts) if hasattr(value, "__len__") and getattr(value, "ndim", 1)]
+    alternatives = _per_alternative((listed or values_of(drifts))[0], nodes, "drifts").shape[-1]
+    check = partial(_per_alternative, nodes=nodes, alternatives=alternatives)
+    return with_each(drifts, partial(check, name="drifts")), check(start, name="start")
+
+
 def _table(values: Values, size: int) -> Values:
     return namespace(values).broadcast_to(values, (size, values.shape[-1]))
 
@@ -36,14 +47,15 @@ class CoupledRace(OnNetwork):
     """One coupled DDM for each alternative. A node picks the first to lead all others by its threshold.
 
     Args:
-        drifts: one per alternative; or a row of them for each node, as an array or a dict by label.
+        drifts: one per alternative; or a row of them for each node, as an array or a dict by label; or a
+            `Schedule` of those.
         start: a scalar, or the same shapes as `drifts`.
 
     The other arguments are `CoupledDDM`'s. The correct choice is the alternative with the largest
     drift, averaged over nodes; of several, the first. Choices count from 1.
     """
 
-    drifts: Values
+    drifts: Values | Schedule
     start: Values
 
     def __init__(
@@ -58,36 +70,43 @@ class CoupledRace(OnNetwork):
         variability: Variability | None = None,
     ) -> None:
         super().__init__(graph, weight, noise, non_decision, variability)
-        self.drifts = _per_alternative(drifts, self.nodes, "drifts")
-        self.start = _per_alternative(start, self.nodes, "start", self.drifts.shape[-1])
+        self.drifts, self.start = _check_race(drifts, start, self.nodes)
 
     def _sde(self) -> SDE:
         size = len(self.nodes)
-        drifts, start = _table(self.drifts, size), _table(self.start, size)
-        return SDE(self.network.laplacian(), drifts, spread(self.noise, size), start)
+        rest = {"noise": with_floor(self.noise, size), "start": _table(self.start, size)}
+        return SDE(self.network.laplacian(), **scheduled(self.drifts, partial(_table, size=size)), **rest)
 
     def _correct(self) -> Values:
-        return spread(_table(self.drifts, len(self.nodes)).mean(0).argmax() + 1, len(self.nodes))
+        size = len(self.nodes)
+        return last_verdict(self.drifts, lambda value: spread(_table(value, size).mean(0).argmax() + 1, size))
 
     def centralized(self) -> "CoupledRace":
         """The single race of a fusion centre that sees all the evidence: noise σ/√n."""
         centre, weights, common = self._fusion_centre()
-        drifts, start = (weights @ _table(value, len(weights)) for value in (self.drifts, self.start))
+        drifts, start = (
+            with_each(values, lambda value: weights @ _table(value, len(weights)))
+            for values in (self.drifts, self.start)
+        )
         return CoupledRace(centre, drifts, start=start, **common)
 
     def reduced(self) -> "ReducedRace":
         """The paper's approximation of every node: a reduced DDM for each alternative."""
-        rows = {name: _table(getattr(self, name), len(self.nodes)) for name in ("drifts", "start")}
-        for name, table in rows.items():
+
+        def row(value: Values, name: str) -> Values:
+            table = _table(value, len(self.nodes))
             if np.any(table != table[0]):
                 raise ValueError(f"The reduced model needs the same {name} at every node. Give one row for all.")
-        return ReducedRace(**self._reduction(0.0), drifts=rows["drifts"][0], start=rows["start"][0])
+            return table[0]
+
+        drifts = with_each(self.drifts, partial(row, name="drifts"))
+        return ReducedRace(**self._reduction(0.0), drifts=drifts, start=row(self.start, "start"))
 
 
 class ReducedRace(Reduced):
     """The paper's approximation of a node of a coupled race: a `ReducedDDM` for each alternative."""
 
-    drifts: Values
+    drifts: Values | Schedule
     start: Values
 
     def __init__(
@@ -102,12 +121,10 @@ class ReducedRace(Reduced):
         non_decision: Any = 0.0,
     ) -> None:
         super().__init__(n, certainty, noise, nodes, non_decision)
-        self.drifts = _per_alternative(drifts, self.labels, "drifts")
-        self.start = _per_alternative(start, self.labels, "start", self.drifts.shape[-1])
+        self.drifts, self.start = _check_race(drifts, start, self.labels)
 
     def _sde(self) -> SDE:
-        size = len(self.labels)
-        return self._pairs(_table(self.drifts, size), _table(self.start, size), np.zeros(()))
+        return self._pairs(self.drifts, self.start, np.zeros(()), partial(_table, size=len(self.labels)))
 
     def _correct(self) -> Values:
-        return _table(self.drifts, len(self.labels)).argmax(1) + 1
+        return last_verdict(self.drifts, lambda value: _table(value, len(self.labels)).argmax(1) + 1)

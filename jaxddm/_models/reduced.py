@@ -1,6 +1,7 @@
 """The paper's reduced models: the centralized process plus an O-U error of the node's own."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,8 @@ import numpy as np
 
 from .._inputs import Nodes, Values, as_values, count, in_node_order, is_traced, namespace, per_node
 from ..graphs._network import Entries
-from .base import SDE, Conserved, Model, spread
+from .base import SDE, Conserved, Model, scheduled, spread
+from .schedule import Schedule, check_drift, last_verdict
 from .variability import Variability, check_timing
 
 
@@ -40,8 +42,8 @@ class Reduced(Model):
     def nodes(self) -> Nodes:
         return self.labels
 
-    def _pairs(self, drift: Values, start: Values, leak: Values) -> SDE:
-        """`drift` and `start` are [nodes, channels]."""
+    def _pairs(self, drift: Values | Schedule, start: Values, leak: Values, table: Callable[[Values], Values]) -> SDE:
+        """`table` turns a drift or the start into [nodes, channels]."""
         size, xp = len(self.labels), namespace(self, drift, start, leak)
         y, error = np.arange(size), size + np.arange(size)
         rate, leak, noise = (spread(value, size) for value in (self.certainty / 2, leak, self.noise))
@@ -49,13 +51,16 @@ class Reduced(Model):
         matrix = Entries(np.r_[y, y, error], np.r_[y, error, error], values, 2 * size)
         total = np.sqrt(1 + 1 / self.n)
         correlation = Entries(np.r_[y, error], np.r_[error, y], np.full(2 * size, 1 / total), 2 * size)
-        drift, start = (xp.concatenate([value, xp.zeros_like(value)]) for value in (drift, start))
-        noise = xp.concatenate([noise * total, noise])
-        return SDE(matrix, drift, noise, start, correlation.plus_diagonal(1.0).dense())
+
+        def states(value: Values) -> Values:
+            return xp.concatenate([table(value), xp.zeros_like(table(value))])
+
+        rest = {"start": states(start), "correlation": correlation.plus_diagonal(1.0).dense()}
+        return SDE(matrix, **scheduled(drift, states), noise=xp.concatenate([noise * total, noise]), **rest)
 
 
 class ReducedTwoChoice(Reduced):
-    drift: Values
+    drift: Values | Schedule
     start: Values
 
     def __init__(
@@ -70,7 +75,7 @@ class ReducedTwoChoice(Reduced):
         non_decision: Any = 0.0,
     ) -> None:
         super().__init__(n, certainty, noise, nodes, non_decision)
-        self.drift = per_node(drift, self.labels, "drift")
+        self.drift = check_drift(drift, len(self.labels), partial(per_node, nodes=self.labels, name="drift"))
         self.start = per_node(start, self.labels, "start")
 
     @property
@@ -78,14 +83,14 @@ class ReducedTwoChoice(Reduced):
         return np.zeros(())
 
     def _sde(self) -> SDE:
-        drift, start = (spread(value, len(self.labels))[:, None] for value in (self.drift, self.start))
-        return self._pairs(drift, start, self._leak)
+        return self._pairs(self.drift, self.start, self._leak, lambda value: spread(value, len(self.labels))[:, None])
 
     def _correct(self) -> Values:
-        return namespace(self.drift).where(spread(self.drift, len(self.labels)) >= 0, 1, -1)
+        size = len(self.labels)
+        return last_verdict(self.drift, lambda value: namespace(value).where(spread(value, size) >= 0, 1, -1))
 
     def _conserved(self) -> Conserved | None:
-        if is_traced(self._leak) or np.any(self._leak):
+        if is_traced(self._leak) or np.any(self._leak) or isinstance(self.drift, Schedule):
             return None
         size = len(self.labels)
         sufficient = spread(not is_traced(self.start) and self.start == 0, size)

@@ -117,7 +117,7 @@ def check_thresholds(model: Model, sde: SDE, uppers: Sequence[Any], lower: Any) 
     known = moving is None and not is_traced(initial)
     symmetric = (initial[0] == -initial[1]) if known else np.full(initial.shape[1:], lower is None)
     if not is_traced(initial, sde.start, sde.noise, model.variability):
-        _check_room(model, sde, initial)
+        check_room(model, sde, initial)
     return Thresholds(initial, symmetric, moving)
 
 
@@ -176,9 +176,9 @@ def start_scatter(model: Model, sde: SDE) -> Values:
     return spread(width, len(model.nodes)) * (1 if sde.is_race else 0.5)
 
 
-def _check_room(model: Model, sde: SDE, initial: np.ndarray) -> None:
+def check_room(model: Model, sde: SDE, initial: np.ndarray) -> None:
     room = distances(model, sde, initial) - start_scatter(model, sde)
-    noise = sde.noise[: len(model.nodes)]
+    noise = sde.noise.max()
     for side, level, node in np.argwhere(room <= 0)[:1]:
         label, start = model.nodes[node], sde.start[node]
         varied = ", give or take half of start_range," if start_scatter(model, sde)[node] else ""
@@ -195,6 +195,6 @@ def _check_room(model: Model, sde: SDE, initial: np.ndarray) -> None:
     for side, level, node in np.argwhere(room / noise > _limits.DISTANCE)[:1]:
         raise ValueError(
             f"The threshold {initial[side, level, node]:g} at node {model.nodes[node]!r} is "
-            f"{room[side, level, node] / noise[node]:.3g} times the noise away from the start, past the limit "
+            f"{room[side, level, node] / noise:.3g} times the noise away from the start, past the limit "
             f"of {_limits.DISTANCE:g}. Use a nearer threshold."
         )

@@ -72,8 +72,9 @@ class Objective:
     ) -> Run:
         _, model, correct = self.cases[case]
         plan = Plan(model, uppers, lower, self.accuracy, correct, negligible=self.negligible, repeated=True)
-        # The flow keeps its eigenvectors.
-        plan.flow = plan.survey.flow = self._flows.setdefault(case, plan.flow)
+        if plan.sde.is_linear:
+            # The flow keeps its eigenvectors.
+            plan.flow = plan.survey.flow = self._flows.setdefault(case, plan.flow)
         route = plan_route(plan, key, self.route)
         if route.horizon is not None:
             check_ending(plan, route.plain.works[0], lambda reading: reading.decided)

@@ -58,6 +58,8 @@ class Optimum(Printable, Labelled):
     converged: bool
     history: History
     warnings: tuple[str, ...]
+    _correct: dict[str, list[str]]
+    """The table's column for the correct choice, if it has one."""
 
     def to_xarray(self) -> "xarray.Dataset":
         import xarray
@@ -77,7 +79,7 @@ class Optimum(Printable, Labelled):
         def cells(name: str) -> list[str]:
             return list(map(with_error, getattr(self, name), getattr(self, f"{name}_se")))
 
-        columns = {"node": list(map(label_text, self.nodes)), "threshold": cells("threshold")}
+        columns = {"node": list(map(label_text, self.nodes)), **self._correct, "threshold": cells("threshold")}
         if np.any(np.nan_to_num(self.lower + self.threshold)):
             columns["lower"] = cells("lower")
         columns |= {

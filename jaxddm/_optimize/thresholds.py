@@ -5,15 +5,18 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from .._engine.estimators import choice_values
 from .._inputs import count, fraction, key_words, per_node
 from .._models.base import Model, check_model
 from .._models.coupled import TwoChoice
 from .._models.flow import Flow
 from .._models.reduced import ReducedTwoChoice
+from .._models.schedule import with_each
 from .._plan.request import check_accuracy, check_correct
 from .._plan.routes import RouteName, check_route
 from .._progress import Progress, progress_bar
 from .._results.assess import build_result, doubts_at
+from .._results.table import correct_column
 from .._simulate import warned
 from .criteria import BayesRisk, Criterion, RewardRate, Wald, check_criterion, value_and_se
 from .descent import Descent, Outcome
@@ -127,7 +130,7 @@ def search(
 def _cases(model: Model, correct: Any, prior: float | None, asymmetric: bool) -> list[Case]:
     sde = model._sde()
     choice = check_correct(model, sde, correct)
-    drift = np.ptp(sde.drift, axis=1) if sde.is_race else sde.drift
+    drift = np.ptp(sde.drifts, axis=2) if sde.is_race else sde.drifts
     if sde.field is None and not drift.any() and not sde.start.any():
         raise ValueError(
             "The drift is 0, or the same for every alternative, so waiting never helps: the error rate is "
@@ -142,7 +145,11 @@ def _cases(model: Model, correct: Any, prior: float | None, asymmetric: bool) ->
     prior = 0.5 if prior is None else fraction(prior, "prior")
     return [
         Case(prior, model, choice),
-        Case(1 - prior, eqx.tree_at(lambda m: m.drift, model, np.asarray(-model.drift)), -choice),
+        Case(
+            1 - prior,
+            eqx.tree_at(lambda m: m.drift, model, with_each(model.drift, lambda value: np.asarray(-value))),
+            -choice,
+        ),
     ]
 
 
@@ -159,9 +166,10 @@ def _first_guess(objective: Objective, rule: np.ndarray | None) -> np.ndarray:
     if rule is None:
         sde, size = objective.cases[0].model._sde(), len(objective.nodes)
         flow = Flow(sde)
-        signal = np.ptp(sde.drift, axis=1) if sde.is_race else np.abs(sde.drift[:, 0])
-        rate = max(4 * (signal / sde.noise).max() ** 2, flow.leak[:size].max()) * np.sqrt(size)
-        rule = sde.noise[:size] / np.sqrt(rate or 1.0)
+        signal = np.ptp(sde.drifts, axis=2) if sde.is_race else np.abs(sde.drifts[..., 0])
+        noise = np.maximum(sde.noise, sde.noise.mean() / 2)
+        rate = max(4 * (signal / noise).max() ** 2, flow.leak[:size].max()) * np.sqrt(size)
+        rule = noise[:size] / np.sqrt(rate or 1.0)
     point = np.log(np.asarray(rule))
     return np.broadcast_to(point.mean() if objective.shared else point, objective.edge.shape)
 
@@ -212,12 +220,12 @@ def _checked(
         if (miss > allowed).any() or (miss < -allowed).all():
             failure = "fresh trials missed the target error rate"
     se = np.broadcast_to(outcome.se * np.exp(outcome.point), levels.shape)
-    is_race = objective.cases[0].model._sde().is_race
+    sde = objective.cases[0].model._sde()
     return Optimum(
         objective.nodes,
         _NAMES.get(type(criterion), "loss"),
         *(np.array(levels[0]), np.array(se[0])),
-        *((missing, missing) if is_race else (levels[-1] * (1 if len(levels) > 1 else -1), np.array(se[-1]))),
+        *((missing, missing) if sde.is_race else (levels[-1] * (1 if len(levels) > 1 else -1), np.array(se[-1]))),
         *(value, value_se, figures[0], figures[2], figures[1], figures[3]),
         *(missing if rule is None else rule, *rule_value),
         representative=objective.nodes[int(np.argmin(criterion._loss(*figures[:2])))],
@@ -227,4 +235,5 @@ def _checked(
             *([] if failure is None else [f"The optimization did not converge: {failure}."]),
             *dict.fromkeys(doubts),
         ),
+        _correct=correct_column(objective.cases[0].correct, choice_values(sde.drift.shape[1])),
     )

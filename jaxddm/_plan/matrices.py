@@ -26,38 +26,61 @@ class StepMatrices(NamedTuple):
     pull: Values
 
 
+def _fall(rate: Values) -> Values:
+    return namespace(rate).exp(-rate)
+
+
 def _sech_half(rate: np.ndarray) -> np.ndarray:
-    return 2 * np.exp(-rate / 2) / (1 + np.exp(-rate))
+    return 2 * _fall(rate / 2) / (1 + _fall(rate))
 
 
 def _variance(rate: np.ndarray) -> np.ndarray:
-    return 2 * relaxed(rate) / (1 + np.exp(-rate))
+    return 2 * relaxed(rate) / (1 + _fall(rate))
 
 
 # What a step does to a mode that decays at this rate per step.
 _OF_RATE: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "decay": lambda rate: np.expm1(-rate),
-    "mix": lambda rate: np.sqrt(relaxed(2 * rate)),
+    "decay": lambda rate: namespace(rate).expm1(-rate),
+    "mix": lambda rate: relaxed(2 * rate) ** 0.5,
     "integral": relaxed,
     "even": lambda rate: (_sech_half(rate) - 1) / 2,
-    "drift_sag": lambda rate: rate * relaxed(rate, 0.5) ** 2 / (1 + np.exp(-rate)),
+    "drift_sag": lambda rate: rate * relaxed(rate, 0.5) ** 2 / (1 + _fall(rate)),
 }
 
 
-def from_spectrum(flow: Flow, dt: float) -> StepMatrices:
+def from_spectrum(flow: Flow, dt: Values) -> StepMatrices:
     rates, modes = flow.spectrum
     rates = rates * dt
-    dense = {name: (modes * function(rates)) @ modes.T for name, function in _OF_RATE.items()}
-    return StepMatrices(**dense, odd=None, variance=modes**2 @ _variance(rates), pull=-2 * np.diag(dense["even"]))
+    dense = {name: dot(modes * function(rates), modes.T) for name, function in _OF_RATE.items()}
+    return StepMatrices(**dense, odd=None, variance=dot(modes**2, _variance(rates)), pull=-2 * dense["even"].diagonal())
 
 
-def from_conditioning(flow: Flow, dt: float) -> StepMatrices:
+def _blur(flow: Flow, dt: Values) -> Values:
+    """A variance to add to each state's end, before it tells of another's path.
+
+    A quiet listener's end gives away the integral of its speaker's path, which is then nothing like a bridge.
+    """
+    xp, squares = namespace(flow.dense, dt), flow.dense**2
+    borrowed = (squares * (1 - (flow.noise[:, None] / flow.noise) ** 2)).sum(1) * (flow.correlation is None)
+    return 2 * xp.maximum(borrowed * dt**2 - 1, 0) * dt
+
+
+def _gain(covariance: Values, shared: Values, blur: Values) -> Values:
+    """Of each state's midpoint on the ends, all blurred but its own, by Sherman and Morrison's formula."""
+    xp = namespace(covariance, blur)
+    spread = xp.sqrt(covariance.diagonal() + blur)
+    inverse = xp.linalg.inv((covariance + xp.diag(blur)) / spread / spread[:, None]) / spread / spread[:, None]
+    gain = dot(shared.T, inverse)
+    return gain + (blur * gain.diagonal() / (1 - blur * inverse.diagonal()))[:, None] * inverse
+
+
+def from_conditioning(flow: Flow, dt: Values) -> StepMatrices:
     """For any linear model, traced or not: condition the Gaussian midpoint on both ends."""
     half_decay, half_integral, half_covariance = flow.over(dt / 2)
     decay, integral, covariance = doubled(half_decay, half_integral, half_covariance)
     xp, eye = namespace(decay), np.eye(flow.size)
     shared = half_covariance + dot(half_decay, half_covariance)
-    gain = xp.linalg.solve(covariance, shared).T
+    gain = _gain(covariance, shared, _blur(flow, dt))
     from_end = gain - eye / 2
     from_begin = half_decay - dot(gain, decay) - from_end
     even = (from_end + from_begin) / 2
@@ -68,7 +91,7 @@ def from_conditioning(flow: Flow, dt: float) -> StepMatrices:
         even=even,
         odd=(from_end - from_begin) / 2,
         drift_sag=(half_integral - dot(gain, integral)) / dt,
-        variance=4 * xp.diag(half_covariance - dot(gain, shared)) / dt,
+        variance=4 * (half_covariance.diagonal() + (gain * (dot(gain, covariance) - 2 * shared.T)).sum(1)) / dt,
         pull=-2 * xp.diag(even if flow.correlation is None else dot(even, flow.correlation)),
     )
 

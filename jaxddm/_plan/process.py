@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._engine.boundary import Boundary, Bridge, Deadline, TwoSided
-from .._engine.dynamics import Bend, Dynamics, LinearStep
+from .._engine.dynamics import Bend, Dynamics, LinearStep, Piecewise
 from .._engine.estimators import Readout
 from .._engine.gossip import GossipStep
 from .._engine.heun import HeunStep, LinearSlope, UserSlope
@@ -25,6 +25,7 @@ from .._models.flow import Flow, dot
 from .._models.thresholds import Thresholds
 from .._models.variability import changes_paths
 from . import matrices
+from .pushes import Pushes
 from .step import Step
 
 
@@ -41,13 +42,21 @@ class Assembly:
         self.extra = 0 if size is None else size - self.nodes
         self.unit = sde.noise * step.dt**0.5
 
-    def process(self, thresholds: Thresholds | None, key: Values) -> Process:
-        """Without thresholds, every node chooses at the horizon."""
+    def process(self, thresholds: Thresholds | None, key: Values, halved: bool | None = None) -> Process:
+        """Without thresholds, every node chooses at the horizon. `halved` is as in a `Process`."""
         dynamics, bridge = self._dynamics()
         count = 1 if thresholds is None else thresholds.initial.shape[1]
         shape = Shape(count, self.nodes + self.extra, self.flow.size + self.extra, self.sde.drift.shape[1])
-        horizon: Any = np.asarray(self.step.horizon, float)
-        return single(Process(dynamics, self._boundary(thresholds, bridge), self._variation(), key, horizon, shape))
+        parts = (
+            dynamics,
+            self._boundary(thresholds, bridge),
+            self._variation(),
+            key,
+            _scalar(self.step.horizon),
+            shape,
+        )
+        flag: Any = None if halved is None else np.asarray(halved, np.uint32)
+        return single(Process(*parts, flag))
 
     def with_ladder(self, job: Job, thresholds: Thresholds) -> Job:
         """The same job, with its fixed and symmetric thresholds as a ladder."""
@@ -78,7 +87,7 @@ class Assembly:
         if conserved is not None:
             weights, component = self._pool_weights(conserved), conserved.component
             shared = weights if self.sde.correlation is None else dot(self.sde.correlation, weights)
-            drift = _total(weights * self.flow.drift[:, 0] * dt**0.5, component)[: self.nodes]
+            drift = _total(weights * self.flow.drifts[0, :, 0] * dt**0.5, component)[: self.nodes]
             variance = _total(weights * shared, component)[: self.nodes]
         varies = variability is not None and bool(np.any(variability.non_decision_range))
         return single(
@@ -108,7 +117,7 @@ class Assembly:
 
     def _dynamics(self) -> tuple[Dynamics, Bridge | None]:
         sde, flow, step = self.sde, self.flow, self.step
-        dt: Any = np.asarray(step.dt)
+        dt = _scalar(step.dt)
         plain = None if step.scheme == "euler" else self._bridge(np.ones(flow.size), np.zeros(flow.size))
         if sde.exchanges is not None:
             listeners, speakers, rates, share, mutual = sde.exchanges
@@ -116,36 +125,40 @@ class Assembly:
             rest: Any = (
                 np.cumsum(rates * dt),
                 np.array([share, share * mutual]),
-                np.asarray(step.horizon, float),
+                _scalar(step.horizon),
             )
             return GossipStep(*(value[..., None] for value in states), listeners, speakers, *rest), plain  # pyright: ignore
-        push = flow.drift * step.dt**0.5
+        corrected = step.scheme == "heun"
         if sde.field is not None:
-            return HeunStep(UserSlope(sde.field, sde.start, self.unit[:, None], dt), step.scheme == "heun"), plain
+            jumps = np.array(sde.jumps) / dt if sde.jumps and corrected else None
+            return HeunStep(UserSlope(sde.field, sde.start, self.unit[:, None], dt), None, jumps, corrected), plain
+        pushes = Pushes(flow, step.dt)
         if step.sparse and step.scheme != "reversible":
-            slope = LinearSlope(matrices.as_sparse(flow.sparse * step.dt), push[..., None])
-            return HeunStep(slope, step.scheme == "heun"), plain
+            slope = LinearSlope(matrices.as_sparse(flow.sparse * step.dt))
+            return HeunStep(slope, Piecewise(pushes.edges, pushes.averaged()), None, corrected), plain
         if step.sparse:
-            return self._linear(matrices.from_polynomials(flow, step.dt, min(step.tolerance, 0.01)), push)
+            return self._linear(matrices.from_polynomials(flow, step.dt, min(step.tolerance, 0.01)), pushes)
         form = {"reversible": matrices.from_spectrum, "euler": matrices.from_euler}
-        return self._linear(form.get(step.scheme, matrices.from_conditioning)(flow, step.dt), push)
+        return self._linear(form.get(step.scheme, matrices.from_conditioning)(flow, step.dt), pushes)
 
-    def _linear(self, step: matrices.StepMatrices, push: Values) -> tuple[Dynamics, Bridge | None]:
+    def _linear(self, step: matrices.StepMatrices, pushes: Pushes) -> tuple[Dynamics, Bridge | None]:
         varies = changes_paths(self.model.variability)
 
         def operator(matrix: Any) -> Any:
             return None if matrix is None else matrices.as_operator(matrix, self.flow.size + self.extra)
 
-        def constant(matrix: Any) -> Values:
-            return self._padded(dot(matrix, push))[..., None]
+        def piecewise(values: Values) -> Piecewise:
+            return Piecewise(pushes.edges, self._padded(values, axis=1))
 
-        bend = bridge = None
+        push, bend, bridge = pushes.averaged(), None, None
         if step.even is not None:
-            per_drift = operator(step.drift_sag) if varies else None
-            bend = Bend(operator(step.even), operator(step.odd), constant(step.drift_sag), per_drift)
+            push, sag = pushes.exact(step.integral, step.drift_sag, step.even, step.odd)
+            bend = Bend(
+                operator(step.even), operator(step.odd), piecewise(sag), operator(step.drift_sag) if varies else None
+            )
             bridge = self._bridge(step.variance, step.pull)
-        per_drift = operator(step.integral) if varies else None
-        return LinearStep(operator(step.decay), constant(step.integral), operator(step.mix), per_drift, bend), bridge
+        parts = (operator(step.decay), piecewise(push), operator(step.mix), operator(step.integral) if varies else None)
+        return LinearStep(*parts, bend, self.flow.may_grow), bridge
 
     def _bridge(self, variance: Values, pull: Values) -> Bridge:
         variance, pull = variance[: self.nodes], pull[: self.nodes]
@@ -155,12 +168,12 @@ class Assembly:
         start, unit = self.sde.start[: self.nodes], self.unit[: self.nodes, None]
         offsets = self._padded(start / unit)[..., None]
         if thresholds is None:
-            return Deadline(np.asarray(self.step.horizon, float), offsets)  # pyright: ignore[reportArgumentType]
+            return Deadline(_scalar(self.step.horizon), offsets)
         origin = np.zeros((self.nodes, 1)) if self.sde.is_race else start
         if thresholds.moving is None:
             levels = FixedLevels(self._padded((thresholds.initial[..., None] - origin) / unit, axis=2))
         else:
-            levels = MovingLevels(thresholds.moving, origin, unit, np.asarray(self.step.dt))  # pyright: ignore
+            levels = MovingLevels(thresholds.moving, origin, unit, _scalar(self.step.dt))
         return Race(levels, bridge, offsets) if self.sde.is_race else TwoSided(levels, bridge)
 
     def _variation(self) -> Variation | None:
@@ -170,6 +183,10 @@ class Assembly:
         sizes = (variability.drift_sd * self.step.dt / self.unit, variability.start_range / self.unit)
         drift_sd, start_range = (self._column(size)[..., None] for size in sizes)
         return Variation(drift_sd, start_range, variability.shared_drift)
+
+
+def _scalar(value: Values) -> Values:
+    return namespace(value).asarray(value, float)
 
 
 def _total(values: Values, component: np.ndarray) -> Values:

@@ -154,8 +154,24 @@ class Plan:
 
     @cached_property
     def step(self) -> Step:
-        options = (self.accuracy, bool(self.groups), not self.smooth)
+        levels = len(self.posterior)
+        # Timing decisions rules out the ladder, so there it must gain more.
+        timing = 2.0 * (levels / (3 + levels / 8) if self._may_climb else 1)
+        options = (self.accuracy, bool(self.groups), None if self.smooth else 1.0 if self.groups else timing)
         return choose_step(self.survey, self.posterior, self.conserved, *options)
+
+    @property
+    def _may_climb(self) -> bool:
+        """Whether the thresholds can be a ladder, whose peaks assume paths that are rough at every node."""
+        levels, survey = self.thresholds, self.survey
+        plain = self.sde.is_linear and not (self.sde.is_race or levels.moving or self.accuracy.euler)
+        rough = (survey.stiffness <= 3 * survey.rate).all()
+        return bool(plain and rough and len(levels.symmetric) in _LADDER and levels.symmetric.all())
+
+    @property
+    def is_checked(self) -> bool:
+        """Whether the step's bias is only an estimate, for a run at half the step to test."""
+        return self.sde.field is not None and not self.accuracy.euler
 
     @property
     def columns_correct(self) -> np.ndarray:
@@ -173,29 +189,39 @@ class Plan:
         return max(self.step.mean_steps, 1) * self.sde.drift.size
 
     def work(
-        self, key: Any, *, every_trial: bool = False, size: int | None = None, posterior: np.ndarray | None = None
+        self,
+        key: Any,
+        *,
+        every_trial: bool = False,
+        size: int | None = None,
+        posterior: np.ndarray | None = None,
+        halved: bool = False,
     ) -> Work:
         """With `every_trial`, times are continuous and nothing is kept for the estimators."""
-        assembly = Assembly(self.model, self.sde, self.flow, self.step, size)
-        conserved = None if every_trial else self.conserved
+        step = self.step
+        if halved:
+            horizon = min(2 * step.horizon, _limits.HORIZON)
+            step = step._replace(dt=step.dt / 2, horizon=horizon, mean_steps=2 * step.mean_steps)
+        assembly = Assembly(self.model, self.sde, self.flow, step, size)
+        conserved, checked = None if every_trial else self.conserved, self.is_checked and not every_trial
         timed = (
-            every_trial or bool(self.groups) or self.step.timed or self.step.scheme == "exchange"
+            every_trial or bool(self.groups) or step.timed or step.scheme == "exchange"
         ) and not self.accuracy.euler
         posterior = self.posterior if posterior is None else posterior
         readout = assembly.readout(conserved, self.correct, posterior, tuple(self.groups.values()))
-        levels = self.thresholds
-        job = assembly_job(assembly, levels, key, FirstPassage(assembly.pool(conserved), timed, not self.sde.is_race))
-        plain = self.step.scheme in ("reversible", "general") and not (self.sde.is_race or timed or levels.moving)
-        if plain and len(levels.symmetric) in _LADDER and levels.symmetric.all():
-            job = assembly.with_ladder(job, levels)
-        return assembly_work(assembly, job, readout, decisions if every_trial else summarize)._replace(
-            tiled=self.repeated
-        )
+        recorder = FirstPassage(assembly.pool(conserved), timed, not self.sde.is_race)
+        job = assembly_job(assembly, self.thresholds, key, recorder, halved if checked else None)
+        if self._may_climb and step.scheme != "heun" and not timed:
+            job = assembly.with_ladder(job, self.thresholds)
+        work = assembly_work(assembly, job, readout, decisions if every_trial else summarize)
+        return work._replace(tiled=self.repeated or checked)
 
 
-def assembly_job(assembly: Assembly, thresholds: Thresholds | None, key: Any, recorder: FirstPassage) -> Job:
+def assembly_job(
+    assembly: Assembly, thresholds: Thresholds | None, key: Any, recorder: FirstPassage, halved: bool | None = None
+) -> Job:
     empty: Any = (np.zeros((), np.uint32), np.zeros((), np.int32))
-    return Job(assembly.process(thresholds, key_words(key)), recorder, *empty)
+    return Job(assembly.process(thresholds, key_words(key), halved), recorder, *empty)
 
 
 def assembly_work(assembly: Assembly, job: Job, readout: Readout, read: Callable[..., Any]) -> Work:

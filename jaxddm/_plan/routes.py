@@ -35,6 +35,9 @@ class Route(NamedTuple):
     """Trials enough to tell how many more a target needs."""
     horizon: float | None
     """The time at which trials are cut off, if only a trial run can tell that they end before it."""
+    method: Literal["exact", "heun", "euler"] = "exact"
+    halved: Runs | None = None
+    """The plain trials at half the step, if `tolerance` is only an estimate."""
 
 
 def check_route(route: object) -> RouteName | None:
@@ -69,7 +72,7 @@ def cheaper_route(plan: Plan) -> RouteName:
         return "joint"
     if len(plan.asked) < survey.nodes and survey.nodes > _SMALL:
         return "per-node"
-    rates = np.maximum(survey.stiffness / 1.5, (3 / survey.distance.sum(0) * 2) ** 2)
+    rates = np.maximum(survey.rate / 1.5, (6 / survey.distance.sum(0)) ** 2)
     tests = min(len(rates), 3 + len(rates) / 8)
     entries = plan.flow.sparse.nnz if prefers_sparse(plan.sde) else 0
     # Joint trials last until their slowest node decides.
@@ -115,4 +118,8 @@ def _joint(plan: Plan, key: np.ndarray, size: int | None) -> Route:
     posterior = np.pad((plan.posterior & ~rare)[:, plan.asked], [(0, 0), (0, rules)])
     horizon = step.horizon * step.dt if step.may_not_end else None
     tolerance = max(step.tolerance, lone.tolerance)
-    return Route("joint", plain, lone.tilted, posterior, lone.log_bound, tolerance, 4_096, horizon)
+    method, halved = step.scheme if step.scheme in ("heun", "euler") else "exact", None
+    if plan.is_checked:
+        halved = Runs(posterior.shape)
+        halved.add_joint(plan.work(key, halved=True), columns)
+    return Route("joint", plain, lone.tilted, posterior, lone.log_bound, tolerance, 4_096, horizon, method, halved)

@@ -9,8 +9,8 @@ from .. import _limits
 from .._models.base import SDE, Conserved
 from .._models.flow import Flow
 from . import law as laws
-from .bias import Features, Scales, Scheme, longest_step, step_bias
-from .survey import Survey, is_rare
+from .bias import Features, Scales, Scheme, longest_step, on_list, prefers_timing, step_bias
+from .survey import Survey, is_rare, lasting, light_step
 
 
 class Accuracy(NamedTuple):
@@ -54,7 +54,7 @@ def scheme_for(sde: SDE, flow: Flow, sparse: bool, euler: bool) -> Scheme:
         return "exchange"
     if euler:
         return "euler"
-    if sde.field is not None or (sparse and not flow.is_reversible):
+    if sde.field is not None or (sparse and (flow.may_grow or not flow.is_reversible)):
         return "heun"
     return "reversible" if flow.is_reversible else "general"
 
@@ -65,8 +65,12 @@ def choose_step(
     conserved: Conserved | None,
     accuracy: Accuracy,
     grouped: bool = False,
-    can_time: bool = False,
+    timing: float | None = None,
 ) -> Step:
+    """Decisions are timed inside their step if that allows one `timing` times as long.
+
+    With None they are at mid-step, and only the mean time of them all need be right.
+    """
     sde, flow, limit = survey.sde, survey.flow, survey.limit
     sparse = prefers_sparse(sde)
     scheme = scheme_for(sde, flow, sparse, accuracy.euler)
@@ -80,11 +84,32 @@ def choose_step(
         # An error rate that these paths will not see need not be accurate.
         visible = ~is_rare(passage, posterior, pooled, 0.0) | (passage.log_error > -25) | (survey.drift_sd > 0)
         scales = survey.scales(passage, visible)
-        timed = can_time and not accuracy.euler and bool(needs_timing(scales).any())
-        features = Features(scheme, max(sde.drift.shape[1] - 1, 1), survey.moving, grouped, limit, timed)
-        dt = accuracy.dt or longest_step(scales, features, accuracy.tolerance, survey.earliest, each=False)
+        if timing is None:
+            scales = scales.at_side(scales.nearest.argmin(0), scales.time)
+
+        def features(timed: bool) -> Features:
+            return Features(scheme, max(sde.drift.shape[1] - 1, 1), survey.moving, grouped, limit, timed)
+
+        def longest(timed: bool) -> np.ndarray:
+            share = 1 if survey.course is None else 0.5
+            return longest_step(scales, features(timed), share * accuracy.tolerance, survey.earliest, each=False)
+
+        def course_bias(dt: float) -> float:
+            if survey.course is None:
+                return 0.0
+            slowest = min(np.where(np.isfinite(lasting(passage)), lasting(passage), scales.time).max(), limit)
+            return float(scales.slope.max()) * survey.course.displacement(dt, sde.jumps * (scheme == "heun"), slowest)
+
+        timed = timing is not None and not accuracy.euler and bool(sde.jumps or prefers_timing(longest, timing))
+        dt = accuracy.dt or longest(timed)
+        if accuracy.dt is None and timing is None:
+            dt = min(dt, on_list(light_step(passage, posterior, pooled)))
         dt = float(dividing(limit, dt))
-        tolerance = accuracy.tolerance if accuracy.dt is None else float(step_bias(dt, scales, features).max())
+        while accuracy.dt is None and (excess := 2 * course_bias(dt) / accuracy.tolerance) > 1:
+            dt = float(dividing(limit, on_list(dt / min(excess**0.5, 16))))
+        tolerance = accuracy.tolerance
+        if accuracy.dt is not None:
+            tolerance = float(step_bias(dt, scales, features(timed)).max()) + course_bias(dt)
         rare = is_rare(passage, posterior, pooled, dt)
 
         times = mean_times(passage, scales)
@@ -104,17 +129,13 @@ def choose_step(
     if mean_steps > _limits.MEAN_STEPS:
         level, node = np.unravel_index(times.argmax(), times.shape)
         raise out_of_reach(survey, int(level), int(node), mean_steps, dt)
+    tolerance = max(tolerance, _limits.FINEST_BIAS)
     return Step(dt, tolerance, scheme, sparse, round(horizon), mean_steps, may_not_end, timed, rare)
-
-
-def needs_timing(scales: Scales) -> np.ndarray:
-    """From a start beside a threshold, mid-step timing would need steps far too short for the slow trials."""
-    return scales.nearest < scales.width / 12
 
 
 def mean_times(passage: laws.Passage, scales: Scales) -> np.ndarray:
     """A start near one threshold makes most trials short; the mean is then set by the rest."""
-    return np.maximum(passage.time, passage.tail * np.minimum(2 * scales.nearest / scales.width, 1))
+    return np.maximum(passage.time, passage.tail * np.minimum(2 * scales.nearest.min(0) / scales.width, 1))
 
 
 def dividing(limit: float, dt: float | np.ndarray) -> np.ndarray:
@@ -140,4 +161,5 @@ def out_of_reach(survey: Survey, level: int, node: int, steps: float, dt: float)
         f"The threshold {survey.thresholds.initial[0, level, node]:g} is out of practical reach at node "
         f"{survey.model.nodes[node]!r}: a trial would take {needed} steps of {dt:.3g}, past the limit of "
         f"{_limits.MEAN_STEPS:.0e}. Lower the threshold, the leak or the heaviest weights, or pass a shorter max_time=."
+        + (" If the drift jumps in time, say when with jumps=." if survey.course else "")
     )

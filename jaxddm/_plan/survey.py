@@ -1,19 +1,21 @@
 """A model's own scales, in units of each node's noise, from which steps and estimators are chosen."""
 
 import math
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
+from .._inputs import Values
 from .._models.base import SDE, Conserved, Model, spread
-from .._models.custom import linearize
 from .._models.flow import Flow
-from .._models.thresholds import Thresholds, distances, start_scatter
+from .._models.thresholds import Moving, Thresholds, distances, start_scatter
 from . import law as laws
 from .bias import Scales
+from .probe import Probe, probe
 
 # Below this rate, tilted paths give an error rate for less work than counting does.
 _RARE = 0.02
@@ -23,54 +25,90 @@ _LIGHT_TAILS = 2.5
 Index = np.ndarray | slice
 
 
+class Readings(NamedTuple):
+    """What planning needs of the user's functions, up to a finite time limit."""
+
+    levels: Values | None
+    probe: Probe | None
+
+
+def _table_times(limit: float) -> np.ndarray:
+    return limit * 2.0 ** (np.arange(-320, 1) / 8)
+
+
+def take_readings(model: Model, sde: SDE, thresholds: Thresholds, limit: float) -> Readings:
+    moving, distance = thresholds.moving, None if sde.field is None else distances(model, sde, thresholds.initial)
+    return Readings(
+        None if moving is None else jax.vmap(moving)(jnp.asarray(_table_times(limit), jnp.float32)),
+        None if distance is None else probe(sde, distance.max(1), limit),
+    )
+
+
 class Survey:
-    """Arrays are [thresholds, nodes], unless a method is given one `level` and some `nodes`."""
+    """Arrays are [thresholds, nodes], unless a method is given one `level` and some `nodes`.
+
+    Given the `readings` of the user's functions, it does not call JAX.
+    """
 
     def __init__(
-        self, model: Model, sde: SDE, flow: Flow, thresholds: Thresholds, correct: np.ndarray, max_time: float | None
+        self,
+        model: Model,
+        sde: SDE,
+        flow: Flow,
+        thresholds: Thresholds,
+        correct: np.ndarray,
+        max_time: float | None,
+        readings: Readings | None = None,
     ) -> None:
-        self.model, self.sde, self.flow, self.thresholds = model, sde, flow, thresholds
+        self.model, self.sde, self.thresholds = model, sde, thresholds
         self.correct, self.limit, self.nodes = correct, max_time or math.inf, len(model.nodes)
         self.noise = sde.noise[: self.nodes]
         self.distance = distances(model, sde, thresholds.initial) / self.noise
         drift_sd = 0.0 if model.variability is None else model.variability.drift_sd
         self.drift_sd = spread(drift_sd, self.nodes) / self.noise
-        drift = flow.drift[: self.nodes]
-        self.drift = (np.ptp(drift, axis=1) if sde.is_race else np.abs(drift[:, 0])) + 2 * self.drift_sd
-        self.stiffness = flow.stiffness[: self.nodes] if sde.field is None else self._field_stiffness()
-        self.acceleration = np.abs(flow.sparse @ flow.drift)[: self.nodes].max(1)
         self.scatter = start_scatter(model, sde) / self.noise
+        self.stiffness, self.rate, self.course = flow.stiffness[: self.nodes], flow.rate[: self.nodes], None
+        self._table = readings and readings.levels
+        if sde.field is not None:
+            with jax.ensure_compile_time_eval():
+                found = readings.probe if readings else probe(sde, self.distance.max(1) * self.noise, self.limit)
+            stiffness, rate, self.course = jax.tree.map(lambda leaf: np.asarray(leaf, float), found)
+            self.stiffness, self.rate = np.maximum(stiffness, self.stiffness), np.maximum(rate, self.rate)
+        if self.course is not None:
+            flow = Flow(sde._replace(drifts=sde.drift + self.course.means[..., None], starts=self.course.starts))
+        self.flow = flow
+        self._drifts, self._changes = (self._sizes(each) for each in (flow.drifts, flow.changes))
+        self._accelerations = np.array([np.abs(flow.sparse @ each)[: self.nodes].max(1) for each in flow.drifts])
         nearest = self.distance.min((0, 1))
-        rates = (1 / nearest**2, self.drift / nearest, self.stiffness, [1 / self.limit])
+        driven = np.minimum((self._drifts + 2 * self.drift_sd) / nearest, 1 / flow.starts[:, None])
+        rates = ((self.noise.max() / self.noise / nearest) ** 2, driven, self.rate, [1 / self.limit])
         self.earliest = 1 / (64 * max(np.max(rate) for rate in rates))
+
+    def _sizes(self, drifts: np.ndarray) -> np.ndarray:
+        """[sections, nodes]"""
+        return np.ptp(drifts[:, : self.nodes], axis=2) if self.sde.is_race else np.abs(drifts[:, : self.nodes, 0])
 
     @property
     def moving(self) -> Literal["no", "smoothly", "anyhow"]:
         moving = self.thresholds.moving
         return "no" if moving is None else "smoothly" if moving.is_smooth else "anyhow"
 
-    def _field_stiffness(self) -> np.ndarray:
-        """The longest that each row of the Jacobian is: at the start, at both thresholds, or at some points between."""
-        field, (upper, lower) = self.sde.field, self.distance.max(1)
-        assert field is not None
-        rng, squares = np.random.default_rng(0), []
-        for offset in (upper, -lower, *rng.uniform(-lower, upper, (8, self.nodes))):
-            x = self.sde.start[:, 0] + self.noise * offset
-            time = rng.uniform(0, float((upper * lower).max()))
-            jacobian = np.asarray(linearize(field, jnp.asarray(x, jnp.float32), jnp.float32(time))[1], float)
-            squares.append(((jacobian * self.noise / self.noise[:, None]) ** 2).sum(1))
-        return np.maximum(np.sqrt(np.nan_to_num(squares, posinf=0).max(0)), self.flow.stiffness)
-
     def _check_levels(self, missing: np.ndarray | np.bool_, times: np.ndarray) -> None:
         when = np.broadcast_to(times, missing.shape)[missing].min(initial=np.inf)
         if when < min(self.limit, 100 * self.distance.max() ** 2):
             raise ValueError(f"The threshold is NaN at time {when:.3g}. Make it a number at every time.")
 
+    def _levels_at(self, moving: Moving, times: np.ndarray) -> np.ndarray:
+        if self._table is not None:
+            knots = _table_times(self.limit)
+            return make_interp_spline(knots, self._table, k=1, check_finite=False)(np.clip(times, knots[0], knots[-1]))
+        with jax.ensure_compile_time_eval():
+            return np.asarray(jax.vmap(moving)(jnp.asarray(times, jnp.float32)), float)
+
     def passage(self, law: laws.Law) -> laws.Passage:
         distance = self.distance[:, :, None]
         if self.thresholds.moving is not None:
-            with jax.ensure_compile_time_eval():
-                levels = np.asarray(jax.vmap(self.thresholds.moving)(jnp.asarray(law.times, jnp.float32)), float)
+            levels = self._levels_at(self.thresholds.moving, law.times)
             self._check_levels(np.isnan(levels).any((1, 2, 3)), law.times)
             distance = np.stack([distances(self.model, self.sde, level) for level in levels], 2) / self.noise
         each = [laws.passage(law, distance[:, index], self.correct, self.limit) for index in range(distance.shape[1])]
@@ -90,13 +128,36 @@ class Survey:
     ) -> Scales:
         """`errors` is where the step must serve the error rate, as well as the time."""
         slope = np.maximum(passage.time_slope, np.where(errors, np.nan_to_num(passage.error_slope), 0))
-        ranked = np.sort(self.distance[:, level][..., nodes], axis=0)
-        nearest, width = ranked[0] - 0.8 * self.scatter[nodes], ranked[0] + ranked[1]
         time = np.minimum(passage.time, min(self.limit, self.earliest * 2.0**38))
+        felt = np.moveaxis(self.flow.starts < np.minimum(4 * lasting(passage), self.limit)[..., None], -1, 0)
+
+        def while_felt(values: np.ndarray) -> np.ndarray:
+            return np.moveaxis(np.moveaxis(felt, 0, -2) * values[:, nodes], -2, 0)
+
+        changes = while_felt(self._changes)[1:] * (self.sde.field is None)
         # The lead in a race is a difference, with √2 times the noise.
-        unit = np.sqrt(2) if self.sde.is_race else 1.0
-        lengths = (nearest / unit, width / unit, self.drift[nodes] / unit)
-        return Scales(slope * unit, time, *lengths, self.stiffness[nodes], self.acceleration[nodes])
+        own = np.sqrt(2) if self.sde.is_race else 1.0
+        unit = own * np.sqrt(np.clip(passage.variance / passage.moment, 1, (self.noise.max() / self.noise[nodes]) ** 2))
+        sides = self.distance[:, level][..., nodes]
+        sides = (np.sort(sides, axis=0)[:2] if self.sde.is_race else sides) / unit
+        width, scatter = sides.sum(0), self.scatter[nodes] / unit
+        drift = (while_felt(self._drifts).max(0) + 2 * self.drift_sd[nodes]) / unit
+        usual = sides - 0.8 * scatter
+        side_time = np.minimum(time * usual / usual.min(0), usual / np.maximum(drift, 3 / (2 * width - usual)))
+        return Scales(
+            slope=slope * own,
+            time=time,
+            stiffness=self.stiffness[nodes],
+            rate=self.rate[nodes],
+            acceleration=while_felt(self._accelerations).max(0),
+            jumps=changes.sum(0) / own,
+            nearest=sides - scatter,
+            side_time=np.minimum(side_time, self.limit),
+            width=width,
+            closing=passage.closing / unit,
+            drift=drift,
+            jump=changes.max(0, initial=0) / unit,
+        )
 
     def pooled(self, conserved: Conserved | None) -> np.ndarray:
         """The drift of the evidence that each node's component pools, and its variance in unit time."""
@@ -104,8 +165,19 @@ class Survey:
             return np.ones((2, self.nodes))
         weights, component = conserved.weights * self.sde.noise, conserved.component
         shared = weights if self.sde.correlation is None else self.sde.correlation @ weights
-        totals = [np.bincount(component, weights * each)[component] for each in (self.flow.drift[:, 0], shared)]
+        totals = [np.bincount(component, weights * each)[component] for each in (self.flow.drifts[0, :, 0], shared)]
         return np.array(totals)[:, : self.nodes] / [self.noise, self.noise**2]
+
+
+def lasting(passage: laws.Passage) -> np.ndarray:
+    """The time scale of the slowest trials, or of all if none are slow."""
+    return np.maximum(passage.time, passage.tail)
+
+
+def light_step(passage: laws.Passage, posterior: np.ndarray, pooled: np.ndarray) -> float:
+    """For a run that has only the posterior chance to go by: a step that adds little to its tails."""
+    drift, variance = pooled
+    return float(np.where(posterior & (passage.log_error > -80), variance / (2 * drift) ** 2, np.inf).min())
 
 
 def is_rare(passage: laws.Passage, posterior: np.ndarray, pooled: np.ndarray, dt: float | np.ndarray) -> np.ndarray:

@@ -11,12 +11,20 @@ from .._inputs import Nodes, list_nodes
 from .._plan.request import Plan
 from .._plan.routes import Route
 from .figures import FEW_ERRORS, Sums, figures_of
+from .halving import UNCHECKED, Halving
 from .result import Counts, Result
 
 
 def build_result(
-    plan: Plan, route: Route, sums: Sums, curve: bool, notes: tuple[str, ...] = (), partial: bool = False
+    plan: Plan,
+    route: Route,
+    sums: Sums,
+    curve: bool,
+    notes: tuple[str, ...] = (),
+    partial: bool = False,
+    halving: Halving | None = None,
 ) -> Result:
+    check, bias, disagreements = halving or (UNCHECKED if route.halved else Halving("", 0.0, ()))
     nodes, rules = tuple(plan.model.nodes[index] for index in plan.asked), tuple(plan.groups)
     initial = plan.thresholds.initial
     threshold, lower = (np.moveaxis(initial, 0, -1), None) if plan.sde.is_race else initial
@@ -34,12 +42,13 @@ def build_result(
             correct=np.array(part.correct[0]),
             trials=int(max(figures["node_trials"].max(), figures["error_trials"].max())),
             dt=float(part.dt.max()),
-            tolerance=route.tolerance,
-            method="euler" if plan.accuracy.euler else "exact",
+            tolerance=max(route.tolerance, bias),
+            method=route.method,
             route=route.name,
             partial=partial,
             warnings=(),
             _counts=Counts(*map(pick, counts)),
+            _check=check,
         )
 
     def levels(take: Any) -> dict[str, Any]:
@@ -50,7 +59,8 @@ def build_result(
         means = levels(lambda values: np.repeat(values.mean(1, keepdims=True), len(rules), 1))
         group = result(slice(len(nodes), None), nodes=rules, group=None, **means)
     whole = result(slice(len(nodes)), nodes=nodes, group=group, **levels(lambda values: values[:, plan.asked]))
-    doubts = [*notes, *undecided_doubts(plan, nodes, whole.undecided, route.horizon), *_error_doubts(whole, "node")]
+    doubts = [*notes, *disagreements, *undecided_doubts(plan, nodes, whole.undecided, route.horizon)]
+    doubts += _error_doubts(whole, "node")
     doubts += [] if group is None else _error_doubts(group, "group rule")
     return replace(whole, warnings=tuple(doubts))
 

@@ -56,6 +56,8 @@ def figures_of(sums: Sums, is_race: bool) -> tuple[Figures, Counts]:
         share, share_se = np.where(is_correct, 1 - rate[..., None], rate[..., None]), np.repeat(se[..., None], 2, -1)
     figures |= {name: np.where(tilted, aimed[name], figures[name]) for name in ("error_time", "error_time_se")}
     figures |= {
+        # One correct choice shows no spread.
+        "correct_time_se": np.where(weighted | (decided - errors > 1), figures["correct_time_se"], np.nan),
         "error_rate": rate,
         "error_rate_se": se,
         "choice_probability": share,

@@ -9,7 +9,7 @@ from scipy import special
 from .._inputs import Nodes, fraction
 from .bounds import Bounds, Interval
 from .labelled import Labelled, label_array
-from .table import Printable, Table, figure, label_text, rounded_up, with_error
+from .table import Printable, Table, correct_column, figure, label_text, rounded_up, with_error
 
 if TYPE_CHECKING:
     import xarray
@@ -67,6 +67,7 @@ class Result(Printable, Labelled):
         undecided: the share of trials without a decision.
         node_trials, node_dt: each node's own; `trials` and `dt` are the largest.
         error_trials: the trials behind each error rate, which for a rare one are trials of its own.
+        method: "exact" for steps that have the model's own law, or else "heun" or "euler".
         route: "joint" if the nodes were simulated together, and "per-node" if each was alone.
         partial: whether the run was interrupted.
         choices: (1, −1), or (1, ..., m) in a race: the last axis of `choice_probability`.
@@ -104,6 +105,8 @@ class Result(Printable, Labelled):
     group: "Result | None"
     warnings: tuple[str, ...]
     _counts: Counts
+    _check: str
+    """If `tolerance` is only an estimate, what halving the step showed."""
 
     @property
     def error_rate_upper(self) -> np.ndarray:
@@ -151,6 +154,7 @@ class Result(Printable, Labelled):
             coordinates["rule"] = label_array(self.group.nodes)
         settings = {name: getattr(self, name) for name in ("trials", "dt", "tolerance", "method", "route")}
         settings |= {"partial": int(self.partial), "warnings": "\n".join(self.warnings)}
+        settings |= {"step_check": self._check} if self._check else {}
         return xarray.Dataset(variables, coordinates, settings)
 
     def _columns(self, heading: str, undecided: str) -> dict[str, list[str]]:
@@ -162,6 +166,7 @@ class Result(Printable, Labelled):
         if self.error_rate.ndim == 2:
             per_node = self.threshold.reshape(self.error_rate.size, -1).mean(1)
             columns["threshold"] = list(map(figure, per_node))
+        columns |= correct_column(self.correct, self.choices, repeats)
         rates = zip(
             cells("error_rate"),
             self.error_rate.flat,
@@ -186,12 +191,13 @@ class Result(Printable, Labelled):
         def span(values: np.ndarray, form: str) -> str:
             return " to ".join(dict.fromkeys(format(value, form) for value in (values.min(), values.max())))
 
-        kind = "Euler" if self.method == "euler" else "exact"
+        kind = "" if self.method == "exact" else f"{self.method.title()} "
+        claim = "the step's bias is estimated at" if self._check else "the step may add a bias of"
         return (
-            f"{'PARTIAL: ' * self.partial}{span(self.node_trials, ',')} trials on the {self.route} route, {kind} steps "
+            f"{'PARTIAL: ' * self.partial}{span(self.node_trials, ',')} trials on the {self.route} route, {kind}steps "
             f"of {span(self.node_dt, '.3g')}. "
-            f"± is one standard error; the step may add a bias of up to {100 * self.tolerance:.2g}%."
-        )
+            f"± is one standard error; {claim} up to {rounded_up(round(100 * self.tolerance, 9))}%. {self._check}"
+        ).rstrip()
 
     def _tables(self) -> list[Table]:
         ranks = {"error rate": np.where(self.error_rate > 0, self.error_rate, self.error_rate_upper)}

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._inputs import Nodes
 from .labelled import Labelled, label_array
-from .table import Printable, Table, figure, label_text
+from .table import Printable, Table, correct_column, figure, label_text
 
 if TYPE_CHECKING:
     import xarray
@@ -55,6 +55,7 @@ class Samples(Printable, Labelled):
         ]
         return {
             heading: list(map(label_text, self.nodes)),
+            **correct_column(self.correct, self.choices),
             "errors": [f"{count:,}" for count in (decided & (self.choice != self.correct)).sum(0)],
             "undecided": [f"{count:,}" for count in (~decided).sum(0)],
             "median time": list(map(figure, medians)),

@@ -97,6 +97,13 @@ def label_text(label: Any) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(label))
 
 
+def correct_column(correct: np.ndarray, choices: tuple[int, ...], repeats: int = 1) -> dict[str, list[str]]:
+    """Left out if it is the upper choice at every node."""
+    if -1 not in choices:
+        return {"correct": list(map(str, correct)) * repeats}
+    return {} if (correct == 1).all() else {"correct": ["upper" if each > 0 else "lower" for each in correct] * repeats}
+
+
 def figure(value: float) -> str:
     return "-" if math.isnan(value) else f"{value:.4g}"
 

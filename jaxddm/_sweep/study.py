@@ -199,7 +199,9 @@ def _describe(value: Any) -> Any:
     if isinstance(value, Network):
         return _describe(value.weights)
     if isinstance(value, eqx.Module):
-        return {type(value).__name__: {name: _describe(each) for name, each in sorted(vars(value).items())}}
+        # An option that is not used is left out, so that adding one does not disown older folders.
+        fields = {name: _describe(each) for name, each in sorted(vars(value).items())}
+        return {type(value).__name__: {name: each for name, each in fields.items() if (name, each) != ("jumps", [])}}
     if hasattr(value, "func"):
         return _describe([value.func, value.args, value.keywords])
     if isinstance(value, type) or not hasattr(value, "__code__"):

@@ -35,7 +35,7 @@ def _solve(drift: float, leak: float, up: float, down: float) -> tuple[float, fl
 
 
 def _figures(drift: Any, leak: Any, threshold: Any, noise: Any, start: Any, lower: Any) -> Any:
-    leak = checked(leak, "leak", "non-negative")
+    leak = checked(leak, "leak")
     at_start = checked(drift, "drift") - leak * checked(start, "start")
     at_start, up, down = in_noise_units(at_start, threshold, noise, start, lower)
     return np.vectorize(_solve, otypes="ddd")(at_start, leak, up, down)

@@ -14,6 +14,7 @@ from .._inputs import Nodes, checked, count, per_node
 from .._models.base import Model, spread
 from .._models.coupled import CoupledDDM
 from .._models.reduced import ReducedDDM
+from .._models.schedule import require_constant
 from .._results.table import Printable, Table, figure, label_text
 from ._ddm import ddm_decision_time, ddm_error_rate
 from ._passage import Bounds, uniform_bound
@@ -59,6 +60,7 @@ class _Centre:
             raise ValueError(
                 f"The paper's rules are for a CoupledDDM or a ReducedDDM, not a {type(model).__name__}. Pass one."
             )
+        require_constant(model.drift, "The paper's approximation")
         if np.any(model.start):
             raise ValueError("The paper's rules assume that every node starts at 0. Leave out start=.")
         self.nodes, self.delay = model.nodes, model.non_decision

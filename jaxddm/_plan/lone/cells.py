@@ -26,14 +26,15 @@ class Laws:
         flow, model = survey.flow, survey.model
         self.survey, self.tolerance = survey, tolerance
         self.lags, self.grid = laws.time_grid(survey.earliest), Grid(2.0 ** np.floor(np.log2(8 * survey.earliest)))
-        far, drift = survey.distance.max(), abs(flow.drift.mean())
-        slowest = 0.3 / min(survey.limit, far**2 * flow.size, far / max(drift, 1e-300))
-        close = np.full(flow.size, tolerance / 300 * survey.distance.min())
+        distance, loudest = survey.distance * survey.noise, survey.noise.max()
+        far, drift = distance.max(), np.abs((flow.drifts[..., 0] * flow.noise).mean(1)).min()
+        slowest = 0.3 / min(survey.limit, (far / loudest) ** 2 * flow.size, far / max(drift, 1e-300) + flow.starts[-1])
+        close = tolerance / 300 * distance.min() / flow.noise
         self.means = Means(flow, self.grid, slowest, close)
         self.reducer: Reducer = (
             Spectral(flow, self.lags)
             if has_independent_modes(survey)
-            else Projected(model, flow, survey.sde.noise, self.grid, self.lags, slowest)
+            else Projected(model, flow, self.grid, self.lags, slowest)
         )
 
     def cells(self, nodes: np.ndarray, wanted: np.ndarray) -> Iterator["Cells"]:
@@ -80,7 +81,10 @@ class Cells:
         if survey.drift_sd.any():
             # Some trials' drifts are near zero, and they take the longest.
             self.slowest = np.clip(np.maximum(*passage(0 * mean)[:2]), self.slowest, 100 * self.slowest)
-        self.end = np.minimum(_CHECKED * self.slowest, min(survey.limit, lags[-1]))
+        # Evidence that has spread so far past the thresholds has left no trial undecided.
+        escaped = ~(variance < 1e10 * distance.max((0, 1))[:, None] ** 2) & survey.flow.may_grow
+        self.limit = np.minimum(np.where(escaped, lags, np.inf).min(1), survey.limit)
+        self.end = np.minimum(_CHECKED * self.slowest, np.minimum(self.limit, lags[-1]))
         self._count = int(np.searchsorted(lags, self.end.max())) + 1
         self._mean_error = shared.means.error(nodes, self.end)
         self._errors = cache(lambda order: self.family.error(order, self._count))

@@ -1,5 +1,8 @@
 """Each node's mean evidence. Drifts and starts enter nothing else."""
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._models.flow import Flow, relaxed
@@ -8,21 +11,40 @@ from .krylov import Krylov
 from .spectral import MOST_FACTORIZED
 
 
+class _Section(NamedTuple):
+    """While one drift holds, the mean is level + left @ right, over the grid's times since it began."""
+
+    level: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    gap: np.ndarray | None
+    """In place of `right`, it gives the error."""
+
+
 class Means:
     """slope·t if `straight`, and otherwise a table over the grid, held as a product and formed when needed."""
 
     def __init__(self, flow: Flow, grid: Grid, slowest: float, tolerance: np.ndarray) -> None:
         """`tolerance` is the error that each state's mean may have."""
-        self.grid, self.starts = grid, np.zeros(1)
-        drift = flow.drift[:, 0]
-        self.straight = bool(np.abs(flow.sparse @ drift).max() <= 1e-13 * flow.fastest_bound * np.abs(drift).max())
-        self.slope = drift * self.straight
-        if not self.straight:
-            self._sections = [_section(flow, grid, drift, slowest, tolerance)]
+        self.flow, self.grid, self.slowest, self.tolerance, self.starts = flow, grid, slowest, tolerance, flow.starts
+        self.lengths, drifts = np.diff(self.starts, append=np.inf), flow.drifts[..., 0]
+        self.straight = len(drifts) == 1 and self._is_mode(drifts[0], 0.0)
+        self.slope, self._sections, level = drifts[0] * self.straight, [], np.zeros(flow.size)
+        for drift, length in () if self.straight else zip(drifts, self.lengths, strict=True):
+            self._sections.append(section := _Section(level, *self._response(drift - flow.sparse @ level)))
+            level = level + section.left @ grid.read(section.right, np.array([[length]]))[:, 0]
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        """Rising, and close enough that the mean is plain between each two."""
+        times = self.grid.times
+        return np.concatenate(
+            [start + times[times < length] for start, length in zip(self.starts, self.lengths, strict=True)]
+        )
 
     def table(self, nodes: np.ndarray) -> np.ndarray:
         """[nodes, sections, points]"""
-        values = np.stack([left[nodes] @ right for left, right, _ in self._sections], 1)
+        values = np.stack([each.level[nodes, None] + each.left[nodes] @ each.right for each in self._sections], 1)
         return np.clip(np.nan_to_num(values, nan=1e30), -1e30, 1e30)
 
     def at(self, nodes: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -33,37 +55,39 @@ class Means:
 
     def error(self, nodes: np.ndarray, end: np.ndarray) -> np.ndarray:
         """An estimate of the largest, up to each node's `end`."""
-        if self.straight:
-            return np.zeros(len(nodes))
-        within = self.grid.times <= end[:, None]
-        gaps = [np.where(within, np.abs(left[nodes] @ gap), 0).max(1) for left, _, gap in self._sections]
-        return np.nan_to_num(np.sum(gaps, 0), nan=np.inf, posinf=np.inf)
+        total = np.zeros(len(nodes))
+        for each, start, length in zip(self._sections, self.starts, self.lengths, strict=False):
+            if each.gap is not None:
+                within = self.grid.times <= np.minimum(end - start, length)[:, None]
+                total += np.where(within, np.abs(each.left[nodes] @ each.gap), 0).max(1)
+        return np.nan_to_num(total, nan=np.inf, posinf=np.inf)
 
+    def _is_mode(self, drift: np.ndarray, rate: float) -> bool:
+        flow = self.flow
+        missed = np.abs((flow.sparse @ drift - rate * drift) * flow.noise).max()
+        return bool(missed <= 1e-13 * flow.fastest_bound * np.abs(drift * flow.noise).max())
 
-def _section(
-    flow: Flow, grid: Grid, drift: np.ndarray, slowest: float, tolerance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The response to a constant drift as left @ right, and what would give its error in place of `right`."""
-    size = np.linalg.norm(drift)
-    pulled = flow.sparse @ drift
-    rate = drift @ pulled / max(size**2, 1e-300)
-    if np.abs(pulled - rate * drift).max() <= 1e-13 * flow.fastest_bound * np.abs(drift).max():
-        right = relaxed(rate, grid.times)[None]
-        return drift[:, None], right, np.zeros_like(right)
-    if flow.is_reversible and flow.size <= MOST_FACTORIZED:
-        rates, modes = flow.spectrum
-        right = relaxed(rates[:, None], grid.times) * (modes.T @ drift)[:, None]
-        return modes, right, np.zeros_like(right)
-    krylov = Krylov(flow.sparse, slowest, flow.fastest_bound / 2, flow.leak.min())
-    checked = grid.times <= 8 / slowest
-    depth = 40
-    while True:
-        (basis,), (matrix,) = krylov.project(drift[None] / size, depth)
-        fine, coarse = (_integrated(grid, matrix, order) * size for order in (depth, depth * 3 // 4))
-        probes = (fine - coarse)[:, checked][:, ::16]
-        if depth == 160 or (np.abs(basis.T @ probes).max(1) <= tolerance).all():
-            return basis.T, fine, fine - coarse
-        depth *= 2
+    @cached_property
+    def _krylov(self) -> Krylov:
+        return Krylov(self.flow.plain, self.slowest, self.flow.fastest_bound / 2, self.flow.leak.min())
+
+    def _response(self, drift: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """To a constant drift."""
+        flow, grid, plain = self.flow, self.grid, drift * self.flow.noise
+        size = np.linalg.norm(plain)
+        if self._is_mode(drift, rate := plain @ (flow.plain @ plain) / max(size**2, 1e-300)):
+            return drift[:, None], np.minimum(relaxed(rate, grid.times), 1e100)[None], None
+        if flow.is_reversible and flow.size <= MOST_FACTORIZED:
+            rates, modes = flow.spectrum
+            return modes, np.minimum(relaxed(rates[:, None], grid.times), 1e100) * (modes.T @ drift)[:, None], None
+        checked, depth = grid.times <= 8 / self.slowest, 40
+        while True:
+            (basis,), (matrix,) = self._krylov.project(plain[None] / size, depth)
+            fine, coarse = (_integrated(grid, matrix, order) * size for order in (depth, depth * 3 // 4))
+            left, probes = basis.T / flow.noise[:, None], (fine - coarse)[:, checked][:, ::16]
+            if depth == 160 or (np.abs(left @ probes).max(1) <= self.tolerance).all():
+                return left, fine, fine - coarse
+            depth *= 2
 
 
 def _integrated(grid: Grid, matrix: np.ndarray, order: int) -> np.ndarray:

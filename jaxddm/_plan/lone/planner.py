@@ -2,15 +2,16 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from ... import _limits
 from ..._engine.noise import threefry
 from ..._inputs import list_nodes
-from ..bias import Features, Scales, longest_step, step_bias
+from ..bias import Features, Scales, longest_step, on_list, prefers_timing, step_bias
 from ..request import Plan
-from ..step import dividing, mean_times, needs_timing, out_of_reach
+from ..step import dividing, mean_times, out_of_reach
 from ..survey import is_rare
 from ..work import Runs
 from . import rare
@@ -38,7 +39,7 @@ class LonePlanner:
         shape = (len(plan.posterior), len(plan.asked) + len(plan.groups))
         self.plain, self.tilted = Runs(shape), Runs(shape)
         self.posterior, self.log_bound = np.zeros(shape, bool), np.full(shape, np.inf)
-        self.tolerance = plan.accuracy.tolerance if plan.accuracy.dt is None else 0.0
+        self.tolerance = max(plan.accuracy.tolerance if plan.accuracy.dt is None else 0.0, _limits.FINEST_BIAS)
         self._column = np.zeros(len(plan.model.nodes), int)
         self._column[plan.asked] = np.arange(len(plan.asked))
 
@@ -65,7 +66,7 @@ class LonePlanner:
     def _longest(self, scales: Scales, timed: bool | np.ndarray) -> np.ndarray:
         tolerance = (1 - _REDUCTION) * self.plan.accuracy.tolerance
         found = longest_step(scales, self._features(timed), tolerance, self.plan.survey.earliest, each=True)
-        return np.minimum(found, _MOST_BEND / scales.stiffness)
+        return np.minimum(found, _MOST_BEND / scales.rate)
 
     def _batches(self, cells: Cells, plain: bool) -> Iterator[Batch]:
         plan, passage, every = self.plan, cells.passage, np.ones(len(cells.nodes), bool)
@@ -82,7 +83,7 @@ class LonePlanner:
             given = plan.accuracy.dt
             return dividing(survey.limit, self._longest(scales(errors), timed) if given is None else every * given)
 
-        timed, aimed = needs_timing(scales(every)), every
+        timed, aimed = prefers_timing(partial(self._longest, scales(~every))), every
         if plain:
             aimed = is_rare(passage, posterior, pooled, step(~is_rare(passage, posterior, pooled, 0.0)))
             self._check_reach(cells, mean_times(passage, scales(~aimed)), step(~aimed))
@@ -92,7 +93,7 @@ class LonePlanner:
             unsettled[rows] = ~(bound < np.log(plan.negligible))
             self.log_bound[at[0], at[1][rows]] = np.where(unsettled[rows], np.inf, np.maximum(bound, -690))
         if unsettled.any():
-            batch = self._tilted(cells, unsettled, scales(every), self._longest(scales(~every), timed))
+            batch = self._tilted(cells, unsettled, scales(every), self._longest(scales(~every), True))
             unsettled[batch.rows] = False
             yield batch
         if not plain:
@@ -122,14 +123,14 @@ class LonePlanner:
         """Of the rows wanted, those that tilted paths can serve."""
         survey, accuracy = self.plan.survey, self.plan.accuracy
         orders, error = cells.fit(wanted, wanted)
-        rows, window = np.flatnonzero(wanted), rare.Window(*np.ones((3, len(wanted))))
+        rows, window = np.flatnonzero(wanted), rare.Window(*np.ones((4, len(wanted))))
         for field, values in zip(window, rare.window(cells, rows, cells.system(orders, rows)), strict=True):
             field[rows] = values
-        scales = scales._replace(
+        scales = scales.at_side(cells.correct > 0)._replace(
             slope=np.maximum(window.theta, scales.slope), time=np.minimum(window.end / 3, scales.time)
         )
-        dt = np.minimum(self._longest(scales, False), _TILT_RESOLUTION / window.theta**2)
-        dt = dividing(survey.limit, np.minimum(2.0 ** (np.floor(16 * np.log2(dt)) / 16), accuracy.dt or np.inf))
+        dt = np.minimum(self._longest(scales, False), _TILT_RESOLUTION / window.pace)
+        dt = dividing(survey.limit, np.minimum(on_list(dt), accuracy.dt or np.inf))
         most = _limits.HORIZON if survey.moving != "anyhow" else _limits.MEAN_STEPS / 20
         served = wanted & (error <= 4 * accuracy.tolerance) & (window.end / dt <= most)
         self._claim((step_bias(dt, scales, self._features(False)) + error)[served])

@@ -18,23 +18,22 @@ _UNIFORMS = 32
 class Projected(Reducer):
     depths = (28, 56, 112)
 
-    def __init__(
-        self, model: Model, flow: Flow, noise: np.ndarray, grid: Grid, lags: np.ndarray, slowest: float
-    ) -> None:
+    def __init__(self, model: Model, flow: Flow, grid: Grid, lags: np.ndarray, slowest: float) -> None:
         self.flow, self.grid, self.lags, self.variability = flow, grid, lags, model.variability
-        self.krylov = Krylov(flow.sparse.T.tocsr(), slowest, flow.fastest_bound / 2, flow.leak.min())
-        self.block, self.noise = int(np.clip(2**17 // flow.size, 1, 64)), noise
+        self.krylov = Krylov(flow.plain.T.tocsr(), slowest, flow.fastest_bound / 2, flow.leak.min())
+        self.block = int(np.clip(2**17 // flow.size, 1, 64))
 
     def law(self, nodes: np.ndarray, depth: int) -> "Projection":
         starts = np.zeros((len(nodes), self.flow.size))
         starts[np.arange(len(nodes)), nodes] = 1
         basis, matrix = self.krylov.project(starts, depth)
+        basis *= self.flow.noise / self.flow.noise[nodes, None, None]
         noise = (basis if self.flow.correlation is None else basis @ self.flow.correlation) @ basis.mT
         parts = Parts(matrix.mT, noise, 0 * noise, np.zeros((*noise.shape[:2], 0)), None, None)
         fourth = np.zeros((len(nodes), len(self.lags)))
         if self.variability is not None:
             drift_sd, ranges = (
-                spread(size, self.flow.size) / self.noise
+                spread(size, self.flow.size) / self.flow.noise
                 for size in (self.variability.drift_sd, self.variability.start_range)
             )
             if drift_sd.any() and self.variability.shared_drift:

@@ -16,11 +16,13 @@ from .systems import LAG_OCTAVES, Steps, System
 _LEFT_OUT = 1e-5
 _SUMMED_POINTS = 768
 _QUANTILES = 257
+# Further points, in steps from each change in the drift.
+_BESIDE = np.round(np.sinh(np.arange(-16, 17) / 2))
 
 
 def _lasting(cells: Cells, rows: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The grid's times, held at each node's `end`; the gap to the wrong threshold; and whether trials get so far."""
-    times = cells.laws.grid.times
+    times = cells.laws.means.times
     times = np.minimum(times[: np.searchsorted(times, end.max()) + 1], end[:, None])
     gap, width = cells.wrong_gap(rows, times)
     return times, gap, np.logical_and.accumulate(width > 0, 1)
@@ -31,10 +33,10 @@ def log_bound(cells: Cells, rows: np.ndarray, system: System, error: np.ndarray)
 
     It covers a thousand times the time scale of the slowest trials. `error` is that of the system's variances.
     """
-    times, gap, lasting = _lasting(cells, rows, np.minimum(32 * cells.end[rows], cells.laws.survey.limit))
+    times, gap, lasting = _lasting(cells, rows, np.minimum(32 * cells.end[rows], cells.limit[rows]))
     variance = system.total_variance(times) * (1.02 + 3 * error[:, None])
     gap, variance = np.minimum(gap[:, 1:], gap[:, :-1]), np.maximum(variance[:, 1:], variance[:, :-1])
-    length, roughness = np.diff(times), system.roughness[:, None]
+    length, roughness = np.diff(times), system.roughness(times[:, 1:])
     short = np.minimum(length, 1 / np.maximum((gap / variance) ** 2, roughness**2))
     # No path is expected to rise further in so short a time than a Brownian one would (Sudakov and Fernique).
     room = np.maximum(gap - 0.8 * (np.sqrt(short) + roughness * short), 0)
@@ -48,6 +50,8 @@ class Window(NamedTuple):
     end: np.ndarray
     theta: np.ndarray
     """The tilt's typical strength."""
+    pace: np.ndarray
+    """The rate at which its likelihood ratio changes."""
     fading: np.ndarray
 
 
@@ -71,14 +75,17 @@ def _log_share(system: System, gap: np.ndarray, times: np.ndarray, theta: np.nda
 
 
 def window(cells: Cells, rows: np.ndarray, system: System) -> Window:
-    times, gap, lasting = _lasting(cells, rows, np.minimum(4 * cells.end[rows], cells.laws.survey.limit))
+    times, gap, lasting = _lasting(cells, rows, np.minimum(4 * cells.end[rows], cells.limit[rows]))
     lengths, times, gap, fading = np.diff(times), times[:, 1:], gap[:, 1:], 0.5 / cells.slowest[rows]
     theta = _theta(system, gap, times)
     mass = np.where(lasting[:, :-1], _log_share(system, gap, times, theta, fading) + np.log(lengths), -np.inf)
     mass = np.exp(mass - mass.max(1, keepdims=True))
     mass /= mass.sum(1, keepdims=True)
-    last = np.minimum((np.cumsum(mass, 1) < 1 - _LEFT_OUT).sum(1) + 1, times.shape[1] - 1)
-    return Window(times[np.arange(len(rows)), last], np.sqrt((mass * theta**2).sum(1)), fading)
+    # Under growth, errors thin out as the square root of the aims.
+    left_out = _LEFT_OUT ** (1 + cells.laws.survey.flow.may_grow)
+    last = np.minimum((np.cumsum(mass, 1) < 1 - left_out).sum(1) + 1, times.shape[1] - 1)
+    square, smooth = (np.nansum(mass * theta * each, 1) for each in (theta, system.roughness(times)))
+    return Window(times[np.arange(len(rows)), last], np.sqrt(square), np.maximum(square, 2 * smooth), fading)
 
 
 def tilt(
@@ -92,15 +99,19 @@ def tilt(
 ) -> tuple[Tilt, np.ndarray]:
     """A stack of the engine's tilts, and the logarithm of the sum of each one's shares."""
     dt, horizon, lags = dt[:, None], horizon[:, None], unit_times(LAG_OCTAVES)
-    times = np.clip(lags, 0.5, 2 * horizon) * dt
-    log_theta = np.log(_theta(system, cells.wrong_gap(rows, times)[0], times))
+    starts = cells.laws.means.starts / dt
+    times = np.clip(starts[..., None] + lags, 0.5, 2 * horizon[..., None]).reshape(len(rows), -1) * dt
+    log_theta = np.nan_to_num(np.log(_theta(system, cells.wrong_gap(rows, times)[0], times)), nan=-80, neginf=-80)
     if cells.laws.survey.moving == "anyhow":
         # Beside a jump the table is out. Too weak a tilt wastes a few trials; too strong a one would waste them all.
         log_theta = minimum_filter1d(log_theta, 7, axis=1)
 
     index = np.arange(_SUMMED_POINTS + 1)
-    points = np.clip(np.maximum(index, np.round(horizon * (index / _SUMMED_POINTS) ** 2)), 1, horizon)
-    theta = np.exp(Grid(1.0).read(log_theta, points))
+    points = np.maximum(index, np.round(horizon * (index / _SUMMED_POINTS) ** 2))
+    beside = (np.round(starts[:, 1:, None]) + _BESIDE).reshape(len(rows), -1)
+    points = np.clip(np.sort(np.c_[points, beside], 1), 1, horizon)
+    section = np.array([np.searchsorted(own, at, "right") - 1 for own, at in zip(starts, points, strict=True)])
+    theta = np.exp(Grid(1.0).read(log_theta, points - np.take_along_axis(starts, section, 1), section))
     shares = _log_share(system, cells.wrong_gap(rows, points * dt)[0], points * dt, theta, fading) + np.log(dt)
     top = shares.max(1, keepdims=True)
     shares, counts = np.maximum(shares - top, -200), np.diff(points, prepend=0)
@@ -114,9 +125,10 @@ def tilt(
         for row, at in zip(totals, points, strict=True)
     ]
 
-    def curve(samples: np.ndarray) -> Curve:
-        return Curve(samples[:, None], np.ones(len(rows)), np.zeros((len(rows), 1)))  # pyright: ignore[reportArgumentType]
+    def curve(samples: np.ndarray, starts: np.ndarray) -> Curve:
+        return Curve(samples.reshape(*starts.shape, -1), np.ones(len(rows)), starts)  # pyright: ignore[reportArgumentType]
 
-    pull = system.tilt_speed(np.minimum(lags, horizon) * dt / 2)
-    arrays = (cells.correct[rows] * 1.0, np.array(quantiles), curve(log_theta + np.log(dt) / 2), fading * dt[:, 0])
-    return Tilt(*arrays, steps.output, steps.response, curve(pull)), top[:, 0] + np.log(totals[:, -1])  # pyright: ignore[reportArgumentType]
+    pull = curve(system.tilt_speed(np.minimum(lags, horizon) * dt / 2), starts[:, :1])
+    strength = curve(log_theta + np.log(dt) / 2, starts)
+    arrays = (cells.correct[rows] * 1.0, np.array(quantiles), strength, fading * dt[:, 0])
+    return Tilt(*arrays, steps.output, steps.response, pull), top[:, 0] + np.log(totals[:, -1])  # pyright: ignore[reportArgumentType]

@@ -31,7 +31,7 @@ class Spectral(Reducer):
 
     @cached_property
     def _relaxed(self) -> np.ndarray:
-        return relaxed(2 * self.flow.spectrum[0][:, None], self.lags)
+        return np.minimum(relaxed(2 * self.flow.spectrum[0][:, None], self.lags), 1e200)
 
     def law(self, nodes: np.ndarray, depth: int) -> "Measure":
         floor, share = self.floor[nodes], self.share[nodes]

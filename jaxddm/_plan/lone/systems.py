@@ -43,10 +43,9 @@ class System(ABC):
     def pooled_variance(self) -> np.ndarray:
         """For each unit of time, of a first mode that is the pooled evidence; 0 if there is none."""
 
-    @property
     @abstractmethod
-    def roughness(self) -> np.ndarray:
-        """Over a time δ, the evidence changes with a deviation of at most √δ + roughness·δ."""
+    def roughness(self, times: np.ndarray) -> np.ndarray:
+        """Until then, the evidence changes over a time δ with a deviation of at most √δ + roughness·δ."""
 
     @abstractmethod
     def noise_variance(self, times: np.ndarray) -> np.ndarray:
@@ -86,15 +85,17 @@ class Independent(System):
     def pooled_variance(self) -> np.ndarray:
         return np.where(self.rates[:, 0] == 0, self.weights[:, 0], 0)
 
-    @property
-    def roughness(self) -> np.ndarray:
-        return np.zeros(len(self.rates))
+    def roughness(self, times: np.ndarray) -> np.ndarray:
+        growth = np.minimum(self.rates, 0)
+        return np.sqrt(Independent(growth, self.weights * growth**2).noise_variance(times))
 
     def noise_variance(self, times: np.ndarray) -> np.ndarray:
         return (self.weights[:, None] @ relaxed(2 * self.rates[..., None], times[:, None]))[:, 0]
 
     def tilt_speed(self, lags: np.ndarray) -> np.ndarray:
-        return (self.weights[:, None] @ np.exp(-self.rates[..., None] * lags[:, None]))[:, 0]
+        # A mode that grows is pushed hardest furthest from the aim, and goes on growing through the step.
+        rates = np.where(self.rates < 0, 3.5, 1) * self.rates
+        return (self.weights[:, None] @ np.exp(np.minimum(-rates[..., None] * lags[:, None], 60)))[:, 0]
 
     def steps(self, dt: np.ndarray, spans: np.ndarray, scale: np.ndarray) -> Steps:
         rates, weights = (self.rates * dt[:, None])[:, None] * spans[..., None], self.weights[:, None]
@@ -151,12 +152,11 @@ class Mixed(System):
     def _start(self) -> np.ndarray:
         return self.spread + self.uniform @ self.uniform.mT / 12
 
-    @property
-    def roughness(self) -> np.ndarray:
+    def roughness(self, times: np.ndarray) -> np.ndarray:
         slopes = self.matrix.mT @ self.response
         variance = self.grid.integral(_form(self.noise, slopes)) + _form(self._start, slopes)
-        # The last times are past any that a trial can reach, and rounding has its way there.
-        return np.sqrt(variance[:, self.grid.times < self.grid.unit * 2.0**28].max(-1))
+        later = np.minimum(np.searchsorted(self.grid.times, times), len(self.grid.times) - 1)
+        return np.sqrt(np.take_along_axis(np.maximum.accumulate(variance, -1), later, -1))
 
     def noise_variance(self, times: np.ndarray) -> np.ndarray:
         return self.grid.read(self._noise_table, times)
@@ -201,7 +201,11 @@ class Mixed(System):
         half_decay, half_covariance = self._over(lengths / 2)
         decay, covariance = _doubled(half_decay, half_covariance)
         shared = (half_covariance + half_decay @ half_covariance)[..., 0]
-        gain = (np.linalg.pinv(covariance, 1e-11, hermitian=True) @ shared[..., None])[..., 0]
+        # The end of a mode with little noise would give away the integral of the path, which is then no bridge.
+        values, vectors = np.linalg.eigh(self.noise)
+        blur = ((vectors * np.maximum(1 - values, 0)[:, None]) @ vectors.mT)[:, None] * lengths[..., None, None]
+        gain = (np.linalg.pinv(covariance + blur, 1e-13, hermitian=True) @ shared[..., None])[..., 0]
+        explained = (gain * (2 * shared - (covariance @ gain[..., None])[..., 0])).sum(-1)
         from_end = gain - eye[0] / 2
         from_begin = half_decay[..., 0, :] - (gain[..., None, :] @ decay)[..., 0, :] - from_end
         local = self.noise[:, None, 0]
@@ -224,7 +228,7 @@ class Mixed(System):
             radius=(high - low) / 2,
             sag=np.stack([from_begin, from_end], 2) @ turn,
             pull=-((from_begin + from_end) * local).sum(-1) / np.maximum(local[..., 0], 1e-300),
-            midpoint=4 * (half_covariance[..., 0, 0] - (gain * shared).sum(-1)) / lengths,
+            midpoint=4 * (half_covariance[..., 0, 0] - explained) / lengths,
             output=axes[:, 0],
             scatter=scatter if self._start.any() else None,
             response=Curve(self.grid.read(response, lags)[:, :, None], ones, 0 * ones[:, None]),  # pyright: ignore[reportArgumentType]

@@ -93,7 +93,7 @@ def _strides(
 ) -> Strides:
     variance = system.noise_variance(spans * dt[:, None]) / dt[:, None]
     # A path that forgets within the leap has that many more chances to stray.
-    chances = 1 + 10 * np.maximum(spans / variance - 1, 0)
+    chances = 1 + 10 * (np.maximum.accumulate(np.maximum(variance / spans, 1), 1) * spans / variance - 1)
     margin = np.sqrt(variance * (_MARGIN + 2 * np.log(chances)))
     stiffness = np.where(spans <= tested[:, None], 1 / steps.midpoint, 1e12)
     arrays: Any = (spans, *steps[:4], margin, tested, stiffness, steps.pull[:, :bridged], steps.sag[:, :bridged])
@@ -105,8 +105,8 @@ def _mean(cells: Cells, nodes: np.ndarray, dt: np.ndarray) -> Mean:
     slope: Any = means.slope[nodes] * root
     if means.straight:
         return Mean(slope, None, None)
-    table = np.clip(means.table(nodes) / root[:, None, None], -1e9, 1e9)
-    lasts = np.minimum(np.diff(means.starts, append=np.inf)[:, None], 32 * cells.end.max())
+    table = np.clip(means.table(nodes) / root[:, None, None], -1e15, 1e15)
+    lasts = np.minimum(means.lengths, np.minimum(32 * cells.end, cells.limit).max() - means.starts)[:, None]
     speed = np.abs(np.diff(table, append=table[..., -1:])) / np.diff(grid.times, append=np.inf) * (grid.times < lasts)
     speed = 1.1 * dt[:, None, None] * from_here_on(speed.reshape(len(nodes), -1)).reshape(table.shape)
     timing: Any = (dt / grid.unit, means.starts / dt[:, None])
