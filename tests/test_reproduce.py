@@ -27,6 +27,7 @@ def test_the_whole_paper(tmp_path):
     _reproduce.reproduce(tmp_path, True, 0)
     verdicts = pandas.read_csv(tmp_path / "claims.csv").set_index("text")["verdict"]
     assert len(list(tmp_path.glob("*.png"))) == 9
-    assert verdicts["The Wald rule gives its target error rate"] == "fails"
+    assert verdicts["The paper's formula for the Wald threshold gives its target error rate"] == "fails"
     assert verdicts["A node's decision time tends to the centralized one"] == "holds"
     assert verdicts["A node's error rate tends to the centralized one"] == "fails"
+    assert verdicts["Errors fall exponentially with group size, on the ring"] == "holds"

@@ -1,4 +1,3 @@
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import networkx as nx
@@ -104,14 +103,72 @@ def test_memory_is_flat_in_the_horizon_forwards_and_its_square_root_in_reverse()
     assert memory(jax.grad, 1_600.0) < 4.2 * memory(jax.grad, 100.0)
 
 
-def test_the_step_follows_from_what_is_known_or_is_asked_for():
-    def run(graph, drift, threshold):
-        return jd.surrogate(jd.CoupledDDM(graph, drift), threshold, 64, max_time=300.0)
+def one_decider(p, key=0):
+    model = jd.CoupledOU(ONE, p["drift"], p["leak"], p["noise"], p["start"])
+    return both(jd.surrogate(model, p["threshold"], 4_096, key, lower=p["lower"], max_time=4_000.0))[:, 0]
 
-    known = jd.simulate(jd.CoupledDDM(NINE, 0.1), 1.0, 100).dt
-    assert 0.3 * known < eqx.filter_eval_shape(run, NINE, jnp.float32(0.1), jnp.float32(3)).dt <= known
-    with pytest.raises(ValueError, match="Pass dt="):
-        jax.eval_shape(run, jnp.ones((3, 3)), 0.1, 3.0)
+
+def closed_forms(p):
+    return np.array([jd.theory.ou_error_rate(**p), jd.theory.ou_decision_time(**p)])
+
+
+USUAL = {"drift": 0.5, "leak": 0.1, "noise": 1.0, "start": 0.1, "threshold": 1.0, "lower": -1.0}
+RANGES = {
+    "drift": (0.3, 3.0, 30.0),
+    "leak": (0.02, -0.2, 2.0),
+    "noise": (0.1, 1.0, 10.0),
+    "start": (0.008, -0.08, 0.8),
+    "threshold": (0.15, 1.5, 15.0),
+    "lower": (-0.1, -1.0, -10.0),
+}
+POINTS = [USUAL | {name: value} | ({"leak": 0.0} if value == 15 else {}) for name in RANGES for value in RANGES[name]]
+
+
+def test_every_traced_parameter_gives_the_closed_forms_under_jit_vmap_and_grad():
+    stack = {name: jnp.array([point[name] for point in POINTS]) for name in USUAL}
+
+    def time(p, key):
+        figures = one_decider(p, key)
+        return figures[1], figures
+
+    run = jax.jit(jax.vmap(jax.grad(time, has_aux=True), (0, None)))
+    runs = [run(stack, jax.random.key(seed)) for seed in range(SEEDS)]
+    (value, se), truth = mean_and_se([figures for _, figures in runs]), np.array([closed_forms(p) for p in POINTS])
+    assert_close(value[:, 1], se[:, 1], truth[:, 1])
+    seen = truth[:, 0] > 1e-3
+    assert_close(value[seen, 0], se[seen, 0], truth[seen, 0])
+    for index, point in enumerate(POINTS):
+        name = list(RANGES)[index // 3]
+        ends = [closed_forms(point | {name: point[name] + shift})[1] for shift in (1e-3, -1e-3)]
+        assert_close(*mean_and_se([slopes[name][index] for slopes, _ in runs]), (ends[0] - ends[1]) / 2e-3, bias=0.02)
+
+
+def test_a_traced_value_gets_the_step_of_a_concrete_one():
+    def run(drift, weight):
+        return jd.surrogate(jd.CoupledDDM(with_weight(weight), drift), 3.0, 2_048, max_time=60.0)
+
+    for point in ((3.0, 2.0), (0.3, 20.0)):
+        traced, concrete = jax.jit(run)(*point), run(*point)
+        np.testing.assert_allclose(traced.dt, concrete.dt, rtol=1e-6)
+        np.testing.assert_allclose(traced.decision_time, concrete.decision_time, rtol=0.003)
+
+
+def test_a_function_may_refer_to_a_traced_value():
+    def time(drift):
+        return jd.surrogate(jd.CustomModel(lambda x, t: drift, 1), 3.0, 40_000, max_time=20.0).decision_time[0]
+
+    # One trial's time has a deviation of a third, and its slope no more than 1.
+    assert_close(
+        np.array(jax.jit(jax.jvp, static_argnums=0)(time, (3.0,), (1.0,))), np.array([1 / 3, 1]) / 200, [1, -1 / 3]
+    )
+
+
+def test_what_cannot_be_served_fails_loudly():
+    def time(start):
+        return jd.surrogate(jd.CoupledDDM(ONE, 0.0, start=start), 1.0, 64, max_time=100.0).decision_time
+
+    with pytest.raises(Exception, match="Pass dt="):
+        jax.jit(time)(0.9999).block_until_ready()
     with pytest.raises(ValueError, match="use jaxddm.surrogate"):
         jax.grad(lambda x: jd.simulate(jd.CoupledDDM(ONE, x), 1.0).error_rate[0])(0.1)
     with pytest.raises(ValueError, match="no smooth surrogate"):

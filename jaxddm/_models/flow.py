@@ -12,6 +12,10 @@ from .._inputs import Values, is_traced, namespace
 from ..graphs._network import Entries
 from .base import SDE
 
+# A state is smooth if the noise that it hears is so many times its own. The end of its step then gives away the
+# integral of its speakers' paths, which would be nothing like bridges, so their crossings are judged without it.
+SMOOTH = 3.0
+
 
 class Flow:
     """dx = (drift − matrix·x) dt + dW from x = 0, for x = (evidence − start)/noise."""
@@ -90,6 +94,29 @@ class Flow:
         if self.correlation is not None:
             return self.stiffness
         return np.minimum(np.sqrt((self.plain * self.plain).sum(1)), self.stiffness)
+
+    @cached_property
+    def heard(self) -> Values:
+        """The noise that reaches each state, from up to eight links away, over its own; at least 1."""
+        xp, own = namespace(self.entries.values), self.noise**2
+        if self.correlation is not None:
+            return np.ones(self.size)
+        squares, variance = (self.plain if xp is np else self._sde.matrix.dense()) ** 2, own
+        for _ in range(8):
+            variance = xp.maximum(dot(squares, variance) / (squares.sum(1) + 1e-30), own)
+        return xp.sqrt(variance / own)
+
+    @cached_property
+    def exposure(self) -> np.ndarray:
+        """How fast each state's listeners learn its path, past what `stiffness` allows for; and those left out do."""
+        if self.correlation is not None or self.is_reversible:
+            return np.zeros((2, self.size))
+        links = self.plain.tocoo()
+        ratio = self.noise[links.col] / self.noise[links.row]
+        smooth = (self.heard > SMOOTH)[links.row] & (links.row != links.col)
+        weights = (np.where(smooth, np.minimum(ratio, SMOOTH), ratio) ** 2, smooth | (ratio > SMOOTH))
+        seen, hidden = (np.bincount(links.col, links.data**2 * each, self.size) for each in weights)
+        return np.sqrt([np.maximum(seen - self.stiffness**2, 0), hidden])
 
     def moments(self, time: float) -> tuple[np.ndarray, np.ndarray]:
         """The mean, [states, channels], and covariance of the evidence itself, in the user's units."""

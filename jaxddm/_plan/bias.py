@@ -25,6 +25,9 @@ class Scales(NamedTuple):
     stiffness: np.ndarray
     rate: np.ndarray
     """Of relaxation."""
+    exposure: np.ndarray
+    heard: np.ndarray
+    """Both as in a `Flow`."""
     acceleration: np.ndarray
     """Of the mean path, as a drift sets in."""
     jumps: np.ndarray
@@ -64,6 +67,12 @@ def step_bias(dt: float | np.ndarray, scales: Scales, features: Features) -> np.
         return bias + (1 / side_steps).max(0)
     sag = scales.acceleration * dt * root / 8
     bias += reach * (0.3 * sag * np.minimum(sag, 1) if features.scheme != "heun" else 0.7 * sag) * _soon(scales)
+
+    if features.scheme == "general":
+        seen, hidden = scales.exposure * dt
+        bias += reach * (0.001 * seen**2 + 0.0002 * seen**4 + 0.03 * np.sqrt(hidden * relaxation))
+    # A smooth path is timed along a straight line.
+    bias += 0.5 * (1 - 1 / scales.heard) / steps**2
 
     # Only the nearer threshold is tested, which shows most in the trials that last until the two all but meet.
     bias += 8 * ndtr(-(scales.width - scales.drift * dt) / root)

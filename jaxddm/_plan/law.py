@@ -111,7 +111,8 @@ def mean_field_law(flow: Flow, earliest: float, pooled: bool = True) -> Law:
 
 def passage(law: Law, distance: np.ndarray, correct: np.ndarray, limit: float) -> Passage:
     """`distance` is from the start to each side's threshold: [sides, times or 1, nodes]."""
-    mean, variance = np.moveaxis(law.mean, -1, 0), law.variance
+    # A variance never falls, except in the tables of one that has overflowed.
+    mean, variance = np.moveaxis(law.mean, -1, 0), np.fmax.accumulate(law.variance)
     if len(mean) == 1:
         lead, wrong, scale = np.concatenate([mean, -mean]), np.array([[1], [-1]]) != correct, 1.0
     else:

@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev
 
 from .._engine.operators import Chebyshev, Dense, Sparse
 from .._inputs import Values, namespace
-from .._models.flow import Flow, dot, doubled, relaxed
+from .._models.flow import SMOOTH, Flow, dot, doubled, relaxed
 
 
 class StepMatrices(NamedTuple):
@@ -55,23 +55,13 @@ def from_spectrum(flow: Flow, dt: Values) -> StepMatrices:
     return StepMatrices(**dense, odd=None, variance=dot(modes**2, _variance(rates)), pull=-2 * dense["even"].diagonal())
 
 
-def _blur(flow: Flow, dt: Values) -> Values:
-    """A variance to add to each state's end, before it tells of another's path.
-
-    A quiet listener's end gives away the integral of its speaker's path, which is then nothing like a bridge.
-    """
-    xp, squares = namespace(flow.dense, dt), flow.dense**2
-    borrowed = (squares * (1 - (flow.noise[:, None] / flow.noise) ** 2)).sum(1) * (flow.correlation is None)
-    return 2 * xp.maximum(borrowed * dt**2 - 1, 0) * dt
-
-
-def _gain(covariance: Values, shared: Values, blur: Values) -> Values:
-    """Of each state's midpoint on the ends, all blurred but its own, by Sherman and Morrison's formula."""
-    xp = namespace(covariance, blur)
-    spread = xp.sqrt(covariance.diagonal() + blur)
-    inverse = xp.linalg.inv((covariance + xp.diag(blur)) / spread / spread[:, None]) / spread / spread[:, None]
-    gain = dot(shared.T, inverse)
-    return gain + (blur * gain.diagonal() / (1 - blur * inverse.diagonal()))[:, None] * inverse
+def _gain(flow: Flow, covariance: Values, shared: Values) -> Values:
+    """Of each state's midpoint on its own end, and on those of the states that are not smooth."""
+    xp, eye, smooth = namespace(covariance), np.eye(flow.size), flow.heard > SMOOTH
+    block = xp.where(smooth | smooth[:, None], eye, covariance)
+    gain, heard = (xp.linalg.solve(block, each * ~smooth[:, None]).T for each in (shared, covariance))
+    news = xp.where(smooth, covariance.diagonal() - (heard * covariance).sum(1), 1)
+    return gain + (smooth * (shared.diagonal() - (gain * covariance).sum(1)) / news)[:, None] * (eye - heard)
 
 
 def from_conditioning(flow: Flow, dt: Values) -> StepMatrices:
@@ -80,7 +70,7 @@ def from_conditioning(flow: Flow, dt: Values) -> StepMatrices:
     decay, integral, covariance = doubled(half_decay, half_integral, half_covariance)
     xp, eye = namespace(decay), np.eye(flow.size)
     shared = half_covariance + dot(half_decay, half_covariance)
-    gain = _gain(covariance, shared, _blur(flow, dt))
+    gain = _gain(flow, covariance, shared)
     from_end = gain - eye / 2
     from_begin = half_decay - dot(gain, decay) - from_end
     even = (from_end + from_begin) / 2
@@ -91,7 +81,7 @@ def from_conditioning(flow: Flow, dt: Values) -> StepMatrices:
         even=even,
         odd=(from_end - from_begin) / 2,
         drift_sag=(half_integral - dot(gain, integral)) / dt,
-        variance=4 * (half_covariance.diagonal() + (gain * (dot(gain, covariance) - 2 * shared.T)).sum(1)) / dt,
+        variance=4 * (half_covariance.diagonal() - (gain * shared.T).sum(1)) / dt,
         pull=-2 * xp.diag(even if flow.correlation is None else dot(even, flow.correlation)),
     )
 

@@ -14,7 +14,7 @@ from .._engine.lanes import Job
 from .._engine.recorders import FirstPassage
 from .._inputs import Values, count, fraction, is_traced, key_words, list_nodes, namespace, number, one_of, per_node
 from .._models.base import SDE, Conserved, Model, check_model, spread
-from .._models.flow import Flow
+from .._models.flow import SMOOTH, Flow
 from .._models.reduced import Reduced
 from .._models.thresholds import Thresholds, check_thresholds
 from .process import Assembly
@@ -163,9 +163,9 @@ class Plan:
     @property
     def _may_climb(self) -> bool:
         """Whether the thresholds can be a ladder, whose peaks assume paths that are rough at every node."""
-        levels, survey = self.thresholds, self.survey
+        levels = self.thresholds
         plain = self.sde.is_linear and not (self.sde.is_race or levels.moving or self.accuracy.euler)
-        rough = (survey.stiffness <= 3 * survey.rate).all()
+        rough = (self.flow.heard <= SMOOTH).all()
         return bool(plain and rough and len(levels.symmetric) in _LADDER and levels.symmetric.all())
 
     @property

@@ -149,6 +149,8 @@ class Survey:
             time=time,
             stiffness=self.stiffness[nodes],
             rate=self.rate[nodes],
+            exposure=self.flow.exposure[:, : self.nodes][:, nodes],
+            heard=self.flow.heard[: self.nodes][nodes],
             acceleration=while_felt(self._accelerations).max(0),
             jumps=changes.sum(0) / own,
             nearest=sides - scatter,

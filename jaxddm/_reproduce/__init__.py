@@ -11,7 +11,7 @@ from .._inputs import count
 from .._results.files import FORMAT_VERSION, csv_bytes, versions, write_atomically
 from ..plot._style import save_panels
 from . import correction, criteria, curves, limits
-from .findings import MARGIN, Effort, Finding
+from .findings import RULE, Effort, Finding
 
 _STUDIES = (
     curves.graph,
@@ -40,7 +40,8 @@ def reproduce(folder: Path, quick: bool, seed: int) -> str:
             found = study(effort)
             remarks += [f"In {study.__name__.replace('_', ' ')}: {doubt.message}" for doubt in doubts[before:]]
             for finding in found if isinstance(found, list) else [found]:
-                save_panels(folder / f"{finding.name}.png", finding.panels, min(len(finding.panels), 3), finding.title)
+                heading = f"{finding.title}\n{finding.parameters}"
+                save_panels(folder / f"{finding.name}.png", finding.panels, min(len(finding.panels), 3), heading)
                 write_atomically(folder / f"{finding.name}.csv", csv_bytes(finding.data))
                 findings.append(finding)
     findings.sort(key=lambda finding: (finding.name[0] not in "ft", finding.name))
@@ -62,9 +63,7 @@ def reproduce(folder: Path, quick: bool, seed: int) -> str:
 def _report(findings: list[Finding], effort: Effort, summary: str, doubts: list[str]) -> str:
     lines = [
         "# Srivastava and Leonard (2014), reproduced",
-        f"{summary} The paper states most claims in words, so the limits under *Needed* are this report's reading of "
-        f"them. A claim is unclear when our figure is within {MARGIN} standard errors of a limit. Bars in the pictures "
-        "are two standard errors.",
+        f"{summary} {RULE} Bars in the pictures are two standard errors.",
         f"{effort.trials:,} trials a curve and {effort.graph_trials:,} a graph of an ensemble; seed {effort.seed}; "
         + ", ".join(f"{name} {version}" for name, version in versions().items())
         + f"; format_version {FORMAT_VERSION}.",
@@ -74,6 +73,7 @@ def _report(findings: list[Finding], effort: Effort, summary: str, doubts: list[
         table = "\n".join(["| Claim | Measure | Ours | Needed | Verdict |", "|---|---|---|---|---|", *rows])
         lines += [
             f"## {finding.title}",
+            f"Parameters: {finding.parameters}.",
             f"![{finding.title}]({finding.name}.png)",
             table,
             f"Data: [{finding.name}.csv]({finding.name}.csv)",

@@ -8,10 +8,12 @@ import pandas
 import jaxddm as jd
 
 from ..plot._style import colour
-from .findings import Claim, Effort, Finding
+from .findings import Effort, Finding, legend, linear, worst_ratio
 
 _DRIFTS = (0.05, 0.1, 0.2, 0.5, 1.0)
 _GRAPHS = 60
+# The paper's own.
+_THRESHOLD = 3.0
 
 
 def _fit(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
@@ -25,7 +27,7 @@ def correction(effort: Effort) -> Finding:
     result = jd.sweep(
         jd.CoupledDDM,
         graphs,
-        {"drift": _DRIFTS, "threshold": 3.0},
+        {"drift": _DRIFTS, "threshold": _THRESHOLD},
         effort.graph_trials,
         effort.seed,
         progress=False,
@@ -35,7 +37,7 @@ def correction(effort: Effort) -> Finding:
     points, fits = [], []
     for drift in _DRIFTS:
         part = result.sel(drift=drift)
-        y = drift * (jd.theory.ddm_decision_time(drift, 3.0, noise) - part["decision_time"].values)
+        y = drift * (jd.theory.ddm_decision_time(drift, _THRESHOLD, noise) - part["decision_time"].values)
         spread = np.std([_fit(x[chosen], y[chosen]) for chosen in resamples], 0)
         # The graphs share their noise, so its part in the slope's error does not average out.
         shared = _fit(x, drift * part["decision_time_se"].values)[0]
@@ -55,25 +57,10 @@ def correction(effort: Effort) -> Finding:
     ).assign(series="fit")  # pyright: ignore
     claims = []
     for drift, slope, correlation, slope_se, correlation_se, k_bar in fits:
+        text = f"The correction is linear in 1/√μ, at drift {drift:g}"
+        claims.append(linear(text, "correlation over nodes", correlation, correlation_se))
         claims.append(
-            Claim(
-                f"The correction is linear in 1/√μ, at drift {drift:g}",
-                "correlation over nodes",
-                correlation,
-                correlation_se,
-                0.8,
-                np.inf,
-            )
-        )
-        claims.append(
-            Claim(
-                f"K̄ gives its slope, at drift {drift:g}",
-                "measured slope over K̄",
-                slope / k_bar,
-                slope_se / k_bar,
-                0.9,
-                1.1,
-            )
+            worst_ratio(f"K̄ gives its slope, at drift {drift:g}", "measured slope over K̄", slope, slope_se, k_bar)
         )
 
     def scatter(ax: Any) -> None:
@@ -87,18 +74,19 @@ def correction(effort: Effort) -> Finding:
         )
         ax.axline((0, 0), slope=slope, color="black", linewidth=0.8, label=f"slope {slope:.2f}")
         ax.set(xlabel="1/√μ", ylabel="threshold correction βΔT")
-        ax.legend(fontsize="small")
+        legend(ax)
 
     def slopes(ax: Any) -> None:
         drifts = np.linspace(0.02, 1, 100)
         ax.errorbar(table["drift"], table["slope"], 2 * table["slope_se"], fmt="o-", color="black", label="measured")
         ax.plot(drifts, jd.theory.k_bar(drifts), "--", color=colour(1), label="the paper's K̄")
         ax.set(xlabel="drift β", ylabel="slope")
-        ax.legend(fontsize="small")
+        legend(ax)
 
     return Finding(
         "figure4",
         f"The threshold correction, over {_GRAPHS} random graphs",
+        f"connected Erdős–Rényi graphs of 3 to 10 nodes, threshold {_THRESHOLD:g}, noise 1",
         [scatter, slopes],
         pandas.concat([table, *points]),
         claims,

@@ -8,8 +8,8 @@ import pandas
 import jaxddm as jd
 
 from ..plot._style import colour
-from .curves import NODES, nine_node
-from .findings import Claim, Effort, Finding, worst_ratio
+from .curves import MARKERS, NODES, PARAMETERS, nine_node
+from .findings import CLOSE, Claim, Effort, Finding, legend, worst_ratio
 
 _CRITERIA = {
     "Wald": jd.Wald(0.01),
@@ -23,7 +23,7 @@ _PRINTED = {
     "Bayes risk": ("constant", "constant", "decreases", "constant", "constant"),
     "reward rate": ("constant", "constant", "decreases", "constant", "constant"),
 }
-_RATIOS = {"constant": (0.96, 1.04), "decreases": (-np.inf, 1), "increases": (1, np.inf)}
+_RATIOS = {"constant": (1 - CLOSE, 1 + CLOSE), "decreases": (-np.inf, 1), "increases": (1, np.inf)}
 
 
 def _row(result: Any, threshold_se: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -63,7 +63,10 @@ def table(effort: Effort) -> Finding:
             if printed is not None:
                 ratio = values[0] / values[5]
                 trend = "is constant" if printed == "constant" else printed
-                text = f"Under the {name} rule, the {column} {trend} with centrality"
+                setting = (
+                    "At a fixed threshold" if name not in _CRITERIA else f"At the true optimum of the {name} criterion"
+                )
+                text = f"{setting}, the {column} {trend} with centrality"
                 claims.append(
                     Claim(
                         text,
@@ -76,13 +79,11 @@ def table(effort: Effort) -> Finding:
     wald = optima["Wald"]
     claims.append(
         worst_ratio(
-            "The Wald rule gives its target error rate",
+            "The paper's formula for the Wald threshold gives its target error rate",
             "worst ratio to 1%",
             wald.paper_rule_value,
             wald.paper_rule_value_se,
             0.01,
-            0,
-            0.1,
         )
     )
     mu, shown = jd.theory.certainty(model.network), [node - 1 for node in NODES]
@@ -94,13 +95,20 @@ def table(effort: Effort) -> Finding:
                 mu[shown],
                 values[shown],
                 2 * se[shown],
-                fmt="os^D"[index] + "-",
+                fmt=MARKERS[index] + "-",
+                markerfacecolor="white",
                 color=colour(index),
                 label=name,
             )
         ax.set(xlabel="certainty μ", ylabel=column)
-        ax.legend(fontsize="small", title="thresholds set by", title_fontsize="small")
+        legend(ax, "thresholds set by")
 
     data = pandas.DataFrame(records, columns=["rule", "quantity", "node", "value", "se"])  # pyright: ignore
     panels = [lambda ax, column=column: panel(ax, column) for column in _COLUMNS]
-    return Finding("table1", "Performance against centrality, at the true optimal thresholds", panels, data, claims)
+    settings = (
+        f"{PARAMETERS}; fixed threshold 3; Wald target 0.01; Bayes cost 200; "
+        "reward rate with motor time 0.5, delay 40 and penalty 60"
+    )
+    return Finding(
+        "table1", "Performance against centrality, at the true optimal thresholds", settings, panels, data, claims
+    )

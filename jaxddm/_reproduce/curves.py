@@ -10,10 +10,13 @@ from scipy import stats
 import jaxddm as jd
 
 from ..plot._style import colour
-from .findings import Claim, Effort, Finding, log_odds, worst_ratio
+from .findings import CLOSE, LARGE, Claim, Effort, Finding, legend, log_odds, worst_ratio
 
 DRIFT = 0.1
 NODES = (1, 2, 6)
+PARAMETERS = f"the nine-node graph, drift {DRIFT:g}, noise 1"
+MARKERS = "osD^"
+_LEVELS = np.arange(1, 8.1, 0.5)
 _LABELS = {"log_odds": "log((1 − ER)/ER)", "decision_time": "expected decision time"}
 
 
@@ -57,26 +60,24 @@ def _panels(*styled: tuple[pandas.DataFrame, str, str]) -> list[Callable[[Any], 
                 fmt=style,
                 color=shade,
                 markersize=5,
+                markerfacecolor="white",
                 label=name,
             )
         ax.set(xlabel="threshold", ylabel=_LABELS[field])
-        ax.legend(fontsize="small")
+        legend(ax)
 
     return [lambda ax, field=field: panel(ax, field) for field in _LABELS]
 
 
-def _agreement(text: str, where: str, approximate: Any, true: Any, within: dict[str, float]) -> list[Claim]:
-    def column(table: Any, name: str) -> Any:
-        return table[name].to_numpy()
-
+def _agreement(text: str, where: str, approximate: Any, true: Any) -> list[Claim]:
+    """In what the paper's pictures show."""
     return [
         worst_ratio(
             f"{text}: {field.replace('_', ' ')}",
             f"worst ratio to the coupled model, {where}",
-            *(column(table, name) for table in (approximate, true) for name in (field, f"{field}_se")),
-            limit,
+            *(table[name].to_numpy() for table in (approximate, true) for name in (field, f"{field}_se")),
         )
-        for field, limit in within.items()
+        for field in _LABELS
     ]
 
 
@@ -84,18 +85,13 @@ def graph(effort: Effort) -> Finding:
     web = jd.graphs.nine_node()
     mu, printed = jd.theory.certainty(web), np.array([8.1, *[4.26] * 4, *[1.6] * 4])
     claim = worst_ratio(
-        "The certainty indices are 8.1, 4.26 and 1.6",
-        "worst ratio to the printed value",
-        mu,
-        0,
-        printed,
-        0,
-        0.005,
+        "The certainty indices are 8.1, 4.26 and 1.6", "worst ratio to the printed value", mu, 0, printed
     )
     panel = [lambda ax: jd.plot.network(web, mu, label="certainty μ", ax=ax)]
     return Finding(
         "figure1",
         "The interaction graph",
+        "nine nodes, unit weights",
         panel,
         pandas.DataFrame({"node": list(web), "certainty": mu}),
         [claim],
@@ -103,18 +99,12 @@ def graph(effort: Effort) -> Finding:
 
 
 def reduced_ddm(effort: Effort) -> Finding:
-    model, levels = nine_node(), np.arange(1, 5.1, 0.5)
+    model, levels = nine_node(), _LEVELS
     reduced = jd.ReducedDDM(9, {6: jd.theory.certainty(model.network)[5]}, DRIFT)
     (true,), (approximate,) = (
         simulated(name, each, levels, (6,), effort) for name, each in (("coupled", model), ("reduced", reduced))
     )
-    claims = _agreement(
-        "The reduced DDM is close to the coupled one",
-        "node 6, thresholds 2 to 5",
-        approximate[2:],
-        true[2:],
-        {"log_odds": 0.1, "decision_time": 0.1},
-    )
+    claims = _agreement("The reduced DDM is close to the coupled one", "node 6, thresholds 1 to 8", approximate, true)
     times = [jd.sample(each, 3.0, effort.trials, effort.seed, progress=False) for each in (model, reduced)]
     times = [each.time[:, each.nodes.index(6)] for each in times]
     gap: Any = stats.ks_2samp(times[0], times[1], method="asymp")
@@ -125,7 +115,7 @@ def reduced_ddm(effort: Effort) -> Finding:
             gap.statistic,
             (0.5 / effort.trials) ** 0.5,
             -np.inf,
-            0.05,
+            CLOSE,
         )
     )
     grid = np.linspace(0, 80, 81)
@@ -140,7 +130,7 @@ def reduced_ddm(effort: Effort) -> Finding:
         for (name, law), (style, shade) in zip(laws.items(), styles, strict=True):
             ax.plot(grid, law, style, color=shade, label=name)
         ax.set(xlabel="time", ylabel="share decided, at threshold 3")
-        ax.legend(fontsize="small")
+        legend(ax)
 
     tables = [true, approximate, centralized(levels)]
     shares = [
@@ -148,18 +138,25 @@ def reduced_ddm(effort: Effort) -> Finding:
         for name, law in laws.items()
     ]
     panels = [*_panels(*((table, *style) for table, style in zip(tables, styles, strict=True))), distribution]
-    return Finding("figure2", "The reduced DDM and the coupled DDM", panels, pandas.concat([*tables, *shares]), claims)
+    return Finding(
+        "figure2",
+        "The reduced DDM and the coupled DDM",
+        f"{PARAMETERS}, node 6",
+        panels,
+        pandas.concat([*tables, *shares]),
+        claims,
+    )
 
 
 def against_centralized(effort: Effort) -> list[Finding]:
-    model, levels = nine_node(), np.arange(1, 8.1, 0.5)
+    model, levels = nine_node(), _LEVELS
     tables, centre = simulated("coupled", model, levels, NODES, effort), centralized(levels)
     times, errors = (np.array([table[name] for table in tables]) for name in ("decision_time", "decision_time_se"))
     steps, steps_se = -np.diff(times, axis=0), np.hypot(errors[1:], errors[:-1])
     least = np.unravel_index(np.argmin(steps / steps_se), steps.shape)
-    slopes = (
-        (times[:, -1] - times[:, -5]) / (levels[-1] - levels[-5]),
-        np.hypot(errors[:, -1], errors[:, -5]) / 2,
+    first = np.searchsorted(levels, LARGE)
+    slopes = np.array([times[:, -1] - times[:, first], np.hypot(errors[:, -1], errors[:, first])]) / (
+        levels[-1] - LARGE
     )
     claims = [
         Claim(
@@ -172,17 +169,17 @@ def against_centralized(effort: Effort) -> list[Finding]:
         ),
         worst_ratio(
             "At large thresholds the time curves are parallel",
-            "worst ratio of slopes, thresholds 6 to 8",
-            *slopes,
+            f"worst ratio of slopes, thresholds {LARGE:g} to 8",
+            slopes[0],
+            slopes[1],
             1 / DRIFT,
-            0,
-            0.1,
         ),
     ]
-    marked = [(table, "x+^"[index], colour(index)) for index, table in enumerate(tables)]
+    marked = [(table, MARKERS[index], colour(index)) for index, table in enumerate(tables)]
     third = Finding(
         "figure3",
         "The coupled DDM and the centralized DDM",
+        PARAMETERS,
         _panels(*marked, (centre, ":", "black")),
         pandas.concat([*tables, centre]),
         claims,
@@ -191,21 +188,16 @@ def against_centralized(effort: Effort) -> list[Finding]:
     predictions = [jd.theory.corrected_prediction(model, level) for level in levels]
     figures = np.array([(each.error_rate, each.decision_time) for each in predictions])
     corrected = [rows(f"corrected, node {node}", levels, *figures[:, :, node - 1].T) for node in NODES]
-    large = [pandas.concat([table[levels >= 5] for table in each]) for each in (corrected, tables)]
-    within = {"decision_time": 0.1, "log_odds": 0.1, "error_rate": 0.1}
-    claims = _agreement(
-        "The corrected centralized DDM is fairly accurate",
-        "nodes 1, 2 and 6, thresholds 5 to 8",
-        large[0],
-        large[1],
-        within,
-    )
+    large = [pandas.concat([table[levels >= LARGE] for table in each]) for each in (corrected, tables)]
+    text = "At large thresholds the corrected centralized DDM is close to the coupled one"
+    claims = _agreement(text, f"nodes 1, 2 and 6, thresholds {LARGE:g} to 8", large[0], large[1])
     lines = [(table, "-", colour(index)) for index, table in enumerate(corrected)]
     return [
         third,
         Finding(
             "figure5",
             "The threshold-corrected centralized DDM",
+            PARAMETERS,
             _panels(*marked, *lines),
             pandas.concat([*tables, *corrected]),
             claims,
@@ -226,12 +218,12 @@ def reduced_ou(effort: Effort) -> Finding:
         "node 6, thresholds 1 to 3",
         approximate,
         true,
-        {"log_odds": 0.1, "decision_time": 0.1},
     )
     panels = _panels((true, "-", colour(0)), (approximate, "--", colour(1)))
     return Finding(
         "figure6",
         "The reduced O-U model and the coupled O-U model",
+        f"{PARAMETERS}, leak 0.1, node 6; past threshold 3 the leak makes times grow exponentially",
         panels,
         pandas.concat([true, approximate]),
         claims,

@@ -10,6 +10,18 @@ from .._results.table import with_error
 
 # A figure within this many standard errors of a limit is on neither side of it.
 MARGIN = 3
+# What "close", "equal" and "constant" allow, in every claim.
+CLOSE = 0.1
+# The least threshold that counts as large.
+LARGE = 5.0
+RULE = (
+    "The paper states most claims in words, so all are judged by one rule. *Close*, *equal* and *constant* mean "
+    f"within {CLOSE:.0%}, and *linear* a correlation above {1 - CLOSE:g}. Where the paper gives its threshold, that "
+    f"is used. A claim made for large thresholds is judged on "
+    f"those of {LARGE:g} or more, one made in the limit at the largest, and any other on every threshold in its "
+    f"picture. The worst node and threshold count. A claim is unclear when our figure is within {MARGIN} standard "
+    "errors of a limit."
+)
 
 
 class Claim(NamedTuple):
@@ -41,6 +53,7 @@ class Claim(NamedTuple):
 class Finding(NamedTuple):
     name: str
     title: str
+    parameters: str
     panels: Sequence[Callable[[Any], Any]]
     data: pandas.DataFrame
     claims: list[Claim]
@@ -52,13 +65,22 @@ class Effort(NamedTuple):
     seed: int
 
 
-def worst_ratio(text: str, test: str, *figures: Any) -> Claim:
-    """From values, their errors, truths, their errors and a margin: the claim that every ratio is that near to 1."""
-    values, values_se, truth, truth_se, within = figures
+def worst_ratio(text: str, test: str, values: Any, values_se: Any, truth: Any, truth_se: Any = 0.0) -> Claim:
+    """The claim that every value is close to its truth."""
     ratio = np.ravel(values / truth)
     se = np.abs(ratio) * np.ravel(np.hypot(values_se / values, truth_se / truth))
     worst = np.argmax(np.abs(ratio - 1))
-    return Claim(text, test, ratio[worst], se[worst], 1 - within, 1 + within)
+    return Claim(text, test, ratio[worst], se[worst], 1 - CLOSE, 1 + CLOSE)
+
+
+def linear(text: str, test: str, correlation: float, se: float) -> Claim:
+    return Claim(text, test, correlation, se, 1 - CLOSE, np.inf)
+
+
+def legend(ax: Any, title: str | None = None) -> None:
+    """Under the axes, where it can hide nothing."""
+    options = {"fontsize": "small", "title_fontsize": "small", "frameon": False}
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, title=title, **options)
 
 
 def log_odds(rate: Any, se: Any = 0.0) -> tuple[Any, Any]:

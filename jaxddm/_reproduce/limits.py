@@ -8,9 +8,15 @@ import pandas
 
 import jaxddm as jd
 
+from .._plan.request import Plan, check_accuracy
+from .._rounds import check_effort, statistics
+from .._simulate import warned
 from ..plot._style import colour
-from .curves import DRIFT, NODES, centralized, nine_node, rows
-from .findings import Effort, Finding, worst_ratio
+from .curves import DRIFT, MARKERS, NODES, PARAMETERS, centralized, nine_node, rows
+from .findings import CLOSE, Effort, Finding, legend, linear, worst_ratio
+
+# It stands for the limit of large thresholds.
+_LARGEST = 32.0
 
 
 def _figures(result: Any, index: int) -> list[float]:
@@ -19,9 +25,15 @@ def _figures(result: Any, index: int) -> list[float]:
     ]
 
 
+def _simulated(model: Any, level: float, trials: int, seed: int) -> Any:
+    """However rare its errors, they are measured, where `simulate` would stop at a bound."""
+    plan = Plan(model, [level], None, check_accuracy(None, None), negligible=1e-300)
+    return warned(statistics(plan, seed, check_effort(trials)))
+
+
 def asymptotic_optimality(effort: Effort) -> Finding:
-    levels = np.array([2.0, 4, 8, 16, 32])
-    results = [jd.simulate(nine_node(), level, effort.trials // 4, effort.seed, progress=False) for level in levels]
+    levels = np.array([2.0, 4, 8, 16, _LARGEST])
+    results = [_simulated(nine_node(), level, effort.trials // 4, effort.seed) for level in levels]
     tables = [
         rows(f"node {node}", levels, *np.transpose([_figures(each, node - 1) for each in results])) for node in NODES
     ]
@@ -32,58 +44,55 @@ def asymptotic_optimality(effort: Effort) -> Finding:
         "error_rate": "error rate",
     }
     for field, name in names.items():
-        last = (np.array([table[column].iloc[-1] for table in tables]) for column in (field, f"{field}_se"))
+        values, se = (np.array([table[column].iloc[-1] for table in tables]) for column in (field, f"{field}_se"))
         text, test = (
             f"A node's {name} tends to the centralized one",
             f"worst ratio at threshold {levels[-1]:g}",
         )
-        claims.append(worst_ratio(text, test, *last, centre[field].iloc[-1], 0, 0.05))
+        claims.append(worst_ratio(text, test, values, se, centre[field].iloc[-1]))
 
     def panel(ax: Any, field: str) -> None:
         for index, table in enumerate(tables):
             ratio, se = (table[column] / centre[field] for column in (field, f"{field}_se"))
-            ax.errorbar(levels, ratio, 2 * se, fmt="o-", color=colour(index), label=table["series"].iloc[0])
+            ax.errorbar(
+                levels,
+                ratio,
+                2 * se,
+                fmt=MARKERS[index] + "-",
+                mfc="white",
+                color=colour(index),
+                label=table["series"].iloc[0],
+            )
         ax.axhline(1, color="black", linestyle=":")
         ax.set(xlabel="threshold", ylabel=f"{names[field]} over the centralized one")
-        ax.legend(fontsize="small")
+        legend(ax)
 
     panels = [lambda ax, field=field: panel(ax, field) for field in names]
-    return Finding("asymptotic_optimality", "Asymptotic optimality", panels, pandas.concat([*tables, centre]), claims)
+    return Finding(
+        "asymptotic_optimality", "Asymptotic optimality", PARAMETERS, panels, pandas.concat([*tables, centre]), claims
+    )
 
 
 def group_size(effort: Effort) -> Finding:
-    sizes, level, tables = np.arange(3, 11), 10.0, []
+    sizes, level, tables = np.arange(3, 11), _LARGEST, []
     for name, make in (("complete graph", nx.complete_graph), ("ring", nx.cycle_graph)):
-        grid = {"drift": DRIFT, "threshold": level}
-        result = jd.sweep(
-            jd.CoupledDDM,
-            [make(size) for size in sizes],
-            grid,
-            effort.graph_trials,
-            effort.seed,
-            progress=False,
-        )
-        fields = (
-            result[field].values[:, 0] for field in ("error_rate", "decision_time", "error_rate_se", "decision_time_se")
-        )
-        tables.append(rows(name, level, *fields).assign(nodes=sizes))
+        results = [
+            _simulated(jd.CoupledDDM(make(size), DRIFT), level, effort.graph_trials, effort.seed) for size in sizes
+        ]
+        tables.append(rows(name, level, *np.transpose([_figures(each, 0) for each in results])).assign(nodes=sizes))
     arguments = (DRIFT, level, sizes**-0.5)
     centre = rows(
         "centralized", level, jd.theory.ddm_error_rate(*arguments), jd.theory.ddm_decision_time(*arguments)
     ).assign(nodes=sizes)
     claims = []
     for table in tables:
-        name, ends = table["series"].iloc[0], table.iloc[[0, -1]]
-        slope, se = (value / np.ptp(sizes) for value in (np.diff(ends["log_odds"])[0], ends["log_odds_se"].sum()))
-        text = f"Errors fall exponentially with group size, on the {name}"
-        claims.append(
-            worst_ratio(text, "slope of the log odds over 2βη, n from 3 to 10", slope, se, 2 * DRIFT * level, 0, 0.1)
-        )
-        text, times = (
-            f"Time does not depend on group size, on the {name}",
-            (table[c].to_numpy() for c in ("decision_time", "decision_time_se")),
-        )
-        claims.append(worst_ratio(text, "worst ratio to η/β", *times, level / DRIFT, 0, 0.1))
+        name, odds = table["series"].iloc[0], table["log_odds"].to_numpy()
+        draws = np.random.default_rng(effort.seed).normal(odds, table["log_odds_se"], (200, len(sizes)))
+        text, test = f"Errors fall exponentially with group size, on the {name}", "correlation of log odds with size"
+        claims.append(linear(text, test, np.corrcoef(sizes, odds)[0, 1], np.corrcoef(sizes, draws)[0, 1:].std()))
+        time, se = (table[column].to_numpy() for column in ("decision_time", "decision_time_se"))
+        text = f"Time is close to η/β, that of a lone decider, at every group size, on the {name}"
+        claims.append(worst_ratio(text, "worst ratio to η/β", time, se, level / DRIFT))
 
     def panel(ax: Any, field: str) -> None:
         for index, table in enumerate(tables):
@@ -91,19 +100,29 @@ def group_size(effort: Effort) -> Finding:
                 sizes,
                 table[field],
                 2 * table[f"{field}_se"],
-                fmt="os"[index] + "-",
+                fmt=MARKERS[index] + "-",
+                markerfacecolor="white",
                 color=colour(index),
                 label=table["series"].iloc[0],
             )
         ax.plot(sizes, centre[field], ":", color="black", label="centralized")
+        if field == "decision_time":
+            band = np.array([1 - CLOSE, 1 + CLOSE]) * level / DRIFT
+            ax.axhspan(*band, color="0.92", zorder=0, label=f"within {CLOSE:.0%} of η/β")
+            ax.set_ylim(0, 1.25 * level / DRIFT)
         ax.set(
             xlabel="nodes",
             ylabel=field.replace("_", " "),
             yscale="log" if field == "error_rate" else "linear",
         )
-        ax.legend(fontsize="small")
+        legend(ax)
 
     panels = [lambda ax, field=field: panel(ax, field) for field in ("error_rate", "decision_time")]
     return Finding(
-        "group_size", f"Group size, at threshold {level:g}", panels, pandas.concat([*tables, centre]), claims
+        "group_size",
+        "Group size",
+        f"drift {DRIFT:g}, noise 1, threshold {level:g}",
+        panels,
+        pandas.concat([*tables, centre]),
+        claims,
     )

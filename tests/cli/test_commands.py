@@ -236,3 +236,18 @@ def test_doctor_passes_its_first_checks_and_fails_an_engine_that_is_two_per_cent
     )
     checks = _doctor.checks()
     assert [next(checks).passed for _ in range(3)] == [True, True, False]
+
+
+def test_a_schedule_comes_from_flags_or_a_study_file(cli, tmp_path):
+    truth = jd.interrogate(jd.CoupledDDM(nx.path_graph(2), jd.Schedule([0, 0.3], [0.5, [-2, 0]])), 1.0)
+    found = json.loads(cli("simulate path:2 --drift 0.5 --schedule 0.3=-2,0 --time 1 --json")[1])
+    assert found["error_rate"] == truth.error_rate.tolist()
+    assert "TIME=DRIFT" in cli("simulate single --schedule 0=1,0.3=2 --threshold 1")[2]
+    lines = [
+        'graphs.names = ["single"]',
+        "grid.drift = [1, {times = [0, 0.3], values = [0, 2]}]",
+        "fixed.threshold = 1",
+    ]
+    (tmp_path / "study.toml").write_text("\n".join(lines))
+    found = json.loads(cli("sweep study.toml --json")[1])
+    assert_close(found["decision_time"][0][1][0], found["decision_time_se"][0][1][0], 0.66659)

@@ -14,11 +14,9 @@ def unit_times(octaves: int) -> np.ndarray:
 
 
 class Grid:
-    octaves = 36
-
-    def __init__(self, unit: float) -> None:
+    def __init__(self, unit: float, octaves: int = 36) -> None:
         """Nothing may change much within `unit`."""
-        self.unit, self.times = unit, unit * unit_times(self.octaves)
+        self.unit, self.octaves, self.times = unit, octaves, unit * unit_times(octaves)
 
     def read(self, table: np.ndarray, times: np.ndarray, section: np.ndarray | int = 0) -> np.ndarray:
         """From [nodes, ..., sections × points], at times [nodes or 1, count], by the engine's quadratic pieces."""

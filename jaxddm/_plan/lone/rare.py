@@ -111,7 +111,7 @@ def tilt(
     beside = (np.round(starts[:, 1:, None]) + _BESIDE).reshape(len(rows), -1)
     points = np.clip(np.sort(np.c_[points, beside], 1), 1, horizon)
     section = np.array([np.searchsorted(own, at, "right") - 1 for own, at in zip(starts, points, strict=True)])
-    theta = np.exp(Grid(1.0).read(log_theta, points - np.take_along_axis(starts, section, 1), section))
+    theta = np.exp(Grid(1.0, LAG_OCTAVES).read(log_theta, points - np.take_along_axis(starts, section, 1), section))
     shares = _log_share(system, cells.wrong_gap(rows, points * dt)[0], points * dt, theta, fading) + np.log(dt)
     top = shares.max(1, keepdims=True)
     shares, counts = np.maximum(shares - top, -200), np.diff(points, prepend=0)

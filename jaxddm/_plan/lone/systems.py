@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._engine.curve import Curve
 from ..._engine.lone import Scatter
-from ..._models.flow import relaxed
+from ..._models.flow import SMOOTH, relaxed
 from .grid import Grid, from_here_on, short_decay, unit_times
 
 # Enough for any lag that the engine's clock can count.
@@ -201,11 +201,11 @@ class Mixed(System):
         half_decay, half_covariance = self._over(lengths / 2)
         decay, covariance = _doubled(half_decay, half_covariance)
         shared = (half_covariance + half_decay @ half_covariance)[..., 0]
-        # The end of a mode with little noise would give away the integral of the path, which is then no bridge.
         values, vectors = np.linalg.eigh(self.noise)
-        blur = ((vectors * np.maximum(1 - values, 0)[:, None]) @ vectors.mT)[:, None] * lengths[..., None, None]
-        gain = (np.linalg.pinv(covariance + blur, 1e-13, hermitian=True) @ shared[..., None])[..., 0]
-        explained = (gain * (2 * shared - (covariance @ gain[..., None])[..., 0])).sum(-1)
+        rough = (vectors * (values > SMOOTH**-2)[:, None])[:, None]
+        gain = (
+            rough @ np.linalg.pinv(rough.mT @ covariance @ rough, 1e-13, hermitian=True) @ rough.mT @ shared[..., None]
+        )[..., 0]
         from_end = gain - eye[0] / 2
         from_begin = half_decay[..., 0, :] - (gain[..., None, :] @ decay)[..., 0, :] - from_end
         local = self.noise[:, None, 0]
@@ -228,7 +228,7 @@ class Mixed(System):
             radius=(high - low) / 2,
             sag=np.stack([from_begin, from_end], 2) @ turn,
             pull=-((from_begin + from_end) * local).sum(-1) / np.maximum(local[..., 0], 1e-300),
-            midpoint=4 * (half_covariance[..., 0, 0] - explained) / lengths,
+            midpoint=4 * (half_covariance[..., 0, 0] - (gain * shared).sum(-1)) / lengths,
             output=axes[:, 0],
             scatter=scatter if self._start.any() else None,
             response=Curve(self.grid.read(response, lags)[:, :, None], ones, 0 * ones[:, None]),  # pyright: ignore[reportArgumentType]
