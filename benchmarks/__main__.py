@@ -17,8 +17,10 @@ from . import engine, networks, optimize, peers, scale, tolerance
 from .timing import RESULTS
 
 BENCHMARKS = {
+    "careful": peers.careful_euler,
     "peers": peers.time_to_one_per_cent,
     "numba": peers.own_method_in_numba,
+    "numba-per-node": peers.per_node_in_numba,
     "samples": peers.raw_samples,
     "startup": engine.startup_and_memory,
     "curve": engine.curve,

@@ -29,11 +29,11 @@ def curve():
     for lowest in (2.0, 1.0, 0.5):
         contenders[lowest] = lambda low=lowest: jd.tradeoff(PAPER, np.linspace(low, 3, 32), trials, progress=False)
     _, warm, results = race(contenders, rounds=2)
-    one, dt = warm.pop("one"), results["one"].dt
+    one = warm.pop("one")
     return {
         f"32 thresholds from {low} to 3": {
             "cost over one run at 3": seconds / one,
-            "from the finer step": dt / results[low].dt,
+            "steps": np.unique(results[low].node_dt),
         }
         for low, seconds in warm.items()
     }

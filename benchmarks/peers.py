@@ -6,6 +6,8 @@ from matplotlib.figure import Figure
 import jaxddm as jd
 from jaxddm._engine.devices import Machine
 from jaxddm._plan.request import Plan, check_accuracy
+from jaxddm._plan.routes import plan_route
+from jaxddm._rounds import check_effort, statistics
 from jaxddm.plot._style import colour
 
 from . import euler
@@ -127,6 +129,45 @@ def own_method_in_numba():
         "cold seconds": cold,
         "Numba's largest gap from the truth": gap,
     }
+
+
+def per_node_in_numba():
+    """A leaf of the karate club, at drift 0.1 and threshold 1.5."""
+    if not installed("numba"):
+        return {"skipped": "numba"}
+    import numba
+
+    from .numba_lone import run
+
+    model, trials = jd.CoupledDDM(jd.graphs.karate(), 0.1), 2_000_000
+    plan = Plan(model, [1.5], None, check_accuracy(None, None), nodes=[16], negligible=None)
+    (work,) = plan_route(plan, np.zeros(2, np.uint32), "per-node").plain.works
+    process = work.job.process
+    strides, names = process.strides, ("span", "decay", "mix", "shift", "radius", "margin")
+    arrays = [np.ascontiguousarray(each) for each in (*(getattr(strides, name) for name in names), strides.sag[0, 0])]
+    scalars = (strides.stiffness[0], strides.pull[0], np.float32(process.mean.slope), process.levels.values.max())
+    cold, warm, results = race(
+        {
+            "jaxddm": lambda: statistics(plan, 0, check_effort(trials), "per-node"),
+            "Numba": lambda: run(trials, *arrays, *scalars, numba.get_num_threads()),
+        }
+    )
+    rates = {f"{name}, trials a second": trials / seconds for name, seconds in warm.items()}
+    gap = results["Numba"][1] * work.dt / results["jaxddm"].decision_time[0] - 1
+    return rates | {
+        "modes": process.shape.states,
+        "ratio": warm["Numba"] / warm["jaxddm"],
+        "cold seconds": cold,
+        "gap in time": gap,
+    }
+
+
+def careful_euler():
+    if not installed("numba"):
+        return {"skipped": "numba"}
+    from . import numba_euler
+
+    return {"the paper's case": numba_euler.paper(), "1,000 nodes with hubs": numba_euler.large()}
 
 
 def raw_samples():

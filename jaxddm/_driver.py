@@ -5,7 +5,6 @@ import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
@@ -47,36 +46,51 @@ def arguments(machine: Machine, layout: Layout, shares: Sequence[Share]) -> tupl
     most = max(_CPU_SLICE * machine.speed / block_cost, 1)
     # A trial wastes half a chunk at its end, and a refill costs about as much as one step.
     blocks = np.clip(round(math.sqrt(3 * min(work.mean_steps for work in works)) / layout.block), 1, most)
+    turns = max(most / (blocks if layout.pace is None else math.prod(layout.pace)), 1)
     leaves = [np.array(stack) for stack in zip(*(work.leaves for work in works), strict=True)]
     ranges = (
         np.array([share.first for share in shares], np.uint32),
         np.array([share.count for share in shares], np.int32),
     )
-    kernel = devices.kernel(machine, layout, works[0].kind, works[0].leaves)
-    return kernel, (np.int32(blocks), np.int32(max(most / blocks, 1)), leaves, ranges)
+    kernel = devices.kernel(machine, layout, works[0].kind, works[0].leaves, len(works))
+    return kernel, (np.int32(blocks), np.int32(turns), leaves, ranges)
 
 
-def _run(machine: Machine, layout: Layout, width: int, shares: list[Share], report: Report) -> Readings:
-    """Side by side, each in its own lanes."""
-    filled = shares + [shares[0]._replace(count=0)] * (width - len(shares))
-    kernel, (blocks, chunks, *stacks) = arguments(machine, layout, filled)
-    progress = jax.tree.map(lambda leaf: np.zeros((width, *leaf.shape), leaf.dtype), kernel.progress)
-    (stacks, progress), seconds = machine.put((stacks, progress)), np.array([share.work.seconds for share in filled])
-    left = np.array([share.count for share in filled])
+class Stack(NamedTuple):
+    """Shares that run side by side, each in its own lanes. Empty ones fill it up to its `width`."""
+
+    machine: Machine
+    layout: Layout
+    width: int
+    shares: list[Share]
+
+    @property
+    def filled(self) -> list[Share]:
+        return self.shares + [self.shares[0]._replace(count=0)] * (self.width - len(self.shares))
+
+    def __call__(self, report: Report) -> Readings:
+        return _run(self, report)
+
+
+def _run(stack: Stack, report: Report) -> Readings:
+    (machine, layout, _, shares), filled = stack, stack.filled
+    kernel, (blocks, turns, *stacks) = arguments(machine, layout, filled)
+    stacks, progress = machine.put(stacks), kernel.start()
+    left, seconds = np.array([share.count for share in filled]), np.array([share.work.seconds for share in filled])
     while True:
-        progress, unfinished, reading = kernel.run(blocks, chunks, *stacks, progress)
+        progress, unfinished, reading = kernel.run(blocks, turns, *stacks, progress)
         now = machine.get(unfinished)
         report(float((left - now) @ seconds))
         if not (left := now).any():
             break
-    results = machine.get(reading)
+    results = machine.get(reading, math.ceil(max(share.count for share in shares) / layout.tile))
     used = [np.s_[row, : math.ceil(share.count / layout.tile)] for row, share in enumerate(shares)]
     return [(share, jax.tree.map(itemgetter(tiles), results)) for share, tiles in zip(shares, used, strict=True)]
 
 
 def tasks(
     machine: Machine, shares: Iterable[Share], lanes: int | None = None, trials: int | None = None
-) -> Iterator[Callable[[Report], Readings]]:
+) -> Iterator[Stack]:
     """Cut the shares into pieces, and stack those that have one kernel and cost about the same.
 
     `lanes` and `trials` are as in `Work.layout`. With `trials`, a cut depends on nothing but its own share.
@@ -92,8 +106,12 @@ def tasks(
         seconds = min(total / (width * machine.threads), _PIECE_SECONDS * machine.speed / jobs)
         pieces = [piece for share in group for piece in _cut(share, layout, math.inf if trials else seconds, jobs)]
         pieces.sort(key=lambda piece: -piece.count * piece.work.seconds)
-        for begin in range(0, len(pieces), width):
-            yield partial(_run, machine, layout, width, pieces[begin : begin + width])
+        if not machine.is_cpu:
+            sized = layout.sized(max(piece.count for piece in pieces))
+            layout = sized if lanes is None else sized._replace(lanes=lanes)
+            jobs = min(jobs, 4 ** math.ceil(math.log(math.ceil(len(pieces) / len(machine.devices)), 4)))
+        for begin in range(0, len(pieces), width := jobs * len(machine.devices)):
+            yield Stack(machine, layout, width, pieces[begin : begin + width])
 
 
 def _cut(share: Share, layout: Layout, seconds: float, jobs: int) -> list[Share]:

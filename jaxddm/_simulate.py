@@ -104,8 +104,8 @@ def tradeoff(
     """The speed–accuracy curve: `simulate` at several thresholds.
 
     Each entry of `thresholds` is anything that `simulate` takes as one; `lower`, if given, is the
-    same for all. The result's arrays are [thresholds, nodes]. On the joint route the thresholds share
-    paths, at the finest step that any needs; on the per-node route they share only random numbers.
+    same for all. The result's arrays are [thresholds, nodes]. On the joint route, thresholds that
+    need much the same step share paths; otherwise they share only random numbers.
     """
     effort = check_effort(trials, target_se, max_trials)
     accuracy = _accuracy(effort, tolerance, dt, method, max_time)

@@ -7,7 +7,9 @@
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=4
 #SBATCH --gpus-per-node=4
+#SBATCH --cpus-per-task=4
+#SBATCH --mem-per-cpu=4G
 #SBATCH --time=12:00:00
 #SBATCH --requeue
 set -euo pipefail
-srun .venv/bin/jaxddm sweep "$1" --out "$2" --distributed
+srun --cpus-per-task="$SLURM_CPUS_PER_TASK" .venv/bin/jaxddm sweep "$1" --out "$2" --distributed

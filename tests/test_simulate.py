@@ -291,3 +291,11 @@ def test_bad_requests_are_refused_before_anything_compiles(keywords, message):
 def test_a_sample_too_large_to_hold_is_refused():
     with pytest.raises(ValueError, match="limit of 250,000,000"):
         jd.sample(PAPER, 1.0, 10**9)
+
+
+def test_the_bands_of_a_wide_curve_take_their_own_steps():
+    levels = np.random.default_rng(0).permutation(np.linspace(0.5, 3, 21))
+    curve = jd.tradeoff(PAPER, levels, 40_000)
+    assert curve.node_dt[levels.argmax(), 0] > 4 * curve.node_dt[levels.argmin(), 0]
+    for level, name in ((1, "paper_low_threshold"), (3, "paper")):
+        assert_matches(curve, CASES[name], at=np.flatnonzero(np.isclose(levels, level))[0])

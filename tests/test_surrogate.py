@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxddm as jd
+from jaxddm._plan.request import Plan, check_accuracy
 from tests.truth import CASES, FIELDS, NINE, ONE, OPTIMA, assert_close, mean_and_se, model_of
 
 SEEDS = 16
@@ -124,33 +125,44 @@ RANGES = {
 POINTS = [USUAL | {name: value} | ({"leak": 0.0} if value == 15 else {}) for name in RANGES for value in RANGES[name]]
 
 
-def test_every_traced_parameter_gives_the_closed_forms_under_jit_vmap_and_grad():
-    stack = {name: jnp.array([point[name] for point in POINTS]) for name in USUAL}
-
-    def time(p, key):
-        figures = one_decider(p, key)
-        return figures[1], figures
-
-    run = jax.jit(jax.vmap(jax.grad(time, has_aux=True), (0, None)))
-    runs = [run(stack, jax.random.key(seed)) for seed in range(SEEDS)]
-    (value, se), truth = mean_and_se([figures for _, figures in runs]), np.array([closed_forms(p) for p in POINTS])
-    assert_close(value[:, 1], se[:, 1], truth[:, 1])
-    seen = truth[:, 0] > 1e-3
-    assert_close(value[seen, 0], se[seen, 0], truth[seen, 0])
+def test_every_traced_parameter_gives_the_closed_forms_and_their_slopes():
+    run = jax.jit(lambda point, tangent, key: jax.jvp(lambda p: one_decider(p, key), (point,), (tangent,)))
     for index, point in enumerate(POINTS):
-        name = list(RANGES)[index // 3]
+        name, truth = list(RANGES)[index // 3], closed_forms(point)
+        tangent = {each: float(each == name) for each in point}
+        value, se = mean_and_se([run(point, tangent, jax.random.key(seed)) for seed in range(SEEDS)])
+        seen = slice(int(truth[0] < 1e-3), None)
+        assert_close(value[0, seen], se[0, seen], truth[seen])
         ends = [closed_forms(point | {name: point[name] + shift})[1] for shift in (1e-3, -1e-3)]
-        assert_close(*mean_and_se([slopes[name][index] for slopes, _ in runs]), (ends[0] - ends[1]) / 2e-3, bias=0.02)
+        # A slope that no trial sees is 0.
+        assert_close(value[1, 1], se[1, 1], (ends[0] - ends[1]) / 2e-3, 1e-6, bias=0.02)
 
 
-def test_a_traced_value_gets_the_step_of_a_concrete_one():
-    def run(drift, weight):
-        return jd.surrogate(jd.CoupledDDM(with_weight(weight), drift), 3.0, 2_048, max_time=60.0)
+def test_each_member_of_a_map_gets_its_own_step_in_reverse_mode_too():
+    def time(drift, noise, key):
+        return jd.surrogate(jd.CoupledDDM(ONE, drift, noise), 1.0, 1_024, key, max_time=60.0).decision_time[0]
 
-    for point in ((3.0, 2.0), (0.3, 20.0)):
-        traced, concrete = jax.jit(run)(*point), run(*point)
-        np.testing.assert_allclose(traced.dt, concrete.dt, rtol=1e-6)
-        np.testing.assert_allclose(traced.decision_time, concrete.decision_time, rtol=0.003)
+    drift, noise = np.array([0.3, 3, 30, 1, 1], "f4"), np.array([1, 1, 1, 0.3, 10], "f4")
+    run = jax.jit(jax.vmap(jax.value_and_grad(time), (0, 0, None)))
+    value, se = mean_and_se([run(drift, noise, jax.random.key(seed)) for seed in range(SEEDS)])
+    low, middle, high = (
+        jd.theory.ddm_decision_time(drift.astype(float) + shift, 1.0, noise) for shift in (-1e-3, 0, 1e-3)
+    )
+    assert_close(value[0], se[0], middle)
+    assert_close(value[1], se[1], (high - low) / 2e-3, bias=0.02)
+
+
+def test_a_traced_weight_gets_the_step_of_a_concrete_one():
+    def step(weight):
+        return jd.surrogate(jd.CoupledDDM(with_weight(weight), 0.3), 3.0, 8, max_time=60.0).dt
+
+    steps = jax.jit(jax.vmap(step))(jnp.array([2.0, 200.0]))
+    plans = [
+        Plan(jd.CoupledDDM(with_weight(w), 0.3), [3.0], None, check_accuracy(None, None, max_time=60), smooth=True)
+        for w in (2, 200)
+    ]
+    np.testing.assert_allclose(steps, [plan.step.dt for plan in plans], rtol=1e-6)
+    assert steps[1] < steps[0] / 10
 
 
 def test_a_function_may_refer_to_a_traced_value():

@@ -62,7 +62,10 @@ def per_step(stack):
     """Over one turn of the main loop, with its refills and its condition."""
     computations, layout = _parse(targets.compiled_stack(stack).as_text()), stack.layout
     loops = [each[3] for each in computations["entry"].values() if each[1] == "while"]
-    totals = [_totals(computations, _called(rest, "body")) + _totals(computations, _called(rest, "condition")) for rest in loops]
+    totals = [
+        _totals(computations, _called(rest, "body")) + _totals(computations, _called(rest, "condition"))
+        for rest in loops
+    ]
     turn, steps = max(totals, key=lambda total: total["launches"]), layout.block * math.prod(layout.pace)
     states = layout.lanes * stack.width * stack.shares[0].work.kind.shape.nodes
     return {
@@ -81,20 +84,28 @@ def transfers(stack):
         return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
     used = math.ceil(max(share.count for share in stack.shares) / stack.layout.tile) / stack.layout.tiles
-    return {"kB sent": size(arguments) / 1e3, "kB made there": size(start) / 1e3, "kB fetched": size(reading) * used / 1e3}
+    return {
+        "kB sent": size(arguments) / 1e3,
+        "kB made there": size(start) / 1e3,
+        "kB fetched": size(reading) * used / 1e3,
+    }
 
 
 def counts():
     paper, figures = jd.CoupledDDM(jd.graphs.nine_node(), 0.1), {}
     calls = {
         "joint route, nine nodes": lambda: jd.simulate(paper, 3.0, 10**8, progress=False),
-        "per-node route, four modes": lambda: jd.simulate(paper, 1.5, 10**7, route="per-node", progress=False),
+        "per-node route, four modes": lambda: jd.simulate(
+            paper, 1.5, 10**7, tolerance=0.02, route="per-node", progress=False
+        ),
     }
     for card, facts in targets.CARDS.items():
         for name, call in calls.items():
             stack = targets.stacks(call, targets.machine(card))[0]
             found = per_step(stack) | transfers(stack)
-            figures[f"{card}, {name}"] = found | {"node-steps a second at most": facts.bandwidth / found["bytes a node-step"]}
+            figures[f"{card}, {name}"] = found | {
+                "node-steps a second at most": facts.bandwidth / found["bytes a node-step"]
+            }
     for verb in (jd.simulate, jd.sample):
         (stack,) = targets.stacks(lambda verb=verb: verb(paper, 3.0, 1_000), targets.machine("A100"))
         figures[f"A100, {verb.__name__} of 1,000 trials"] = transfers(stack)

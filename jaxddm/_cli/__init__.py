@@ -10,6 +10,9 @@ import typer
 
 from . import commands
 
+# By the exit status of Ctrl-C, and of SIGTERM.
+_STOPS = {130: "Interrupted.", 143: "Cancelled. The same command resumes from what was saved."}
+
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
@@ -36,11 +39,11 @@ def main() -> None:
         print(f"Error: {getattr(error, 'strerror', None) or error}" + _file_of(error), file=sys.stderr)
         sys.exit(1)
     except SystemExit as stop:
-        if stop.code != 130:
+        if stop.code not in _STOPS:
             raise
-        # After Ctrl-C a worker may be deep in the compiler, and a normal exit would wait for it.
-        print("Interrupted.", file=sys.stderr, flush=True)
-        os._exit(130)
+        # A worker may be deep in the compiler, or waiting for another host, and a normal exit would wait for it.
+        print(_STOPS[stop.code], file=sys.stderr, flush=True)
+        os._exit(stop.code)
 
 
 def _file_of(error: Exception) -> str:

@@ -198,18 +198,19 @@ def doctor(as_json: bool) -> bool:
 
     facts, checks = _doctor.environment(), []
     if not as_json:
+        print("To report a fault, or a first run on a new device, paste this whole block.\n\n```text")
         print("\n".join(f"{name}: {value}" for name, value in facts.items()), end="\n\n", flush=True)
     for check in _doctor.checks():
         checks.append(check)
         if not as_json:
-            print(f"{'ok  ' if check.passed else 'FAIL'}  {check.name}: {check.detail}", flush=True)
+            print(f"{'ok  ' if check.passed else 'FAIL'}  {check.name}: {check.detail} ({check.seconds} s)", flush=True)
     passed = all(check.passed for check in checks)
     if as_json:
         outputs.print_json({**facts, "checks": checks, "passed": passed})
     else:
         print(
-            "\nAll checks passed."
+            "```\n\nAll checks passed."
             if passed
-            else "\nDo not trust results from this device. JAX_PLATFORMS=cpu uses the CPU."
+            else "```\n\nDo not trust results from this device. JAX_PLATFORMS=cpu uses the CPU."
         )
     return passed

@@ -1,6 +1,8 @@
 """`jaxddm sweep`: a study from a TOML file."""
 
 import inspect
+import signal
+import sys
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
@@ -98,6 +100,8 @@ def run(given: SimpleNamespace) -> None:
     outputs.check_destinations([given.table], given.plot)
     if given.distributed:
         jax.distributed.initialize()
+    # After that, since JAX's preemption service takes this signal for itself, and then ignores it.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     inputs.use_cache()
     arguments = read_study(given.study)
     arguments["out"] = given.out or arguments["out"]

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 
 from . import lanes
 from .estimators import Readout
-from .lanes import Job, Layout, Progress
+from .lanes import Job, Layout, Pace, Progress
 from .loop import Shape
 
 TILE = 512
@@ -21,16 +22,22 @@ TILE = 512
 
 class Machine(NamedTuple):
     devices: tuple[Any, ...]
+    memory: int | None = None
+    """The bytes that JAX may use on each accelerator; None on a CPU."""
 
     @classmethod
     def current(cls) -> "Machine":
         """Every device, unless `jax.default_device` names one."""
         chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-        return cls(tuple(jax.devices(chosen)) if chosen is None or isinstance(chosen, str) else (chosen,))
+        devices = tuple(jax.devices(chosen)) if chosen is None or isinstance(chosen, str) else (chosen,)
+        if devices[0].platform == "cpu":
+            return cls(devices)
+        local = next(device for device in devices if device.process_index == jax.process_index())
+        return cls(devices, (local.memory_stats() or {}).get("bytes_limit", 2**32))
 
     @property
     def is_cpu(self) -> bool:
-        return self.devices[0].platform == "cpu"
+        return self.memory is None
 
     @property
     def speed(self) -> int:
@@ -51,34 +58,42 @@ class Machine(NamedTuple):
         """
         cells = shape.thresholds * shape.nodes
         rows = max(shape.states * shape.channels, working_rows or cells)
-        if self.is_cpu:
-            wanted, filed, turns, read, block = 12_000, 2**22, 128, 2**16, 8
+        if self.memory is None:
+            wanted, filed, turns, read, pace = 12_000, 2**22, 128, 2**16, None
             fewest, most = 64 if rows < 2_500 else 32 if rows < 20_000 else 16, 2**11
         else:
-            local = next(device for device in self.devices if device.process_index == jax.process_index())
-            memory = (local.memory_stats() or {}).get("bytes_limit", 2**32)
-            wanted, filed, turns, read, block = min(memory // 4_096, 2**22), min(memory // 256, 2**26), 32, 2**24, 32
-            fewest, most = 32, 2**18
+            wanted, filed = min(self.memory // 4_096, 2**22), min(self.memory // 256, 2**26)
+            turns, read, pace, fewest, most = 32, 2**24, Pace(4, 4), 32, 2**18
         if lanes is None:
             lanes = min(max(1 << max(wanted // rows, 1).bit_length() - 1, fewest), most)
         # Lanes idle while a job's last trials end, so each should have had many turns by then.
-        return Layout(lanes, max(read // cells, 128), 1, block).holding(max(min(turns * lanes, filed // cells), lanes))
+        return Layout(lanes, max(read // cells, 128), 1, 8, pace).holding(
+            max(min(turns * lanes, filed // cells), lanes)
+        )
 
     def lone_layout(self, lanes: int | None = None) -> tuple[Layout, int]:
         """For nodes that run alone: the layout, and the jobs that a device runs side by side."""
-        layout, jobs = (Layout(128, TILE, 16, 8), 8) if self.is_cpu else (Layout(512, TILE, 32, 32), 512)
+        layout, jobs = (Layout(128, TILE, 16, 8), 8) if self.is_cpu else (Layout(512, TILE, 32, 8, Pace(2, 8)), 512)
         return layout._replace(lanes=lanes or layout.lanes), jobs
 
     def put(self, stack: Any) -> Any:
         """Share out a stack of host arrays along its first axis."""
         if len(self.devices) == 1:
             return jax.device_put(stack, self.devices[0])
-        sharding = NamedSharding(_mesh(self), PartitionSpec("jobs"))
-        return jax.tree.map(lambda v: jax.make_array_from_callback(v.shape, sharding, v.__getitem__), stack)
+        return jax.tree.map(lambda v: jax.make_array_from_callback(v.shape, self.sharding, v.__getitem__), stack)
 
-    def get(self, stack: Any) -> Any:
+    @property
+    def sharding(self) -> Sharding:
+        """Of a stack of jobs."""
+        if len(self.devices) == 1:
+            return SingleDeviceSharding(self.devices[0])
+        return NamedSharding(_mesh(self), PartitionSpec("jobs"))
+
+    def get(self, stack: Any, tiles: int | None = None) -> Any:
+        """With `tiles`, only so many are wanted along the second axis."""
         if jax.process_count() == 1 or len(self.devices) == 1:
-            return jax.device_get(stack)
+            whole = tiles is None or self.is_cpu
+            return jax.device_get(stack if whole else jax.tree.map(lambda leaf: leaf[:, :tiles], stack))
         from jax.experimental import multihost_utils
 
         return multihost_utils.process_allgather(stack, tiled=True)
@@ -144,23 +159,34 @@ def flatten(
 class Kernel(NamedTuple):
     run: Callable[..., tuple[Progress, jax.Array, Any]]
     """Advances a stack of jobs and, once they are finished, reads their notes."""
-    progress: Progress
-    """The shapes of one job's."""
+    start: Callable[[], Progress]
+    """Makes a stack's progress, on the devices."""
 
 
-def kernel(machine: Machine, layout: Layout, kind: Kind, leaves: Sequence[np.ndarray]) -> Kernel:
+def kernel(machine: Machine, layout: Layout, kind: Kind, leaves: Sequence[np.ndarray], width: int) -> Kernel:
+    """For stacks of `width` jobs like the one whose `leaves` these are."""
     with _COMPILING:
-        return _kernel(machine, layout, kind, tuple(leaf.dtype for leaf in leaves))
+        return _kernel(machine, layout, kind, tuple(leaf.dtype for leaf in leaves), width)
 
 
 @lru_cache(maxsize=128)
-def _kernel(machine: Machine, layout: Layout, kind: Kind, types: tuple[np.dtype, ...]) -> Kernel:
-    def run(blocks: jax.Array, chunks: jax.Array, leaves: list[jax.Array], ranges: Any, progress: Progress) -> Any:
+def _kernel(machine: Machine, layout: Layout, kind: Kind, types: tuple[np.dtype, ...], width: int) -> Kernel:
+    def run(blocks: jax.Array, turns: jax.Array, leaves: list[jax.Array], ranges: Any, progress: Progress) -> Any:
         jobs, readouts = kind.build(leaves)
         jobs = Job(jobs.process, jobs.recorder, *ranges)
-        progress = lanes.run(jobs, progress, blocks, chunks, layout)
+        progress = lanes.run(jobs, progress, blocks, turns, layout)
         return progress, lanes.unfinished(jobs, progress), lanes.read_tiles(kind.read, jobs, readouts, progress, layout)
 
     leaves = list(map(jax.ShapeDtypeStruct, kind.sizes, types))
     shapes = jax.eval_shape(lambda leaves: lanes.idle(kind.build(leaves)[0], layout), leaves)
-    return Kernel(machine.compile(run, shared=2, donate=(4,)), shapes)
+
+    def zeros(xp: Any) -> Progress:
+        return jax.tree.map(lambda leaf: xp.zeros((width, *leaf.shape), leaf.dtype), shapes)
+
+    # On a CPU the host's zeros are the device's, and cost nothing until they are touched.
+    start = (
+        (lambda: machine.put(zeros(np)))
+        if machine.is_cpu
+        else jax.jit(lambda: zeros(jnp), out_shardings=machine.sharding)
+    )
+    return Kernel(machine.compile(run, shared=2, donate=(4,)), start)

@@ -150,6 +150,10 @@ def _summary(choice: Trials, channels: int, log_scale: Array, time: Trials, weig
 
 
 def _sums(terms: list[Array]) -> list[Array]:
-    """Each one's sum over trials. As one reduction they take one pass and one kernel, where apart each takes two."""
-    zeros = [np.zeros((), term.dtype) for term in terms]
-    return lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), [terms[0].ndim - 1])
+    """Each one's sum over trials. On a CPU one reduction takes one pass; on a GPU it would overfill shared memory."""
+
+    def together(terms: list[Array]) -> list[Array]:
+        zeros = [np.zeros((), term.dtype) for term in terms]
+        return list(lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), [terms[0].ndim - 1]))
+
+    return lax.platform_dependent(terms, cpu=together, default=lambda terms: [term.sum(-1) for term in terms])

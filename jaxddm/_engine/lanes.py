@@ -19,6 +19,15 @@ from .recorders import Filing, Notes
 _NOWHERE = 2**30
 
 
+class Pace(NamedTuple):
+    """Loops of fixed length, for an accelerator, which must wait for the host to read any other's condition."""
+
+    blocks: int
+    """Between refills."""
+    chunks: int
+    """Refills between readings."""
+
+
 class Layout(NamedTuple):
     """How trials are laid out on a device. No trial depends on it."""
 
@@ -28,6 +37,8 @@ class Layout(NamedTuple):
     tiles: int
     block: int
     """Steps whose noise is drawn at once."""
+    pace: Pace | None = None
+    """With one, a block's steps are also written out in a row, so that they fuse."""
 
     @property
     def capacity(self) -> int:
@@ -38,6 +49,13 @@ class Layout(NamedTuple):
         """With tiles no larger, and just room for these trials."""
         tiles = math.ceil(trials / self.tile)
         return self._replace(tile=math.ceil(trials / tiles), tiles=tiles)
+
+    def sized(self, trials: int) -> "Layout":
+        """No larger than these trials need, within a factor of four, so that few sizes are compiled."""
+        room = max(4 ** math.ceil(math.log(trials, 4)), 1_024)
+        if room >= self.capacity:
+            return self
+        return self._replace(lanes=min(self.lanes, max(room // 8, 1_024)), tile=min(self.tile, room)).holding(room)
 
 
 class Job(eqx.Module):
@@ -99,28 +117,35 @@ def each_job(function: Callable[..., Any], jobs: Job, *stacks: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], function(*alone))
 
 
-def run(jobs: Job, progress: Progress, blocks: Array, chunks: Array, layout: Layout) -> Progress:
-    """Run a stack of jobs for at most `chunks` chunks of `blocks` blocks each.
+def run(jobs: Job, progress: Progress, blocks: Array, turns: Array, layout: Layout) -> Progress:
+    """Run a stack of jobs for at most `turns` turns. Without a pace, a turn is one chunk of `blocks` blocks.
 
     The bound returns control to the host often enough for a progress bar and for Ctrl-C.
     """
+    pace = layout.pace
 
     def chunk(job: Job, path_keys: Any, crossing_keys: Keys, progress: Progress) -> Progress:
         progress = _refill(job, crossing_keys, progress)
         trial = job.first + progress.slot.astype(jnp.uint32)
 
         def block(_: Array, carry: tuple[Walk, Notes]) -> tuple[Walk, Notes]:
-            walk, trace = job.process.advance(job.recorder, path_keys, trial, carry[0], layout.block)
+            walk, trace = job.process.advance(job.recorder, path_keys, trial, carry[0], layout.block, pace is not None)
             return walk, job.recorder.file_steps(carry[1], trace.record)
 
-        walk, notes = lax.fori_loop(jnp.int32(0), blocks, block, (progress.walk, progress.notes))
+        bounds = (jnp.int32(0), blocks) if pace is None else (0, pace.blocks)
+        walk, notes = lax.fori_loop(*bounds, block, (progress.walk, progress.notes))
         return progress._replace(walk=walk, notes=notes)
+
+    def turn(progress: Progress) -> Progress:
+        if pace is None:
+            return each_job(chunk, jobs, *keys, progress)
+        return lax.fori_loop(0, pace.chunks, lambda _, progress: each_job(chunk, jobs, *keys, progress), progress)
 
     keys = each_job(lambda job: (job.process.path_keys(), job.crossing_keys()), jobs)
     # The loop stays outside vmap: inside, every turn would copy all the notes to mask finished jobs.
     return lax.while_loop(
-        lambda carry: (carry[0] < chunks) & unfinished(jobs, carry[1]).any(),
-        lambda carry: (carry[0] + 1, each_job(chunk, jobs, *keys, carry[1])),
+        lambda carry: (carry[0] < turns) & unfinished(jobs, carry[1]).any(),
+        lambda carry: (carry[0] + 1, turn(carry[1])),
         (jnp.int32(0), progress),
     )[1]
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, UInt32
 
@@ -14,8 +13,8 @@ from . import noise
 from .boundary import Bridge, TwoSided, at_most
 from .curve import Curve
 from .dynamics import Segment, plus
-from .levels import Levels
-from .loop import Shape, Trace, Walk
+from .levels import FixedLevels, Levels
+from .loop import Shape, Trace, Walk, scan_steps
 from .noise import Keys, Stream
 from .recorders import Passage, Recorder
 from .tilt import Aim, Gaps, Lanes, Tilt
@@ -49,15 +48,22 @@ class Strides(eqx.Module):
             picked = jnp.where(span >= self.span[index], options[index], picked)
         return picked
 
-    def times(self, span: Lanes, *pairs: tuple[Array, Modes]) -> Modes:
-        """The sum of each lane's matrices times its vectors."""
+    def moved(self, span: Lanes, modes: Modes, pairs: list[tuple[Array, Modes]], by_rows: bool) -> Modes:
+        """The modes, plus each lane's matrices times its vectors.
+
+        Taken `by_rows`, every array of a step has one shape, and an accelerator runs several steps as one kernel.
+        """
         if self.decay.ndim == 2:
-            return reduce(jnp.add, [self.pick(span, table[..., None]) * vector for table, vector in pairs])
+
+            def part(row: int | slice) -> Array:
+                return modes[row] + reduce(jnp.add, [self.pick(span, each[:, row, None]) * y[row] for each, y in pairs])
+
+            return jnp.stack([part(row) for row in range(len(modes))]) if by_rows else part(slice(None))
         # One product for every length is ten times quicker than choosing each entry of a matrix.
         tables, vectors = zip(*pairs, strict=True)
         table = jnp.concatenate(tables, -1)
         products = _product(table.reshape(-1, table.shape[-1]), jnp.concatenate(vectors))
-        return self.pick(span, products.reshape(*table.shape[:2], -1))
+        return modes + self.pick(span, products.reshape(*table.shape[:2], -1))
 
 
 class Mean(eqx.Module):
@@ -103,7 +109,7 @@ def _product(matrix: Array, vectors: Array) -> Array:
     return jnp.matmul(matrix, vectors, precision="highest")
 
 
-def _dot(weights: Array, vector: Modes) -> Lanes:
+def _dot(weights: Array, vector: Modes | list[Lanes]) -> Lanes:
     return reduce(jnp.add, [weight * row for weight, row in zip(weights, vector, strict=True)])
 
 
@@ -143,17 +149,26 @@ class LoneProcess(eqx.Module):
             record,
         )
 
-    def advance(self, recorder: Recorder, keys: Keys, trial: Array, walk: Walk, steps: int) -> tuple[Walk, Trace]:
+    def advance(
+        self, recorder: Recorder, keys: Keys, trial: Array, walk: Walk, steps: int, unroll: bool = False
+    ) -> tuple[Walk, Trace]:
         def step(carry: tuple[LoneState, Lanes, Passage], index: Array) -> tuple[tuple, None]:
-            return self._step(recorder, *carry, normals.at(index)[:, 0]), None
+            return self._step(recorder, *carry, drawn(index), unroll), None
 
-        normals = noise.Normals.from_words(noise.step_words(keys, trial, walk.age, steps))
+        def drawn(index: Array) -> Modes:
+            return jnp.concatenate([each.at(index)[:, 0] for each in normals])
+
+        # Any other step gains too little for the longer compilation.
+        plain = self.tilt is None and self.mean.curve is None and isinstance(self.levels, FixedLevels)
+        unroll = unroll and plain and self.strides.decay.ndim == 2 and self.shape.states <= 8
+        rows = jnp.split(keys, self.shape.states, 1) if unroll else [keys]
+        normals = [noise.Normals.from_words(noise.step_words(each, trial, walk.age, steps)) for each in rows]
         carry = (walk.state, walk.clock, walk.record)
-        state, clock, record = lax.scan(step, carry, jnp.arange(steps, dtype=jnp.uint32))[0]
+        state, clock, record = scan_steps(step, carry, steps, unroll)[0]
         return Walk(state, clock, walk.age + steps, record), Trace(clock, state.modes, record)
 
     def _step(
-        self, recorder: Recorder, state: LoneState, clock: Lanes, record: Passage, normals: Modes
+        self, recorder: Recorder, state: LoneState, clock: Lanes, record: Passage, normals: Modes, by_rows: bool
     ) -> tuple[LoneState, Lanes, Passage]:
         strides, (before, old_mean, span, _, aim), end = self.strides, state, clock + state.span
 
@@ -164,7 +179,7 @@ class LoneProcess(eqx.Module):
         if self.tilt is not None and aim is not None:
             covariance = strides.mix**2 if strides.mix.ndim == 2 else _product(strides.mix, strides.mix.mT)
             terms.append((covariance, self.tilt.force(aim, end)))
-        after = before + strides.times(span, *terms)
+        after = strides.moved(span, before, terms, by_rows)
 
         sag = _dot(pick(strides.sag[:, 0]), before) + _dot(pick(strides.sag[:, 1]), after)
         mean = self.mean.slope * end
@@ -212,7 +227,7 @@ class LoneProcess(eqx.Module):
     ) -> Lanes:
         """The longest step in which no threshold can be reached unseen."""
         strides, speed = self.strides, plus(jnp.abs(self.mean.slope) + self.level_speed, speed)
-        span, sizes = jnp.ones_like(longest), jnp.abs(modes)
+        span, sizes = jnp.ones_like(longest), [jnp.abs(row) for row in modes]
         for index, length in enumerate(strides.span[1:], 1):
             shift = _dot(strides.shift[index], modes)
             swing = _dot(strides.radius[index], sizes) + speed * length + strides.margin[index]

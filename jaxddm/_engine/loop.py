@@ -4,14 +4,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from . import noise
 from .boundary import Boundary
-from .dynamics import Dynamics
+from .dynamics import Dynamics, LinearStep
 from .noise import Keys, Stream
+from .operators import Dense, written_out
 from .recorders import Recorder
 from .variation import Variation
 
@@ -40,6 +43,17 @@ class Trace(NamedTuple):
     record: Any
 
 
+def scan_steps(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, steps: int, unroll: bool) -> tuple[Any, Any]:
+    """Unrolled, each step's index is a constant from the start; XLA would leave it to kernels of its own."""
+    if not unroll:
+        return lax.scan(step, carry, jnp.arange(steps, dtype=jnp.uint32))
+    kept = []
+    for index in np.arange(steps, dtype=np.uint32):
+        carry, result = step(carry, index)
+        kept.append(result)
+    return carry, jax.tree.map(lambda *leaves: jnp.stack(leaves), *kept)
+
+
 class Process(eqx.Module):
     """Everything that decides what happens in trial i."""
 
@@ -66,23 +80,26 @@ class Process(eqx.Module):
         return Walk(self.dynamics.init(x, drift), clock, jnp.zeros_like(trial), record)
 
     def advance(
-        self, recorder: Recorder, keys: tuple[Keys, Keys], trial: Array, walk: Walk, steps: int
+        self, recorder: Recorder, keys: tuple[Keys, Keys], trial: Array, walk: Walk, steps: int, unroll: bool = False
     ) -> tuple[Walk, Trace]:
-        """Take `steps` steps."""
+        """Take `steps` steps. To `unroll` them is for an accelerator, where they then fuse."""
 
         def step(carry: tuple[Any, Array, Any], index: Array) -> tuple[Any, Trace]:
             state, clock, record = carry
-            state, segment = self.dynamics.step(state, normals(index), clock)
+            state, segment = dynamics.step(state, normals(index), clock)
             if luck is not None:
                 segment = segment._replace(luck=noise.exponentials_at(luck, index))
             record = recorder.update(record, segment, self.boundary.cross(segment))
             clock = clock + segment.span
             return (state, clock, record), Trace(clock, segment.after, record)
 
+        # Any other step gains too little for the longer compilation.
+        unroll = unroll and isinstance(self.dynamics, LinearStep) and isinstance(self.dynamics.mix, Dense)
+        unroll = unroll and self.shape.channels == 1
+        dynamics = written_out(self.dynamics) if unroll else self.dynamics
         normals = self._normals(keys, trial, walk.age, steps)
         luck = noise.step_words(keys[1], trial, walk.age, steps) if self.boundary.takes_luck else None
-        indices = jnp.arange(steps, dtype=jnp.uint32)
-        (state, clock, record), trace = lax.scan(step, (walk.state, walk.clock, walk.record), indices)
+        (state, clock, record), trace = scan_steps(step, (walk.state, walk.clock, walk.record), steps, unroll)
         return Walk(state, clock, walk.age + steps, record), trace
 
     def _normals(self, keys: tuple[Keys, Keys], trial: Array, age: Array, steps: int) -> Callable[[Array], Array]:
@@ -91,7 +108,7 @@ class Process(eqx.Module):
         whole, gap = (noise.Normals.from_words(noise.step_words(each, trial, age >> halved, steps)) for each in keys)
 
         def at(index: Array) -> Array:
-            sign = 1 - 2 * (index & 1).astype(jnp.float32)
+            sign = 1 - 2 * jnp.float32(index & 1)
             return jnp.where(halved > 0, (whole.at(index >> 1) + sign * gap.at(index >> 1)) * 0.5**0.5, whole.at(index))
 
         return at

@@ -1,6 +1,7 @@
 """Linear maps over the node axis, dense or sparse."""
 
 from functools import reduce
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 State = Float[Array, "states channels lanes"]
+T = TypeVar("T")
+_MOST_WRITTEN_OUT = 16
 
 
 class Dense(eqx.Module):
@@ -17,6 +20,22 @@ class Dense(eqx.Module):
         # GPUs round float32 products to ten bits unless each one asks otherwise.
         flat = jnp.matmul(self.matrix, x.reshape(len(x), -1), precision="highest")
         return flat.reshape(-1, *x.shape[1:])
+
+
+class WrittenOut(Dense):
+    """For a small matrix on an accelerator: products and sums, which fuse with the arithmetic around it."""
+
+    def __call__(self, x: State) -> State:
+        return (self.matrix[:, :, None, None] * x).sum(1)
+
+
+def written_out(tree: T) -> T:
+    def convert(leaf: object) -> object:
+        return (
+            WrittenOut(leaf.matrix) if isinstance(leaf, Dense) and leaf.matrix.shape[1] <= _MOST_WRITTEN_OUT else leaf
+        )
+
+    return jax.tree.map(convert, tree, is_leaf=lambda leaf: isinstance(leaf, Dense))
 
 
 class Sparse(eqx.Module):

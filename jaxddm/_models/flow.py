@@ -1,12 +1,14 @@
 """The exact Gaussian flow of a linear model, in units of each state's own noise."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 import scipy.special
+from jax import lax
 
 from .._inputs import Values, is_traced, namespace
 from ..graphs._network import Entries
@@ -15,6 +17,9 @@ from .base import SDE
 # A state is smooth if the noise that it hears is so many times its own. The end of its step then gives away the
 # integral of its speakers' paths, which would be nothing like bridges, so their crossings are judged without it.
 SMOOTH = 3.0
+_TERMS = 10
+
+T = TypeVar("T")
 
 
 class Flow:
@@ -134,20 +139,32 @@ class Flow:
     def over(self, time: Values) -> tuple[Values, Values, Values]:
         """P − I, ∫P and the covariance gathered over `time`, where P = exp(−matrix·time).
 
-        These come from Van Loan's block exponentials, which have gradients even at repeated
-        eigenvalues. One block grows, so it is taken over a short time that is then doubled.
+        Each is a Taylor series over a short time, which is then doubled. Unlike eigenvectors, that has
+        gradients at repeated eigenvalues, and it compiles far sooner than a matrix exponential.
         """
-        matrix, size, xp = self._sde.matrix.dense(), self.size, namespace(self.entries.values, time)
-        doublings = 2 if xp is not np else max(0, int(np.log2(np.abs(matrix).sum(1).max() * time + 1e-9)) + 1)
-        short, scale = time / 2**doublings, self.noise[:, None] / self.noise.max()
-        scaled, eye, zero = matrix * short, xp.eye(size), xp.zeros((size, size))
+        matrix, xp = self._sde.matrix.dense(), namespace(self.entries.values, time)
+        doublings = 7 if xp is not np else max(0, int(np.log2(np.abs(matrix).sum(1).max() * time + 1e-9) + 4))
+        short, scale, eye = time / 2**doublings, self.noise[:, None] / self.noise.max(), xp.eye(self.size)
         noise = (eye if self.correlation is None else self.correlation) * scale * scale.T
-        integral = _expm(xp.block([[-scaled, eye], [zero, zero]]))[:size, size:] * short
-        block = _expm(xp.block([[scaled, noise], [zero, -scaled.T]]))
-        result = (-dot(matrix, integral), integral, dot(block[size:, size:].T, block[:size, size:]) * short)
-        for _ in range(doublings):
-            result = doubled(*result)
+
+        def term(index: Values, sums: tuple[Values, Values]) -> tuple[Values, Values]:
+            integral, moved = (dot(matrix, each) * (short / (_TERMS - index)) for each in sums)
+            return eye - integral, noise - moved - moved.T
+
+        integral, covariance = (each * short for each in repeated(_TERMS - 1, term, (eye, noise), xp))
+        result = repeated(
+            doublings, lambda _, parts: doubled(*parts), (-dot(matrix, integral), integral, covariance), xp
+        )
         return result[0] * scale.T / scale, result[1] * scale.T / scale, result[2] / scale / scale.T
+
+
+def repeated(count: int, function: Callable[[Values, T], T], value: T, xp: Any) -> T:
+    """A loop that JAX compiles once, if `xp` is JAX's."""
+    if xp is not np:
+        return lax.fori_loop(0, count, function, jax.tree.map(lambda leaf: xp.asarray(leaf, float), value))
+    for index in range(count):
+        value = function(index, value)
+    return value
 
 
 def doubled(decay: Values, integral: Values, covariance: Values) -> tuple[Values, Values, Values]:
@@ -168,11 +185,3 @@ def relaxed(rate: Any, time: Any = 1.0) -> Values:
         return time * scipy.special.exprel(-rate * time)
     power = xp.where(rate * time == 0, 1e-20, rate * time)
     return -time * xp.expm1(-power) / power
-
-
-def _expm(matrix: Values) -> Values:
-    if not is_traced(matrix):
-        return scipy.linalg.expm(matrix)
-    import jax.scipy.linalg
-
-    return jax.scipy.linalg.expm(matrix, max_squarings=4)

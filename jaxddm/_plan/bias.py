@@ -57,6 +57,7 @@ class Features(NamedTuple):
     grouped: bool
     limit: float
     timed: bool | np.ndarray
+    differentiated: bool = False
 
 
 def step_bias(dt: float | np.ndarray, scales: Scales, features: Features) -> np.ndarray:
@@ -83,7 +84,9 @@ def step_bias(dt: float | np.ndarray, scales: Scales, features: Features) -> np.
     # Putting decisions at mid-step aliases the time's characteristic function at the step's frequency.
     # Drawing them inside the step leaves only the bend of the path.
     speed = np.maximum(scales.nearest / scales.side_time, scales.drift)
-    aliased = np.minimum(np.exp(-scales.nearest * (np.real(np.sqrt(speed**2 + 4j * np.pi / dt)) - speed)), 1)
+    aliased = np.exp(-scales.nearest * (np.real(np.sqrt(speed**2 + 4j * np.pi / dt)) - speed))
+    # It oscillates with every parameter, so a derivative magnifies it.
+    aliased = np.minimum(aliased * (30 if features.differentiated else 1), 1)
     drawn = 0.05 * relaxation * np.minimum(3 / side_steps, 1)
     bias += (aliased * np.where(features.timed, drawn, 0.6 / side_steps)).max(0)
 

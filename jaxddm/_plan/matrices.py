@@ -59,7 +59,7 @@ def _gain(flow: Flow, covariance: Values, shared: Values) -> Values:
     """Of each state's midpoint on its own end, and on those of the states that are not smooth."""
     xp, eye, smooth = namespace(covariance), np.eye(flow.size), flow.heard > SMOOTH
     block = xp.where(smooth | smooth[:, None], eye, covariance)
-    gain, heard = (xp.linalg.solve(block, each * ~smooth[:, None]).T for each in (shared, covariance))
+    gain, heard = xp.split(xp.linalg.solve(block, xp.concatenate([shared, covariance], 1) * ~smooth[:, None]).T, 2)
     news = xp.where(smooth, covariance.diagonal() - (heard * covariance).sum(1), 1)
     return gain + (smooth * (shared.diagonal() - (gain * covariance).sum(1)) / news)[:, None] * (eye - heard)
 

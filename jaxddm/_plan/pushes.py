@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-from jax import lax
 
 from .._inputs import Values, namespace
-from .._models.flow import Flow, dot
+from .._models.flow import Flow, dot, repeated
 
 
 class Pushes:
@@ -55,9 +54,4 @@ class Pushes:
                 total = slope - self._apply(matrix, total) * length / order
             return response + total * length
 
-        response = self.xp.zeros_like(changes * length)
-        if not known:
-            return lax.fori_loop(0, stretches, advance, response)
-        for index in range(stretches):
-            response = advance(index, response)
-        return response
+        return repeated(stretches, advance, self.xp.zeros_like(changes * length), self.xp)

@@ -1,5 +1,6 @@
 """Checks what a verb was asked for, and plans the run."""
 
+import copy
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
@@ -159,6 +160,23 @@ class Plan:
         timing = 2.0 * (levels / (3 + levels / 8) if self._may_climb else 1)
         options = (self.accuracy, bool(self.groups), None if self.smooth else 1.0 if self.groups else timing)
         return choose_step(self.survey, self.posterior, self.conserved, *options)
+
+    def bands(self) -> list[tuple[np.ndarray, "Plan"]]:
+        """Sets of the thresholds that share paths, each with its own plan."""
+        if not (self._may_climb and self.step.bands):
+            return [(np.arange(len(self.posterior)), self)]
+        return [(levels, self._at(levels)) for levels in self.step.bands]
+
+    def _at(self, levels: np.ndarray) -> "Plan":
+        plan, (initial, symmetric, _) = copy.copy(self), self.thresholds
+        del plan.step
+        plan.thresholds, plan.posterior = (
+            Thresholds(initial[:, levels], symmetric[levels], None),
+            self.posterior[levels],
+        )
+        with np.errstate(all="ignore"):
+            plan.survey = Survey(self.model, self.sde, self.flow, plan.thresholds, self.correct, self.accuracy.max_time)
+        return plan
 
     @property
     def _may_climb(self) -> bool:

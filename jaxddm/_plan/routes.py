@@ -107,13 +107,14 @@ def _per_node(plan: Plan, key: np.ndarray) -> Route:
 
 
 def _joint(plan: Plan, key: np.ndarray, size: int | None) -> Route:
-    step, rules = plan.step, len(plan.groups)
-    rare = np.zeros_like(plan.posterior) if obstacle(plan, groups_matter=False) else step.rare
-    assert rare is not None
-    work = plan.work(key, size=size if plan.can_pad else None, posterior=plan.posterior & ~rare)
-    columns = np.r_[plan.asked, work.kind.shape.nodes + np.arange(rules)]
-    plain, lone = Runs((len(rare), len(columns)), plan.sde.drift.shape[1]), LonePlanner(plan, key)
-    plain.add_joint(work, columns)
+    step, rules, rare = plan.step, len(plan.groups), np.zeros_like(plan.posterior)
+    plain, lone = Runs((len(rare), len(plan.asked) + rules), plan.sde.drift.shape[1]), LonePlanner(plan, key)
+    size = size if plan.can_pad else None
+    columns = np.r_[plan.asked, (size or len(plan.model.nodes)) + np.arange(rules)]
+    for levels, band in plan.bands():
+        if not obstacle(plan, groups_matter=False):
+            rare[levels] = band.step.rare
+        plain.add_joint(band.work(key, size=size, posterior=band.posterior & ~rare[levels]), levels, columns)
     lone.run(rare[:, plan.asked] & (plan.negligible is not None))
     posterior = np.pad((plan.posterior & ~rare)[:, plan.asked], [(0, 0), (0, rules)])
     horizon = step.horizon * step.dt if step.may_not_end else None
@@ -121,5 +122,5 @@ def _joint(plan: Plan, key: np.ndarray, size: int | None) -> Route:
     method, halved = step.scheme if step.scheme in ("heun", "euler") else "exact", None
     if plan.is_checked:
         halved = Runs(posterior.shape)
-        halved.add_joint(plan.work(key, halved=True), columns)
+        halved.add_joint(plan.work(key, halved=True), np.arange(len(rare)), columns)
     return Route("joint", plain, lone.tilted, posterior, lone.log_bound, tolerance, 4_096, horizon, method, halved)

@@ -12,6 +12,8 @@ from . import law as laws
 from .bias import Features, Scales, Scheme, longest_step, on_list, prefers_timing, step_bias
 from .survey import Survey, is_rare, lasting, light_step
 
+_SMALLEST_BAND = 5
+
 
 class Accuracy(NamedTuple):
     """The user's wishes, already checked."""
@@ -37,6 +39,8 @@ class Step(NamedTuple):
     """Whether the step counts on decisions being timed inside it."""
     rare: np.ndarray | None = None
     """[thresholds, nodes]: where the errors of these paths cannot give their rate."""
+    bands: tuple[np.ndarray, ...] = ()
+    """Sets of thresholds, if it is quicker for each set to take a step of its own."""
 
 
 def prefers_sparse(sde: SDE) -> bool:
@@ -88,7 +92,9 @@ def choose_step(
             scales = scales.at_side(scales.nearest.argmin(0), scales.time)
 
         def features(timed: bool) -> Features:
-            return Features(scheme, max(sde.drift.shape[1] - 1, 1), survey.moving, grouped, limit, timed)
+            return Features(
+                scheme, max(sde.drift.shape[1] - 1, 1), survey.moving, grouped, limit, timed, timing is None
+            )
 
         def longest(timed: bool) -> np.ndarray:
             share = 1 if survey.course is None else 0.5
@@ -130,7 +136,29 @@ def choose_step(
         level, node = np.unravel_index(times.argmax(), times.shape)
         raise out_of_reach(survey, int(level), int(node), mean_steps, dt)
     tolerance = max(tolerance, _limits.FINEST_BIAS)
-    return Step(dt, tolerance, scheme, sparse, round(horizon), mean_steps, may_not_end, timed, rare)
+    bands = ()
+    if len(times) >= 2 * _SMALLEST_BAND and accuracy.dt is None and not may_not_end:
+        own = longest_step(scales, features(timed), accuracy.tolerance, survey.earliest, each=True).min(1)
+        bands = _bands(own, np.minimum(2.3 * times.max(1), limit))
+    return Step(dt, tolerance, scheme, sparse, round(horizon), mean_steps, may_not_end, timed, rare, bands)
+
+
+def _bands(dt: np.ndarray, duration: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Low thresholds need short steps and high ones long trials. Bands are of one size, so that they share a kernel."""
+    order = np.argsort(duration, kind="stable")
+
+    def split(count: int) -> tuple[np.ndarray, ...]:
+        size = math.ceil(len(order) / count)
+        return tuple(
+            np.sort(order[first : first + size]) for first in np.linspace(0, len(order) - size, count).astype(int)
+        )
+
+    def cost(bands: tuple[np.ndarray, ...]) -> float:
+        """A threshold's decisions take about as long to sum as three steps."""
+        return sum(duration[band].max() / dt[band].min() + 3 * len(band) + 20 for band in bands)
+
+    best = min(map(split, range(1, min(len(order) // _SMALLEST_BAND, 8) + 1)), key=cost)
+    return best if len(best) > 1 else ()
 
 
 def mean_times(passage: laws.Passage, scales: Scales) -> np.ndarray:

@@ -47,7 +47,7 @@ class Work(NamedTuple):
             return machine.lone_layout(lanes)
         full = machine.layout(self.kind.shape, self.rows, lanes)
         if self.tiled:
-            tiles = min(max(full.capacity // TILE, 1), 256)
+            tiles = min(max(full.capacity // TILE, 1), 256 if machine.is_cpu else 2_048)
             return full._replace(
                 lanes=min(full.lanes, max(tiles * TILE // 16, 16), TILE * machine.speed), tile=TILE, tiles=tiles
             ), 1
@@ -86,8 +86,9 @@ class Runs:
         self._known: dict[Hashable, int] = {}
         self._choices = max(channels, 2)
 
-    def add_joint(self, work: Work, columns: np.ndarray) -> None:
-        self.owner[:], self.level[:], self.column[:] = len(self.works), np.arange(len(self.owner))[:, None], columns
+    def add_joint(self, work: Work, levels: np.ndarray, columns: np.ndarray) -> None:
+        self.owner[levels], self.level[levels] = len(self.works), np.arange(len(levels))[:, None]
+        self.column[levels] = columns
         self.works.append(work)
 
     def add_lone(self, work: Work, level: int, column: int) -> None:

@@ -226,7 +226,7 @@ def test_doctor_passes_here(cli):
     status, out, _ = cli("doctor")
     assert status == 0
     assert f"jax: {jax.__version__}" in out
-    assert out.count("ok  ") == 9
+    assert out.split("```")[1].count("ok  ") == 14
 
 
 def test_doctor_passes_its_first_checks_and_fails_an_engine_that_is_two_per_cent_off(monkeypatch):
@@ -234,8 +234,9 @@ def test_doctor_passes_its_first_checks_and_fails_an_engine_that_is_two_per_cent
     monkeypatch.setattr(
         _doctor, "simulate", lambda model, level, *rest, **more: jd.simulate(model, 1.02 * level, *rest, **more)
     )
+    monkeypatch.setattr(_doctor, "sample", None)
     checks = _doctor.checks()
-    assert [next(checks).passed for _ in range(3)] == [True, True, False]
+    assert [next(checks).passed for _ in range(4)] == [True, True, False, False]
 
 
 def test_a_schedule_comes_from_flags_or_a_study_file(cli, tmp_path):

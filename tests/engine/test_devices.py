@@ -5,9 +5,16 @@ import os
 import socket
 import subprocess
 import sys
+import time
 
+import jax
+import networkx as nx
 import numpy as np
 import pytest
+
+import jaxddm as jd
+from jaxddm._engine.devices import Machine
+from tests.truth import ROUTES
 
 PROGRAM = """
 import json, sys, jax
@@ -69,3 +76,37 @@ def test_two_processes_equal_one(alone, tmp_path):
         for process in processes:
             process.kill()
     assert len(list(tmp_path.glob("piece-*.nc"))) >= 1
+
+
+def test_a_cancelled_job_stops_and_keeps_its_pieces(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    cluster = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "localhost", "SLURM_NTASKS": "1", "SLURM_PROCID": "0"}
+    cluster |= {"SLURM_LOCALID": "0", "JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address}
+    grid = f"grid.drift = {np.linspace(0.1, 0.2, 1_000).tolist()}"
+    (tmp_path / "s.toml").write_text(f'trials = 2e6\ngraphs.names = ["path:3"]\nfixed.threshold = 1\n{grid}')
+    command = [sys.executable, "-m", "jaxddm", "sweep", tmp_path / "s.toml", "--distributed"]
+    with subprocess.Popen(command, env=os.environ | cluster, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            while not list(tmp_path.glob("s-run/piece-*")):
+                assert process.poll() is None, process.stderr.read()
+                time.sleep(0.1)
+            process.terminate()
+            assert process.wait(60) == 143
+            assert "resumes" in process.stderr.read()
+        finally:
+            process.kill()
+    with pytest.warns(jd.DoubtfulResultWarning, match="resume"):
+        assert jd.load(tmp_path / "s-run")["finished"].any()
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_an_accelerator_s_layout_gives_the_same_trials(route, monkeypatch):
+    def run():
+        return jd.simulate(jd.CoupledDDM(nx.path_graph(2), 0.2), 1.0, 5_000, route=route)
+
+    usual = run()
+    monkeypatch.setattr(Machine, "current", lambda: Machine(tuple(jax.devices()), 2**30))
+    # Its sums are added in another order, which can tip a rare trial over its threshold a step sooner.
+    np.testing.assert_allclose(run().decision_time, usual.decision_time, rtol=1e-3)

@@ -55,8 +55,9 @@ def test_the_loop_lowers(name, x64):
             kernel, arguments = _driver.arguments(
                 Machine.current(), Layout(128, 256, 4, 32), [_driver.Share(work, 0, 1)]
             )
-            progress = jax.tree.map(lambda leaf: np.zeros((1, *leaf.shape), leaf.dtype), kernel.progress)
-            check(kernel.run.__wrapped__, *arguments, progress, multiplies=name not in ("gossip", "custom", "lone"))
+            check(
+                kernel.run.__wrapped__, *arguments, kernel.start(), multiplies=name not in ("gossip", "custom", "lone")
+            )
     finally:
         jax.config.update("jax_enable_x64", False)
 

@@ -20,7 +20,7 @@ from tests.truth import CASES, NINE, ONE, assert_matches, single_ddm
         (np.array([[0, 1], [np.inf, 0]]), {}, "edge 1 - 0 has weight inf"),
         (np.ones((2, 3)), {}, "square"),
         ("karate", {}, "read_graph"),
-        (NINE, {"noise": [1] * 8 + [0]}, "noise is 0 at node 9"),
+        (NINE, {"noise": [1] * 8 + [-1]}, "noise is -1 at node 9"),
         (NINE, {"start": [0, 0]}, "2 values, but there are 9 nodes"),
         (NINE, {"start": {1: 0}}, "no value for node 2"),
         (NINE, {"start": {"1": 0}}, "'1', which is not a node"),

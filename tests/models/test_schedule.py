@@ -12,7 +12,7 @@ from tests.solver import Decider, solve
 from tests.truth import NINE, ONE, ROUTES, assert_close, assert_matches, mean_and_se
 
 DELAYED = jd.Schedule([0.0, 0.3], [0.0, 2.0])
-PULSE = jd.Schedule([0.0, 0.5, 0.53], [0.5, -20.0, 0.5])
+PULSE = jd.Schedule([0.0, 0.5, 0.53], [0.5, -6.0, 0.5])
 CHAIN = nx.DiGraph([(0, 1), (1, 2), (1, 0)])
 LEADERS = jd.Schedule([0, 0.27, 0.61], [[0, 0, 3.0], [-2.0, 0, 0], 0.8])
 

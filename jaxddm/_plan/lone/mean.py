@@ -27,8 +27,13 @@ class Means:
     def __init__(self, flow: Flow, grid: Grid, slowest: float, tolerance: np.ndarray) -> None:
         """`tolerance` is the error that each state's mean may have."""
         self.flow, self.grid, self.slowest, self.tolerance, self.starts = flow, grid, slowest, tolerance, flow.starts
-        self.lengths, drifts = np.diff(self.starts, append=np.inf), flow.drifts[..., 0]
-        self.straight = len(drifts) == 1 and self._is_mode(drifts[0], 0.0)
+        self.straight = len(flow.starts) == 1 and self._is_mode(flow.drifts[0, :, 0], 0.0)
+        if flow.may_grow and not self.straight:
+            # The grid widens with time, and would lose an exponential. It begins afresh before that.
+            length = grid.times[np.searchsorted(grid.times, -1.2 / flow.leak.min()).clip(1, len(grid.times) - 1)]
+            self.starts = np.sort(np.r_[flow.starts, length * np.arange(1, 12)])
+        self.lengths = np.diff(self.starts, append=np.inf)
+        drifts = flow.drifts[np.searchsorted(flow.starts, self.starts, "right") - 1, :, 0]
         self.slope, self._sections, level = drifts[0] * self.straight, [], np.zeros(flow.size)
         for drift, length in () if self.straight else zip(drifts, self.lengths, strict=True):
             self._sections.append(section := _Section(level, *self._response(drift - flow.sparse @ level)))

@@ -123,6 +123,10 @@ class LonePlanner:
         """Of the rows wanted, those that tilted paths can serve."""
         survey, accuracy = self.plan.survey, self.plan.accuracy
         orders, error = cells.fit(wanted, wanted)
+        if survey.flow.may_grow and not has_independent_modes(survey):
+            # The tables of a variance that grows exponentially are out by about this much.
+            blur = (-survey.flow.leak.min() * cells.passage.error_time / 8) ** 3 / 32
+            error = error + blur * np.maximum(-cells.passage.log_error, 1)
         rows, window = np.flatnonzero(wanted), rare.Window(*np.ones((4, len(wanted))))
         for field, values in zip(window, rare.window(cells, rows, cells.system(orders, rows)), strict=True):
             field[rows] = values

@@ -201,7 +201,8 @@ class Mixed(System):
         half_decay, half_covariance = self._over(lengths / 2)
         decay, covariance = _doubled(half_decay, half_covariance)
         shared = (half_covariance + half_decay @ half_covariance)[..., 0]
-        values, vectors = np.linalg.eigh(self.noise)
+        # The evidence's own end always counts, and other directions do if they are not smooth.
+        values, vectors = np.linalg.eigh(self.noise * np.equal.outer(eye[0], eye[0]))
         rough = (vectors * (values > SMOOTH**-2)[:, None])[:, None]
         gain = (
             rough @ np.linalg.pinv(rough.mT @ covariance @ rough, 1e-13, hermitian=True) @ rough.mT @ shared[..., None]

@@ -1,0 +1,110 @@
+"""A call for every kernel that a user can reach. Those in QUICK come first."""
+
+from functools import partial
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+
+import jaxddm as jd
+from jaxddm import _paths, _rounds
+from jaxddm._plan.request import Plan, check_accuracy
+
+from . import targets
+
+NINE, CHAIN = jd.graphs.nine_node(), nx.DiGraph([(0, 1), (1, 2), (2, 0), (3, 2)])
+PAPER, DELAYED = jd.CoupledDDM(NINE, 0.1), jd.Schedule([0, 0.3], [0.0, 1.0])
+MANY = 10**7
+
+
+def verb(function, *arguments, devices=1, **keywords):
+    def programs(card):
+        # The few trials that test a custom model's reach would otherwise be all that is seen of it.
+        with mock.patch.object(_rounds, "check_ending"):
+            found = targets.stacks(
+                partial(function, *arguments, progress=False, **keywords), targets.machine(card, devices)
+            )
+        return map(targets.compiled_stack, found)
+
+    return programs
+
+
+def traced(function, *arguments):
+    def programs(card):
+        with targets.on(targets.machine(card)):
+            yield targets.compiled(jax.jit(lambda *values: function(*values)), arguments, targets.machine(card))
+
+    return programs
+
+
+def joint(size, graph=nx.cycle_graph):
+    """Errors are common, so this is the joint kernel alone."""
+    return lambda card: verb(jd.simulate, jd.CoupledDDM(graph(size), 0.01), 0.5, MANY, route="joint")(card)
+
+
+def risk(model, threshold, **options):
+    found = jd.surrogate(model, threshold, 100_000, max_time=200.0, **options)
+    return (200 * found.error_rate + found.decision_time).sum()
+
+
+def paths(card):
+    job, trial = Plan(PAPER, [3.0], None, check_accuracy(None, None)).work(0, every_trial=True).job, np.zeros(5, "u4")
+    walk = jax.eval_shape(lambda: job.begin(job.crossing_keys(), trial.astype("i4")))
+    return traced(_paths._block, job, trial, walk)(card)
+
+
+def custom(x, t):
+    return jnp.where(t < 0.5, 0.0, 0.3) - x**3
+
+
+QUICK = {
+    "nine nodes": verb(jd.simulate, PAPER, 3.0, MANY),
+    "100 nodes": joint(100),
+    "per-node, plain and tilted": verb(
+        jd.simulate, jd.CoupledDDM(nx.complete_graph(5), 0.5), 1.5, MANY, route="per-node"
+    ),
+    "a sample of 1,000": verb(jd.sample, jd.CoupledDDM(nx.path_graph(33), 0.1), 1.0, 1_000),
+    "threshold gradient": traced(jax.grad(partial(risk, PAPER)), np.full(9, 3, "f4")),
+}
+FULL = QUICK | {
+    **{f"{size:,} nodes": joint(size) for size in (1, 2, 15, 64, 401)},
+    "1,000 nodes, dense": joint(1_000, lambda size: nx.to_numpy_array(nx.gnp_random_graph(size, 0.03, 0)) / 30),
+    "4,000 nodes, sparse": joint(4_000),
+    "sparse and directed": joint(601, lambda size: nx.cycle_graph(size, nx.DiGraph)),
+    "4,000 nodes, per-node": verb(jd.simulate, jd.CoupledDDM(nx.cycle_graph(4_000), 0.01), 0.5, nodes=range(9)),
+    "per-node, directed, varying and collapsing": verb(
+        jd.simulate,
+        jd.CoupledOU(CHAIN, DELAYED, 0.1, variability=jd.Variability(0.1, 0.3)),
+        jd.LinearCollapse(3.0, 0.1),
+        route="per-node",
+        nodes=[0],
+    ),
+    "a curve": verb(jd.tradeoff, PAPER, np.linspace(1, 2, 32), MANY),
+    "groups, a schedule and a negative leak": verb(
+        jd.simulate, jd.CoupledOU(CHAIN, DELAYED, -0.1), 0.5, group=["majority", 1]
+    ),
+    "Euler": verb(jd.simulate, jd.CoupledDDM(CHAIN, 0.1), 0.5, method="euler"),
+    "a race": verb(
+        jd.simulate, jd.CoupledRace(NINE, [0.3, 0, 0], variability=jd.Variability(0.1)), jd.ExponentialCollapse(2, 0.1)
+    ),
+    "reduced": verb(jd.simulate, PAPER.reduced(), 1.0, route="joint"),
+    "gossip": verb(jd.simulate, jd.Gossip(NINE, 0.1), 1.0),
+    "bounded confidence": verb(jd.simulate, jd.BoundedConfidence(jd.graphs.karate(), 0.1, 1.0), 1.0),
+    "a custom drift with a jump": verb(jd.simulate, jd.CustomModel(custom, 3, jumps=[0.5]), 1.0),
+    "interrogate": verb(jd.interrogate, jd.Gossip(NINE, 0.1), 2.0),
+    "paths": paths,
+    "optimize": verb(jd.optimize, PAPER, jd.BayesRisk(20.0)),
+    "a sweep": verb(
+        jd.sweep, jd.CoupledDDM, jd.graphs.erdos_renyi(40, n=(5, 6)), {"drift": 0.1, "threshold": 1.0}, 10_000
+    ),
+    "four devices": verb(jd.simulate, jd.CoupledDDM(nx.path_graph(20), 0.01), 0.5, MANY, route="joint", devices=4),
+    "four devices, per-node": verb(
+        jd.simulate, jd.CoupledDDM(CHAIN, 0.01), 0.5, MANY, route="per-node", nodes=[0], devices=4
+    ),
+    "drift gradient": traced(jax.grad(lambda drift: risk(jd.CoupledDDM(NINE, drift), 3.0)), np.float32(0.1)),
+    "weight gradient": traced(
+        jax.grad(lambda weights: risk(jd.CoupledDDM(weights, 0.1), 1.0, dt=0.1)), np.ones((9, 9), "f4")
+    ),
+}
