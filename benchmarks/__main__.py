@@ -10,8 +10,8 @@ from importlib import metadata
 from pathlib import Path
 
 import jaxddm as jd
+from jaxddm._cli.doctor import environment
 from jaxddm._cli.outputs import plain
-from jaxddm._doctor import environment
 
 from . import engine, networks, optimize, peers, scale, tolerance
 from .timing import RESULTS

@@ -4,9 +4,11 @@ import networkx as nx
 import numpy as np
 
 import jaxddm as jd
-from jaxddm._plan.request import Plan, check_accuracy
+from jaxddm._plan.checks import check_accuracy
+from jaxddm._plan.request import Plan
 from jaxddm._plan.routes import plan_route
-from jaxddm._rounds import check_effort, statistics
+from jaxddm._run.effort import check_effort
+from jaxddm._run.rounds import statistics
 
 from .timing import in_fresh_process, peak_megabytes, race, timed
 

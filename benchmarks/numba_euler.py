@@ -57,7 +57,7 @@ def euler(graph, threshold, trials, dt):
 
 
 def best_step(seconds, dt, bias, variance, longest):
-    """From a run at `dt`, with a bias in proportion to the step: the cheapest step for the total error, and its cost."""
+    """The cheapest step for the total error, and its cost, from a run at `dt` whose bias grows with the step."""
     steps = np.geomspace(dt / 100, longest, 400)[:, None]
     room = ERROR**2 - (np.ravel(bias) * steps / dt) ** 2
     trials = np.where(room > 0, np.ravel(variance) / room, np.inf).max(1)

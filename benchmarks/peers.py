@@ -5,9 +5,11 @@ from matplotlib.figure import Figure
 
 import jaxddm as jd
 from jaxddm._engine.devices import Machine
-from jaxddm._plan.request import Plan, check_accuracy
+from jaxddm._plan.checks import check_accuracy
+from jaxddm._plan.request import Plan
 from jaxddm._plan.routes import plan_route
-from jaxddm._rounds import check_effort, statistics
+from jaxddm._run.effort import check_effort
+from jaxddm._run.rounds import statistics
 from jaxddm.plot._style import colour
 
 from . import euler

@@ -4,7 +4,8 @@ import networkx as nx
 import numpy as np
 
 import jaxddm as jd
-from jaxddm._plan.request import Plan, check_accuracy
+from jaxddm._plan.checks import check_accuracy
+from jaxddm._plan.request import Plan
 
 CASES = 56
 NODE_STEPS = 1.2e8

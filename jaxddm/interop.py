@@ -1,12 +1,13 @@
 """Tables and parameters in the conventions of the field's other packages."""
 
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas
 
-from ._inputs import checked, one_of
-from ._results.labelled import label_array
+from ._common.inputs import checked, one_of
+from ._common.types import Numbers
+from ._results.frames import label_array
 from ._results.samples import Samples
 from .theory._ddm import in_noise_units
 
@@ -16,13 +17,13 @@ __all__ = ["Converted", "from_hddm", "to_hddm", "trial_table"]
 class Converted(NamedTuple):
     """jaxddm's parameters, at unit noise, with thresholds at ±`threshold`."""
 
-    drift: Any
-    threshold: Any
-    start: Any
-    non_decision: Any
+    drift: np.ndarray
+    threshold: np.ndarray
+    start: np.ndarray
+    non_decision: np.ndarray
 
 
-def trial_table(samples: Samples, reader: str = "hssm") -> pandas.DataFrame:
+def trial_table(samples: Samples, reader: Literal["hssm", "pyddm"] = "hssm") -> pandas.DataFrame:
     """One row for each decided trial and node, with the columns `trial`, `node`, `rt` and `response`.
 
     For "hssm" the response is +1 for the upper threshold and −1 for the lower; for "pyddm", which HDDM
@@ -48,8 +49,13 @@ def trial_table(samples: Samples, reader: str = "hssm") -> pandas.DataFrame:
 
 
 def to_hddm(
-    drift: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None, non_decision: Any = 0.0
-) -> dict[str, Any]:
+    drift: Numbers,
+    threshold: Numbers,
+    noise: Numbers = 1.0,
+    start: Numbers = 0.0,
+    lower: Numbers | None = None,
+    non_decision: Numbers = 0.0,
+) -> dict[str, np.ndarray]:
     """HDDM's v, a, z and t: unit noise, the full separation a, and the start z as a share of it.
 
     rtdists takes the same v and a, with `t0=t`; its own z is absolute, so pass it `z=z*a`.
@@ -63,7 +69,7 @@ def to_hddm(
     }
 
 
-def from_hddm(v: Any, a: Any, z: Any = 0.5, t: Any = 0.0, s: Any = 1.0) -> Converted:
+def from_hddm(v: Numbers, a: Numbers, z: Numbers = 0.5, t: Numbers = 0.0, s: Numbers = 1.0) -> Converted:
     """From the full separation `a` and the relative start `z`, at noise `s` (0.1 in Ratcliff's papers)."""
     s, z = checked(s, "s", "positive"), checked(z, "z")
     if np.any((z <= 0) | (z >= 1)):

@@ -8,20 +8,21 @@ the scheme a Markov chain: no oscillations, and tiny error rates keep their rela
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy import interpolate, special
 from scipy.sparse import linalg
 
-from ._inputs import DoubtfulResultWarning, Nodes, number
-from ._models.base import spread
-from ._models.reduced import ReducedTwoChoice
-from ._models.schedule import require_constant
+from ._common.inputs import DoubtfulResultWarning, number, spread
+from ._common.table import Printable, Table, label_text, with_error
+from ._common.types import Nodes, PerNode, Values
+from ._equation.schedule import require_constant
+from ._models.reduced import ReducedDDM, ReducedOU, ReducedTwoChoice
 from ._models.thresholds import check_thresholds
-from ._results.table import Printable, Table, label_text, with_error
 
 __all__ = ["Solution", "solve"]
 
@@ -31,7 +32,7 @@ _MOST_POINTS = 4_000_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Printable):
-    """What `solve` returns. For a model of several nodes each figure is an array, and each grid and field a tuple.
+    """What `solve` returns. For a model of several nodes each estimate is an array, and each grid and field a tuple.
 
     Attributes:
         error_rate: at the start, extrapolated from two grids; and so is `decision_time`.
@@ -44,14 +45,14 @@ class Solution(Printable):
     """
 
     nodes: Nodes
-    error_rate: Any
-    decision_time: Any
-    error_rate_grid_error: Any
-    decision_time_grid_error: Any
-    evidence: Any
-    error: Any
-    error_rate_field: Any
-    decision_time_field: Any
+    error_rate: np.ndarray
+    decision_time: np.ndarray
+    error_rate_grid_error: np.ndarray
+    decision_time_grid_error: np.ndarray
+    evidence: np.ndarray
+    error: np.ndarray
+    error_rate_field: np.ndarray
+    decision_time_field: np.ndarray
 
     def _tables(self) -> list[Table]:
         columns = {"node": list(map(label_text, self.nodes))}
@@ -89,7 +90,9 @@ class _Grid(NamedTuple):
         return _Grid(max(round(self.cells * factor), 8), self.stride, max(round(self.rows * factor), 4))
 
 
-def solve(model: Any, threshold: Any, *, lower: Any = None, resolution: float = 1.0) -> Solution:
+def solve(
+    model: ReducedDDM | ReducedOU, threshold: PerNode, *, lower: PerNode | None = None, resolution: float = 1.0
+) -> Solution:
     """Solve for a `ReducedDDM` or a `ReducedOU`, with absorbing thresholds at y = `threshold` and `lower`.
 
     The grid follows from the model. Doubling `resolution` halves its spacing, and quarters its error.
@@ -123,7 +126,7 @@ def solve(model: Any, threshold: Any, *, lower: Any = None, resolution: float = 
     return Solution(model.nodes, *map(np.array, parts[:4]), *parts[4:])
 
 
-def _solve_one(problem: _Problem, resolution: float) -> tuple[Any, ...]:
+def _solve_one(problem: _Problem, resolution: float) -> tuple[Values, ...]:
     grid = _coarse_grid(problem).refined(resolution)
     if (points := grid.refined(2).points) > _MOST_POINTS:
         raise ValueError(
@@ -156,7 +159,9 @@ def _coarse_grid(problem: _Problem) -> _Grid:
     return grid.refined(min(math.sqrt(_USUAL_POINTS / grid.points), 1))
 
 
-def _rates(drift: Any, diffusion: float, ahead: Any, behind: Any) -> tuple[Any, Any]:
+def _rates(
+    drift: Callable[[Values], Values], diffusion: float, ahead: Values, behind: Values
+) -> tuple[np.ndarray, np.ndarray]:
     """The rates of jumping to neighbours this far ahead and behind, given the drift as a function of the offset."""
     scale = 2 * diffusion / (ahead + behind)
     return (
@@ -204,10 +209,12 @@ def _fields(problem: _Problem, grid: _Grid) -> tuple[np.ndarray, np.ndarray, np.
     return evidence, error, rate_field, time_field
 
 
-def _log_values_at_start(problem: _Problem, evidence: Any, error: Any, rate_field: Any, time_field: Any) -> np.ndarray:
+def _log_values_at_start(
+    problem: _Problem, evidence: np.ndarray, error: np.ndarray, rate_field: np.ndarray, time_field: np.ndarray
+) -> np.ndarray:
     """Logarithms interpolate well, once each field's zeros at the thresholds are divided out."""
 
-    def zeros(y: Any) -> np.ndarray:
+    def zeros(y: float | np.ndarray) -> np.ndarray:
         up, down = problem.upper - y, y - problem.lower
         return np.stack([up if problem.drift >= 0 else down, up * down], -1)
 

@@ -5,10 +5,12 @@ dt², and is under 0.1% once dt is below both 0.02/(largest weighted degree + le
 (distance to a threshold/noise)². In a race of three or more it is about 0.07·(dt·noise²/threshold²)^¾.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
+from numpy.typing import ArrayLike
 
 __all__ = ["Estimate", "simulate", "simulate_race"]
 
@@ -25,15 +27,15 @@ class Estimate(NamedTuple):
 
 
 def simulate(
-    graph: Any,
-    drift: Any,
-    threshold: Any,
+    graph: nx.Graph | ArrayLike,
+    drift: ArrayLike,
+    threshold: ArrayLike,
     *,
-    noise: Any = 1.0,
-    start: Any = 0.0,
-    lower: Any = None,
-    leak: Any = 0.0,
-    correct: Any = None,
+    noise: ArrayLike = 1.0,
+    start: ArrayLike = 0.0,
+    lower: ArrayLike | None = None,
+    leak: ArrayLike = 0.0,
+    correct: ArrayLike | None = None,
     trials: int = 10_000,
     dt: float = 0.005,
     seed: int = 0,
@@ -48,16 +50,16 @@ def simulate(
     walk = _Walk(graph, np.asarray(drift, float)[None, None], noise, start, leak)
     time, side = walk.run(lambda x: np.stack([upper - x[0], x[0] - lower]), 1, trials, dt, seed, max_steps)
     if correct is None:
-        correct = 1 if np.mean(drift) >= 0 else -1
+        correct = 1 if np.mean(np.asarray(drift)) >= 0 else -1
     return _estimate(time, np.where(side == 0, 1, -1), correct)
 
 
 def simulate_race(
-    graph: Any,
-    drifts: Any,
-    threshold: Any,
+    graph: nx.Graph | ArrayLike,
+    drifts: ArrayLike,
+    threshold: ArrayLike,
     *,
-    noise: Any = 1.0,
+    noise: ArrayLike = 1.0,
     trials: int = 10_000,
     dt: float = 0.002,
     seed: int = 0,
@@ -67,7 +69,7 @@ def simulate_race(
     drifts = np.asarray(drifts, float)
 
     def still_needed(x: np.ndarray) -> np.ndarray:
-        return np.stack([threshold - x[a] + np.delete(x, a, 0).max(0) for a in range(len(x))])
+        return np.stack([np.asarray(threshold) - x[a] + np.delete(x, a, 0).max(0) for a in range(len(x))])
 
     time, side = _Walk(graph, drifts[:, None, None], noise, 0.0, 0.0).run(still_needed, 2, trials, dt, seed, max_steps)
     return _estimate(time, side + 1, drifts.argmax() + 1)
@@ -76,12 +78,22 @@ def simulate_race(
 class _Walk:
     """Evidence is [alternatives, trials, nodes]."""
 
-    def __init__(self, graph: Any, drift: np.ndarray, noise: Any, start: Any, leak: Any) -> None:
+    def __init__(
+        self, graph: nx.Graph | ArrayLike, drift: np.ndarray, noise: ArrayLike, start: ArrayLike, leak: ArrayLike
+    ) -> None:
         adjacency = nx.to_numpy_array(graph) if isinstance(graph, nx.Graph) else np.asarray(graph, float)
-        self.pull = (adjacency - np.diag(adjacency.sum(1) + leak)).T
-        self.drift, self.noise, self.start = drift, np.asarray(noise, float), start
+        self.pull = (adjacency - np.diag(adjacency.sum(1) + np.asarray(leak))).T
+        self.drift, self.noise, self.start = drift, np.asarray(noise, float), np.asarray(start)
 
-    def run(self, distances: Any, terms: int, trials: int, dt: float, seed: int, max_steps: int) -> tuple[Any, Any]:
+    def run(
+        self,
+        distances: Callable[[np.ndarray], np.ndarray],
+        terms: int,
+        trials: int,
+        dt: float,
+        seed: int,
+        max_steps: int,
+    ) -> tuple[np.ndarray, np.ndarray]:
         """`distances` gives the way left to each threshold, each a sum of `terms` noisy states."""
         rng, nodes = np.random.default_rng(seed), len(self.pull)
         time, side = np.full((trials, nodes), np.nan), np.zeros((trials, nodes), int)
@@ -106,6 +118,6 @@ class _Walk:
         raise ValueError(f"Some trials had not ended at max_steps={max_steps:,}. Raise it, or lower the threshold.")
 
 
-def _estimate(time: np.ndarray, choice: np.ndarray, correct: Any) -> Estimate:
+def _estimate(time: np.ndarray, choice: np.ndarray, correct: ArrayLike) -> Estimate:
     wrong, root = choice != correct, np.sqrt(len(time))
     return Estimate(wrong.mean(0), wrong.std(0, ddof=1) / root, time.mean(0), time.std(0, ddof=1) / root, time, choice)

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import jaxddm as jd
-from jaxddm._plan.request import Plan, check_accuracy
+from jaxddm._plan.checks import check_accuracy
+from jaxddm._plan.request import Plan
 from tests.truth import CASES, FIELDS, NINE, ONE, OPTIMA, assert_close, mean_and_se, model_of
 
 SEEDS = 16

@@ -9,8 +9,10 @@ import networkx as nx
 import numpy as np
 
 import jaxddm as jd
-from jaxddm import _paths, _rounds
-from jaxddm._plan.request import Plan, check_accuracy
+from jaxddm._plan.checks import check_accuracy
+from jaxddm._plan.request import Plan
+from jaxddm._run import rounds
+from jaxddm._verbs.paths import _block
 
 from . import targets
 
@@ -22,7 +24,7 @@ MANY = 10**7
 def verb(function, *arguments, devices=1, **keywords):
     def programs(card):
         # The few trials that test a custom model's reach would otherwise be all that is seen of it.
-        with mock.patch.object(_rounds, "check_ending"):
+        with mock.patch.object(rounds, "check_ending"):
             found = targets.stacks(
                 partial(function, *arguments, progress=False, **keywords), targets.machine(card, devices)
             )
@@ -52,7 +54,7 @@ def risk(model, threshold, **options):
 def paths(card):
     job, trial = Plan(PAPER, [3.0], None, check_accuracy(None, None)).work(0, every_trial=True).job, np.zeros(5, "u4")
     walk = jax.eval_shape(lambda: job.begin(job.crossing_keys(), trial.astype("i4")))
-    return traced(_paths._block, job, trial, walk)(card)
+    return traced(_block, job, trial, walk)(card)
 
 
 def custom(x, t):

@@ -7,7 +7,7 @@ from collections import Counter
 import jax
 
 import jaxddm as jd
-from jaxddm import _driver
+from jaxddm._run import driver
 
 from . import targets
 
@@ -76,7 +76,7 @@ def per_step(stack):
 
 
 def transfers(stack):
-    kernel, arguments = _driver.arguments(stack.machine, stack.layout, stack.filled)
+    kernel, arguments = driver.arguments(stack.machine, stack.layout, stack.filled)
     start = jax.eval_shape(kernel.start)
     reading = jax.eval_shape(kernel.run, *arguments, start)[2]
 

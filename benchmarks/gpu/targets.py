@@ -10,8 +10,8 @@ import numpy as np
 from jax.experimental import topologies
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxddm import _driver
 from jaxddm._engine.devices import Machine
+from jaxddm._run import driver
 
 # What JAX takes of a device's memory by default.
 USABLE = 0.75
@@ -84,20 +84,20 @@ def on(target):
 
 def stacks(call, target):
     """What a verb would first hand to this machine: one stack for each kernel."""
-    found, cut = {}, _driver.tasks
+    found, cut = {}, driver.tasks
 
     def catch(*arguments, **keywords):
         for stack in cut(*arguments, **keywords):
             found.setdefault((stack.layout, stack.width, stack.shares[0].work.kind), stack)
         raise _Caught
 
-    with on(target), mock.patch.object(_driver, "tasks", catch), contextlib.suppress(_Caught):
+    with on(target), mock.patch.object(driver, "tasks", catch), contextlib.suppress(_Caught):
         call()
     return list(found.values())
 
 
 def compiled_stack(stack):
-    kernel, arguments = _driver.arguments(stack.machine, stack.layout, stack.filled)
+    kernel, arguments = driver.arguments(stack.machine, stack.layout, stack.filled)
     return compiled(kernel.run, (*arguments, jax.eval_shape(kernel.start)), stack.machine, shared=2)
 
 

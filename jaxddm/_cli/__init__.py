@@ -4,7 +4,6 @@ import contextlib
 import os
 import sys
 import warnings
-from typing import Any
 
 import typer
 
@@ -14,7 +13,7 @@ from . import commands
 _STOPS = {130: "Interrupted.", 143: "Cancelled. The same command resumes from what was saved."}
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 

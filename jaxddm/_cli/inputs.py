@@ -3,7 +3,6 @@
 import contextlib
 import difflib
 import os
-import runpy
 import sys
 import warnings
 from collections.abc import Hashable
@@ -14,29 +13,12 @@ from typing import Any
 import jax
 import networkx as nx
 
-from .._inputs import Nodes, list_nodes, one_of
-from .._models.base import Model
-from .._models.confidence import BoundedConfidence
-from .._models.coupled import CoupledDDM, CoupledOU
-from .._models.custom import CustomModel
-from .._models.gossip import Gossip
-from .._models.race import CoupledRace
-from .._models.schedule import Schedule
-from .._models.variability import Variability
-from .._results.table import label_text
+from .._common.inputs import list_nodes
+from .._common.table import label_text
+from .._common.types import Nodes, Values
 from ..graphs import _builtin
 from ..graphs._files.decode import decode, read_bytes
 from ..graphs._files.read import adjusted, read_graph, read_node_values
-
-MODELS: dict[str, Any] = {
-    "ddm": CoupledDDM,
-    "ou": CoupledOU,
-    "race": CoupledRace,
-    "gossip": Gossip,
-    "bounded-confidence": BoundedConfidence,
-}
-FORMS = tuple(f"{form}-{name}" for form in ("reduced", "centralized") for name in ("ddm", "ou", "race"))
-_OWN_OPTIONS = {"leak": "ou", "confidence": "bounded-confidence", "rate": "gossip", "share": "gossip"}
 
 
 def use_cache() -> None:
@@ -88,7 +70,7 @@ def numbers(text: str, option: str) -> list[float]:
         raise ValueError(f"--{option} is {text!r}. Give numbers with commas between them.") from None
 
 
-def node_values(text: str | None, graph: nx.Graph, option: str) -> Any:
+def node_values(text: str | None, graph: nx.Graph, option: str) -> Values:
     """A number, a list, a node attribute, or a table keyed by label."""
     if text is None:
         return None
@@ -133,60 +115,3 @@ def chosen_nodes(texts: list[str] | None, nodes: Nodes) -> list[Hashable] | None
             hint = f"Did you mean {close[0]!r}?" if close else f"Use the labels {list_nodes(nodes)}."
             raise ValueError(f"--nodes has {name!r}, which is not a node. {hint}")
     return [labels[name] for name in names]
-
-
-def model_of(given: SimpleNamespace, graph: nx.Graph) -> Model:
-    options = {name: value for name, value in vars(given).items() if value is not None}
-    arguments = {
-        name: node_values(str(options[name]), graph, name.replace("_", "-"))
-        for name in ("drift", "noise", "start", "non_decision", *_OWN_OPTIONS)
-        if name in options
-    }
-    if sizes := {
-        name: options[name] for name in ("drift_sd", "start_range", "non_decision_range") if options.get(name)
-    }:
-        arguments["variability"] = Variability(**sizes, shared_drift=given.shared_drift)
-    if "schedule" in options:
-        arguments["drift"] = _schedule(options["schedule"], arguments.get("drift"), graph)
-    name = options.get("model", "ddm")
-    is_custom = ".py:" in name
-    form, _, kind = name.partition("-") if name in FORMS else ("", "", name)
-    if not is_custom:
-        one_of(name, "--model", [*MODELS, *FORMS])
-    for option, owner in _OWN_OPTIONS.items():
-        if option in arguments and kind != owner:
-            raise ValueError(f"--{option} does not apply to --model {name}. Leave it out, or pass --model {owner}.")
-        if option not in arguments and kind == owner != "gossip":
-            raise ValueError(f"--model {name} needs --{option}. Pass it.")
-    if is_custom:
-        return _custom(name, graph, arguments, numbers(options["jumps"], "jumps") if "jumps" in options else [])
-    if "jumps" in options:
-        raise ValueError(f"--jumps does not apply to --model {name}. Leave it out, or use --schedule.")
-    if "drift" not in arguments:
-        raise ValueError("The drift is missing. Pass it, as in --drift 0.1.")
-    model = MODELS[kind](graph, arguments.pop("drift"), **arguments)
-    return getattr(model, form)() if form else model
-
-
-def _schedule(entries: list[str], first: Any, graph: nx.Graph) -> Schedule:
-    """`first` is the value of --drift, which holds from time 0."""
-    pairs = [] if first is None else [(0.0, first)]
-    for entry in entries:
-        time, equals, value = entry.partition("=")
-        if not equals or "," in time or "=" in value and not Path(value.rpartition(":")[0] or value).is_file():
-            raise ValueError(
-                f"--schedule is {entry!r}. Give one TIME=DRIFT, as in --schedule 0.3=2, and repeat the option."
-            )
-        pairs.append((numbers(time, "schedule")[0], node_values(value, graph, "drift")))
-    return Schedule([time for time, _ in pairs], [value for _, value in pairs])
-
-
-def _custom(name: str, graph: nx.Graph, arguments: dict[str, Any], jumps: list[float]) -> Model:
-    """The named function of a user's file is a drift(x, t)."""
-    path, _, function = name.rpartition(":")
-    if "drift" in arguments:
-        raise ValueError(f"--model {name} gives the whole drift. Leave out --drift and --schedule.")
-    found = runpy.run_path(path)
-    if function not in found:
-        raise ValueError(f"{path!r} defines no {function!r}. Name a function drift(x, t) in it.")
-    return CustomModel(found[function], graph, **arguments, jumps=jumps)

@@ -52,3 +52,6 @@ Tolerance = Annotated[float | None, Option(help="The largest relative step bias.
 Json = Annotated[bool, Option("--json", help="Print one JSON object, with lists in node order.")]
 Out = Annotated[Path | None, Option(help="Also save to this .csv or .nc file.")]
 Plot = Annotated[Path | None, Option(help="Also draw to this .png, .pdf or .svg file.")]
+Set = Annotated[
+    list[str] | None, Option(metavar="NAME=VALUE", help="Any other argument of the model, in the forms of --drift.")
+]

@@ -5,9 +5,12 @@ import math
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 JSON_VERSION = 1
 
@@ -42,7 +45,7 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, int | str) else str(value)
 
 
-def print_json(value: Any) -> None:
+def print_json(value: object) -> None:
     print(json.dumps({**plain(value), "format_version": JSON_VERSION}, allow_nan=False))
 
 
@@ -61,7 +64,7 @@ def show(result: Any, as_json: bool, out: Path | None) -> None:
             result.save(out)
 
 
-def draw(path: Path | None, *panels: Callable[[Any], Any]) -> None:
+def draw(path: Path | None, *panels: Callable[["Axes"], object]) -> None:
     """One panel for each function of an Axes, two to a row."""
     if path is not None:
         from ..plot._style import save_panels

@@ -4,18 +4,23 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import networkx as nx
 import numpy as np
 
 import jaxddm as jd
 
-from .._inputs import Nodes
-from .._results.labelled import Labelled, label_array
-from .._results.table import Printable, Table, figure, label_text
-from .._rounds import Interrupted
+from .._common.table import Printable, Table, label_text, number_text
+from .._common.types import Nodes, Threshold, Values
+from .._results.frames import label_array
+from .._results.labelled import Labelled
+from .._run.rounds import Interrupted
 from . import inputs, outputs
+from .models import model_of
+
+if TYPE_CHECKING:
+    import xarray
 
 
 def _one_given(given: SimpleNamespace, *names: str) -> str:
@@ -26,7 +31,7 @@ def _one_given(given: SimpleNamespace, *names: str) -> str:
     return chosen[0]
 
 
-def _collapsing(text: str | None, level: Any) -> Any:
+def _collapsing(text: str | None, level: Values) -> Threshold:
     if text is None:
         return level
     kind, _, rate = text.partition(":")
@@ -41,7 +46,7 @@ def simulate(given: SimpleNamespace) -> None:
     outputs.check_destinations([given.out, given.samples], given.plot, given.graph)
     inputs.use_cache()
     graph = inputs.graph_of(given)
-    model = inputs.model_of(given, graph)
+    model = model_of(given, graph)
     common = {"key": given.seed, "tolerance": given.tolerance, "dt": given.dt}
     common["correct"] = inputs.node_values(given.correct, graph, "correct")
     unused = {
@@ -72,7 +77,7 @@ def simulate(given: SimpleNamespace) -> None:
     if given.samples is not None and (given.nodes or given.route == "per-node"):
         raise ValueError("--samples keeps whole trials of the whole network. Leave it out, or --nodes and --route.")
 
-    def reported(verb: Callable[..., jd.Result], levels: Any) -> jd.Result:
+    def reported(verb: Callable[..., jd.Result], levels: Threshold | list[Threshold]) -> jd.Result:
         try:
             result = verb(model, levels, **size, **common)
         except Interrupted as stop:
@@ -116,7 +121,7 @@ def optimize(given: SimpleNamespace) -> None:
         name: getattr(given, name) for name in ("shared", "asymmetric", "prior", "max_trials", "tolerance", "route")
     }
     options |= {name: inputs.node_values(getattr(given, name), graph, name) for name in ("initial", "correct")}
-    best = jd.optimize(inputs.model_of(given, graph), criterion, given.seed, **options)
+    best = jd.optimize(model_of(given, graph), criterion, given.seed, **options)
     outputs.show(best, given.json, given.out)
     shown = graph if best.nodes == tuple(graph) else jd.graphs.builtin("single")
     outputs.draw(
@@ -129,25 +134,25 @@ def optimize(given: SimpleNamespace) -> None:
 @dataclass(frozen=True, eq=False, repr=False)
 class _Predictions(Printable, Labelled):
     nodes: Nodes
-    figures: dict[str, np.ndarray]
+    estimates: dict[str, np.ndarray]
     note: str
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         import xarray
 
-        variables = {name: ("node", values) for name, values in self.figures.items()}
+        variables = {name: ("node", values) for name, values in self.estimates.items()}
         return xarray.Dataset(variables, {"node": label_array(self.nodes)}, {"note": self.note})
 
     def _tables(self) -> list[Table]:
         columns = {"node": list(map(label_text, self.nodes))}
-        for name, values in self.figures.items():
+        for name, values in self.estimates.items():
             if name.endswith("_low"):
-                pairs = zip(values, self.figures[name.replace("_low", "_high")], strict=True)
+                pairs = zip(values, self.estimates[name.replace("_low", "_high")], strict=True)
                 columns[name.replace("_low", " bounds").replace("_", " ")] = [
-                    f"{figure(a)} to {figure(b)}" for a, b in pairs
+                    f"{number_text(a)} to {number_text(b)}" for a, b in pairs
                 ]
             elif not name.endswith("_high"):
-                columns[name.replace("_", " ")] = list(map(figure, values))
+                columns[name.replace("_", " ")] = list(map(number_text, values))
         return [Table(columns, notes=(self.note,))]
 
 
@@ -155,7 +160,7 @@ def theory(given: SimpleNamespace) -> None:
     outputs.check_destinations([given.out], given.plot, given.graph)
     graph = inputs.graph_of(given)
     try:
-        figures = {"certainty": jd.theory.certainty(graph)}
+        estimates = {"certainty": jd.theory.certainty(graph)}
     except ValueError as error:
         raise ValueError(
             f"{error} --largest-component keeps the largest." if "disconnected" in str(error) else str(error)
@@ -168,39 +173,40 @@ def theory(given: SimpleNamespace) -> None:
         note = "The paper's predictions and bounds are for undirected graphs. Use `jaxddm simulate`, or --undirected."
     else:
         model, threshold = (
-            inputs.model_of(given, graph),
+            model_of(given, graph),
             inputs.node_values(given.threshold, graph, "threshold"),
         )
         predicted, bounds = (
             jd.theory.corrected_prediction(model, threshold),
             jd.theory.performance_bounds(model, threshold, given.k),
         )
-        figures |= {name: getattr(predicted, name) for name in ("corrected_threshold", "error_rate", "decision_time")}
+        estimates |= {name: getattr(predicted, name) for name in ("corrected_threshold", "error_rate", "decision_time")}
         for name in ("error_rate", "decision_time"):
-            figures |= {f"{name}_{end}": values for end, values in getattr(bounds, name)._asdict().items()}
-        figures["bounds_probability"] = bounds.probability
+            estimates |= {f"{name}_{end}": values for end, values in getattr(bounds, name)._asdict().items()}
+        estimates["bounds_probability"] = bounds.probability
         note = (
             "Error rates and times are the paper's approximation; `jaxddm simulate` gives the true ones. "
             f"Bounds are for K = {given.k:g}; a larger --k widens them and makes them likelier."
         )
-    result = _Predictions(tuple(graph), figures, note)
+    result = _Predictions(tuple(graph), estimates, note)
     if given.json:
-        outputs.print_json({"nodes": result.nodes, **figures, "note": note})
+        outputs.print_json({"nodes": result.nodes, **estimates, "note": note})
     else:
         print(result)
     if given.out is not None:
         result.save(given.out)
-    outputs.draw(given.plot, lambda ax: jd.plot.network(graph, figures["certainty"], label="certainty μ", ax=ax))
+    outputs.draw(given.plot, lambda ax: jd.plot.network(graph, estimates["certainty"], label="certainty μ", ax=ax))
 
 
 def doctor(as_json: bool) -> bool:
-    from .. import _doctor
+    from .doctor import checks as run_checks
+    from .doctor import environment
 
-    facts, checks = _doctor.environment(), []
+    facts, checks = environment(), []
     if not as_json:
         print("To report a fault, or a first run on a new device, paste this whole block.\n\n```text")
         print("\n".join(f"{name}: {value}" for name, value in facts.items()), end="\n\n", flush=True)
-    for check in _doctor.checks():
+    for check in run_checks():
         checks.append(check)
         if not as_json:
             print(f"{'ok  ' if check.passed else 'FAIL'}  {check.name}: {check.detail} ({check.seconds} s)", flush=True)

@@ -13,11 +13,13 @@ import jax
 
 import jaxddm as jd
 
-from .._inputs import known_keys, one_of
+from .._common.inputs import known_keys, one_of
+from .._common.table import label_text
 from .._results import files
-from .._results.table import label_text
+from .._search.criteria import Loss
 from ..graphs._files.decode import decode, read_bytes
 from . import inputs, outputs
+from .models import catalogue
 
 _SETTINGS = ("trials", "max_time", "tolerance", "dt", "method", "route")
 _TABLES = ("graphs", "grid", "fixed", "optimize")
@@ -49,7 +51,7 @@ def _graphs(table: dict[str, Any], folder: Path) -> Any:
     return {name: inputs.open_graph(name, folder, **options) for name in names}
 
 
-def _criterion(table: dict[str, Any]) -> Any:
+def _criterion(table: dict[str, Any]) -> Loss:
     known_keys(table, ["bayes_risk", "reward_rate", "error_rate"], "[optimize]")
     if len(table) != 1:
         raise ValueError("[optimize] needs exactly one of bayes_risk, reward_rate and error_rate. Keep one.")
@@ -80,11 +82,7 @@ def read_study(path: Path) -> dict[str, Any]:
     for name in _TABLES:
         if not isinstance(study.get(name, {}), dict):
             raise ValueError(f"{name} is {study[name]!r}, but must be a table. Put its keys under a line [{name}].")
-    models = inputs.MODELS | {
-        "reduced-ddm": jd.ReducedDDM,
-        "reduced-ou": jd.ReducedOU,
-        "reduced-race": jd.ReducedRace,
-    }
+    models = catalogue()
     return {name: study[name] for name in _SETTINGS if name in study} | {
         "model": models[one_of(str(study.get("model", "ddm")).lower(), "model", list(models))],
         "graphs": _graphs(study.get("graphs", {}), path.parent),
@@ -116,8 +114,8 @@ def run(given: SimpleNamespace) -> None:
         )
     else:
         axes = [str(name) for name in dataset["error_rate"].dims]
-        figures = ["threshold", "value"] if arguments["criterion"] else ["error_rate", "decision_time"]
-        table: Any = jd.tidy(dataset)[[*axes[:-1], "label", "certainty", *figures]]
+        estimates = ["threshold", "value"] if arguments["criterion"] else ["error_rate", "decision_time"]
+        table: Any = jd.tidy(dataset)[[*axes[:-1], "label", "certainty", *estimates]]
         print(table.assign(label=table["label"].map(label_text)).to_string(index=False, max_rows=24))
         print(f"Saved in {str(arguments['out'])!r}, which jaxddm.load opens.")
     fields = ("threshold", "value") if arguments["criterion"] else ("error_rate", "decision_time")

@@ -70,7 +70,7 @@ def _decayed(x: Array) -> Array:
 
 
 class Boundary(eqx.Module):
-    takes_luck: ClassVar[bool] = False
+    takes_exponentials: ClassVar[bool] = False
 
     @abstractmethod
     def cross(self, segment: Segment) -> Crossing:

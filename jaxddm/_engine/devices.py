@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,10 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jaxtyping import PyTree
 
 from . import lanes
 from .estimators import Readout
-from .lanes import Job, Layout, Pace, Progress
+from .lanes import Job, Layout, Pace, Progress, Reader
 from .loop import Shape
 
 TILE = 512
@@ -59,24 +61,24 @@ class Machine(NamedTuple):
         cells = shape.thresholds * shape.nodes
         rows = max(shape.states * shape.channels, working_rows or cells)
         if self.memory is None:
-            wanted, filed, turns, read, pace = 12_000, 2**22, 128, 2**16, None
+            wanted, stored, turns, read, pace = 12_000, 2**22, 128, 2**16, None
             fewest, most = 64 if rows < 2_500 else 32 if rows < 20_000 else 16, 2**11
         else:
-            wanted, filed = min(self.memory // 4_096, 2**22), min(self.memory // 256, 2**26)
+            wanted, stored = min(self.memory // 4_096, 2**22), min(self.memory // 256, 2**26)
             turns, read, pace, fewest, most = 32, 2**24, Pace(4, 4), 32, 2**18
         if lanes is None:
             lanes = min(max(1 << max(wanted // rows, 1).bit_length() - 1, fewest), most)
         # Lanes idle while a job's last trials end, so each should have had many turns by then.
         return Layout(lanes, max(read // cells, 128), 1, 8, pace).holding(
-            max(min(turns * lanes, filed // cells), lanes)
+            max(min(turns * lanes, stored // cells), lanes)
         )
 
-    def lone_layout(self, lanes: int | None = None) -> tuple[Layout, int]:
+    def node_layout(self, lanes: int | None = None) -> tuple[Layout, int]:
         """For nodes that run alone: the layout, and the jobs that a device runs side by side."""
         layout, jobs = (Layout(128, TILE, 16, 8), 8) if self.is_cpu else (Layout(512, TILE, 32, 8, Pace(2, 8)), 512)
         return layout._replace(lanes=lanes or layout.lanes), jobs
 
-    def put(self, stack: Any) -> Any:
+    def put(self, stack: PyTree) -> PyTree:
         """Share out a stack of host arrays along its first axis."""
         if len(self.devices) == 1:
             return jax.device_put(stack, self.devices[0])
@@ -89,7 +91,7 @@ class Machine(NamedTuple):
             return SingleDeviceSharding(self.devices[0])
         return NamedSharding(_mesh(self), PartitionSpec("jobs"))
 
-    def get(self, stack: Any, tiles: int | None = None) -> Any:
+    def get(self, stack: PyTree, tiles: int | None = None) -> PyTree:
         """With `tiles`, only so many are wanted along the second axis."""
         if jax.process_count() == 1 or len(self.devices) == 1:
             whole = tiles is None or self.is_cpu
@@ -98,12 +100,14 @@ class Machine(NamedTuple):
 
         return multihost_utils.process_allgather(stack, tiled=True)
 
-    def compile(self, function: Callable[..., Any], shared: int = 0, donate: tuple[int, ...] = ()) -> Any:
+    def compile(
+        self, function: Callable[..., PyTree], shared: int = 0, donate: tuple[int, ...] = ()
+    ) -> Callable[..., PyTree]:
         """jit a function of stacks. Its first `shared` arguments go whole to every device."""
         if len(self.devices) == 1:
             return jax.jit(function, donate_argnums=donate, compiler_options=_CPU_OPTIONS if self.is_cpu else None)
 
-        def sharded(*arguments: Any) -> Any:
+        def sharded(*arguments: PyTree) -> PyTree:
             split = PartitionSpec("jobs")
             specs = (PartitionSpec(),) * shared + (split,) * (len(arguments) - shared)
             mapped = jax.shard_map(function, mesh=_mesh(self), in_specs=specs, out_specs=split, check_vma=False)
@@ -113,7 +117,7 @@ class Machine(NamedTuple):
 
 
 # Host threads already use every core; splitting each small operation again only adds waiting.
-_CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_CPU_OPTIONS: dict[str, str | bool] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # Threads that ask for one kernel must be given the same object, or each would compile it.
 _COMPILING = threading.Lock()
 
@@ -122,34 +126,32 @@ def _mesh(machine: Machine) -> Mesh:
     return Mesh(np.array(machine.devices), ("jobs",))
 
 
-def split(tree: Any) -> tuple[Any, Any]:
+def split(tree: PyTree) -> tuple[PyTree, PyTree]:
     """A tree's arrays, and a hashable form of all else in it."""
     arrays, rest = eqx.partition(tree, eqx.is_array)
     leaves, structure = jax.tree.flatten(rest)
     return arrays, (tuple(leaves), structure)
 
 
-def join(arrays: Any, rest: Any) -> Any:
+def join(arrays: PyTree, rest: PyTree) -> PyTree:
     return eqx.combine(arrays, jax.tree.unflatten(rest[1], rest[0]))
 
 
 class Kind(NamedTuple):
-    """All that is compiled in: a job's structure and sizes, any function of the user's, and how notes are read."""
+    """All that is compiled in: a job's structure and sizes, any function of the user's, and how outcomes are read."""
 
-    structure: Any
-    rest: Any
+    structure: PyTree
+    rest: PyTree
     sizes: tuple[tuple[int, ...], ...]
     shape: Shape
-    read: Callable[..., Any]
+    read: Reader
 
-    def build(self, leaves: Sequence[Any]) -> tuple[Job, Readout]:
+    def build(self, leaves: Sequence[PyTree]) -> tuple[Job, Readout]:
         arrays, readout = jax.tree.unflatten(self.structure, leaves)
         return join(arrays, self.rest), readout
 
 
-def flatten(
-    job: Job, readout: Readout, read: Callable[..., Any], stacked: bool = False
-) -> tuple[Kind, list[np.ndarray]]:
+def flatten(job: Job, readout: Readout, read: Reader, stacked: bool = False) -> tuple[Kind, list[np.ndarray]]:
     arrays, rest = split(job)
     leaves, structure = jax.tree.flatten((arrays, readout))
     leaves = list(map(np.asarray, leaves))
@@ -157,8 +159,8 @@ def flatten(
 
 
 class Kernel(NamedTuple):
-    run: Callable[..., tuple[Progress, jax.Array, Any]]
-    """Advances a stack of jobs and, once they are finished, reads their notes."""
+    run: Callable[..., tuple[Progress, jax.Array, PyTree]]
+    """Advances a stack of jobs and, once they are finished, reads their outcomes."""
     start: Callable[[], Progress]
     """Makes a stack's progress, on the devices."""
 
@@ -171,7 +173,7 @@ def kernel(machine: Machine, layout: Layout, kind: Kind, leaves: Sequence[np.nda
 
 @lru_cache(maxsize=128)
 def _kernel(machine: Machine, layout: Layout, kind: Kind, types: tuple[np.dtype, ...], width: int) -> Kernel:
-    def run(blocks: jax.Array, turns: jax.Array, leaves: list[jax.Array], ranges: Any, progress: Progress) -> Any:
+    def run(blocks: jax.Array, turns: jax.Array, leaves: list[jax.Array], ranges: PyTree, progress: Progress) -> PyTree:
         jobs, readouts = kind.build(leaves)
         jobs = Job(jobs.process, jobs.recorder, *ranges)
         progress = lanes.run(jobs, progress, blocks, turns, layout)
@@ -180,7 +182,7 @@ def _kernel(machine: Machine, layout: Layout, kind: Kind, types: tuple[np.dtype,
     leaves = list(map(jax.ShapeDtypeStruct, kind.sizes, types))
     shapes = jax.eval_shape(lambda leaves: lanes.idle(kind.build(leaves)[0], layout), leaves)
 
-    def zeros(xp: Any) -> Progress:
+    def zeros(xp: ModuleType) -> Progress:
         return jax.tree.map(lambda leaf: xp.zeros((width, *leaf.shape), leaf.dtype), shapes)
 
     # On a CPU the host's zeros are the device's, and cost nothing until they are touched.

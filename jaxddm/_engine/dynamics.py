@@ -1,11 +1,11 @@
 """The first seam: a state and one step's noise give the next state."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .operators import Operator, State
 
@@ -24,7 +24,7 @@ class Segment(NamedTuple):
     """The expected midpoint of the path, less the midpoint of the straight line."""
     span: Float[Array, "lanes"] | float = 1.0
     """How long the step lasts."""
-    luck: State | None = None
+    exponentials: State | None = None
     """Exponentials of mean 2, for a boundary that takes them."""
 
 
@@ -33,12 +33,12 @@ class Dynamics(eqx.Module):
         """How many rows of normals a step takes."""
         return states
 
-    def init(self, x: State, drift: State | None) -> Any:
+    def init(self, x: State, drift: State | None) -> PyTree:
         """The state of trials that begin at `x`, with `drift` added to the model's own."""
         return x, drift
 
     @abstractmethod
-    def step(self, state: Any, noise: State, clock: Float[Array, "lanes"]) -> tuple[Any, Segment]:
+    def step(self, state: PyTree, noise: State, clock: Float[Array, "lanes"]) -> tuple[PyTree, Segment]:
         """Take one step."""
 
 
@@ -84,7 +84,7 @@ class LinearStep(Dynamics):
         bent = self.bend.per_drift(drift) if self.bend and self.bend.per_drift else None
         return x, self.per_drift(drift), bent
 
-    def step(self, state: Any, noise: State, clock: Float[Array, "lanes"]) -> tuple[Any, Segment]:
+    def step(self, state: PyTree, noise: State, clock: Float[Array, "lanes"]) -> tuple[PyTree, Segment]:
         x, own_push, own_sag = state
         y = x + (self.decay(x) + plus(self.push(clock), own_push) + self.mix(noise))
         if self.may_grow:

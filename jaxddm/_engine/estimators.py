@@ -1,4 +1,4 @@
-"""From a job's notes to its decisions, and from those to sums that the host can add up."""
+"""From a job's outcomes to its decisions, and from those to sums that the host can add up."""
 
 from typing import NamedTuple
 
@@ -10,8 +10,8 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
 from .lanes import Job
-from .lone import LoneProcess
 from .noise import Stream, stream_keys, uniforms
+from .per_node import NodeProcess
 from .tilt import last_aim
 
 Trials = Float[Array, "thresholds nodes trials"]
@@ -126,7 +126,7 @@ def summarize_tilted(job: Job, readout: Readout, kept: dict[str, Trials]) -> Sum
     """Every trial counts as decided. An error weighs 1 over its likelihood ratio, and any other trial nothing."""
     time, choice = decisions(job, readout, kept)
     counted = jnp.arange(choice.shape[-1], dtype=jnp.int32) < job.count
-    assert isinstance(job.process, LoneProcess) and job.process.tilt is not None
+    assert isinstance(job.process, NodeProcess) and job.process.tilt is not None
     aim = job.process.tilt.draw(job.process.key, job.first + jnp.arange(choice.shape[-1], dtype=jnp.uint32))
     wrong = counted & (choice == -readout.correct) & (aim.time <= last_aim(kept["event"]))
     weight = jnp.where(wrong, 1 / kept["ratio"], 0)

@@ -1,10 +1,8 @@
 """Randomized gossip, from one meeting to the next."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr, ndtr
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .dynamics import Dynamics, Segment, plus
 from .operators import State
@@ -26,7 +24,7 @@ class GossipStep(Dynamics):
     def noise_rows(self, states: int) -> int:
         return states + 2
 
-    def step(self, state: Any, noise: State, clock: Float[Array, "lanes"]) -> tuple[Any, Segment]:
+    def step(self, state: PyTree, noise: State, clock: Float[Array, "lanes"]) -> tuple[PyTree, Segment]:
         x, own_drift = state
         total = self.cumulative_rates[-1]
         # Waits have no memory, so one that is cut short can be drawn afresh.

@@ -1,12 +1,11 @@
 """Steps for a drift that has no exact one."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .dynamics import CEILING, Dynamics, Piecewise, Segment, plus
 from .operators import Sparse, State
@@ -46,7 +45,7 @@ class HeunStep(Dynamics):
     """A step that holds one of these times is cut in two there."""
     corrected: bool = eqx.field(static=True)
 
-    def step(self, state: Any, noise: State, clock: Float[Array, "lanes"]) -> tuple[Any, Segment]:
+    def step(self, state: PyTree, noise: State, clock: Float[Array, "lanes"]) -> tuple[PyTree, Segment]:
         x, own_drift = state
         span, inside = 1.0, 0.0
         if self.jumps is not None:

@@ -2,21 +2,27 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, UInt32
+from jaxtyping import Array, Int, PyTree, UInt32
 
 from . import noise
-from .lone import LoneProcess
 from .loop import Process, Walk
 from .noise import Keys, Stream
-from .recorders import Filing, Notes
+from .per_node import NodeProcess
+from .recorders import OutcomeRecorder, Outcomes
+from .staging import staged
 
 _NOWHERE = 2**30
+
+Reading = PyTree
+"""What is made of a tile of finished trials: their sums, or their decisions."""
+Reader = Callable[..., Reading]
 
 
 class Pace(NamedTuple):
@@ -33,7 +39,7 @@ class Layout(NamedTuple):
 
     lanes: int
     tile: int
-    """Trials whose notes are read at once."""
+    """Trials whose outcomes are read at once."""
     tiles: int
     block: int
     """Steps whose noise is drawn at once."""
@@ -61,10 +67,15 @@ class Layout(NamedTuple):
 class Job(eqx.Module):
     """A range of trials of one process."""
 
-    process: Process | LoneProcess
-    recorder: Filing
+    process: Process | NodeProcess
+    recorder: OutcomeRecorder
     first: UInt32[Array, ""]
     count: Int[Array, ""]
+
+    @classmethod
+    def empty(cls, process: Process | NodeProcess, recorder: OutcomeRecorder, stack: tuple[int, ...] = ()) -> "Job":
+        """Its range of trials is given when it runs."""
+        return cls(process, recorder, staged(np.zeros(stack, np.uint32)), staged(np.zeros(stack, np.int32)))
 
     def crossing_keys(self) -> Keys:
         return noise.stream_keys(self.process.key, Stream.CROSSING, self.process.shape.nodes)
@@ -80,36 +91,36 @@ class Progress(NamedTuple):
     slot: Int[Array, "lanes"]
     """Once any have started, which of the job's trials each lane runs; `count` or more after the last."""
     started: Int[Array, ""]
-    notes: Notes
+    outcomes: Outcomes
 
 
 def idle(job: Job, layout: Layout) -> Progress:
     """Only its shapes matter: a progress of zeros has lanes for a refill to start."""
     slot, cells = jnp.zeros(layout.lanes, jnp.int32), layout.capacity * math.prod(job.process.shape[:2])
-    notes = {name: jnp.zeros(cells, jnp.float32) for name in job.recorder.fields}
-    return Progress(job.begin(job.crossing_keys(), slot), slot, jnp.int32(0), notes)
+    outcomes = {name: jnp.zeros(cells, jnp.float32) for name in job.recorder.fields}
+    return Progress(job.begin(job.crossing_keys(), slot), slot, jnp.int32(0), outcomes)
 
 
 def _refill(job: Job, keys: Keys, progress: Progress) -> Progress:
-    """File the notes of the trials that have ended, and start new trials in their lanes."""
-    walk, slot, started, notes = progress
+    """Store the outcomes of the trials that have ended, and start new trials in their lanes."""
+    walk, slot, started, outcomes = progress
     over = (job.recorder.finished(walk.record) | (walk.clock >= job.process.horizon)) & (slot < job.count)
     ended, place = over | (started == 0), jnp.where(over & (started > 0), slot, _NOWHERE)
-    notes = job.recorder.file_trials(notes, walk.record, place, job.process.horizon)
+    outcomes = job.recorder.store_trials(outcomes, walk.record, place, job.process.horizon)
     order = jnp.cumsum(ended, dtype=jnp.int32)
     slot = jnp.where(ended, started + order - 1, slot)
     fresh = job.begin(keys, slot)
     walk = jax.tree.map(lambda new, old: jnp.where(ended, new, old), fresh, walk)
-    return Progress(walk, slot, started + order[-1], notes)
+    return Progress(walk, slot, started + order[-1], outcomes)
 
 
 def unfinished(jobs: Job, progress: Progress) -> Int[Array, "jobs"]:
-    """Trials not yet filed. Every trial that starts must end, or slow ones would be under-counted."""
+    """Trials not yet stored. Every trial that starts must end, or slow ones would be under-counted."""
     running = ((progress.started[:, None] > 0) & (progress.slot < jobs.count[:, None])).sum(-1, dtype=jnp.int32)
     return running + jnp.maximum(jobs.count - progress.started, 0)
 
 
-def each_job(function: Callable[..., Any], jobs: Job, *stacks: Any) -> Any:
+def each_job(function: Callable[..., PyTree], jobs: Job, *stacks: PyTree) -> PyTree:
     """vmap over a stack of jobs. A lone job is unstacked, which spares its scatters a column of indices."""
     if len(jobs.count) > 1:
         return eqx.filter_vmap(function)(jobs, *stacks)
@@ -124,17 +135,17 @@ def run(jobs: Job, progress: Progress, blocks: Array, turns: Array, layout: Layo
     """
     pace = layout.pace
 
-    def chunk(job: Job, path_keys: Any, crossing_keys: Keys, progress: Progress) -> Progress:
+    def chunk(job: Job, path_keys: PyTree, crossing_keys: Keys, progress: Progress) -> Progress:
         progress = _refill(job, crossing_keys, progress)
         trial = job.first + progress.slot.astype(jnp.uint32)
 
-        def block(_: Array, carry: tuple[Walk, Notes]) -> tuple[Walk, Notes]:
+        def block(_: Array, carry: tuple[Walk, Outcomes]) -> tuple[Walk, Outcomes]:
             walk, trace = job.process.advance(job.recorder, path_keys, trial, carry[0], layout.block, pace is not None)
-            return walk, job.recorder.file_steps(carry[1], trace.record)
+            return walk, job.recorder.store_steps(carry[1], trace.record)
 
         bounds = (jnp.int32(0), blocks) if pace is None else (0, pace.blocks)
-        walk, notes = lax.fori_loop(*bounds, block, (progress.walk, progress.notes))
-        return progress._replace(walk=walk, notes=notes)
+        walk, outcomes = lax.fori_loop(*bounds, block, (progress.walk, progress.outcomes))
+        return progress._replace(walk=walk, outcomes=outcomes)
 
     def turn(progress: Progress) -> Progress:
         if pace is None:
@@ -142,7 +153,7 @@ def run(jobs: Job, progress: Progress, blocks: Array, turns: Array, layout: Layo
         return lax.fori_loop(0, pace.chunks, lambda _, progress: each_job(chunk, jobs, *keys, progress), progress)
 
     keys = each_job(lambda job: (job.process.path_keys(), job.crossing_keys()), jobs)
-    # The loop stays outside vmap: inside, every turn would copy all the notes to mask finished jobs.
+    # The loop stays outside vmap: inside, every turn would copy all the outcomes to mask finished jobs.
     return lax.while_loop(
         lambda carry: (carry[0] < turns) & unfinished(jobs, carry[1]).any(),
         lambda carry: (carry[0] + 1, turn(carry[1])),
@@ -150,23 +161,23 @@ def run(jobs: Job, progress: Progress, blocks: Array, turns: Array, layout: Layo
     )[1]
 
 
-def read_tiles(read: Callable[..., Any], jobs: Job, readouts: Any, progress: Progress, layout: Layout) -> Any:
+def read_tiles(read: Reader, jobs: Job, readouts: PyTree, progress: Progress, layout: Layout) -> PyTree:
     """What `read` makes of each tile of trials, [jobs, tiles, ...]; zeros until every job has finished.
 
     A tile's arithmetic stays in the cache, and tiles that hold no trial cost nothing.
     """
 
     @jax.jit
-    def reading(index: Array) -> Any:
-        def one(job: Job, readout: Any, notes: Notes) -> Any:
+    def reading(index: Array) -> PyTree:
+        def one(job: Job, readout: PyTree, outcomes: Outcomes) -> PyTree:
             skipped, shape = index * layout.tile, (layout.tile, *job.process.shape[:2])
             job = Job(job.process, job.recorder, job.first + skipped.astype(jnp.uint32), job.count - skipped)
-            rows = {name: values.reshape(layout.tiles, -1)[index].reshape(shape) for name, values in notes.items()}
+            rows = {name: values.reshape(layout.tiles, -1)[index].reshape(shape) for name, values in outcomes.items()}
             return read(job, readout, job.recorder.read({name: jnp.moveaxis(v, 0, -1) for name, v in rows.items()}))
 
-        return each_job(one, jobs, readouts, progress.notes)
+        return each_job(one, jobs, readouts, progress.outcomes)
 
-    def add(index: Array, kept: Any) -> Any:
+    def add(index: Array, kept: PyTree) -> PyTree:
         return jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, index, 1), kept, reading(index))
 
     shapes = jax.eval_shape(reading, jnp.int32(0))

@@ -1,14 +1,14 @@
 """The one loop, which joins the three seams for every model and every verb."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, PyTree, UInt32
 
 from . import noise
 from .boundary import Boundary
@@ -29,10 +29,10 @@ class Shape(NamedTuple):
 class Walk(NamedTuple):
     """Trials under way, one in each lane."""
 
-    state: Any
+    state: PyTree
     clock: Float[Array, "lanes"]
     age: UInt32[Array, "lanes"]
-    record: Any
+    record: PyTree
 
 
 class Trace(NamedTuple):
@@ -40,10 +40,12 @@ class Trace(NamedTuple):
 
     clock: Array
     evidence: Array
-    record: Any
+    record: PyTree
 
 
-def scan_steps(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, steps: int, unroll: bool) -> tuple[Any, Any]:
+def scan_steps(
+    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], carry: PyTree, steps: int, unroll: bool
+) -> tuple[PyTree, PyTree]:
     """Unrolled, each step's index is a constant from the start; XLA would leave it to kernels of its own."""
     if not unroll:
         return lax.scan(step, carry, jnp.arange(steps, dtype=jnp.uint32))
@@ -72,7 +74,7 @@ class Process(eqx.Module):
         own = noise.stream_keys(self.key, Stream.PATH, rows, self.shape.channels)
         return own, noise.stream_keys(self.key, Stream.PEAK, self.shape.nodes)
 
-    def begin(self, trial: UInt32[Array, "lanes"], record: Any) -> Walk:
+    def begin(self, trial: UInt32[Array, "lanes"], record: PyTree) -> Walk:
         x, drift = jnp.zeros((self.shape.states, self.shape.channels, len(trial)), jnp.float32), None
         if self.variation is not None:
             x, drift = self.variation.draw(self.key, trial, self.shape.channels)
@@ -84,11 +86,11 @@ class Process(eqx.Module):
     ) -> tuple[Walk, Trace]:
         """Take `steps` steps. To `unroll` them is for an accelerator, where they then fuse."""
 
-        def step(carry: tuple[Any, Array, Any], index: Array) -> tuple[Any, Trace]:
+        def step(carry: tuple[PyTree, Array, PyTree], index: Array) -> tuple[PyTree, Trace]:
             state, clock, record = carry
             state, segment = dynamics.step(state, normals(index), clock)
-            if luck is not None:
-                segment = segment._replace(luck=noise.exponentials_at(luck, index))
+            if exponentials is not None:
+                segment = segment._replace(exponentials=noise.exponentials_at(exponentials, index))
             record = recorder.update(record, segment, self.boundary.cross(segment))
             clock = clock + segment.span
             return (state, clock, record), Trace(clock, segment.after, record)
@@ -98,7 +100,7 @@ class Process(eqx.Module):
         unroll = unroll and self.shape.channels == 1
         dynamics = written_out(self.dynamics) if unroll else self.dynamics
         normals = self._normals(keys, trial, walk.age, steps)
-        luck = noise.step_words(keys[1], trial, walk.age, steps) if self.boundary.takes_luck else None
+        exponentials = noise.step_words(keys[1], trial, walk.age, steps) if self.boundary.takes_exponentials else None
         (state, clock, record), trace = scan_steps(step, (walk.state, walk.clock, walk.record), steps, unroll)
         return Walk(state, clock, walk.age + steps, record), trace
 

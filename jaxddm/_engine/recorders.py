@@ -1,18 +1,18 @@
 """The third seam: what to keep of each step."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .boundary import Cells, Crossing
 from .dynamics import Segment
 from .operators import Companion, Pool
 
 # Tables [capacity, thresholds, nodes], kept flat: XLA would lay them out to suit their reader, and copy them to write.
-Notes = dict[str, Float[Array, "cells"]]
+Outcomes = dict[str, Float[Array, "cells"]]
 
 
 def event(segment: Segment, crossing: Crossing) -> Cells:
@@ -22,12 +22,12 @@ def event(segment: Segment, crossing: Crossing) -> Cells:
 
 class Recorder(eqx.Module):
     @abstractmethod
-    def update(self, record: Any, segment: Segment, crossing: Crossing) -> Any:
-        """Take note of one step."""
+    def update(self, record: PyTree, segment: Segment, crossing: Crossing) -> PyTree:
+        """Record one step."""
 
 
-class Filing(Recorder):
-    """A recorder whose trials end, and leave notes in a table with a row for each."""
+class OutcomeRecorder(Recorder):
+    """A recorder whose trials end, and leave outcomes in a table with a row for each."""
 
     pool: Pool | Companion | None
     timed: eqx.AbstractVar[bool]
@@ -38,40 +38,40 @@ class Filing(Recorder):
     def fields(self) -> tuple[str, ...]: ...
 
     @abstractmethod
-    def init(self, uniforms: Float[Array, "nodes lanes"], row: Int[Array, "lanes"], thresholds: int) -> Any:
+    def init(self, uniforms: Float[Array, "nodes lanes"], row: Int[Array, "lanes"], thresholds: int) -> PyTree:
         """The record of trials that have just begun."""
 
     @abstractmethod
-    def finished(self, record: Any) -> Bool[Array, "lanes"]: ...
+    def finished(self, record: PyTree) -> Bool[Array, "lanes"]: ...
 
-    def file_steps(self, notes: Notes, records: Any) -> Notes:
+    def store_steps(self, outcomes: Outcomes, records: PyTree) -> Outcomes:
         """After a block of steps, with the record after each."""
-        return notes
+        return outcomes
 
-    def file_trials(self, notes: Notes, record: Any, place: Int[Array, "lanes"], horizon: Array) -> Notes:
-        """When trials have ended. `place` is each lane's row, or past the table's end if it has nothing to file."""
-        return notes
+    def store_trials(self, outcomes: Outcomes, record: PyTree, place: Int[Array, "lanes"], horizon: Array) -> Outcomes:
+        """When trials have ended. `place` is each lane's row, or past the table's end if it has nothing to store."""
+        return outcomes
 
     def read(self, kept: dict[str, Cells]) -> dict[str, Cells]:
-        """From notes with trials last: "choice", 0 if there was none, and the deciding step's "clock" and "pooled"."""
+        """With trials last. Gives "choice", 0 if there was none, and the deciding step's "clock" and "pooled"."""
         if "event" not in kept:
             return kept
         return kept | {"choice": jnp.sign(kept["event"]), "clock": jnp.abs(kept["event"]) - 1}
 
 
 class Passage(NamedTuple):
-    budget: Cells
+    survival: Cells
     """The chance of having survived so far, over one uniform. The node decides when it falls to 1."""
-    notes: dict[str, Cells]
+    outcomes: dict[str, Cells]
     """Facts about the last step that the node began undecided."""
 
 
-class FirstPassage(Filing):
-    """Masks that freeze each node's notes at its first passage, while its evidence runs on."""
+class FirstPassage(OutcomeRecorder):
+    """Masks that freeze each node's outcomes at its first passage, while its evidence runs on."""
 
     timed: bool = eqx.field(static=True)
     two_sided: bool = eqx.field(static=True)
-    """If so, one note, the `event`, stands for two. Each note costs a pass over memory in every step."""
+    """If so, one field, the `event`, stands for two. Each field costs a pass over memory in every step."""
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -80,29 +80,29 @@ class FirstPassage(Filing):
         return (*decision, *pooled, *(("first", "last", "span") if self.timed else ()))
 
     def init(self, uniforms: Float[Array, "nodes lanes"], row: Array, thresholds: int) -> Passage:
-        budget = jnp.broadcast_to((1 + 2.0**-23) / uniforms, (thresholds, *uniforms.shape))
-        return Passage(budget, dict.fromkeys(self.fields, jnp.zeros_like(budget)))
+        survival = jnp.broadcast_to((1 + 2.0**-23) / uniforms, (thresholds, *uniforms.shape))
+        return Passage(survival, dict.fromkeys(self.fields, jnp.zeros_like(survival)))
 
     def update(self, record: Passage, segment: Segment, crossing: Crossing) -> Passage:
-        now: dict[str, Any] = {"clock": segment.clock, "span": segment.span, **crossing._asdict()}
+        now: dict[str, PyTree] = {"clock": segment.clock, "span": segment.span, **crossing._asdict()}
         now["event"] = event(segment, crossing)
         if self.pool is not None:
-            now["pooled"] = self.pool(segment.after)[: record.budget.shape[1]]
+            now["pooled"] = self.pool(segment.after)[: record.survival.shape[1]]
         # Arithmetic in place of `where`, which compiles to masked stores that many CPUs run slowly.
-        waiting = (record.budget > 1).astype(jnp.float32)
-        notes = {name: kept - waiting * kept + waiting * now[name] for name, kept in record.notes.items()}
-        # Evidence that has become NaN makes the budget NaN, and the node stays undecided.
-        return Passage(jnp.where(record.budget <= 1, 0, record.budget * crossing.survival), notes)
+        waiting = (record.survival > 1).astype(jnp.float32)
+        outcomes = {name: kept - waiting * kept + waiting * now[name] for name, kept in record.outcomes.items()}
+        # Evidence that has become NaN makes the survival NaN, and the node stays undecided.
+        return Passage(jnp.where(record.survival <= 1, 0, record.survival * crossing.survival), outcomes)
 
     def finished(self, record: Passage) -> Bool[Array, "lanes"]:
-        return (record.budget <= 1).all((0, 1))
+        return (record.survival <= 1).all((0, 1))
 
-    def file_trials(self, notes: Notes, record: Passage, place: Array, horizon: Array) -> Notes:
-        kept, verdict = record.notes, "event" if self.two_sided else "choice"
+    def store_trials(self, outcomes: Outcomes, record: Passage, place: Array, horizon: Array) -> Outcomes:
+        kept, verdict = record.outcomes, "event" if self.two_sided else "choice"
         clock = jnp.abs(kept["event"]) - 1 if self.two_sided else kept["clock"]
-        filed = kept | {verdict: jnp.where((record.budget <= 1) & (clock < horizon), kept[verdict], 0)}
-        rows = {name: values.reshape(-1, len(place)).T for name, values in filed.items()}
+        stored = kept | {verdict: jnp.where((record.survival <= 1) & (clock < horizon), kept[verdict], 0)}
+        rows = {name: values.reshape(-1, len(place)).T for name, values in stored.items()}
         return {
-            name: notes[name].reshape(-1, new.shape[1]).at[place].set(new, mode="drop").ravel()
+            name: outcomes[name].reshape(-1, new.shape[1]).at[place].set(new, mode="drop").ravel()
             for name, new in rows.items()
         }

@@ -1,14 +1,14 @@
 """Smooth estimates: each step takes its share, survival × crossing chance, of a node's decision."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .boundary import Cells, Crossing
 from .dynamics import Segment
@@ -94,7 +94,7 @@ def tile_sums(smooth: Smooth, parameters: Array, trial: Array, counted: Array, b
     return (jnp.stack(terms) * counted).sum(-1)
 
 
-def figures(sums: Sums) -> Float[Array, "3 nodes"]:
+def estimates(sums: Sums) -> Float[Array, "3 nodes"]:
     """The error rate and the mean time in steps, both over decided probability, and the undecided share."""
     _, undecided, error, time, control, product, square = sums / sums[0]
     variance = square - control**2
@@ -104,7 +104,7 @@ def figures(sums: Sums) -> Float[Array, "3 nodes"]:
     return jnp.stack([error / decided, time / decided, undecided])
 
 
-def own_slopes(function: Any, parameters: Array) -> tuple[Array, Array]:
+def own_slopes(function: PyTree, parameters: Array) -> tuple[Array, Array]:
     """A function's value, [..., nodes], and each node's derivatives in its own parameters, [parameters, ..., nodes].
 
     Nodes do not react to each other's decisions, so one forward pass moves every node's threshold at once.
@@ -121,16 +121,16 @@ def _plain(parameters: Array, smooth: Smooth, trials: int, steps: int, layout: L
         return tile_sums(smooth, parameters, trial, (trial < trials).astype(jnp.float32), layout.block, steps)
 
     numbers = jnp.arange(tiles * lanes, dtype=jnp.uint32).reshape(tiles, lanes)
-    return figures(lax.map(tile, numbers).sum(0))
+    return estimates(lax.map(tile, numbers).sum(0))
 
 
 @eqx.filter_custom_jvp
-def _differentiable(parameters: Array, smooth: Smooth, **sizes: Any) -> Array:
+def _differentiable(parameters: Array, smooth: Smooth, **sizes: PyTree) -> Array:
     return _plain(parameters, smooth, **sizes)
 
 
 @_differentiable.def_jvp
-def _(primals: Any, tangents: Any, **sizes: Any) -> tuple[Array, Array]:
+def _(primals: PyTree, tangents: PyTree, **sizes: PyTree) -> tuple[Array, Array]:
     """If only the thresholds vary, the Jacobian is diagonal, and both modes get it from one forward pass."""
     parameters, smooth = primals
     if jax.tree.leaves(tangents[1]):
@@ -141,5 +141,5 @@ def _(primals: Any, tangents: Any, **sizes: Any) -> tuple[Array, Array]:
 
 @eqx.filter_jit
 def expected(parameters: Array, smooth: Smooth, trials: int, steps: int, layout: Layout) -> Float[Array, "3 nodes"]:
-    """`figures` of the first `trials` trials, differentiable in every array."""
+    """`estimates` of the first `trials` trials, differentiable in every array."""
     return _differentiable(parameters, smooth, trials=trials, steps=steps, layout=layout)

@@ -69,10 +69,10 @@ class Tilt(eqx.Module):
 
     def stop(self, aim: Aim, record: Passage, horizon: Array) -> Lanes:
         """A trial that errs runs a little longer, to complete its ratio. One aimed later than that is void."""
-        event = record.notes["event"][0, 0]
+        event = record.outcomes["event"][0, 0]
         stop = at_most(last_aim(event), horizon)
         return jnp.where(
-            record.budget[0, 0] > 1, horizon, jnp.where((event * self.correct < 0) & (aim.time <= stop), stop, 0)
+            record.survival[0, 0] > 1, horizon, jnp.where((event * self.correct < 0) & (aim.time <= stop), stop, 0)
         )
 
     def _sides(self, gaps: Gaps) -> tuple[Lanes, Lanes]:
@@ -115,10 +115,10 @@ class TiltedPassage(FirstPassage):
         return (*super().fields, "ratio")
 
     def update(self, record: Passage, segment: Segment, crossing: Crossing) -> Passage:
-        notes = dict(record.notes)
-        ratio = notes.pop("ratio") + segment.after[1]
-        record = super().update(Passage(record.budget, notes), segment, crossing)
-        return Passage(record.budget, record.notes | {"ratio": ratio})
+        outcomes = dict(record.outcomes)
+        ratio = outcomes.pop("ratio") + segment.after[1]
+        record = super().update(Passage(record.survival, outcomes), segment, crossing)
+        return Passage(record.survival, record.outcomes | {"ratio": ratio})
 
     def finished(self, record: Passage) -> Bool[Array, "lanes"]:
-        return jnp.zeros(record.budget.shape[-1], bool)
+        return jnp.zeros(record.survival.shape[-1], bool)

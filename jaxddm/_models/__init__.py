@@ -1,1 +1,1 @@
-"""Immutable descriptions of what the stochastic differential equation is."""
+"""The public models, and their thresholds."""

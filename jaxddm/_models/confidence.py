@@ -1,23 +1,22 @@
 """Bounded confidence, built as a user would build a model of their own."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._inputs import per_node
+from .._common.inputs import per_node
+from .._common.types import Graph, PerNode, Values
+from .._equation.schedule import require_constant
+from .._equation.variability import Variability
 from ..graphs._network import as_network
 from .custom import CustomModel
-from .schedule import require_constant
-from .variability import Variability
 
 
 class _Drift(eqx.Module):
-    adjacency: Any
-    drift: Any
-    confidence: Any
+    adjacency: Values
+    drift: Values
+    confidence: Values
 
     def __call__(self, x: Array, time: Array) -> Array:
         gap = x[None, :] - x[:, None]
@@ -32,16 +31,18 @@ class BoundedConfidence(CustomModel):
     other arguments are `CoupledDDM`'s.
     """
 
+    _command = "bounded-confidence"
+
     def __init__(
         self,
-        graph: Any,
-        drift: Any,
-        confidence: Any,
-        noise: Any = 1.0,
-        start: Any = 0.0,
+        graph: Graph,
+        drift: PerNode,
+        confidence: PerNode,
+        noise: PerNode = 1.0,
+        start: PerNode = 0.0,
         *,
         weight: str | None = "weight",
-        non_decision: Any = 0.0,
+        non_decision: PerNode = 0.0,
         variability: Variability | None = None,
     ) -> None:
         network = as_network(graph, weight)

@@ -1,18 +1,19 @@
 """The coupled drift-diffusion and Ornstein–Uhlenbeck models."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from .._inputs import Nodes, Values, is_traced, namespace, per_node, require
+from .._common.inputs import is_traced, namespace, per_node, require, spread
+from .._common.types import Graph, Nodes, PerNode, Values
+from .._equation.schedule import Drift, Schedule, check_drift, last_verdict, with_each
+from .._equation.sde import SDE, Conserved, scheduled, with_floor
+from .._equation.variability import Variability, changes_paths, check_timing
 from ..graphs import _long_run
 from ..graphs._centrality import consensus_weights, error_variance
 from ..graphs._network import Network, Topology, as_network
-from .base import SDE, Conserved, Model, check_noise, scheduled, spread, with_floor
+from .base import Model, check_noise
 from .reduced import ReducedDDM, ReducedOU
-from .schedule import Schedule, check_drift, last_verdict, with_each
-from .variability import Variability, changes_paths, check_timing
 
 
 class OnNetwork(Model):
@@ -23,7 +24,14 @@ class OnNetwork(Model):
     non_decision: Values
     variability: Variability | None
 
-    def __init__(self, graph: Any, weight: str | None, noise: Any, non_decision: Any, variability: Any) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        weight: str | None,
+        noise: PerNode,
+        non_decision: PerNode,
+        variability: Variability | None,
+    ) -> None:
         self.network = as_network(graph, weight)
         self.noise = check_noise(noise, self.nodes)
         self.non_decision, self.variability = check_timing(non_decision, variability, self.nodes)
@@ -32,7 +40,7 @@ class OnNetwork(Model):
     def nodes(self) -> Nodes:
         return self.network.nodes
 
-    def _fusion_centre(self) -> tuple[Network, np.ndarray, dict[str, Any]]:
+    def _fusion_centre(self) -> tuple[Network, np.ndarray, dict[str, Values]]:
         """A network of one node, each node's share in its evidence, and its noise and delay."""
         self._require_steady("centralized")
         weights = consensus_weights(self.network, "The centralized model")
@@ -45,7 +53,7 @@ class OnNetwork(Model):
         if self.variability is not None:
             raise ValueError(f"The {form} model has no trial-to-trial variability. Leave out variability=.")
 
-    def _reduction(self, leak: Values, **alike: Values) -> dict[str, Any]:
+    def _reduction(self, leak: Values, **alike: Values) -> dict[str, Values]:
         """The arguments of the reduced model, in which the values in `alike` must not vary by node."""
         self._require_steady("reduced")
         if self.network.topology.directed or len(self.nodes) < 2:
@@ -79,13 +87,13 @@ class TwoChoice(OnNetwork):
 
     def __init__(
         self,
-        graph: Any,
-        drift: Any,
-        noise: Any = 1.0,
-        start: Any = 0.0,
+        graph: Graph,
+        drift: Drift,
+        noise: PerNode = 1.0,
+        start: PerNode = 0.0,
         *,
         weight: str | None = "weight",
-        non_decision: Any = 0.0,
+        non_decision: PerNode = 0.0,
         variability: Variability | None = None,
     ) -> None:
         super().__init__(graph, weight, noise, non_decision, variability)
@@ -141,7 +149,7 @@ class TwoChoice(OnNetwork):
         sufficient = np.bincount(component, spoilt)[component] == 0
         return Conserved(_long_run.influence(self.network), component, sufficient)
 
-    def _pooled_arguments(self) -> dict[str, Any]:
+    def _pooled_arguments(self) -> dict[str, Values]:
         centre, weights, common = self._fusion_centre()
         drift, start = (
             with_each(values, lambda value: weights @ spread(value, len(weights)))
@@ -171,6 +179,8 @@ class CoupledDDM(TwoChoice):
         variability: what changes from trial to trial.
     """
 
+    _command = "ddm"
+
     __init__ = TwoChoice.__init__
 
     def centralized(self) -> "CoupledDDM":
@@ -189,18 +199,20 @@ class CoupledOU(TwoChoice):
     unstable model of Bogacz and others (2006). The other arguments are `CoupledDDM`'s.
     """
 
+    _command = "ou"
+
     leak: Values
 
     def __init__(
         self,
-        graph: Any,
-        drift: Any,
-        leak: Any,
-        noise: Any = 1.0,
-        start: Any = 0.0,
+        graph: Graph,
+        drift: Drift,
+        leak: PerNode,
+        noise: PerNode = 1.0,
+        start: PerNode = 0.0,
         *,
         weight: str | None = "weight",
-        non_decision: Any = 0.0,
+        non_decision: PerNode = 0.0,
         variability: Variability | None = None,
     ) -> None:
         super().__init__(graph, drift, noise, start, weight=weight, non_decision=non_decision, variability=variability)

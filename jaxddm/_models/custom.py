@@ -1,8 +1,6 @@
 """Models that users define by a drift function."""
 
-import numbers
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import _limits
-from .._inputs import Nodes, Values, count, namespace, per_node, require
+from .._common import limits
+from .._common.inputs import count, namespace, per_node, require, spread
+from .._common.types import Nodes, PerNode, Values
+from .._equation.schedule import check_times
+from .._equation.sde import SDE, with_floor
+from .._equation.variability import Variability, check_timing
 from ..graphs._network import Entries, check_size
-from .base import SDE, Model, check_noise, spread, with_floor
-from .schedule import check_times
-from .variability import Variability, check_timing
+from .base import Model, check_noise
 
 Field = Callable[[Float[Array, "nodes"], Float[Array, ""]], Float[Array, "nodes"]]
 
@@ -46,18 +46,18 @@ class CustomModel(Model):
         self,
         drift: Field,
         nodes: Iterable[Hashable] | int,
-        noise: Any = 1.0,
-        start: Any = 0.0,
+        noise: PerNode = 1.0,
+        start: PerNode = 0.0,
         *,
-        non_decision: Any = 0.0,
+        non_decision: PerNode = 0.0,
         variability: Variability | None = None,
         jumps: Sequence[float] = (),
     ) -> None:
-        if isinstance(nodes, numbers.Number):
-            nodes = range(count(nodes, "nodes", most=_limits.DENSE_STATES))
-        self.labels = tuple(nodes)  # pyright: ignore[reportArgumentType]
+        self.labels = tuple(
+            nodes if isinstance(nodes, Iterable) else range(count(nodes, "nodes", most=limits.DENSE_STATES))
+        )
         check_size(len(self.labels), 0)
-        count(len(self.labels), "The number of nodes", most=_limits.DENSE_STATES)
+        count(len(self.labels), "The number of nodes", most=limits.DENSE_STATES)
         self.drift, self.jumps = drift, check_times(jumps, "jumps")
         self.noise = check_noise(noise, self.labels)
         self.start = per_node(start, self.labels, "start")
@@ -95,7 +95,7 @@ def linearize(field: Field, x: Array, time: Array) -> tuple[Array, Array]:
     return whole(x), jax.jacfwd(whole)(x)
 
 
-def _check_field(field: Any, size: int) -> None:
+def _check_field(field: Field, size: int) -> None:
     if not callable(field):
         raise ValueError(f"drift is {field!r}. Pass a function of the evidence x and the time t.")
     try:

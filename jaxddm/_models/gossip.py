@@ -1,12 +1,20 @@
-"""Randomized gossip."""
+"""Randomized gossip, and its scheme."""
 
-from typing import Any
+import numpy as np
 
-from .._inputs import Values, fraction, number
-from .base import SDE, Exchanges
+from .._common.inputs import fraction, number
+from .._common.types import Graph, PerNode, Values
+from .._engine.gossip import GossipStep
+from .._engine.staging import staged
+from .._equation.flow import Flow
+from .._equation.schedule import require_constant
+from .._equation.sde import SDE
+from .._equation.variability import Variability
+from .._schemes.base import Scheme, Stepper
+from .._schemes.bias import Features, Length, Scales, Sizes, bridged_bias
+from .._schemes.choice import prefers_sparse
+from .._schemes.units import Units, scalar
 from .coupled import TwoChoice
-from .schedule import require_constant
-from .variability import Variability
 
 
 class Gossip(TwoChoice):
@@ -19,20 +27,22 @@ class Gossip(TwoChoice):
     The other arguments are `CoupledDDM`'s.
     """
 
+    _command = "gossip"
+
     rate: Values
     share: Values
 
     def __init__(
         self,
-        graph: Any,
-        drift: Any,
+        graph: Graph,
+        drift: PerNode,
         rate: float = 2.0,
         share: float = 0.5,
-        noise: Any = 1.0,
-        start: Any = 0.0,
+        noise: PerNode = 1.0,
+        start: PerNode = 0.0,
         *,
         weight: str | None = "weight",
-        non_decision: Any = 0.0,
+        non_decision: PerNode = 0.0,
         variability: Variability | None = None,
     ) -> None:
         require_constant(drift, "Gossip")
@@ -41,13 +51,52 @@ class Gossip(TwoChoice):
         self.share = 1.0 if share == 1 else fraction(share, "share")
 
     def _sde(self) -> SDE:
-        sde, topology = super()._sde(), self.network.topology
-        if not len(topology.listeners):
-            return sde
-        rates = self.rate * self.network.weights
-        exchanges = Exchanges(topology.listeners, topology.speakers, rates, self.share, not topology.directed)
+        sde = super()._sde()
         average = sde.matrix._replace(values=sde.matrix.values * self.rate * self.share)
-        return sde._replace(matrix=average, exchanges=exchanges)
+        return sde._replace(matrix=average, nonlinear=True) if len(self.network.weights) else sde
+
+    def _scheme(self, sde: SDE, flow: Flow, euler: bool) -> Scheme:
+        if sde.is_linear:
+            return super()._scheme(sde, flow, euler)
+        if euler:
+            raise ValueError('Gossip is simulated exactly, from meeting to meeting. Leave out method="euler".')
+        return Meetings(sde, self)
 
     def _conserved(self) -> None:
         return None
+
+
+class Meetings(Scheme):
+    """A step ends at the next meeting, and is exact."""
+
+    always_timed = True
+    is_smooth = False
+
+    def __init__(self, sde: SDE, model: Gossip) -> None:
+        super().__init__(sde, prefers_sparse(sde))
+        self.topology, self.share, self.rates = model.network.topology, model.share, model.rate * model.network.weights
+
+    @property
+    def event_rate(self) -> float:
+        return float(self.rates.sum())
+
+    @property
+    def is_foreseeable(self) -> bool:
+        return True
+
+    def arrays(self, units: Units) -> Stepper:
+        unit = units.unit[:, None, None]
+        step = GossipStep(
+            push=self.sde.drift[..., None] * units.dt / unit,
+            start=self.sde.start[..., None],
+            unit=unit,
+            listeners=staged(self.topology.listeners),
+            speakers=staged(self.topology.speakers),
+            cumulative_rates=staged(np.cumsum(self.rates * units.dt)),
+            shares=staged(np.array([self.share, self.share * (not self.topology.directed)])),
+            horizon=scalar(units.horizon),
+        )
+        return Stepper(step, units.brownian_bridge())
+
+    def bias(self, dt: Length, scales: Scales, features: Features) -> np.ndarray:
+        return Sizes.of(dt, scales).residual_sag + bridged_bias(dt, scales, features)

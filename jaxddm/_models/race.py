@@ -2,19 +2,19 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from .._inputs import Nodes, Values, as_values, in_node_order, namespace, require
-from .base import SDE, scheduled, spread, with_floor
+from .._common.inputs import as_values, in_node_order, namespace, require, spread
+from .._common.types import Graph, Nodes, PerNode, Values
+from .._equation.schedule import Drift, Schedule, check_drift, last_verdict, values_of, with_each
+from .._equation.sde import SDE, scheduled, with_floor
+from .._equation.variability import Variability
 from .coupled import OnNetwork
 from .reduced import Reduced
-from .schedule import Schedule, check_drift, last_verdict, values_of, with_each
-from .variability import Variability
 
 
-def _per_alternative(value: Any, nodes: Nodes, name: str, alternatives: int | None = None) -> Values:
+def _per_alternative(value: PerNode, nodes: Nodes, name: str, alternatives: int | None = None) -> Values:
     """[alternatives] or [nodes, alternatives]; once their number is known, a scalar too."""
     by_label = isinstance(value, Mapping)
     values = as_values(in_node_order(value, nodes, name) if by_label else value, name)
@@ -30,7 +30,7 @@ def _per_alternative(value: Any, nodes: Nodes, name: str, alternatives: int | No
     return values
 
 
-def _check_race(drifts: Any, start: Any, nodes: Nodes) -> tuple[Values | Schedule, Values]:
+def _check_race(drifts: Drift, start: PerNode, nodes: Nodes) -> tuple[Values | Schedule, Values]:
     """In a schedule, a lone number serves every alternative, as long as some value shows how many there are."""
     drifts = check_drift(drifts, len(nodes), lambda value: value)
     listed = [value for value in values_of(drifts) if hasattr(value, "__len__") and getattr(value, "ndim", 1)]
@@ -55,18 +55,20 @@ class CoupledRace(OnNetwork):
     drift, averaged over nodes; of several, the first. Choices count from 1.
     """
 
+    _command = "race"
+
     drifts: Values | Schedule
     start: Values
 
     def __init__(
         self,
-        graph: Any,
-        drifts: Any,
-        noise: Any = 1.0,
-        start: Any = 0.0,
+        graph: Graph,
+        drifts: Drift,
+        noise: PerNode = 1.0,
+        start: PerNode = 0.0,
         *,
         weight: str | None = "weight",
-        non_decision: Any = 0.0,
+        non_decision: PerNode = 0.0,
         variability: Variability | None = None,
     ) -> None:
         super().__init__(graph, weight, noise, non_decision, variability)
@@ -106,19 +108,21 @@ class CoupledRace(OnNetwork):
 class ReducedRace(Reduced):
     """The paper's approximation of a node of a coupled race: a `ReducedDDM` for each alternative."""
 
+    _command = "reduced-race"
+
     drifts: Values | Schedule
     start: Values
 
     def __init__(
         self,
         n: int,
-        certainty: Any,
-        drifts: Any,
-        noise: Any = 1.0,
-        start: Any = 0.0,
+        certainty: PerNode,
+        drifts: Drift,
+        noise: PerNode = 1.0,
+        start: PerNode = 0.0,
         *,
         nodes: Sequence[Hashable] | None = None,
-        non_decision: Any = 0.0,
+        non_decision: PerNode = 0.0,
     ) -> None:
         super().__init__(n, certainty, noise, nodes, non_decision)
         self.drifts, self.start = _check_race(drifts, start, self.labels)

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from .._inputs import Nodes, Values, as_values, count, in_node_order, is_traced, namespace, per_node
+from .._common.inputs import as_values, count, in_node_order, is_traced, namespace, per_node, spread
+from .._common.types import Nodes, PerNode, Values
+from .._equation.schedule import Drift, Schedule, check_drift, last_verdict
+from .._equation.sde import SDE, Conserved, scheduled
+from .._equation.variability import Variability, check_timing
 from ..graphs._network import Entries
-from .base import SDE, Conserved, Model, scheduled, spread
-from .schedule import Schedule, check_drift, last_verdict
-from .variability import Variability, check_timing
+from .base import Model
 
 
 class Reduced(Model):
@@ -24,10 +25,12 @@ class Reduced(Model):
     non_decision: Values
     variability: Variability | None
 
-    def __init__(self, n: int, certainty: Any, noise: Any, nodes: Sequence[Hashable] | None, non_decision: Any) -> None:
+    def __init__(
+        self, n: int, certainty: PerNode, noise: PerNode, nodes: Sequence[Hashable] | None, non_decision: PerNode
+    ) -> None:
         self.n = count(n, "n")
-        if nodes is None and hasattr(certainty, "keys"):
-            nodes = list(certainty.keys())
+        if nodes is None and (keys := getattr(certainty, "keys", None)):
+            nodes = list(keys())
         if nodes is None:
             nodes = range(as_values(certainty, "certainty").size)
         self.labels = tuple(nodes)
@@ -66,13 +69,13 @@ class ReducedTwoChoice(Reduced):
     def __init__(
         self,
         n: int,
-        certainty: Any,
-        drift: Any,
-        noise: Any = 1.0,
-        start: Any = 0.0,
+        certainty: PerNode,
+        drift: Drift,
+        noise: PerNode = 1.0,
+        start: PerNode = 0.0,
         *,
         nodes: Sequence[Hashable] | None = None,
-        non_decision: Any = 0.0,
+        non_decision: PerNode = 0.0,
     ) -> None:
         super().__init__(n, certainty, noise, nodes, non_decision)
         self.drift = check_drift(drift, len(self.labels), partial(per_node, nodes=self.labels, name="drift"))
@@ -108,6 +111,8 @@ class ReducedDDM(ReducedTwoChoice):
         nodes: their labels; 0, 1, ... if left out.
     """
 
+    _command = "reduced-ddm"
+
     __init__ = ReducedTwoChoice.__init__
 
 
@@ -117,19 +122,21 @@ class ReducedOU(ReducedTwoChoice):
     As `ReducedDDM`, but the centralized part leaks at the rate θ, and `certainty` is the leaky μ̂.
     """
 
+    _command = "reduced-ou"
+
     leak: Values
 
     def __init__(
         self,
         n: int,
-        certainty: Any,
-        drift: Any,
-        leak: Any,
-        noise: Any = 1.0,
-        start: Any = 0.0,
+        certainty: PerNode,
+        drift: Drift,
+        leak: PerNode,
+        noise: PerNode = 1.0,
+        start: PerNode = 0.0,
         *,
         nodes: Sequence[Hashable] | None = None,
-        non_decision: Any = 0.0,
+        non_decision: PerNode = 0.0,
     ) -> None:
         super().__init__(n, certainty, drift, noise, start, nodes=nodes, non_decision=non_decision)
         self.leak = per_node(leak, self.labels, "leak", bound="non-negative")

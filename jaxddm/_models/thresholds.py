@@ -1,7 +1,7 @@
 """Thresholds, fixed or moving, checked against a model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,30 +9,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import _limits
-from .._inputs import Nodes, Values, as_values, in_node_order, is_traced, namespace, per_node, require
-from .base import SDE, Model, spread
+from .._common import limits
+from .._common.inputs import as_values, in_node_order, is_traced, namespace, per_node, require, spread
+from .._common.types import Nodes, PerNode, Threshold, Values
+from .._equation.sde import SDE
+from .base import Model
 
 
 class Collapse(eqx.Module):
     """A threshold that falls smoothly. Each argument is a scalar, one value per node, or a dict."""
 
-    initial: Any
-    rate: Any
+    initial: PerNode
+    rate: PerNode
 
 
 class LinearCollapse(Collapse):
     """The threshold max(initial − rate·t, 0). At zero it forces a choice."""
 
     def __call__(self, time: Array) -> Array:
-        return jnp.maximum(self.initial - self.rate * time, 0)
+        return jnp.maximum(jnp.asarray(self.initial) - jnp.asarray(self.rate) * time, 0)
 
 
 class ExponentialCollapse(Collapse):
     """The threshold initial·exp(−rate·t)."""
 
     def __call__(self, time: Array) -> Array:
-        return self.initial * jnp.exp(-self.rate * time)
+        return jnp.asarray(self.initial) * jnp.exp(-jnp.asarray(self.rate) * time)
 
 
 class _Some(eqx.Module):
@@ -49,13 +51,13 @@ class _Some(eqx.Module):
 class Moving(eqx.Module):
     """Thresholds as a function of time, in the layout of `Thresholds.initial`."""
 
-    uppers: tuple[Any, ...]
-    lower: Any
+    uppers: tuple[Values, ...]
+    lower: Values
     shape: tuple[int, int] = eqx.field(static=True)
     """Nodes, and alternatives or 1."""
 
     def __call__(self, time: Array) -> Array:
-        def at(level: Any) -> Array:
+        def at(level: Threshold) -> Array:
             value = jnp.asarray(level(time) if callable(level) else level, jnp.float32)
             return jnp.broadcast_to(_as_table(value, *self.shape), self.shape).T
 
@@ -72,7 +74,7 @@ class Moving(eqx.Module):
             values = np.ravel(values)
             return values[nodes % len(values), None]
 
-        def part(each: Any) -> Any:
+        def part(each: Values) -> Values:
             if isinstance(each, Collapse) or not callable(each):
                 return jax.tree.map(own, each)
             stacked = jax.tree.map(lambda v: np.broadcast_to(v, (len(nodes), *v.shape)) if eqx.is_array(v) else v, each)
@@ -93,11 +95,11 @@ class Thresholds(NamedTuple):
     moving: Moving | None
 
 
-def check_thresholds(model: Model, sde: SDE, uppers: Sequence[Any], lower: Any) -> Thresholds:
+def check_thresholds(model: Model, sde: SDE, uppers: Sequence[Threshold], lower: Threshold | None) -> Thresholds:
     nodes, channels = model.nodes, sde.drift.shape[1]
-    if len(uppers) * len(nodes) > _limits.CELLS:
+    if len(uppers) * len(nodes) > limits.CELLS:
         raise ValueError(
-            f"{len(uppers):,} thresholds at {len(nodes):,} nodes is past the limit of {_limits.CELLS:,} "
+            f"{len(uppers):,} thresholds at {len(nodes):,} nodes is past the limit of {limits.CELLS:,} "
             "in one run. Use fewer thresholds."
         )
     if sde.is_race and lower is not None:
@@ -112,7 +114,7 @@ def check_thresholds(model: Model, sde: SDE, uppers: Sequence[Any], lower: Any) 
         xp = namespace(uppers, lower)
         initial = xp.stack([xp.broadcast_to(level, (len(nodes), channels)).T for level in uppers], axis=1)
         if not sde.is_race:
-            below = -initial if lower is None else xp.broadcast_to(lower[..., 0], initial.shape)
+            below = -initial if lower is None else xp.broadcast_to(xp.asarray(lower)[..., 0], initial.shape)
             initial = xp.concatenate([initial, below])
     known = moving is None and not is_traced(initial)
     symmetric = (initial[0] == -initial[1]) if known else np.full(initial.shape[1:], lower is None)
@@ -128,7 +130,7 @@ def _as_table(values: Values, nodes: int, channels: int) -> Values:
     return values.reshape((1, -1) if values.size == channels != nodes else (-1, 1))
 
 
-def _check_level(level: Any, nodes: Nodes, channels: int, name: str) -> Values | Callable[[Array], Array]:
+def _check_level(level: Threshold, nodes: Nodes, channels: int, name: str) -> Values | Callable[[Array], Array]:
     if isinstance(level, Collapse):
         initial = per_node(level.initial, nodes, f"The initial {name}")
         return type(level)(initial, per_node(level.rate, nodes, f"The rate of the {name}'s collapse"))
@@ -192,9 +194,9 @@ def check_room(model: Model, sde: SDE, initial: np.ndarray) -> None:
             f"{initial[1, level, node]:g} (lower) and {initial[0, level, node]:g} (upper). "
             "Move the start or the thresholds so that lower < start < threshold."
         )
-    for side, level, node in np.argwhere(room / noise > _limits.DISTANCE)[:1]:
+    for side, level, node in np.argwhere(room / noise > limits.DISTANCE)[:1]:
         raise ValueError(
             f"The threshold {initial[side, level, node]:g} at node {model.nodes[node]!r} is "
             f"{room[side, level, node] / noise:.3g} times the noise away from the start, past the limit "
-            f"of {_limits.DISTANCE:g}. Use a nearer threshold."
+            f"of {limits.DISTANCE:g}. Use a nearer threshold."
         )

@@ -1,4 +1,4 @@
-"""Rough first-passage figures from the Gaussian law of the evidence, good to a small factor.
+"""Rough first-passage estimates from the Gaussian law of the evidence, good to a small factor.
 
 They choose the step and refuse runs that could not end. No result is made from them.
 """
@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csgraph
 from scipy.special import logsumexp
 
-from .._models.flow import Flow, doubled, relaxed
+from .._equation.flow import Flow, doubled, relaxed
 
 _OCTAVES = 38
 _PER_OCTAVE = 4

@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._inputs import Values
-from .._models.base import SDE
+from .._common.types import Values
+from .._equation.sde import SDE
 from .._models.custom import Field, linearize
 
 # Times rise by one part in 8,000. Up to eight times a decision's time, that is finer than a thousandth of it.
@@ -39,7 +39,7 @@ class Course(NamedTuple):
         if kept.sum() < 3:
             return 0.0
         times, values = self.times[kept], np.nan_to_num(self.values[kept], posinf=0, neginf=0)
-        section = np.searchsorted(np.float32(jumps), times, "right")
+        section = np.searchsorted(np.array(jumps, np.float32), times, "right")
         step = np.floor(times / dt) + section
         # Each step's chord joins the readings just outside it, unless a declared jump is between.
         low, high = (np.searchsorted(step, step, side) for side in ("left", "right"))

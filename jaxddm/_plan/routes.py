@@ -1,19 +1,18 @@
-"""The two ways to the nodes' figures, behind one interface, and the choice between them."""
+"""The two ways to the nodes' estimates, behind one interface, and the choice between them."""
 
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .._inputs import one_of
-from .lone.cells import has_independent_modes
-from .lone.planner import IrreducibleError, LonePlanner
-from .lone.spectral import MOST_FACTORIZED
-from .lone.works import step_cost
+from .._common.inputs import one_of
+from .._common.types import RouteName
+from .._schemes.choice import prefers_sparse
+from .per_node.cells import has_independent_modes
+from .per_node.planner import IrreducibleError, NodePlanner
+from .per_node.spectral import MOST_FACTORIZED
+from .per_node.works import step_cost
 from .request import Plan
-from .step import prefers_sparse
 from .work import CORE_RATE, Runs, joint_step_cost
-
-RouteName = Literal["joint", "per-node"]
 
 # On a graph up to this size, asking for fewer nodes never changes the route, and so never a node's trials.
 _SMALL = 256
@@ -41,7 +40,7 @@ class Route(NamedTuple):
 
 
 def check_route(route: object) -> RouteName | None:
-    return None if route is None else one_of(route, "route", ("joint", "per-node"))  # pyright: ignore[reportReturnType]
+    return None if route is None else one_of(route, "route", ("joint", "per-node"))
 
 
 def plan_route(plan: Plan, key: np.ndarray, name: RouteName | None, size: int | None = None) -> Route:
@@ -101,26 +100,30 @@ def first_estimate(plan: Plan, name: RouteName | None) -> tuple[float, float]:
 
 
 def _per_node(plan: Plan, key: np.ndarray) -> Route:
-    lone = LonePlanner(plan, key)
-    lone.run()
-    return Route("per-node", lone.plain, lone.tilted, lone.posterior, lone.log_bound, lone.tolerance, 512, None)
+    planner = NodePlanner(plan, key)
+    planner.run()
+    return Route(
+        "per-node", planner.plain, planner.tilted, planner.posterior, planner.log_bound, planner.tolerance, 512, None
+    )
 
 
 def _joint(plan: Plan, key: np.ndarray, size: int | None) -> Route:
     step, rules, rare = plan.step, len(plan.groups), np.zeros_like(plan.posterior)
-    plain, lone = Runs((len(rare), len(plan.asked) + rules), plan.sde.drift.shape[1]), LonePlanner(plan, key)
+    plain, planner = Runs((len(rare), len(plan.asked) + rules), plan.sde.drift.shape[1]), NodePlanner(plan, key)
     size = size if plan.can_pad else None
     columns = np.r_[plan.asked, (size or len(plan.model.nodes)) + np.arange(rules)]
     for levels, band in plan.bands():
         if not obstacle(plan, groups_matter=False):
             rare[levels] = band.step.rare
         plain.add_joint(band.work(key, size=size, posterior=band.posterior & ~rare[levels]), levels, columns)
-    lone.run(rare[:, plan.asked] & (plan.negligible is not None))
+    planner.run(rare[:, plan.asked] & (plan.negligible is not None))
     posterior = np.pad((plan.posterior & ~rare)[:, plan.asked], [(0, 0), (0, rules)])
     horizon = step.horizon * step.dt if step.may_not_end else None
-    tolerance = max(step.tolerance, lone.tolerance)
-    method, halved = step.scheme if step.scheme in ("heun", "euler") else "exact", None
+    tolerance = max(step.tolerance, planner.tolerance)
+    method, halved = step.scheme.method, None
     if plan.is_checked:
         halved = Runs(posterior.shape)
         halved.add_joint(plan.work(key, halved=True), np.arange(len(rare)), columns)
-    return Route("joint", plain, lone.tilted, posterior, lone.log_bound, tolerance, 4_096, horizon, method, halved)
+    return Route(
+        "joint", plain, planner.tilted, posterior, planner.log_bound, tolerance, 4_096, horizon, method, halved
+    )

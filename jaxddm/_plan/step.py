@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _limits
-from .._models.base import SDE, Conserved
-from .._models.flow import Flow
+from .._common import limits
+from .._equation.sde import Conserved
+from .._schemes.base import Scheme
+from .._schemes.bias import Features, Scales
 from . import law as laws
-from .bias import Features, Scales, Scheme, longest_step, on_list, prefers_timing, step_bias
+from .lengths import longest_step, on_list, prefers_timing
 from .survey import Survey, is_rare, lasting, light_step
 
 _SMALLEST_BAND = 5
@@ -28,7 +29,6 @@ class Step(NamedTuple):
     dt: float
     tolerance: float
     scheme: Scheme
-    sparse: bool
     horizon: int
     """In steps."""
     mean_steps: float
@@ -41,26 +41,6 @@ class Step(NamedTuple):
     """[thresholds, nodes]: where the errors of these paths cannot give their rate."""
     bands: tuple[np.ndarray, ...] = ()
     """Sets of thresholds, if it is quicker for each set to take a step of its own."""
-
-
-def prefers_sparse(sde: SDE) -> bool:
-    """Measured on a CPU: the sparse step wins once a row holds under one entry in a hundred."""
-    size, entries = sde.matrix.size, len(sde.matrix.rows) / 2
-    if sde.correlation is not None or sde.field is not None:
-        return False
-    return size > _limits.DENSE_STATES // 2 or (size > 500 and entries < size**2 / 100)
-
-
-def scheme_for(sde: SDE, flow: Flow, sparse: bool, euler: bool) -> Scheme:
-    if sde.exchanges is not None:
-        if euler:
-            raise ValueError('Gossip is simulated exactly, from meeting to meeting. Leave out method="euler".')
-        return "exchange"
-    if euler:
-        return "euler"
-    if sde.field is not None or (sparse and (flow.may_grow or not flow.is_reversible)):
-        return "heun"
-    return "reversible" if flow.is_reversible else "general"
 
 
 def choose_step(
@@ -76,12 +56,11 @@ def choose_step(
     With None they are at mid-step, and only the mean time of them all need be right.
     """
     sde, flow, limit = survey.sde, survey.flow, survey.limit
-    sparse = prefers_sparse(sde)
-    scheme = scheme_for(sde, flow, sparse, accuracy.euler)
+    scheme = survey.model._scheme(sde, flow, accuracy.euler)
     with np.errstate(all="ignore"):
         law = (
             laws.mean_field_law(flow, survey.earliest)
-            if sparse
+            if scheme.sparse
             else laws.exact_law(flow, survey.nodes, survey.earliest)
         )
         passage, pooled = survey.passage(law), survey.pooled(conserved)
@@ -92,19 +71,19 @@ def choose_step(
             scales = scales.at_side(scales.nearest.argmin(0), scales.time)
 
         def features(timed: bool) -> Features:
-            return Features(
-                scheme, max(sde.drift.shape[1] - 1, 1), survey.moving, grouped, limit, timed, timing is None
-            )
+            return Features(max(sde.drift.shape[1] - 1, 1), survey.moving, grouped, limit, timed, timing is None)
 
         def longest(timed: bool) -> np.ndarray:
             share = 1 if survey.course is None else 0.5
-            return longest_step(scales, features(timed), share * accuracy.tolerance, survey.earliest, each=False)
+            return longest_step(
+                scheme, scales, features(timed), share * accuracy.tolerance, survey.earliest, each=False
+            )
 
         def course_bias(dt: float) -> float:
             if survey.course is None:
                 return 0.0
             slowest = min(np.where(np.isfinite(lasting(passage)), lasting(passage), scales.time).max(), limit)
-            return float(scales.slope.max()) * survey.course.displacement(dt, sde.jumps * (scheme == "heun"), slowest)
+            return float(scales.slope.max()) * survey.course.displacement(dt, scheme.jumps, slowest)
 
         timed = timing is not None and not accuracy.euler and bool(sde.jumps or prefers_timing(longest, timing))
         dt = accuracy.dt or longest(timed)
@@ -115,32 +94,30 @@ def choose_step(
             dt = float(dividing(limit, on_list(dt / min(excess**0.5, 16))))
         tolerance = accuracy.tolerance
         if accuracy.dt is not None:
-            tolerance = float(step_bias(dt, scales, features(timed)).max()) + course_bias(dt)
+            tolerance = float(scheme.bias(dt, scales, features(timed)).max()) + course_bias(dt)
         rare = is_rare(passage, posterior, pooled, dt)
 
         times = mean_times(passage, scales)
-        certain = sde.is_linear and not sparse or scheme == "exchange"
-        horizon, may_not_end = float(_limits.HORIZON), False
-        if not certain and (sde.field is not None or times.max() / dt > _limits.MEAN_STEPS):
+        horizon, may_not_end = float(limits.HORIZON), False
+        if not scheme.is_foreseeable and (sde.field is not None or times.max() / dt > limits.MEAN_STEPS):
             free = survey.passage(laws.mean_field_law(flow, survey.earliest, pooled=False))
             fallback = free.time if sde.field is None else scales.width**2 / 4
-            times = np.where(times / dt < _limits.MEAN_STEPS / 20, times, np.minimum(times, fallback))
+            times = np.where(times / dt < limits.MEAN_STEPS / 20, times, np.minimum(times, fallback))
             horizon, may_not_end = min(horizon, 100 * times.max() / dt), True
 
-    check_stability(flow, dt, scheme, sparse)
+    scheme.check(flow, dt)
     if accuracy.max_time is not None:
-        horizon, may_not_end = min(limit / dt, _limits.HORIZON), False
-    meetings = 0 if sde.exchanges is None else float(sde.exchanges.rates.sum())
-    mean_steps = min(2.3 * float(times.max()), limit) * (1 / dt + meetings)
-    if mean_steps > _limits.MEAN_STEPS:
+        horizon, may_not_end = min(limit / dt, limits.HORIZON), False
+    mean_steps = min(2.3 * float(times.max()), limit) * (1 / dt + scheme.event_rate)
+    if mean_steps > limits.MEAN_STEPS:
         level, node = np.unravel_index(times.argmax(), times.shape)
         raise out_of_reach(survey, int(level), int(node), mean_steps, dt)
-    tolerance = max(tolerance, _limits.FINEST_BIAS)
+    tolerance = max(tolerance, limits.FINEST_BIAS)
     bands = ()
     if len(times) >= 2 * _SMALLEST_BAND and accuracy.dt is None and not may_not_end:
-        own = longest_step(scales, features(timed), accuracy.tolerance, survey.earliest, each=True).min(1)
+        own = longest_step(scheme, scales, features(timed), accuracy.tolerance, survey.earliest, each=True).min(1)
         bands = _bands(own, np.minimum(2.3 * times.max(1), limit))
-    return Step(dt, tolerance, scheme, sparse, round(horizon), mean_steps, may_not_end, timed, rare, bands)
+    return Step(dt, tolerance, scheme, round(horizon), mean_steps, may_not_end, timed, rare, bands)
 
 
 def _bands(dt: np.ndarray, duration: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -171,23 +148,11 @@ def dividing(limit: float, dt: float | np.ndarray) -> np.ndarray:
     return np.asarray(dt if math.isinf(limit) else limit / np.ceil(limit / dt * (1 - 1e-9)))
 
 
-def check_stability(flow: Flow, dt: float, scheme: Scheme, sparse: bool) -> None:
-    if scheme not in ("euler", "heun") and not sparse:
-        return
-    fastest = flow.spectrum[0].max() if flow.is_reversible and not sparse else flow.fastest_bound
-    most = 2 if scheme in ("euler", "heun") else 50
-    if fastest * dt > most:
-        raise ValueError(
-            f"dt is {dt:g}, and this scheme is unstable past {most / fastest:.3g} on so strongly coupled a model. "
-            "Use a smaller dt, or leave it out."
-        )
-
-
 def out_of_reach(survey: Survey, level: int, node: int, steps: float, dt: float) -> ValueError:
     needed = f"about {steps:.0e}" if math.isfinite(steps) else "more than 1e9"
     return ValueError(
         f"The threshold {survey.thresholds.initial[0, level, node]:g} is out of practical reach at node "
         f"{survey.model.nodes[node]!r}: a trial would take {needed} steps of {dt:.3g}, past the limit of "
-        f"{_limits.MEAN_STEPS:.0e}. Lower the threshold, the leak or the heaviest weights, or pass a shorter max_time=."
+        f"{limits.MEAN_STEPS:.0e}. Lower the threshold, the leak or the heaviest weights, or pass a shorter max_time=."
         + (" If the drift jumps in time, say when with jumps=." if survey.course else "")
     )

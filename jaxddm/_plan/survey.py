@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from .._inputs import Values
-from .._models.base import SDE, Conserved, Model, spread
-from .._models.flow import Flow
+from .._common.inputs import spread
+from .._common.types import Values
+from .._equation.flow import Flow
+from .._equation.sde import SDE, Conserved
+from .._models.base import Model
 from .._models.thresholds import Moving, Thresholds, distances, start_scatter
+from .._schemes.bias import Scales
 from . import law as laws
-from .bias import Scales
 from .probe import Probe, probe
 
 # Below this rate, tilted paths give an error rate for less work than counting does.

@@ -1,7 +1,6 @@
 """Chooses the surrogate's step when the values that it depends on may be traced."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .. import _limits
-from .._inputs import Values, is_traced, require
-from .._models.base import SDE, Conserved, Model, spread
-from .._models.flow import Flow
+from .._common import limits
+from .._common.inputs import is_traced, require, spread
+from .._common.types import Values
+from .._equation.flow import Flow
+from .._equation.sde import SDE, Conserved
+from .._models.base import Model
 from .._models.thresholds import Thresholds, check_room
 from .request import Plan
 from .step import Accuracy, choose_step
@@ -37,7 +38,7 @@ def steps_needed(
     parts = (model, sde, thresholds, correct, posterior, take_readings(model, sde, thresholds, limit))
     hidden, rest = eqx.partition(jax.tree.map(_value_if_known, parts), is_traced)
 
-    def plan(hidden: Any) -> np.ndarray:
+    def plan(hidden: Values) -> np.ndarray:
         model, sde, thresholds, correct, posterior, readings = eqx.combine(jax.tree.map(_on_host, hidden), rest)
         for name, values in (("The drift", sde.drifts), ("A rate", sde.matrix.values), ("The start", sde.start)):
             require(values, name, "finite")
@@ -54,12 +55,12 @@ def steps_needed(
     return jax.pure_callback(plan, result, lax.stop_gradient(hidden), vmap_method="sequential")
 
 
-def _on_host(value: Any) -> np.ndarray:
+def _on_host(value: Values) -> np.ndarray:
     value = np.asarray(value)
     return value.astype(float) if value.dtype.kind == "f" else value
 
 
-def _value_if_known(value: Any) -> Any:
+def _value_if_known(value: Values) -> Values:
     """Outside jit and vmap, a tracer still holds its value."""
     known = value.to_concrete_value() if is_traced(value) else value
     return _on_host(known) if isinstance(known, jax.Array | np.ndarray) and not is_traced(known) else value
@@ -69,7 +70,7 @@ def most_steps(model: Model, max_time: float) -> int:
     """The length of the compiled loop: room for the usual few hundred steps many times over, and for heavy weights."""
     network = getattr(model, "network", None)
     degree = 0.0 if network is None or is_traced(network) else network.laplacian().sparse().diagonal().max()
-    return min(max(_FEWEST_COMPILED, math.ceil(4 * degree * max_time)), _limits.HORIZON)
+    return min(max(_FEWEST_COMPILED, math.ceil(4 * degree * max_time)), limits.HORIZON)
 
 
 def sparse_steps(model: Model, accuracy: Accuracy) -> int:

@@ -1,7 +1,7 @@
-"""A plan in the engine's terms: jobs, with what they cost, and which figures each one gives."""
+"""A plan in the engine's terms: jobs, with what they cost, and which estimates each one gives."""
 
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,8 +9,8 @@ import numpy as np
 from .._engine import devices
 from .._engine.devices import TILE, Kind, Machine
 from .._engine.estimators import Readout, Summary
-from .._engine.ladder import Ladder
-from .._engine.lanes import Job, Layout
+from .._engine.lanes import Job, Layout, Reader
+from .._engine.maximum import RunningMaximum
 
 # Node-steps of a small graph in a second of one core: the unit of every estimate of cost.
 CORE_RATE = 1.2e8
@@ -44,7 +44,7 @@ class Work(NamedTuple):
     def layout(self, machine: Machine, lanes: int | None = None, trials: int | None = None) -> tuple[Layout, int]:
         """The layout, and the jobs that a device runs side by side. `trials` are those of each of many like jobs."""
         if not self.rows:
-            return machine.lone_layout(lanes)
+            return machine.node_layout(lanes)
         full = machine.layout(self.kind.shape, self.rows, lanes)
         if self.tiled:
             tiles = min(max(full.capacity // TILE, 1), 256 if machine.is_cpu else 2_048)
@@ -67,13 +67,11 @@ def joint_step_cost(states: int, channels: int, sparse_entries: int) -> float:
     return states * channels * (1 + product / 70)
 
 
-def joint_work(
-    job: Job, readout: Readout, read: Callable[..., Any], dt: float, mean_steps: float, sparse_entries: int
-) -> Work:
-    shape, is_ladder = job.process.shape, isinstance(job.recorder, Ladder)
-    tests = 3 + shape.thresholds / 8 if is_ladder else shape.thresholds
+def joint_work(job: Job, readout: Readout, read: Reader, dt: float, mean_steps: float, sparse_entries: int) -> Work:
+    shape, shares_maximum = job.process.shape, isinstance(job.recorder, RunningMaximum)
+    tests = 3 + shape.thresholds / 8 if shares_maximum else shape.thresholds
     cost = joint_step_cost(shape.states, shape.channels, sparse_entries) + shape.nodes * (tests - 1) / 2
-    rows = max(shape.nodes * (2 if is_ladder else shape.thresholds), sparse_entries * shape.channels // 8)
+    rows = max(shape.nodes * (2 if shares_maximum else shape.thresholds), sparse_entries * shape.channels // 8)
     return Work(*devices.flatten(job, readout, read), mean_steps, cost, rows, dt, tiled=False)
 
 
@@ -91,7 +89,7 @@ class Runs:
         self.column[levels] = columns
         self.works.append(work)
 
-    def add_lone(self, work: Work, level: int, column: int) -> None:
+    def add_node(self, work: Work, level: int, column: int) -> None:
         """Nodes with equal laws share one run."""
         numbers = np.array([work.dt, work.log_scale], np.float32)
         identity = (work.kind, hash(b"".join(leaf.tobytes() for leaf in (*work.leaves, numbers))))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas
 
-from .._inputs import count
+from .._common.inputs import count
 from .._results.files import FORMAT_VERSION, csv_bytes, versions, write_atomically
 from ..plot._style import save_panels
 from . import correction, criteria, curves, limits
@@ -69,7 +69,7 @@ def _report(findings: list[Finding], effort: Effort, summary: str, doubts: list[
         + f"; format_version {FORMAT_VERSION}.",
     ]
     for finding in findings:
-        rows = [f"| {c.text} | {c.test} | {c.figure} | {c.needed} | **{c.verdict}** |" for c in finding.claims]
+        rows = [f"| {c.text} | {c.test} | {c.estimate} | {c.needed} | **{c.verdict}** |" for c in finding.claims]
         table = "\n".join(["| Claim | Measure | Ours | Needed | Verdict |", "|---|---|---|---|---|", *rows])
         lines += [
             f"## {finding.title}",

@@ -1,9 +1,8 @@
 """The paper's threshold correction, over its random graphs."""
 
-from typing import Any
-
 import numpy as np
 import pandas
+from matplotlib.axes import Axes
 
 import jaxddm as jd
 
@@ -63,7 +62,7 @@ def correction(effort: Effort) -> Finding:
             worst_ratio(f"K̄ gives its slope, at drift {drift:g}", "measured slope over K̄", slope, slope_se, k_bar)
         )
 
-    def scatter(ax: Any) -> None:
+    def scatter(ax: Axes) -> None:
         nodes, (drift, slope, *_) = points[1], fits[1]
         ax.plot(
             nodes["inverse_root_certainty"],
@@ -76,7 +75,7 @@ def correction(effort: Effort) -> Finding:
         ax.set(xlabel="1/√μ", ylabel="threshold correction βΔT")
         legend(ax)
 
-    def slopes(ax: Any) -> None:
+    def slopes(ax: Axes) -> None:
         drifts = np.linspace(0.02, 1, 100)
         ax.errorbar(table["drift"], table["slope"], 2 * table["slope_se"], fmt="o-", color="black", label="measured")
         ax.plot(drifts, jd.theory.k_bar(drifts), "--", color=colour(1), label="the paper's K̄")

@@ -1,12 +1,12 @@
 """The paper's table of how performance changes with centrality, under each way of setting thresholds."""
 
-from typing import Any
-
 import numpy as np
 import pandas
+from matplotlib.axes import Axes
 
 import jaxddm as jd
 
+from .._common.types import Values
 from ..plot._style import colour
 from .curves import MARKERS, NODES, PARAMETERS, nine_node
 from .findings import CLOSE, Claim, Effort, Finding, legend, worst_ratio
@@ -26,7 +26,7 @@ _PRINTED = {
 _RATIOS = {"constant": (1 - CLOSE, 1 + CLOSE), "decreases": (-np.inf, 1), "increases": (1, np.inf)}
 
 
-def _row(result: Any, threshold_se: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def _row(result: Values, threshold_se: Values) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Each column's values and errors. A threshold's own error adds to the others', at their rough slopes."""
     rate, time, moved = result.error_rate, result.decision_time, threshold_se / result.threshold
     rate_se, time_se = (
@@ -88,7 +88,7 @@ def table(effort: Effort) -> Finding:
     )
     mu, shown = jd.theory.certainty(model.network), [node - 1 for node in NODES]
 
-    def panel(ax: Any, column: str) -> None:
+    def panel(ax: Axes, column: str) -> None:
         for index, (name, row) in enumerate(rows.items()):
             values, se = row[column]
             ax.errorbar(

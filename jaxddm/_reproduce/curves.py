@@ -1,14 +1,15 @@
 """The paper's figures of speed and accuracy against the threshold, on its nine-node graph."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas
+from matplotlib.axes import Axes
 from scipy import stats
 
 import jaxddm as jd
 
+from .._common.types import Values
 from ..plot._style import colour
 from .findings import CLOSE, LARGE, Claim, Effort, Finding, legend, log_odds, worst_ratio
 
@@ -20,11 +21,11 @@ _LEVELS = np.arange(1, 8.1, 0.5)
 _LABELS = {"log_odds": "log((1 − ER)/ER)", "decision_time": "expected decision time"}
 
 
-def nine_node() -> Any:
+def nine_node() -> jd.CoupledDDM:
     return jd.CoupledDDM(jd.graphs.nine_node(), DRIFT)
 
 
-def rows(series: str, levels: Any, *figures: Any) -> pandas.DataFrame:
+def rows(series: str, levels: Values, *figures: Values) -> pandas.DataFrame:
     """The figures are the error rate and the time, then their standard errors unless they are exact."""
     rate, time, rate_se, time_se = (*figures, 0.0, 0.0)[:4]
     odds, odds_se = log_odds(rate, rate_se)
@@ -35,7 +36,7 @@ def rows(series: str, levels: Any, *figures: Any) -> pandas.DataFrame:
 
 
 def simulated(
-    name: str, model: Any, levels: np.ndarray, nodes: tuple[int, ...], effort: Effort
+    name: str, model: jd.Model, levels: np.ndarray, nodes: tuple[int, ...], effort: Effort
 ) -> list[pandas.DataFrame]:
     curve = jd.tradeoff(model, list(levels), effort.trials, effort.seed, progress=False)
     fields = (curve.error_rate, curve.decision_time, curve.error_rate_se, curve.decision_time_se)
@@ -49,8 +50,8 @@ def centralized(levels: np.ndarray) -> pandas.DataFrame:
     return rows("centralized", levels, jd.theory.ddm_error_rate(*arguments), jd.theory.ddm_decision_time(*arguments))
 
 
-def _panels(*styled: tuple[pandas.DataFrame, str, str]) -> list[Callable[[Any], None]]:
-    def panel(ax: Any, field: str) -> None:
+def _panels(*styled: tuple[pandas.DataFrame, str, str]) -> list[Callable[[Axes], object]]:
+    def panel(ax: Axes, field: str) -> None:
         for table, style, shade in styled:
             name = table["series"].iloc[0]
             ax.errorbar(
@@ -69,7 +70,7 @@ def _panels(*styled: tuple[pandas.DataFrame, str, str]) -> list[Callable[[Any], 
     return [lambda ax, field=field: panel(ax, field) for field in _LABELS]
 
 
-def _agreement(text: str, where: str, approximate: Any, true: Any) -> list[Claim]:
+def _agreement(text: str, where: str, approximate: Values, true: Values) -> list[Claim]:
     """In what the paper's pictures show."""
     return [
         worst_ratio(
@@ -107,7 +108,7 @@ def reduced_ddm(effort: Effort) -> Finding:
     claims = _agreement("The reduced DDM is close to the coupled one", "node 6, thresholds 1 to 8", approximate, true)
     times = [jd.sample(each, 3.0, effort.trials, effort.seed, progress=False) for each in (model, reduced)]
     times = [each.time[:, each.nodes.index(6)] for each in times]
-    gap: Any = stats.ks_2samp(times[0], times[1], method="asymp")
+    gap: Values = stats.ks_2samp(times[0], times[1], method="asymp")
     claims.append(
         Claim(
             "Their passage times have nearly one law",
@@ -126,7 +127,7 @@ def reduced_ddm(effort: Effort) -> Finding:
     laws["centralized"] = jd.theory.ddm_distribution(grid, DRIFT, 3.0, model.centralized().noise)
     styles = (("-", colour(0)), ("--", colour(1)), ("-.", "black"))
 
-    def distribution(ax: Any) -> None:
+    def distribution(ax: Axes) -> None:
         for (name, law), (style, shade) in zip(laws.items(), styles, strict=True):
             ax.plot(grid, law, style, color=shade, label=name)
         ax.set(xlabel="time", ylabel="share decided, at threshold 3")

@@ -1,14 +1,16 @@
 """Claims, their verdicts, and the pictures that go with them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas
+from matplotlib.axes import Axes
 
-from .._results.table import with_error
+from .._common.table import with_error
+from .._common.types import Values
 
-# A figure within this many standard errors of a limit is on neither side of it.
+# An estimate within this many standard errors of a limit is on neither side of it.
 MARGIN = 3
 # What "close", "equal" and "constant" allow, in every claim.
 CLOSE = 0.1
@@ -19,7 +21,7 @@ RULE = (
     f"within {CLOSE:.0%}, and *linear* a correlation above {1 - CLOSE:g}. Where the paper gives its threshold, that "
     f"is used. A claim made for large thresholds is judged on "
     f"those of {LARGE:g} or more, one made in the limit at the largest, and any other on every threshold in its "
-    f"picture. The worst node and threshold count. A claim is unclear when our figure is within {MARGIN} standard "
+    f"picture. The worst node and threshold count. A claim is unclear when our estimate is within {MARGIN} standard "
     "errors of a limit."
 )
 
@@ -40,7 +42,7 @@ class Claim(NamedTuple):
         return "fails" if most < self.low or least > self.high else "unclear"
 
     @property
-    def figure(self) -> str:
+    def estimate(self) -> str:
         return with_error(self.value, self.se)
 
     @property
@@ -54,7 +56,7 @@ class Finding(NamedTuple):
     name: str
     title: str
     parameters: str
-    panels: Sequence[Callable[[Any], Any]]
+    panels: Sequence[Callable[[Axes], object]]
     data: pandas.DataFrame
     claims: list[Claim]
 
@@ -65,7 +67,9 @@ class Effort(NamedTuple):
     seed: int
 
 
-def worst_ratio(text: str, test: str, values: Any, values_se: Any, truth: Any, truth_se: Any = 0.0) -> Claim:
+def worst_ratio(
+    text: str, test: str, values: Values, values_se: Values, truth: Values, truth_se: Values = 0.0
+) -> Claim:
     """The claim that every value is close to its truth."""
     ratio = np.ravel(values / truth)
     se = np.abs(ratio) * np.ravel(np.hypot(values_se / values, truth_se / truth))
@@ -77,12 +81,12 @@ def linear(text: str, test: str, correlation: float, se: float) -> Claim:
     return Claim(text, test, correlation, se, 1 - CLOSE, np.inf)
 
 
-def legend(ax: Any, title: str | None = None) -> None:
+def legend(ax: Axes, title: str | None = None) -> None:
     """Under the axes, where it can hide nothing."""
     options = {"fontsize": "small", "title_fontsize": "small", "frameon": False}
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, title=title, **options)
 
 
-def log_odds(rate: Any, se: Any = 0.0) -> tuple[Any, Any]:
+def log_odds(rate: Values, se: Values = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """The paper's log-likelihood ratio of no error, and its standard error."""
     return np.log((1 - rate) / rate), se / (rate * (1 - rate))

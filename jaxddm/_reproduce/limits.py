@@ -1,16 +1,17 @@
 """The paper's claims about high thresholds and large groups."""
 
-from typing import Any
-
 import networkx as nx
 import numpy as np
 import pandas
+from matplotlib.axes import Axes
 
 import jaxddm as jd
 
-from .._plan.request import Plan, check_accuracy
-from .._rounds import check_effort, statistics
-from .._simulate import warned
+from .._plan.checks import check_accuracy
+from .._plan.request import Plan
+from .._run.assess import warned
+from .._run.effort import check_effort
+from .._run.rounds import statistics
 from ..plot._style import colour
 from .curves import DRIFT, MARKERS, NODES, PARAMETERS, centralized, nine_node, rows
 from .findings import CLOSE, Effort, Finding, legend, linear, worst_ratio
@@ -19,13 +20,13 @@ from .findings import CLOSE, Effort, Finding, legend, linear, worst_ratio
 _LARGEST = 32.0
 
 
-def _figures(result: Any, index: int) -> list[float]:
+def _figures(result: jd.Result, index: int) -> list[float]:
     return [
         getattr(result, name)[index] for name in ("error_rate", "decision_time", "error_rate_se", "decision_time_se")
     ]
 
 
-def _simulated(model: Any, level: float, trials: int, seed: int) -> Any:
+def _simulated(model: jd.Model, level: float, trials: int, seed: int) -> jd.Result:
     """However rare its errors, they are measured, where `simulate` would stop at a bound."""
     plan = Plan(model, [level], None, check_accuracy(None, None), negligible=1e-300)
     return warned(statistics(plan, seed, check_effort(trials)))
@@ -51,7 +52,7 @@ def asymptotic_optimality(effort: Effort) -> Finding:
         )
         claims.append(worst_ratio(text, test, values, se, centre[field].iloc[-1]))
 
-    def panel(ax: Any, field: str) -> None:
+    def panel(ax: Axes, field: str) -> None:
         for index, table in enumerate(tables):
             ratio, se = (table[column] / centre[field] for column in (field, f"{field}_se"))
             ax.errorbar(
@@ -94,7 +95,7 @@ def group_size(effort: Effort) -> Finding:
         text = f"Time is close to η/β, that of a lone decider, at every group size, on the {name}"
         claims.append(worst_ratio(text, "worst ratio to η/β", time, se, level / DRIFT))
 
-    def panel(ax: Any, field: str) -> None:
+    def panel(ax: Axes, field: str) -> None:
         for index, table in enumerate(tables):
             ax.errorbar(
                 sizes,

@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas
 import xarray
 
-from .labelled import tidy
+from .frames import tidy
 
 FORMAT_VERSION = 2
 SUFFIXES = (".nc", ".csv")
@@ -63,7 +64,7 @@ def netcdf_bytes(dataset: xarray.Dataset) -> bytes:
     return buffer.getvalue()
 
 
-def as_text(value: Any) -> Any:
+def as_text(value: object) -> object:
     """A leading apostrophe stops a spreadsheet from running a label as a formula."""
     if isinstance(value, int | float | np.number | np.bool_):
         return value
@@ -71,17 +72,15 @@ def as_text(value: Any) -> Any:
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r", "'")) else text
 
 
-def csv_bytes(table: Any) -> bytes:
+def csv_bytes(table: pandas.DataFrame) -> bytes:
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = table[name].map(as_text)
     table["format_version"] = FORMAT_VERSION
     return table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").encode()
 
 
-def _rows(dataset: xarray.Dataset) -> Any:
+def _rows(dataset: xarray.Dataset) -> pandas.DataFrame:
     """The nodes' rows, then the groups', with the run's settings in every row."""
-    import pandas
-
     table = tidy(dataset).reset_index()
     groups = [str(name) for name in dataset.data_vars if str(name).startswith("group_")]
     if groups:

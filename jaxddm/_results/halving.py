@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .figures import Sums, figures_of
+from .estimates import Sums, estimates_of
 
 _NAMES = ("error_rate", "decision_time", "correct_time", "error_time")
 # Of a warning, when the two steps agree.
@@ -24,7 +24,7 @@ UNCHECKED = Halving("It was not checked by halving the step.", 0.0, ())
 
 def compare(whole: Sums, halved: Sums, tolerance: float) -> Halving:
     """Each has a first axis of batches, whose spread gives the standard error of the gap."""
-    (first, counts), (second, _) = (figures_of(sums, False) for sums in (whole, halved))
+    (first, counts), (second, _) = (estimates_of(sums, False) for sums in (whole, halved))
     # A batch's mean of a handful of errors is too far from normal to judge by.
     errors, rights = (each.mean(0) >= 5 for each in (counts.errors, counts.decided - counts.errors))
     usable, batches = np.array([errors & rights, errors | rights, rights, errors]), len(counts.errors)

@@ -38,7 +38,7 @@ def merge(stacks: Sequence[Summary], owners: np.ndarray | None = None) -> Summar
     return Summary(*(field[0] for field in merged)) if owners is None else merged
 
 
-def estimates(summary: Summary, trials: np.ndarray, dt: np.ndarray) -> dict[str, np.ndarray]:
+def from_moments(summary: Summary, trials: np.ndarray, dt: np.ndarray) -> dict[str, np.ndarray]:
     """Each estimate is a smooth function of the features' means, so its gradient gives its standard error."""
     decided = np.asarray(summary.decided)
     mean = np.where(decided[..., None] > 0, summary.mean, np.nan)

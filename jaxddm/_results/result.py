@@ -1,20 +1,22 @@
 """Error rates and decision times, with their error bars."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from .._inputs import Nodes, fraction
-from .bounds import Bounds, Interval
-from .labelled import Labelled, label_array
-from .table import Printable, Table, correct_column, figure, label_text, rounded_up, with_error
+from .._common.bounds import Bounds, Interval
+from .._common.inputs import fraction
+from .._common.table import Printable, Table, correct_column, label_text, number_text, rounded_up, with_error
+from .._common.types import Nodes, RouteName
+from .frames import Variables, label_array
+from .labelled import Labelled
 
 if TYPE_CHECKING:
     import xarray
 
-FIGURES = (
+ESTIMATES = (
     "error_rate",
     "error_rate_se",
     "error_rate_upper",
@@ -73,8 +75,8 @@ class Result(Printable, Labelled):
         choices: (1, −1), or (1, ..., m) in a race: the last axis of `choice_probability`.
         correct: each node's correct choice.
         threshold: its value at time 0. In a race it has a last axis too, and `lower` is None.
-        group: the same figures for the group rules asked for, which take the place of nodes.
-        warnings: why any figure is doubtful.
+        group: the same estimates for the group rules asked for, which take the place of nodes.
+        warnings: why any estimate is doubtful.
     """
 
     nodes: Nodes
@@ -99,8 +101,8 @@ class Result(Printable, Labelled):
     trials: int
     dt: float
     tolerance: float
-    method: str
-    route: str
+    method: Literal["exact", "heun", "euler"]
+    route: RouteName
     partial: bool
     group: "Result | None"
     warnings: tuple[str, ...]
@@ -110,7 +112,7 @@ class Result(Printable, Labelled):
 
     @property
     def error_rate_upper(self) -> np.ndarray:
-        """The top of the 95% interval: the figure to quote when too few errors were seen."""
+        """The top of the 95% interval: the estimate to quote when too few errors were seen."""
         return self.interval().error_rate.high
 
     def interval(self, level: float = 0.95) -> Interval:
@@ -131,9 +133,9 @@ class Result(Printable, Labelled):
         flat = self.threshold.reshape(len(self.threshold), -1)
         return np.where(np.ptp(flat, axis=1) == 0, flat[:, 0], flat.mean(1))
 
-    def _variables(self, axis: str) -> dict[str, Any]:
+    def _variables(self, axis: str) -> Variables:
         dims = ("threshold", axis)[-self.error_rate.ndim :]
-        variables = {name: (dims, getattr(self, name)) for name in FIGURES}
+        variables: Variables = {name: (dims, getattr(self, name)) for name in ESTIMATES}
         return variables | {name: ((*dims, "choice"), getattr(self, name)) for name in PER_CHOICE}
 
     def to_xarray(self) -> "xarray.Dataset":
@@ -141,7 +143,7 @@ class Result(Printable, Labelled):
 
         variables = self._variables("node")
         dims = variables["error_rate"][0]
-        coordinates: dict[str, Any] = {"node": label_array(self.nodes), "choice": list(self.choices)}
+        coordinates = {"node": label_array(self.nodes), "choice": list(self.choices)}
         if len(dims) == 2:
             coordinates["threshold"] = self._levels()
         if self.lower is None:
@@ -165,7 +167,7 @@ class Result(Printable, Labelled):
         columns = {heading: [label_text(node) for node in self.nodes] * repeats}
         if self.error_rate.ndim == 2:
             per_node = self.threshold.reshape(self.error_rate.size, -1).mean(1)
-            columns["threshold"] = list(map(figure, per_node))
+            columns["threshold"] = list(map(number_text, per_node))
         columns |= correct_column(self.correct, self.choices, repeats)
         rates = zip(
             cells("error_rate"),
@@ -184,7 +186,7 @@ class Result(Printable, Labelled):
             for index, choice in enumerate(self.choices):
                 columns[f"P({choice})"] = [f"{p:.4f}" for p in self.choice_probability[..., index].flat]
         if (self.undecided > 0).any():
-            columns[undecided] = list(map(figure, self.undecided.ravel()))
+            columns[undecided] = list(map(number_text, self.undecided.ravel()))
         return columns
 
     def _title(self) -> str:

@@ -1,13 +1,14 @@
 """Single trials: their decisions, and their whole paths."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._inputs import Nodes
-from .labelled import Labelled, label_array
-from .table import Printable, Table, correct_column, figure, label_text
+from .._common.table import Printable, Table, correct_column, label_text, number_text
+from .._common.types import Nodes
+from .frames import Variables, label_array
+from .labelled import Labelled
 
 if TYPE_CHECKING:
     import xarray
@@ -37,7 +38,7 @@ class Samples(Printable, Labelled):
     def to_xarray(self) -> "xarray.Dataset":
         import xarray
 
-        variables: dict[str, Any] = {name: (("trial", "node"), getattr(self, name)) for name in ("time", "choice")}
+        variables: Variables = {name: (("trial", "node"), getattr(self, name)) for name in ("time", "choice")}
         variables["correct"] = ("node", self.correct)
         coordinates = {"trial": np.arange(len(self.time)), "node": label_array(self.nodes)}
         if self.group is not None:
@@ -58,7 +59,7 @@ class Samples(Printable, Labelled):
             **correct_column(self.correct, self.choices),
             "errors": [f"{count:,}" for count in (decided & (self.choice != self.correct)).sum(0)],
             "undecided": [f"{count:,}" for count in (~decided).sum(0)],
-            "median time": list(map(figure, medians)),
+            "median time": list(map(number_text, medians)),
         }
 
     def _tables(self) -> list[Table]:

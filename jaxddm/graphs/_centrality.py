@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from .._inputs import list_nodes
+from .._common.inputs import list_nodes
 from . import _long_run
 from ._network import Network
 

@@ -8,11 +8,10 @@ again, at the same size, until it is.
 import math
 import random
 from collections.abc import Callable
-from typing import Any
 
 import networkx as nx
 
-from .. import _inputs, _limits
+from .._common import inputs, limits
 from ._network import check_size
 
 Sizes = int | tuple[int, int]
@@ -23,22 +22,22 @@ def _draw(
     make: Callable[[int, random.Random], nx.Graph],
     degree: Callable[[int], float],
     count: int,
-    n: Any,
+    n: Sizes,
     seed: int,
     connected: bool,
 ) -> list[nx.Graph]:
     """`degree` is the mean to expect at a given size."""
-    count, seed = _inputs.count(count, "count"), _inputs.count(seed, "seed", 0)
+    count, seed = inputs.count(count, "count"), inputs.count(seed, "seed", 0)
     ends = list(n) if isinstance(n, list | tuple) else [n, n]
     if len(ends) != 2:
         raise ValueError(f"n is {n!r}. Pass a number of nodes, or a pair (least, most).")
-    least = _inputs.count(ends[0], "n")
-    most = _inputs.count(ends[1], "The largest n", least)
+    least = inputs.count(ends[0], "n")
+    most = inputs.count(ends[1], "The largest n", least)
     edges = math.ceil(most * min(degree(most), most) / 2)
     check_size(most, edges)
-    if count * (most + edges) > 10 * _limits.EDGES:
+    if count * (most + edges) > 10 * limits.EDGES:
         raise ValueError(
-            f"{count:,} such graphs are past the limit of {10 * _limits.EDGES:,} nodes and edges in all. Use fewer."
+            f"{count:,} such graphs are past the limit of {10 * limits.EDGES:,} nodes and edges in all. Use fewer."
         )
 
     def one(index: int) -> nx.Graph:
@@ -56,8 +55,8 @@ def _draw(
     return [one(index) for index in range(count)]
 
 
-def _chance(value: Any) -> float:
-    p = _inputs.number(value, "p", "non-negative")
+def _chance(value: float) -> float:
+    p = inputs.number(value, "p", "non-negative")
     if p > 1:
         raise ValueError(f"p is {p:g}. Use a probability, from 0 to 1.")
     return p
@@ -85,13 +84,13 @@ def watts_strogatz(
     count: int, n: Sizes, k: int = 4, p: float = 0.1, *, seed: int = 0, connected: bool = True
 ) -> list[nx.Graph]:
     """A ring in which each node is joined to its `k` nearest, with each edge rewired with chance `p`."""
-    k, p = _inputs.count(k, "k", 2), _chance(p)
+    k, p = inputs.count(k, "k", 2), _chance(p)
     return _draw(lambda size, rng: nx.watts_strogatz_graph(size, k, p, rng), lambda _: k, count, n, seed, connected)
 
 
 def barabasi_albert(count: int, n: Sizes, m: int = 2, *, seed: int = 0) -> list[nx.Graph]:
     """Preferential attachment, with `m` edges from each new node. These are always connected."""
-    m = _inputs.count(m, "m")
+    m = inputs.count(m, "m")
     return _draw(lambda size, rng: nx.barabasi_albert_graph(size, m, rng), lambda _: 2 * m, count, n, seed, False)
 
 
@@ -101,7 +100,7 @@ def geometric(
     """Points in the unit square, joined within `radius`; by default √(2·log(n)/(πn))."""
 
     def reach(size: int) -> float:
-        return math.sqrt(2 * math.log(size) / (math.pi * size)) if radius is None else _inputs.number(radius, "radius")
+        return math.sqrt(2 * math.log(size) / (math.pi * size)) if radius is None else inputs.number(radius, "radius")
 
     def make(size: int, rng: random.Random) -> nx.Graph:
         return nx.random_geometric_graph(size, reach(size), seed=rng)
@@ -111,7 +110,7 @@ def geometric(
 
 def regular(count: int, n: Sizes, degree: int = 4, *, seed: int = 0, connected: bool = True) -> list[nx.Graph]:
     """Every node has the same `degree`; n × degree must be even."""
-    degree = _inputs.count(degree, "degree")
+    degree = inputs.count(degree, "degree")
     return _draw(
         lambda size, rng: nx.random_regular_graph(degree, size, rng),
         lambda _: degree,

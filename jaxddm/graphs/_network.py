@@ -1,6 +1,7 @@
 """The one form in which models hold a graph, whatever it came as."""
 
 import warnings
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,8 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from .. import _limits
-from .._inputs import Nodes, Values, as_values, is_traced, namespace
+from .._common import limits
+from .._common.inputs import as_values, is_traced, namespace
+from .._common.types import Graph, Nodes, Numbers, Values
 
 
 class Entries(NamedTuple):
@@ -33,10 +35,10 @@ class Entries(NamedTuple):
         return matrix
 
     def dense(self) -> Values:
-        if self.size > _limits.DENSE_STATES:
+        if self.size > limits.DENSE_STATES:
             raise ValueError(
                 f"This needs a dense matrix of {self.size:,} rows, past the limit of "
-                f"{_limits.DENSE_STATES:,}. Use a smaller graph."
+                f"{limits.DENSE_STATES:,}. Use a smaller graph."
             )
         if is_traced(self.values):
             zeros = namespace(self.values).zeros((self.size, self.size), self.values.dtype)
@@ -49,7 +51,7 @@ class Entries(NamedTuple):
 class Topology:
     """Labels and edges without their weights. It is hashable, so jit treats it as static."""
 
-    def __init__(self, nodes: Nodes, listeners: Any, speakers: Any, directed: bool) -> None:
+    def __init__(self, nodes: Nodes, listeners: Numbers, speakers: Numbers, directed: bool) -> None:
         self.nodes, self.directed = nodes, directed
         self.listeners, self.speakers = np.asarray(listeners, np.int64), np.asarray(speakers, np.int64)
         self._identity = (nodes, self.listeners.tobytes(), self.speakers.tobytes(), directed)
@@ -82,7 +84,7 @@ class Network(eqx.Module):
         return self.topology.nodes
 
     @property
-    def edges(self) -> list[tuple[Any, Any]]:
+    def edges(self) -> list[tuple[Hashable, Hashable]]:
         pairs = zip(self.topology.listeners, self.topology.speakers, strict=True)
         return [(self.nodes[u], self.nodes[v]) for u, v in pairs]
 
@@ -98,7 +100,7 @@ class Network(eqx.Module):
         return Entries(np.r_[u, u], np.r_[v, u], namespace(weights).concatenate([-weights, weights]), size)
 
 
-def as_network(graph: Any, weight: str | None = "weight") -> Network:
+def as_network(graph: Graph, weight: str | None = "weight") -> Network:
     """Check a networkx graph or an adjacency matrix. Self-loops and edges of weight 0 are dropped."""
     if isinstance(graph, Network):
         return graph
@@ -115,18 +117,18 @@ def as_network(graph: Any, weight: str | None = "weight") -> Network:
 def check_size(nodes: int, edges: int) -> None:
     if nodes == 0:
         raise ValueError("The graph is empty. Add at least one node.")
-    if nodes > _limits.NODES or edges > _limits.EDGES:
+    if nodes > limits.NODES or edges > limits.EDGES:
         raise ValueError(
             f"The graph has {nodes:,} nodes and {edges:,} edges, past the limit of "
-            f"{_limits.NODES:,} nodes and {_limits.EDGES:,} edges. Use a smaller graph."
+            f"{limits.NODES:,} nodes and {limits.EDGES:,} edges. Use a smaller graph."
         )
 
 
-def _from_networkx(graph: Any, weight: str | None) -> Network:
+def _from_networkx(graph: nx.Graph, weight: str | None) -> Network:
     check_size(len(graph), graph.number_of_edges())
     nodes = tuple(graph)
     index = {node: position for position, node in enumerate(nodes)}
-    records = [(u, v, data.get(weight, 1)) for u, v, data in graph.edges(data=True) if u != v]
+    records = [(u, v, 1 if weight is None else data.get(weight, 1)) for u, v, data in graph.edges(data=True) if u != v]
     if weight not in (None, "weight") and records and not any(weight in e[2] for e in graph.edges(data=True)):
         raise ValueError(f"No edge has the attribute {weight!r}. Name one that they have, or pass weight=None.")
     weights = np.empty(len(records))
@@ -144,7 +146,7 @@ def _from_networkx(graph: Any, weight: str | None) -> Network:
     return _from_sparse(nodes, Entries(rows, columns, weights, len(nodes)).sparse())
 
 
-def _from_matrix(matrix: Any, weighted: bool) -> Network:
+def _from_matrix(matrix: Values, weighted: bool) -> Network:
     labels = getattr(matrix, "columns", None)
     if labels is not None and set(labels) == set(matrix.index):
         matrix = matrix.loc[labels]
@@ -181,7 +183,7 @@ def _check_weights(nodes: Nodes, rows: np.ndarray, columns: np.ndarray, weights:
         raise _bad_weight(nodes[rows[bad]], nodes[columns[bad]], f"{weights[bad]:g}")
 
 
-def _bad_weight(u: Any, v: Any, shown: str) -> ValueError:
+def _bad_weight(u: Hashable, v: Hashable, shown: str) -> ValueError:
     return ValueError(
         f"The edge {u!r} - {v!r} has weight {shown}. Use a finite weight of 0 or more, or remove the edge."
     )

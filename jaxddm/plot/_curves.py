@@ -1,17 +1,22 @@
 """Figures against one another: speed and accuracy, a search's steps, and centrality."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
+import xarray
 from matplotlib.axes import Axes
 
 from .. import theory as paper
+from .._common.types import Graph
+from .._models.base import Model
 from .._results.result import Result
+from .._search.optimum import Optimum
 from ..graphs._network import as_network
 from . import _style
+from ._style import Chosen
 
 
-def tradeoff(curve: Result, theory: Any = None, *, nodes: Any = None, ax: Axes | None = None) -> Axes:
+def tradeoff(curve: Result, theory: Model | None = None, *, nodes: Chosen = None, ax: Axes | None = None) -> Axes:
     """Error rate against decision time along a `tradeoff`, with 95% bands.
 
     Args:
@@ -45,7 +50,13 @@ def tradeoff(curve: Result, theory: Any = None, *, nodes: Any = None, ax: Axes |
     return ax
 
 
-def history(optimum: Any, field: str = "threshold", *, nodes: Any = None, ax: Axes | None = None) -> Axes:
+def history(
+    optimum: Optimum,
+    field: Literal["threshold", "value"] = "threshold",
+    *,
+    nodes: Chosen = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The "threshold" or the "value" at each step of `optimize`, with the paper's rule dashed."""
     if field not in optimum.history._fields:
         raise ValueError(f"field is {field!r}. Use 'threshold' or 'value'.")
@@ -68,14 +79,20 @@ def history(optimum: Any, field: str = "threshold", *, nodes: Any = None, ax: Ax
     return ax
 
 
-def centrality(result: Any, graph: Any = None, field: str = "error_rate", *, ax: Axes | None = None) -> Axes:
+def centrality(
+    result: Result | Optimum | xarray.Dataset,
+    graph: Graph | None = None,
+    field: str = "error_rate",
+    *,
+    ax: Axes | None = None,
+) -> Axes:
     """A result's `field` against each node's certainty, with bars of two standard errors.
 
     A sweep's Dataset needs no graph, and gets a colour for each setting; where certainty is undefined for
     all of its graphs, degree stands in.
     """
     ax = _style.axes(ax)
-    if hasattr(result, "data_vars"):
+    if isinstance(result, xarray.Dataset):
         measure = "certainty" if np.isfinite(result["certainty"]).any() else "degree"
         settings = [name for name in result[field].dims if name not in ("graph", "node")]
         series = []
@@ -100,7 +117,11 @@ def centrality(result: Any, graph: Any = None, field: str = "error_rate", *, ax:
         values, errors = (
             np.atleast_2d(getattr(result, name, 0 * getattr(result, field))) for name in (field, f"{field}_se")
         )
-        names = [f"threshold {level:g}" for level in result._levels()] if len(values) > 1 else [""]
+        names = (
+            [f"threshold {level:g}" for level in result._levels()]
+            if isinstance(result, Result) and len(values) > 1
+            else [""]
+        )
         series = [(name, mu, value, error) for name, value, error in zip(names, values, errors, strict=True)]
     if field == "error_rate":
         # A rate of 0 is only a bound, and has no place on the axis.

@@ -1,6 +1,7 @@
 """Values shown by colour: on a network, and over a PDE's domain."""
 
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal
 
 import networkx as nx
 import numpy as np
@@ -8,14 +9,18 @@ from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from .._inputs import as_values, in_node_order, one_of
+from .._common.inputs import as_values, in_node_order, one_of
+from .._common.types import Graph, Numbers, PerNode
+from .._results.result import Result
+from .._search.optimum import Optimum
 from ..graphs._network import as_network
+from ..pde import Solution
 from . import _style
 
 _MOST_LABELS = 40
 
 
-def _layout(graph: nx.Graph) -> dict[Any, Any]:
+def _layout(graph: nx.Graph) -> dict[int, np.ndarray]:
     """Components are laid out apart and set in rows, where one spring layout would fling the small ones away."""
     places, x, y, row_height = {}, 0.0, 0.0, 0.0
     parts = sorted(nx.connected_components(graph), key=len, reverse=True)
@@ -39,12 +44,12 @@ def _layout(graph: nx.Graph) -> dict[Any, Any]:
 
 
 def network(
-    graph: Any,
-    values: Any,
+    graph: Graph,
+    values: Result | Optimum | PerNode,
     field: str = "error_rate",
     *,
     label: str | None = None,
-    positions: Any = None,
+    positions: Mapping[Any, Numbers] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The graph, with nodes coloured by a result's `field`, or by any values per node.
@@ -53,14 +58,14 @@ def network(
     """
     ax, web = _style.axes(ax), as_network(graph)
     noise, bounded = 0.0, False
-    if hasattr(values, "nodes"):
+    if (nodes := getattr(values, "nodes", None)) is not None:
         if not hasattr(values, field):
             raise ValueError(f"A {type(values).__name__} has no field {field!r}. Name one that it has.")
         (shown, bounded), errors = _style.floored(values, field), np.asarray(getattr(values, f"{field}_se", 0.0))
         noise, label = float(np.median(np.nan_to_num(errors))), label or field.replace("_", " ")
         # Nodes that were not asked for are grey.
-        values = dict.fromkeys(web.nodes, np.nan * shown[..., 0]) | dict(zip(values.nodes, shown.T, strict=True))
-    values = as_values(in_node_order(values, web.nodes, "values"), "values")
+        values = dict.fromkeys(web.nodes, np.nan * shown[..., 0]) | dict(zip(nodes, shown.T, strict=True))
+    values = np.asarray(as_values(in_node_order(values, web.nodes, "values"), "values"))
     if values.shape != (len(web.nodes),):
         raise ValueError(
             f"values has shape {values.shape}, but there are {len(web.nodes)} nodes. Pass one value for each."
@@ -132,7 +137,13 @@ def network(
     return ax
 
 
-def field(solution: Any, field: str = "error_rate", *, node: Any = None, ax: Axes | None = None) -> Axes:
+def field(
+    solution: Solution,
+    field: Literal["error_rate", "decision_time"] = "error_rate",
+    *,
+    node: Hashable | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """A PDE solution's "error_rate" or "decision_time" from every start; of several nodes, the first or `node`."""
     ax, names = (
         _style.axes(ax),

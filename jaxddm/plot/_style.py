@@ -2,24 +2,26 @@
 
 import io
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib import colors
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._inputs import Nodes, list_nodes
-from .._limits import NEGLIGIBLE
+from .._common.inputs import list_nodes
+from .._common.limits import NEGLIGIBLE
+from .._common.table import label_text
+from .._common.types import Nodes
 from .._results.files import FORMAT_VERSION, write_atomically
 from .._results.result import Result
-from .._results.table import label_text
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 COLOUR_MAP = "viridis"
+Chosen = Iterable[Hashable] | Hashable
+"""A label, or several; None for a few that are typical."""
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -34,23 +36,18 @@ def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
-def literal(label: Any) -> str:
+def literal(label: object) -> str:
     """A user's text, which matplotlib must not read as mathematics."""
     return label_text(label).replace("$", r"\$")
 
 
-def pick(labels: Nodes, wanted: Any, rank: np.ndarray, most: int = 4) -> list[int]:
+def pick(labels: Nodes, wanted: Chosen, rank: np.ndarray, most: int = 4) -> list[int]:
     """The places of the wanted nodes, or of a few spread evenly in `rank`."""
     if wanted is None:
         spread = np.linspace(0, len(labels) - 1, min(len(labels), most)).round().astype(int)
         return sorted(np.argsort(rank, kind="stable")[spread].tolist())
-    wanted = (
-        wanted
-        if isinstance(wanted, list | range | np.ndarray)
-        else [wanted]
-        if wanted in labels or not isinstance(wanted, tuple)
-        else wanted
-    )
+    is_one = isinstance(wanted, str) or isinstance(wanted, tuple) and wanted in labels
+    wanted = list(wanted) if isinstance(wanted, Iterable) and not is_one else [wanted]
     for node in wanted:
         if node not in labels:
             raise ValueError(f"There is no node {node!r}. Use the labels {list_nodes(labels)}.")
@@ -70,7 +67,7 @@ def spans_decades(values: np.ndarray) -> bool:
     return bool(values.size and values.min() > 0 and values.max() > 30 * values.min())
 
 
-def floored(result: Any, field: str) -> tuple[np.ndarray, bool]:
+def floored(result: object, field: str) -> tuple[np.ndarray, bool]:
     """A result's field, with negligible error rates at the floor, where a log scale can show them; and if any are."""
     values = np.asarray(getattr(result, field), float)
     if field != "error_rate" or not isinstance(result, Result):
@@ -89,7 +86,7 @@ def norm(values: np.ndarray, noise: float = 0.0) -> colors.Normalize:
     return colors.Normalize(low, low + 2 * half)
 
 
-def save_panels(path: Path, panels: Sequence[Callable[[Axes], Any]], columns: int, title: str = "") -> None:
+def save_panels(path: Path, panels: Sequence[Callable[[Axes], object]], columns: int, title: str = "") -> None:
     rows = math.ceil(len(panels) / columns)
     figure = Figure((5.6 * columns, 4.4 * rows), layout="constrained")
     for index, panel in enumerate(panels, 1):

@@ -1,16 +1,15 @@
 """Single trials: how their times are spread, and the paths that they took."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._inputs import count
+from .._common.inputs import count
 from .._results.samples import Paths, Samples
 from . import _style
+from ._style import Chosen
 
 
-def times(samples: Samples, *, nodes: Any = None, bins: int = 60, ax: Axes | None = None) -> Axes:
+def times(samples: Samples, *, nodes: Chosen = None, bins: int = 60, ax: Axes | None = None) -> Axes:
     """Decision-time densities: correct choices above the axis, errors below. Together a node's have area 1."""
     if not samples.choice.any():
         raise ValueError("No trial was decided, so there are no times to draw. Raise max_time.")
@@ -29,7 +28,7 @@ def times(samples: Samples, *, nodes: Any = None, bins: int = 60, ax: Axes | Non
     return ax
 
 
-def paths(paths: Paths, trial: int = 0, *, nodes: Any = None, ax: Axes | None = None) -> Axes:
+def paths(paths: Paths, trial: int = 0, *, nodes: Chosen = None, ax: Axes | None = None) -> Axes:
     """One trial's evidence, with each node's decision marked, and faint after it.
 
     In a race, each node's line is the lead, over its best rival, of the alternative that it chose.

@@ -7,14 +7,7 @@ from ._centrality import certainty, certainty_lower_bound, error_correlation, in
 from ._ddm import ddm_decision_time, ddm_density, ddm_distribution, ddm_error_rate
 from ._gaussian import covariance, error_covariance, mean, principal_components, split
 from ._ou import ou_decision_time, ou_error_rate
-from ._passage import (
-    ou_error_variance,
-    ou_passage_bounds,
-    ou_passage_density,
-    ou_passage_time,
-    p_lower,
-    uniform_bound,
-)
+from ._passage import ou_error_variance, ou_passage_bounds, ou_passage_density, ou_passage_time, p_lower, uniform_bound
 from ._rules import (
     Approximation,
     bayes_threshold,

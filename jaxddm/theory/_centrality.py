@@ -1,16 +1,15 @@
 """Properties of a graph: how certain each node is, and how well the O-U error mimics the true one."""
 
-from typing import Any
-
 import numpy as np
 
-from .._inputs import checked, number
-from .._models.flow import relaxed
+from .._common.inputs import checked, number
+from .._common.types import Graph, Numbers
+from .._equation.flow import relaxed
 from ..graphs._centrality import consensus_weights, error_variance
 from ..graphs._network import Network, as_network
 
 
-def certainty(graph: Any, leak: float = 0.0, *, weight: str | None = "weight") -> np.ndarray:
+def certainty(graph: Graph, leak: float = 0.0, *, weight: str | None = "weight") -> np.ndarray:
     """The node certainty index μ, or with a leak μ̂: 1/μ_k = Σ_{p≥2} u_kp²/(2(λ_p + θ)).
 
     It is defined at unit noise: a node's steady error has variance σ²/μ. On a directed graph the error
@@ -21,7 +20,7 @@ def certainty(graph: Any, leak: float = 0.0, *, weight: str | None = "weight") -
         return 1 / error_variance(as_network(graph, weight), number(leak, "leak", "non-negative"))
 
 
-def _undirected(graph: Any, weight: str | None, what: str) -> Network:
+def _undirected(graph: Graph, weight: str | None, what: str) -> Network:
     network = as_network(graph, weight)
     if network.topology.directed or len(network.nodes) < 2:
         raise ValueError(f"{what} needs an undirected graph of two or more nodes. For this one, use `certainty`.")
@@ -29,7 +28,7 @@ def _undirected(graph: Any, weight: str | None, what: str) -> Network:
     return network
 
 
-def information_centrality(graph: Any, *, weight: str | None = "weight") -> np.ndarray:
+def information_centrality(graph: Graph, *, weight: str | None = "weight") -> np.ndarray:
     """One over the sum of a node's effective resistances to all others. It ranks nodes as μ does.
 
     This is networkx's scaling; Stephenson and Zelen's is n times as large.
@@ -38,13 +37,13 @@ def information_centrality(graph: Any, *, weight: str | None = "weight") -> np.n
     return 1 / (2 * (len(variance) * variance + variance.sum()))
 
 
-def certainty_lower_bound(graph: Any, *, weight: str | None = "weight") -> float:
+def certainty_lower_bound(graph: Graph, *, weight: str | None = "weight") -> float:
     """2nλ₂/(n − 1), which no node's μ is below."""
     rates = np.linalg.eigvalsh(_undirected(graph, weight, "The bound on certainty").laplacian().dense())
     return float(2 * len(rates) * rates[1] / (len(rates) - 1))
 
 
-def error_correlation(graph: Any, time: Any = None, *, weight: str | None = "weight") -> np.ndarray:
+def error_correlation(graph: Graph, time: Numbers | None = None, *, weight: str | None = "weight") -> np.ndarray:
     """The correlation of each node's true error with the O-U error driven by the same noise.
 
     In the steady state, the default, it is μ_k Σ_{p≥2} u_kp²/(λ_p + μ_k/2), whatever the noise level.

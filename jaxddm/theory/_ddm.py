@@ -4,11 +4,13 @@ Arguments broadcast. Known values give NumPy float64; under jit or grad the same
 Every `where` guards both of its branches, so that gradients stay finite.
 """
 
-from typing import Any
+from collections.abc import Callable
+from types import ModuleType
 
 import numpy as np
 
-from .._inputs import Values, checked, is_traced, namespace
+from .._common.inputs import checked, is_traced, namespace
+from .._common.types import Numbers, Values
 
 # The series in images is used up to this time over width², and the one in sines after it.
 _SWITCH = 0.4
@@ -16,7 +18,9 @@ _IMAGES = np.array([0, -1, 1, -2, 2, -3, 3])
 _SINES = np.arange(1, 7)
 
 
-def in_noise_units(drift: Any, threshold: Any, noise: Any, start: Any, lower: Any) -> tuple[Values, Values, Values]:
+def in_noise_units(
+    drift: Numbers, threshold: Numbers, noise: Numbers, start: Numbers, lower: Numbers | None
+) -> tuple[Values, Values, Values]:
     """The drift, and the distances up and down to the thresholds."""
     threshold, start = checked(threshold, "threshold"), checked(start, "start")
     lower = -threshold if lower is None else checked(lower, "lower")
@@ -61,7 +65,9 @@ def _oriented(drift: Values, up: Values, down: Values) -> tuple[Values, Values, 
     return speed, right, wrong, wrong + width * _log_sinhc(speed * width) - right * _log_sinhc(speed * right)
 
 
-def ddm_error_rate(drift: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None) -> Values:
+def ddm_error_rate(
+    drift: Numbers, threshold: Numbers, noise: Numbers = 1.0, start: Numbers = 0.0, lower: Numbers | None = None
+) -> Values:
     """The chance of choosing against the drift; at zero drift, of the lower threshold.
 
     From the middle, ER = 1/(1 + exp(2|β|η/σ²)).
@@ -70,13 +76,15 @@ def ddm_error_rate(drift: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.
     return right / (right + wrong) * namespace(speed).exp(-speed * effective)
 
 
-def ddm_decision_time(drift: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None) -> Values:
+def ddm_decision_time(
+    drift: Numbers, threshold: Numbers, noise: Numbers = 1.0, start: Numbers = 0.0, lower: Numbers | None = None
+) -> Values:
     """The mean decision time. From the middle, ET = (η/β) tanh(βη/σ²)."""
     speed, right, _, effective = _oriented(*in_noise_units(drift, threshold, noise, start, lower))
     return right * effective * _relaxed(speed * effective)
 
 
-def _special(*values: Values) -> Any:
+def _special(*values: Values) -> ModuleType:
     if is_traced(*values):
         from jax.scipy import special
     else:
@@ -119,7 +127,11 @@ def _log_distribution(
 
 
 def _passage(
-    series: Any, time: Any, parameters: tuple[Values, Values, Values], choice: int | None, log: bool
+    series: Callable[..., Values],
+    time: Numbers,
+    parameters: tuple[Values, Values, Values],
+    choice: int | None,
+    log: bool,
 ) -> Values:
     if choice not in (1, -1, None):
         raise ValueError(f"choice is {choice!r}. Use 1 (upper), -1 (lower), or None for either.")
@@ -136,12 +148,12 @@ def _passage(
 
 
 def ddm_density(
-    time: Any,
-    drift: Any,
-    threshold: Any,
-    noise: Any = 1.0,
-    start: Any = 0.0,
-    lower: Any = None,
+    time: Numbers,
+    drift: Numbers,
+    threshold: Numbers,
+    noise: Numbers = 1.0,
+    start: Numbers = 0.0,
+    lower: Numbers | None = None,
     *,
     choice: int | None = None,
     log: bool = False,
@@ -151,12 +163,12 @@ def ddm_density(
 
 
 def ddm_distribution(
-    time: Any,
-    drift: Any,
-    threshold: Any,
-    noise: Any = 1.0,
-    start: Any = 0.0,
-    lower: Any = None,
+    time: Numbers,
+    drift: Numbers,
+    threshold: Numbers,
+    noise: Numbers = 1.0,
+    start: Numbers = 0.0,
+    lower: Numbers | None = None,
     *,
     choice: int | None = None,
     log: bool = False,

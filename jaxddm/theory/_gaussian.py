@@ -1,14 +1,15 @@
 """The Gaussian law of a linear model's evidence, with no thresholds."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._inputs import checked
+from .._common.inputs import checked
+from .._common.types import Numbers
+from .._equation.flow import Flow
+from .._equation.variability import changes_paths
 from .._models.base import Model, check_model
 from .._models.coupled import OnNetwork
-from .._models.flow import Flow
-from .._models.variability import changes_paths
 from ..graphs._centrality import consensus_weights
 
 
@@ -24,7 +25,7 @@ class Split(NamedTuple):
     error: np.ndarray
 
 
-def _moments(model: Model, time: Any) -> tuple[np.ndarray, np.ndarray]:
+def _moments(model: Model, time: Numbers) -> tuple[np.ndarray, np.ndarray]:
     sde, times, nodes = check_model(model)._sde(), checked(time, "time", "non-negative"), len(model.nodes)
     if not sde.is_linear or changes_paths(model.variability):
         raise ValueError(
@@ -39,7 +40,7 @@ def _moments(model: Model, time: Any) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def mean(model: Model, time: Any) -> np.ndarray:
+def mean(model: Model, time: Numbers) -> np.ndarray:
     """E[x(t)]: [nodes], after any axes of `time`, and with a last axis for the alternatives of a race.
 
     It is βt for the plain coupled DDM, and β(1 − exp(−θt))/θ with a leak.
@@ -47,7 +48,7 @@ def mean(model: Model, time: Any) -> np.ndarray:
     return _moments(model, time)[0]
 
 
-def covariance(model: Model, time: Any) -> np.ndarray:
+def covariance(model: Model, time: Numbers) -> np.ndarray:
     """Cov(x(t)): [nodes, nodes], after any axes of `time`; in a race, of any one alternative.
 
     On an undirected graph it is σ² Σ_p u_p u_pᵀ (1 − exp(−2(λ_p + θ)t))/(2(λ_p + θ)).
@@ -55,7 +56,7 @@ def covariance(model: Model, time: Any) -> np.ndarray:
     return _moments(model, time)[1]
 
 
-def principal_components(model: Model, time: Any) -> Components:
+def principal_components(model: Model, time: Numbers) -> Components:
     """Of `covariance`. For the plain coupled DDM the first is the network mean, of variance σ²t."""
     variances, directions = np.linalg.eigh(covariance(model, time))
     directions = directions[..., ::-1]
@@ -68,7 +69,7 @@ def _consensus(model: Model) -> np.ndarray:
     return consensus_weights(model.network, "The centralized process")
 
 
-def split(model: Model, evidence: Any) -> Split:
+def split(model: Model, evidence: Numbers) -> Split:
     """Evidence [..., nodes] as the centralized process [...] plus each node's error [..., nodes].
 
     The centralized process is the network mean; on a directed graph, the mean that the flow conserves.
@@ -80,7 +81,7 @@ def split(model: Model, evidence: Any) -> Split:
     return Split(centralized, evidence - centralized[..., None])
 
 
-def error_covariance(model: Model, time: Any) -> np.ndarray:
+def error_covariance(model: Model, time: Numbers) -> np.ndarray:
     """The covariance of `split`'s error. Its diagonal tends to σ²/μ."""
     away = np.eye(len(model.nodes)) - _consensus(model)
     return away @ covariance(model, time) @ away.T

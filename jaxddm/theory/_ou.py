@@ -1,11 +1,10 @@
 """The single O-U model, dx = (β − θx) dt + σ dW, from its scale function and Green's function."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
-from .._inputs import checked
+from .._common.inputs import checked
+from .._common.types import Numbers
 from ._ddm import in_noise_units
 
 _CELLS = 20_000
@@ -34,21 +33,35 @@ def _solve(drift: float, leak: float, up: float, down: float) -> tuple[float, fl
     return np.exp(below[_CELLS] - below[-1]), np.exp(above[_CELLS] - below[-1]), time
 
 
-def _figures(drift: Any, leak: Any, threshold: Any, noise: Any, start: Any, lower: Any) -> Any:
+def _estimates(
+    drift: Numbers, leak: Numbers, threshold: Numbers, noise: Numbers, start: Numbers, lower: Numbers | None
+) -> np.ndarray:
     leak = checked(leak, "leak")
     at_start = checked(drift, "drift") - leak * checked(start, "start")
     at_start, up, down = in_noise_units(at_start, threshold, noise, start, lower)
     return np.vectorize(_solve, otypes="ddd")(at_start, leak, up, down)
 
 
-def ou_error_rate(drift: Any, leak: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None) -> Any:
+def ou_error_rate(
+    drift: Numbers,
+    leak: Numbers,
+    threshold: Numbers,
+    noise: Numbers = 1.0,
+    start: Numbers = 0.0,
+    lower: Numbers | None = None,
+) -> np.ndarray:
     """The chance of choosing against the drift; at zero drift, of the lower threshold. Arguments broadcast."""
-    upper_chance, lower_chance, _ = _figures(drift, leak, threshold, noise, start, lower)
+    upper_chance, lower_chance, _ = _estimates(drift, leak, threshold, noise, start, lower)
     return np.where(np.asarray(drift) >= 0, lower_chance, upper_chance)[()]
 
 
 def ou_decision_time(
-    drift: Any, leak: Any, threshold: Any, noise: Any = 1.0, start: Any = 0.0, lower: Any = None
-) -> Any:
+    drift: Numbers,
+    leak: Numbers,
+    threshold: Numbers,
+    noise: Numbers = 1.0,
+    start: Numbers = 0.0,
+    lower: Numbers | None = None,
+) -> np.ndarray:
     """The mean decision time; infinity if it is past float64's range. Arguments broadcast."""
-    return _figures(drift, leak, threshold, noise, start, lower)[2][()]
+    return _estimates(drift, leak, threshold, noise, start, lower)[2][()]

@@ -1,30 +1,31 @@
 """The O-U error dε = −(μ/2) ε dt + σ dW from 0, and when it first passes a level. Arguments broadcast."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import integrate, special
 
-from .._inputs import checked
-from .._results.bounds import Bounds
+from .._common.bounds import Bounds
+from .._common.inputs import checked
+from .._common.types import Numbers, Values
 
 
 class UniformBound(NamedTuple):
-    level: Any
+    level: np.ndarray
     """Kσ/√μ."""
-    one_sided: Any
+    one_sided: np.ndarray
     """At most the chance that the error has stayed below the level."""
-    two_sided: Any
+    two_sided: np.ndarray
     """At most the chance that it has stayed within ± the level."""
 
 
-def ou_error_variance(certainty: Any, time: Any, noise: Any = 1.0) -> Any:
+def ou_error_variance(certainty: Numbers, time: Numbers, noise: Numbers = 1.0) -> np.ndarray:
     """σ²(1 − exp(−μt))/μ."""
     mu, noise = checked(certainty, "certainty", "positive"), checked(noise, "noise", "positive")
     return -(noise**2) * np.expm1(-mu * checked(time, "time", "non-negative")) / mu
 
 
-def _scaled(certainty: Any, threshold: Any, noise: Any) -> tuple[np.ndarray, np.ndarray]:
+def _scaled(certainty: Numbers, threshold: Numbers, noise: Numbers) -> tuple[np.ndarray, np.ndarray]:
     """log(2/μ), and z = η√(μ/2)/σ."""
     mu = checked(certainty, "certainty", "positive")
     return np.log(2 / mu), checked(threshold, "threshold", "positive") * np.sqrt(mu / 2) / checked(
@@ -32,12 +33,12 @@ def _scaled(certainty: Any, threshold: Any, noise: Any) -> tuple[np.ndarray, np.
     )
 
 
-def _exp(value: Any) -> Any:
+def _exp(value: Values) -> np.ndarray:
     with np.errstate(over="ignore"):
         return np.exp(value)
 
 
-def ou_passage_time(certainty: Any, threshold: Any, noise: Any = 1.0, *, log: bool = False) -> Any:
+def ou_passage_time(certainty: Numbers, threshold: Numbers, noise: Numbers = 1.0, *, log: bool = False) -> np.ndarray:
     """The mean time to first reach `threshold`: (2/μ)(√π φ(z) + 2ψ(z)), with z = η√(μ/2)/σ.
 
     The paper prints ψ for 2ψ. A time past float64's range is infinity; `log=True` is always finite.
@@ -49,13 +50,13 @@ def ou_passage_time(certainty: Any, threshold: Any, noise: Any = 1.0, *, log: bo
     return result if log else _exp(result)
 
 
-def ou_passage_density(certainty: Any, threshold: Any, time: Any, noise: Any = 1.0) -> Any:
+def ou_passage_density(certainty: Numbers, threshold: Numbers, time: Numbers, noise: Numbers = 1.0) -> np.ndarray:
     """The exponential law exp(−t/T̄)/T̄, which the passage time approaches as the threshold grows."""
     log_mean = ou_passage_time(certainty, threshold, noise, log=True)
     return np.exp(-checked(time, "time", "non-negative") * _exp(-log_mean) - log_mean)
 
 
-def ou_passage_bounds(certainty: Any, threshold: Any, noise: Any = 1.0, *, log: bool = False) -> Bounds:
+def ou_passage_bounds(certainty: Numbers, threshold: Numbers, noise: Numbers = 1.0, *, log: bool = False) -> Bounds:
     """The paper's bounds on `ou_passage_time`, which hold for the corrected mean too. The lower stops at 0."""
     log_unit, z = _scaled(certainty, threshold, noise)
     low = -np.expm1(-(z**2)) * (np.sqrt(np.pi) / (2 * z) + 1 / (4 * z**2)) - np.exp(-(z**2)) / 2
@@ -64,7 +65,7 @@ def ou_passage_bounds(certainty: Any, threshold: Any, noise: Any = 1.0, *, log: 
     return Bounds(*(bounds if log else map(_exp, bounds)))
 
 
-def p_lower(k: Any, certainty: Any, time: Any) -> Any:
+def p_lower(k: Numbers, certainty: Numbers, time: Numbers) -> np.ndarray:
     """P_lower = exp(−t/T), where T is the lower bound on the time to reach Kσ/√μ. Noise cancels out.
 
     It rests on the exponential law, so K should be large. The paper scales T by μ/2 in place of 2/μ.
@@ -74,7 +75,7 @@ def p_lower(k: Any, certainty: Any, time: Any) -> Any:
     return np.exp(-time * np.exp(np.minimum(-log_time, 600)))
 
 
-def uniform_bound(k: Any, certainty: Any, time: Any, noise: Any = 1.0) -> UniformBound:
+def uniform_bound(k: Numbers, certainty: Numbers, time: Numbers, noise: Numbers = 1.0) -> UniformBound:
     """The level Kσ/√μ, and how likely the error is to stay inside it until `time`."""
     chance = p_lower(k, certainty, time)
     level = np.multiply(k, checked(noise, "noise", "positive")) / np.sqrt(certainty)

@@ -4,25 +4,28 @@ Each takes a `CoupledDDM` on a connected, undirected graph, with one drift and o
 start of 0; or a `ReducedDDM`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
-from .._inputs import Nodes, checked, count, per_node
-from .._models.base import Model, spread
+from .._common.bounds import Bounds
+from .._common.inputs import checked, count, per_node, spread
+from .._common.table import Printable, Table, label_text, number_text
+from .._common.types import Nodes, Numbers, PerNode, Values
+from .._equation.schedule import require_constant
+from .._models.base import Model
 from .._models.coupled import CoupledDDM
 from .._models.reduced import ReducedDDM
-from .._models.schedule import require_constant
-from .._results.table import Printable, Table, figure, label_text
 from ._ddm import ddm_decision_time, ddm_error_rate
-from ._passage import Bounds, uniform_bound
+from ._passage import uniform_bound
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Approximation(Printable):
-    """Figures that rest on the paper's fitted correction K̄, one for each node.
+    """Estimates that rest on the paper's fitted correction K̄, one for each node.
 
     They are not the coupled model's true values, which `simulate` and `optimize` give. On the paper's
     own graph, the rule for 1% errors gives 1.2% to 1.7%.
@@ -40,7 +43,9 @@ class Approximation(Printable):
     decision_time: np.ndarray
 
     def _tables(self) -> list[Table]:
-        columns = {name.replace("_", " "): list(map(figure, values)) for name, values in list(vars(self).items())[1:]}
+        columns = {
+            name.replace("_", " "): list(map(number_text, values)) for name, values in list(vars(self).items())[1:]
+        }
         title = "An approximation, from the paper's fitted threshold correction."
         return [Table({"node": list(map(label_text, self.nodes)), **columns}, title)]
 
@@ -69,18 +74,22 @@ class _Centre:
             model = model.reduced() if isinstance(model, CoupledDDM) else model
             n, certainty = model.n, model.certainty
         self.certainty = spread(certainty, len(self.nodes))
-        self.drift, self.noise, self.pooled_noise = np.abs(model.drift), model.noise, model.noise / np.sqrt(n)
+        self.drift, self.noise, self.pooled_noise = (
+            np.abs(np.asarray(model.drift)),
+            model.noise,
+            model.noise / np.sqrt(n),
+        )
         self.correction = k_bar(self.drift, self.noise) * self.noise / np.sqrt(self.certainty)
         self.signal = (self.drift / self.pooled_noise) ** 2
 
-    def figures(self, threshold: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def estimates(self, threshold: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         arguments = (self.drift, np.maximum(threshold, 1e-150), self.pooled_noise)
         return ddm_error_rate(*arguments), np.where(threshold > 0, ddm_decision_time(*arguments), 0) + self.delay
 
     def predict(self, threshold: np.ndarray) -> Approximation:
         corrected = np.maximum(threshold - self.correction, 0)
         return Approximation(
-            self.nodes, np.array(spread(threshold, len(self.nodes))), corrected, *self.figures(corrected)
+            self.nodes, np.array(spread(threshold, len(self.nodes))), corrected, *self.estimates(corrected)
         )
 
     def rule(self, log_odds: np.ndarray) -> Approximation:
@@ -89,7 +98,7 @@ class _Centre:
         return self.predict(np.where(corrected > 0, corrected + self.correction, 0))
 
 
-def k_bar(drift: Any, noise: Any = 1.0) -> Any:
+def k_bar(drift: Numbers, noise: Numbers = 1.0) -> np.ndarray:
     """The paper's fit K̄(β) = exp(−1/(4√β))/(√β(1 + β/3)), at β = |drift|/noise.
 
     It was fitted on small unweighted graphs at threshold 3, and is an approximation even there.
@@ -98,18 +107,18 @@ def k_bar(drift: Any, noise: Any = 1.0) -> Any:
     return np.exp(-1 / (4 * root)) / (root * (1 + root**2 / 3))
 
 
-def corrected_prediction(model: Model, threshold: Any) -> Approximation:
+def corrected_prediction(model: Model, threshold: PerNode) -> Approximation:
     """Each node as the centralized DDM at its corrected threshold."""
     centre = _Centre(model)
     return centre.predict(per_node(threshold, centre.nodes, "threshold", bound="positive"))
 
 
-def corrected_threshold(model: Model, threshold: Any) -> np.ndarray:
+def corrected_threshold(model: Model, threshold: PerNode) -> np.ndarray:
     """max(0, η − K̄σ/√μ), for each node. It rests on the fit K̄."""
     return corrected_prediction(model, threshold).corrected_threshold
 
 
-def performance_bounds(model: Model, threshold: Any, k: float = 4.0) -> PerformanceBounds:
+def performance_bounds(model: Model, threshold: PerNode, k: float = 4.0) -> PerformanceBounds:
     """Bounds on the reduced DDM: the centralized DDM at thresholds η ± Kσ/√μ, the lower stopped at 0.
 
     Their probability is 2 P_lower − 1 at the upper bound on the time, so it errs low.
@@ -119,12 +128,12 @@ def performance_bounds(model: Model, threshold: Any, k: float = 4.0) -> Performa
     exact = np.isinf(centre.certainty)
     certainty = np.where(exact, 1, centre.certainty)
     margin = np.where(exact, 0, uniform_bound(k, certainty, 0, centre.noise).level)
-    (most_errors, least_time), (least_errors, most_time) = (centre.figures(threshold + s * margin) for s in (-1, 1))
+    (most_errors, least_time), (least_errors, most_time) = (centre.estimates(threshold + s * margin) for s in (-1, 1))
     chance = np.where(exact, 1, uniform_bound(k, certainty, most_time - centre.delay).two_sided)
     return PerformanceBounds(Bounds(least_errors, most_errors), Bounds(least_time, most_time), chance)
 
 
-def check_error_rate(error_rate: Any, nodes: Nodes) -> np.ndarray:
+def check_error_rate(error_rate: PerNode, nodes: Nodes) -> np.ndarray:
     rate = per_node(error_rate, nodes, "error_rate")
     if np.any((rate <= 0) | (rate >= 0.5)):
         bad = rate[(rate <= 0) | (rate >= 0.5)].flat[0]
@@ -134,7 +143,7 @@ def check_error_rate(error_rate: Any, nodes: Nodes) -> np.ndarray:
     return rate
 
 
-def wald_threshold(model: Model, error_rate: Any) -> Approximation:
+def wald_threshold(model: Model, error_rate: PerNode) -> Approximation:
     """The paper's rule for a target error rate α: K̄σ/√μ + σ² log((1 − α)/α)/(2βn)."""
     centre = _Centre(model)
     rate = check_error_rate(error_rate, centre.nodes)
@@ -143,22 +152,24 @@ def wald_threshold(model: Model, error_rate: Any) -> Approximation:
     return centre.rule(np.log((1 - rate) / rate))
 
 
-def _root(excess: Any, total: np.ndarray) -> np.ndarray:
+def _root(excess: Callable[[float], float], total: np.ndarray) -> np.ndarray:
     """The x ≥ 0 at which x + excess(x) = total, for an excess of at least sinh x."""
 
-    def solve(value: float) -> Any:
+    def solve(value: float) -> Values:
         return optimize.brentq(lambda x: x + excess(x) - value, 0, np.arcsinh(value), xtol=1e-300) if value else 0.0
 
     return np.vectorize(solve, otypes="d")(total)
 
 
-def bayes_threshold(model: Model, cost: Any) -> Approximation:
+def bayes_threshold(model: Model, cost: PerNode) -> Approximation:
     """The paper's rule for the least cost·ER + ET. With x = 2βnη/σ², the corrected η solves x + sinh x = cβ²n/σ²."""
     centre = _Centre(model)
     return centre.rule(_root(np.sinh, per_node(cost, centre.nodes, "cost", bound="non-negative") * centre.signal))
 
 
-def reward_rate_threshold(model: Model, motor: Any = 0.0, delay: Any = 0.0, penalty: Any = 0.0) -> Approximation:
+def reward_rate_threshold(
+    model: Model, motor: PerNode = 0.0, delay: PerNode = 0.0, penalty: PerNode = 0.0
+) -> Approximation:
     """The paper's rule for the greatest (1 − ER)/(ET + motor + delay + ER·penalty).
 
     With x = 2βnη/σ², the corrected η solves x + eˣ − 1 = 2β²n(motor + delay + penalty)/σ².
@@ -168,7 +179,7 @@ def reward_rate_threshold(model: Model, motor: Any = 0.0, delay: Any = 0.0, pena
     return centre.rule(_root(np.expm1, 2 * centre.signal * (total + centre.delay)))
 
 
-def race_threshold(alternatives: int, error_rate: Any, drift: Any, noise: Any = 1.0) -> Any:
+def race_threshold(alternatives: int, error_rate: Numbers, drift: Numbers, noise: Numbers = 1.0) -> np.ndarray:
     """The lead (σ²/β) log((m − 1)/(mR)) that keeps the chance of wrongly choosing an alternative below R.
 
     R is averaged over the m equally likely truths, in each of which one alternative has drift β and

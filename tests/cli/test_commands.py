@@ -14,10 +14,9 @@ import pandas
 import pytest
 
 import jaxddm as jd
-from jaxddm import _doctor
-from jaxddm._cli import inputs, main
+from jaxddm._cli import doctor, inputs, main
 from jaxddm._cli.study import read_study
-from jaxddm._sweep.study import Study
+from jaxddm._verbs.sweep.study import Study
 from tests.truth import CASES, NINE, ROOT, assert_close
 
 
@@ -230,12 +229,12 @@ def test_doctor_passes_here(cli):
 
 
 def test_doctor_passes_its_first_checks_and_fails_an_engine_that_is_two_per_cent_off(monkeypatch):
-    assert all(check.passed for check in itertools.islice(_doctor.checks(), 5))
+    assert all(check.passed for check in itertools.islice(doctor.checks(), 5))
     monkeypatch.setattr(
-        _doctor, "simulate", lambda model, level, *rest, **more: jd.simulate(model, 1.02 * level, *rest, **more)
+        doctor, "simulate", lambda model, level, *rest, **more: jd.simulate(model, 1.02 * level, *rest, **more)
     )
-    monkeypatch.setattr(_doctor, "sample", None)
-    checks = _doctor.checks()
+    monkeypatch.setattr(doctor, "sample", None)
+    checks = doctor.checks()
     assert [next(checks).passed for _ in range(4)] == [True, True, False, False]
 
 

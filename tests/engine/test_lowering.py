@@ -9,11 +9,12 @@ import pytest
 from jax.export import export
 
 import jaxddm as jd
-from jaxddm import _driver
 from jaxddm._engine.devices import Machine
 from jaxddm._engine.lanes import Layout
-from jaxddm._plan.request import Plan, check_accuracy
+from jaxddm._plan.checks import check_accuracy
+from jaxddm._plan.request import Plan
 from jaxddm._plan.routes import plan_route
+from jaxddm._run import driver
 from tests.truth import NINE, graph_of
 
 CASES = {
@@ -52,9 +53,7 @@ def test_the_loop_lowers(name, x64):
         else:
             works = [plan.work(0, every_trial=name == "directed")]
         for work in works:
-            kernel, arguments = _driver.arguments(
-                Machine.current(), Layout(128, 256, 4, 32), [_driver.Share(work, 0, 1)]
-            )
+            kernel, arguments = driver.arguments(Machine.current(), Layout(128, 256, 4, 32), [driver.Share(work, 0, 1)])
             check(
                 kernel.run.__wrapped__, *arguments, kernel.start(), multiplies=name not in ("gossip", "custom", "lone")
             )

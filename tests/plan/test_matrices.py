@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxddm as jd
-from jaxddm._models.flow import Flow
-from jaxddm._plan import matrices, step
+from jaxddm._equation.flow import Flow
+from jaxddm._schemes import choice, matrices
 from tests.truth import CASES, assert_matches, model_of
 
 
@@ -29,7 +29,7 @@ def test_spectrum_conditioning_and_polynomials_agree(size, seed, dt, leak):
 
 @pytest.mark.parametrize("name", ["paper", "paper_leader", "paper_ou", "directed"])
 def test_the_sparse_step_matches_the_independent_values(name, monkeypatch):
-    monkeypatch.setattr(step, "prefers_sparse", lambda sde: True)
+    monkeypatch.setattr(choice, "prefers_sparse", lambda sde: True)
     case = CASES[name]
     assert_matches(jd.simulate(model_of(case), case["threshold"], 60_000), case)
 

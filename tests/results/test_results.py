@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxddm as jd
+from jaxddm._common.table import with_error
 from jaxddm._engine.estimators import Summary
 from jaxddm._results.moments import merge
-from jaxddm._results.table import with_error
 from tests.truth import DATA
 
 NAMES = ["=1+1", "<b>$x$\x1b[2J", ("a", 1), 7]

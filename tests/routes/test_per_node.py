@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxddm as jd
-from jaxddm._plan.lone import cells, krylov, mean, spectral
-from jaxddm._plan.request import Plan, check_accuracy
+from jaxddm._plan.checks import check_accuracy
+from jaxddm._plan.per_node import cells, krylov, mean, spectral
+from jaxddm._plan.request import Plan
 from jaxddm._plan.routes import cheaper_route
 from tests.truth import CASES, FIELDS, NINE, ONE, assert_close, assert_matches, graph_of
 

@@ -12,7 +12,7 @@ import xarray
 
 import jaxddm as jd
 from jaxddm._plan import routes
-from jaxddm._sweep import store
+from jaxddm._verbs.sweep import store
 from tests.truth import DATA
 
 GRAPHS = [nx.path_graph(3), nx.cycle_graph(4), nx.star_graph(3)]

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxddm as jd
-from jaxddm._sweep import schedule
+from jaxddm._verbs.sweep import scheduler
 from tests.truth import CASES, NINE, ONE, ROUTES, assert_close, compilations
 
 GRID = {"threshold": [1.0, 1.5], "drift": [0.2, 0.4]}
@@ -49,7 +49,7 @@ def test_cutting_a_cell_into_parts_or_putting_it_last_changes_nothing(monkeypatc
         3_000,
     )
     whole = jd.sweep(*arguments)
-    monkeypatch.setattr(schedule, "_PART_SECONDS", 0.017)
+    monkeypatch.setattr(scheduler, "_PART_SECONDS", 0.017)
     np.testing.assert_allclose(jd.sweep(*arguments)["decision_time"], whole["decision_time"], rtol=1e-5)
 
 
@@ -87,7 +87,7 @@ def test_a_bad_study_is_refused_before_it_starts(grid, message, tmp_path):
 
 @pytest.mark.parametrize("route", ROUTES)
 def test_rare_errors_are_resolved_in_parts_and_saved(route, tmp_path, monkeypatch):
-    monkeypatch.setattr(schedule, "_PART_SECONDS", 0.01)
+    monkeypatch.setattr(scheduler, "_PART_SECONDS", 0.01)
     found = jd.sweep(
         jd.CoupledDDM, [ONE], {"drift": 1.0, "threshold": [1.0, 7.0, 40.0]}, 20_000, route=route, out=tmp_path
     )

@@ -3,14 +3,13 @@
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import networkx as nx
 
-from ..._inputs import list_nodes, one_of
+from ..._common.inputs import list_nodes, one_of
 from . import cells, matrix, structured
 from .decode import decode, read_bytes
 from .pajek import from_pajek
@@ -116,11 +115,13 @@ def _parse(content: bytes, kind: str | None, weight: str | None, encoding: str |
     return raw
 
 
-def adjusted(graph: Any, name: str, notes: list[str], reverse: bool, largest_component: bool) -> nx.Graph:
+def adjusted(graph: nx.Graph, name: str, notes: list[str], reverse: bool, largest_component: bool) -> nx.Graph:
     """Apply the options that any graph takes, and write its summary."""
-    if reverse and graph.is_directed():
+    if reverse and isinstance(graph, nx.DiGraph):
         graph, notes = graph.reverse(), [*notes, "edges reversed"]
-    parts = list((nx.weakly_connected_components if graph.is_directed() else nx.connected_components)(graph))
+    parts = list(
+        nx.weakly_connected_components(graph) if isinstance(graph, nx.DiGraph) else nx.connected_components(graph)
+    )
     if largest_component and len(parts) > 1:
         kept = max(parts, key=len)
         notes = [
@@ -145,7 +146,7 @@ def _counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def read_node_values(path: str | Path, graph: nx.Graph, column: str | None = None) -> dict[Any, float]:
+def read_node_values(path: str | Path, graph: nx.Graph, column: str | None = None) -> dict[Hashable, float]:
     """One number for each node, from a table (CSV, text or xlsx) whose first column holds the labels.
 
     The result can be passed as `drift`, `threshold` and the like. A table with several columns of

@@ -1,0 +1,1 @@
+"""Types, checks, limits and tables, which every layer may use."""

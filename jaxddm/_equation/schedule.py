@@ -1,0 +1,91 @@
+"""Drifts that change at given times."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import equinox as eqx
+import numpy as np
+
+from .._common import limits
+from .._common.inputs import checked, is_traced, namespace
+from .._common.types import Numbers, PerNode, SupportsArray, Values
+
+
+class Schedule(eqx.Module):
+    """A drift that changes in steps: each value holds from its time on.
+
+    Args:
+        times: rising, from 0.
+        values: one for each time, in any form that the model's `drift` takes. They may be traced.
+
+    The correct choice follows the last value that is not zero, unless `correct=` says otherwise.
+    """
+
+    times: tuple[float, ...] = eqx.field(static=True)
+    values: Values
+
+    def __init__(self, times: Sequence[float], values: Sequence[PerNode] | SupportsArray) -> None:
+        self.times, self.values = check_times(times, "The schedule's times"), values
+        if not self.times or self.times[0] != 0:
+            raise ValueError(
+                f"The schedule's times are {list(self.times[:5])}, which leaves the drift at time 0 unsaid. "
+                "Begin with the time 0 and its value."
+            )
+        is_list = hasattr(values, "__len__") and getattr(values, "ndim", 1) and not isinstance(values, Mapping | str)
+        if not is_list or len(self.values) != len(self.times):
+            given = f"{len(self.values)} values" if is_list else "no list of values"
+            raise ValueError(f"The schedule has {len(self.times)} times and {given}. Give one value for each time.")
+
+
+Drift = PerNode | Schedule
+
+
+def check_times(times: Numbers, name: str) -> tuple[float, ...]:
+    if is_traced(times):
+        raise ValueError(f"{name} are traced, but they shape the computation. Pass Python numbers.")
+    values = np.atleast_1d(checked(times, name, "non-negative"))
+    if values.ndim > 1 or len(values) > limits.SWITCHES:
+        raise ValueError(f"{name} have shape {values.shape}. Pass a list of at most {limits.SWITCHES}.")
+    for index in np.flatnonzero(np.diff(values) <= 0)[:1]:
+        raise ValueError(f"{name} have {values[index + 1]:g} after {values[index]:g}. Give them in rising order.")
+    return tuple(values.tolist())
+
+
+def values_of(drift: Values | Schedule) -> list[Values]:
+    return list(drift.values) if isinstance(drift, Schedule) else [drift]
+
+
+def with_each(drift: Values, change: Callable[[Values], Values]) -> Values:
+    """The drift with each of its values changed. A schedule of one value is that value."""
+    values = tuple(map(change, values_of(drift)))
+    return values[0] if len(values) == 1 else Schedule(drift.times, values)
+
+
+def check_drift(drift: Values, size: int, check: Callable[[Values], Values]) -> Values | Schedule:
+    if isinstance(drift, Schedule):
+        if len(drift.times) * size > limits.SCHEDULED_VALUES:
+            raise ValueError(
+                f"A schedule of {len(drift.times)} values at {size:,} nodes is past the limit of "
+                f"{limits.SCHEDULED_VALUES:,} in all. Use fewer values."
+            )
+        # Iterating over a pandas table would give its columns' names.
+        if hasattr(drift.values, "iterrows"):
+            drift = Schedule(drift.times, [row for _, row in drift.values.iterrows()])
+    return with_each(drift, check)
+
+
+def require_constant(drift: Values, user: str) -> Values:
+    if isinstance(drift, Schedule):
+        raise ValueError(
+            f"{user} takes no Schedule. Give a constant drift, or simulate a CoupledDDM, CoupledOU or CoupledRace."
+        )
+    return drift
+
+
+def last_verdict(drift: Values | Schedule, choice: Callable[[Values], Values]) -> Values:
+    """Each node's `choice` under the last value that favours any. One that does has a mirror image that differs."""
+    first, *later = values_of(drift)
+    verdict = choice(first)
+    for value in later:
+        own = choice(value)
+        verdict = namespace(own, verdict).where(own != choice(-value), own, verdict)
+    return verdict

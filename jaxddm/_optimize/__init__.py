@@ -1,1 +1,0 @@
-"""Optimal thresholds and edge weights."""

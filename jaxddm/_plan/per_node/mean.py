@@ -1,0 +1,103 @@
+"""Each node's mean evidence. Drifts and starts enter nothing else."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._equation.flow import Flow, relaxed
+from .grid import Grid
+from .krylov import Krylov
+from .spectral import MOST_FACTORIZED
+
+
+class _Section(NamedTuple):
+    """While one drift holds, the mean is level + left @ right, over the grid's times since it began."""
+
+    level: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    gap: np.ndarray | None
+    """In place of `right`, it gives the error."""
+
+
+class Means:
+    """slope·t if `straight`, and otherwise a table over the grid, held as a product and formed when needed."""
+
+    def __init__(self, flow: Flow, grid: Grid, slowest: float, tolerance: np.ndarray) -> None:
+        """`tolerance` is the error that each state's mean may have."""
+        self.flow, self.grid, self.slowest, self.tolerance, self.starts = flow, grid, slowest, tolerance, flow.starts
+        self.straight = len(flow.starts) == 1 and self._is_mode(flow.drifts[0, :, 0], 0.0)
+        if flow.may_grow and not self.straight:
+            # The grid widens with time, and would lose an exponential. It begins afresh before that.
+            length = grid.times[np.searchsorted(grid.times, -1.2 / flow.leak.min()).clip(1, len(grid.times) - 1)]
+            self.starts = np.sort(np.r_[flow.starts, length * np.arange(1, 12)])
+        self.lengths = np.diff(self.starts, append=np.inf)
+        drifts = flow.drifts[np.searchsorted(flow.starts, self.starts, "right") - 1, :, 0]
+        self.slope, self._sections, level = drifts[0] * self.straight, [], np.zeros(flow.size)
+        for drift, length in () if self.straight else zip(drifts, self.lengths, strict=True):
+            self._sections.append(section := _Section(level, *self._response(drift - flow.sparse @ level)))
+            level = level + section.left @ grid.read(section.right, np.array([[length]]))[:, 0]
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        """Rising, and close enough that the mean is plain between each two."""
+        times = self.grid.times
+        return np.concatenate(
+            [start + times[times < length] for start, length in zip(self.starts, self.lengths, strict=True)]
+        )
+
+    def table(self, nodes: np.ndarray) -> np.ndarray:
+        """[nodes, sections, points]"""
+        values = np.stack([each.level[nodes, None] + each.left[nodes] @ each.right for each in self._sections], 1)
+        return np.clip(np.nan_to_num(values, nan=1e30), -1e30, 1e30)
+
+    def at(self, nodes: np.ndarray, times: np.ndarray) -> np.ndarray:
+        if self.straight:
+            return self.slope[nodes, None] * times
+        section = np.searchsorted(self.starts, times, "right") - 1
+        return self.grid.read(self.table(nodes).reshape(len(nodes), -1), times - self.starts[section], section)
+
+    def error(self, nodes: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """An estimate of the largest, up to each node's `end`."""
+        total = np.zeros(len(nodes))
+        for each, start, length in zip(self._sections, self.starts, self.lengths, strict=False):
+            if each.gap is not None:
+                within = self.grid.times <= np.minimum(end - start, length)[:, None]
+                total += np.where(within, np.abs(each.left[nodes] @ each.gap), 0).max(1)
+        return np.nan_to_num(total, nan=np.inf, posinf=np.inf)
+
+    def _is_mode(self, drift: np.ndarray, rate: float) -> bool:
+        flow = self.flow
+        missed = np.abs((flow.sparse @ drift - rate * drift) * flow.noise).max()
+        return bool(missed <= 1e-13 * flow.fastest_bound * np.abs(drift * flow.noise).max())
+
+    @cached_property
+    def _krylov(self) -> Krylov:
+        return Krylov(self.flow.plain, self.slowest, self.flow.fastest_bound / 2, self.flow.leak.min())
+
+    def _response(self, drift: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """To a constant drift."""
+        flow, grid, plain = self.flow, self.grid, drift * self.flow.noise
+        size = np.linalg.norm(plain)
+        if self._is_mode(drift, rate := plain @ (flow.plain @ plain) / max(size**2, 1e-300)):
+            return drift[:, None], np.minimum(relaxed(rate, grid.times), 1e100)[None], None
+        if flow.is_reversible and flow.size <= MOST_FACTORIZED:
+            rates, modes = flow.spectrum
+            return modes, np.minimum(relaxed(rates[:, None], grid.times), 1e100) * (modes.T @ drift)[:, None], None
+        checked, depth = grid.times <= 8 / self.slowest, 40
+        while True:
+            (basis,), (matrix,) = self._krylov.project(plain[None] / size, depth)
+            fine, coarse = (_integrated(grid, matrix, order) * size for order in (depth, depth * 3 // 4))
+            left, probes = basis.T / flow.noise[:, None], (fine - coarse)[:, checked][:, ::16]
+            if depth == 160 or (np.abs(left @ probes).max(1) <= self.tolerance).all():
+                return left, fine, fine - coarse
+            depth *= 2
+
+
+def _integrated(grid: Grid, matrix: np.ndarray, order: int) -> np.ndarray:
+    """∫exp(−matrix·t)e₀ for the leading block of this order: the response of a system with one constant state more."""
+    block = np.zeros((order + 1, order + 1))
+    block[:order, :order], block[0, order] = matrix[:order, :order], -1 / grid.unit
+    response = grid.responses(block[None], np.eye(order + 1)[[order]])[0, :order] * grid.unit
+    return np.pad(response, [(0, len(matrix) - order), (0, 0)])

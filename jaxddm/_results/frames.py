@@ -1,0 +1,37 @@
+"""Labelled arrays and tidy tables."""
+
+import numbers
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+
+
+Variables = dict[str, tuple[str | tuple[str, ...], np.ndarray]]
+"""For xarray: each one's dimensions, and its values."""
+
+
+def label_array(labels: Sequence[Hashable]) -> np.ndarray:
+    """One entry for each label, even if labels are tuples or of mixed types."""
+    if all(isinstance(label, numbers.Integral) and abs(int(label)) < 2**63 for label in labels):
+        return np.array(labels, np.int64)
+    return np.fromiter(labels, object, len(labels))
+
+
+def tidy(dataset: "xarray.Dataset") -> "pandas.DataFrame":
+    """One row for each node and setting, and one column for each choice's estimates."""
+    for name, variable in dict(dataset.data_vars).items():
+        if "choice" in variable.dims:
+            columns = {
+                f"{name}_{choice}": variable.sel(choice=choice, drop=True) for choice in dataset["choice"].values
+            }
+            dataset = dataset.drop_vars([name]).assign(columns)
+    dataset = dataset.drop_dims(["choice", "rule", "step"], errors="ignore")
+    widest = max(dataset.data_vars.values(), key=lambda variable: variable.ndim)
+    table = dataset.to_dataframe(list(widest.dims))
+    # In a sweep, a node without a degree is padding past its graph's last.
+    return table.dropna(subset="degree") if "degree" in table else table

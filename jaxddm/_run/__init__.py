@@ -1,0 +1,1 @@
+"""Runs a plan's jobs on the devices, and turns their sums into results."""

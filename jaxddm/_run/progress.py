@@ -1,0 +1,87 @@
+"""Tells a waiting user how far a run has got, and warns of a long one."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, TextIO
+
+import jax
+
+from .._engine.devices import Machine
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+_LONG_SECONDS = 60.0
+
+
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+def wall_seconds(core_seconds: float) -> float:
+    machine = Machine.current()
+    return core_seconds / (machine.speed * machine.threads * len(machine.devices))
+
+
+class _Lines:
+    """For a log file: each state of the bar is a line, and is never taken back."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.stream = stream
+
+    def write(self, text: str) -> None:
+        if text.strip():
+            print(text.strip(), file=self.stream, flush=True)
+
+
+class Progress:
+    """Work is added and done in estimated seconds of one core, and shown in the caller's units."""
+
+    def __init__(self, bar: "tqdm", advice: str) -> None:
+        self._bar, self.advice = bar, advice
+        self._left = self._done = 0.0
+        self._units, self._since = 1.0, None
+
+    def expect(self, seconds: float, units: float) -> None:
+        """This much is still to do, in place of whatever was."""
+        self._left, self._units = seconds, units / max(seconds, 1e-300)
+        self._bar.total = self._bar.n + units
+        self._done, self._since = 0.0, None
+        self.forecast(wall_seconds(seconds))
+
+    def advance(self, seconds: float) -> None:
+        self._left -= seconds
+        bar, now = self._bar, time.monotonic()
+        bar.update(max(min(seconds * self._units, (bar.total or float("inf")) - bar.n), 0))
+        if not sys.stderr.isatty() and not bar.disable:
+            bar.mininterval = max(2.0, (time.time() - bar.start_t) / 4)
+        # The first report comes after the compiler has run, which says nothing of the pace.
+        if self._since is None:
+            self._since = now
+            return
+        self._done += seconds
+        if now - self._since > 5 and self._done > 0:
+            self.forecast(self._left / self._done * (now - self._since))
+
+    def forecast(self, seconds: float) -> None:
+        """Say once that the run is a long one."""
+        if seconds > _LONG_SECONDS and self.advice and not self._bar.disable:
+            self._bar.clear()
+            print(f"This will take about {duration(seconds)}. {self.advice}", file=sys.stderr, flush=True)
+            self.advice = ""
+
+
+@contextmanager
+def progress_bar(shown: bool, unit: str = " trials", advice: str = "") -> Iterator[Progress]:
+    """A bar on stderr that appears once a run has lasted two seconds. `advice` says what would shorten a long run."""
+    from tqdm import tqdm
+
+    options: dict[str, Any] = {"unit_scale": True, "leave": False, "smoothing": 0.05, "miniters": 0, "mininterval": 0.2}
+    if not sys.stderr.isatty():
+        options |= {"file": _Lines(sys.stderr), "mininterval": 2.0, "ascii": True}
+    with tqdm(unit=unit, delay=2, disable=not shown or jax.process_index() > 0, **options) as bar:
+        yield Progress(bar, advice)

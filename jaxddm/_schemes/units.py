@@ -1,0 +1,66 @@
+"""A model in the engine's units, which depend on the step."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._common.inputs import namespace, spread
+from .._common.types import Values
+from .._engine.boundary import Bridge
+from .._equation.flow import Flow
+from .._equation.sde import SDE
+from .._equation.variability import Variability
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Units:
+    sde: SDE
+    flow: Flow
+    variability: Variability | None
+    nodes: int
+    extra: int
+    """Isolated nodes that decide at once, added so that graphs of several sizes share a kernel."""
+    dt: Values
+    tolerance: float
+    horizon: Values
+    """In steps."""
+
+    @cached_property
+    def unit(self) -> Values:
+        """Each state's noise in one step."""
+        return self.sde.noise * self.dt**0.5
+
+    def padded(self, values: Values, axis: int = 0, fill: float = 0) -> Values:
+        widths = [(0, self.extra if index == axis else 0) for index in range(values.ndim)]
+        return namespace(values).pad(values, widths, constant_values=fill) if self.extra else values
+
+    def column(self, values: Values, fill: float = 0) -> Values:
+        return self.padded(spread(values, self.nodes), fill=fill)[:, None]
+
+    def bridge(self, variance: Values, pull: Values) -> Bridge:
+        return Bridge(self.column(1 / variance[: self.nodes], fill=1), self.column(pull[: self.nodes]))
+
+    def brownian_bridge(self) -> Bridge:
+        return self.bridge(np.ones(self.nodes), np.zeros(self.nodes))
+
+
+def scalar(value: Values) -> Values:
+    return namespace(value).asarray(value, float)
+
+
+def single(tree: T) -> T:
+    """The same tree in 32 bits, whether or not JAX has 64 turned on."""
+    narrow: dict[str, type] = {"f": np.float32, "i": np.int32}
+
+    def convert(leaf: Values) -> Values:
+        if not eqx.is_array(leaf) or getattr(leaf.dtype, "kind", "") not in narrow:
+            return leaf
+        return namespace(leaf).asarray(leaf).astype(narrow[leaf.dtype.kind])
+
+    return jax.tree.map(convert, tree)

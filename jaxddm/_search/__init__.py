@@ -1,0 +1,1 @@
+"""The search for optimal thresholds, which several verbs use."""

@@ -1,0 +1,101 @@
+"""What `optimize` returns."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._common.table import Printable, Table, label_text, number_text, with_error
+from .._common.types import Nodes
+from .._results.frames import Variables, label_array
+from .._results.labelled import Labelled
+
+if TYPE_CHECKING:
+    import xarray
+
+ESTIMATES = (
+    *("threshold", "threshold_se", "lower", "lower_se", "value", "value_se"),
+    *("error_rate", "error_rate_se", "decision_time", "decision_time_se"),
+    *("paper_rule_threshold", "paper_rule_value", "paper_rule_value_se"),
+)
+
+
+class History(NamedTuple):
+    """Each is [steps, nodes]. The values are from that step's own few trials."""
+
+    threshold: np.ndarray
+    value: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Optimum(Printable, Labelled):
+    """Optimal thresholds. Arrays have one value for each node, even for a shared threshold.
+
+    Attributes:
+        value: the criterion there. Like `error_rate` and `decision_time`, it is from `simulate`, on trials
+            that the search never saw.
+        paper_rule_threshold: what the paper's rule gives; NaN where there is no such rule.
+        paper_rule_value: the criterion that the rule really achieves.
+        representative: the node that does best; under `Wald`, the quickest.
+        converged: whether the optimum was bracketed and pinned down, and the check bore it out.
+    """
+
+    nodes: Nodes
+    criterion: str
+    threshold: np.ndarray
+    threshold_se: np.ndarray
+    lower: np.ndarray
+    lower_se: np.ndarray
+    value: np.ndarray
+    value_se: np.ndarray
+    error_rate: np.ndarray
+    error_rate_se: np.ndarray
+    decision_time: np.ndarray
+    decision_time_se: np.ndarray
+    paper_rule_threshold: np.ndarray
+    paper_rule_value: np.ndarray
+    paper_rule_value_se: np.ndarray
+    representative: Hashable
+    converged: bool
+    history: History
+    warnings: tuple[str, ...]
+    _correct: dict[str, list[str]]
+    """The table's column for the correct choice, if it has one."""
+
+    def to_xarray(self) -> "xarray.Dataset":
+        import xarray
+
+        variables: Variables = {name: ("node", getattr(self, name)) for name in ESTIMATES}
+        variables |= {f"history_{name}": (("step", "node"), values) for name, values in self.history._asdict().items()}
+        facts = {
+            "criterion": self.criterion,
+            "representative": str(self.representative),
+            "converged": int(self.converged),
+        }
+        return xarray.Dataset(
+            variables, {"node": label_array(self.nodes)}, facts | {"warnings": "\n".join(self.warnings)}
+        )
+
+    def _tables(self) -> list[Table]:
+        def cells(name: str) -> list[str]:
+            return list(map(with_error, getattr(self, name), getattr(self, f"{name}_se")))
+
+        columns = {"node": list(map(label_text, self.nodes)), **self._correct, "threshold": cells("threshold")}
+        if np.any(np.nan_to_num(self.lower + self.threshold)):
+            columns["lower"] = cells("lower")
+        columns |= {
+            self.criterion: cells("value"),
+            "error rate": cells("error_rate"),
+            "decision time": cells("decision_time"),
+        }
+        if not np.isnan(self.paper_rule_threshold).all():
+            columns["paper's rule"] = list(map(number_text, self.paper_rule_threshold))
+            columns["which gives"] = cells("paper_rule_value")
+        state = "Converged" if self.converged else "NOT converged"
+        title = f"{state} in {len(self.history.value)} steps. ± is one standard error."
+        notes = (
+            f"Representative node: {label_text(self.representative)}",
+            *(f"Warning: {text}" for text in self.warnings),
+        )
+        return [Table(columns, title, notes, {"threshold": self.threshold, self.criterion: self.value})]

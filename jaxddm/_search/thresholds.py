@@ -1,0 +1,194 @@
+"""Sets up the search for thresholds, and checks what it finds on fresh trials."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+import optax
+
+from .._common.inputs import count, fraction, key_words, per_node
+from .._common.table import correct_column
+from .._common.types import Key, PerNode, RouteName
+from .._engine.estimators import choice_values
+from .._equation.flow import Flow
+from .._equation.schedule import with_each
+from .._models.base import Model, check_model
+from .._models.coupled import TwoChoice
+from .._models.reduced import ReducedTwoChoice
+from .._plan.checks import check_accuracy, check_correct
+from .._plan.routes import check_route
+from .._run.assess import build_result, doubts_at
+from .._run.progress import Progress, progress_bar
+from .criteria import BayesRisk, Criterion, Loss, RewardRate, Wald, check_criterion, value_and_se
+from .descent import Descent, Outcome
+from .objective import Case, Objective
+from .optimum import History, Optimum
+
+_NAMES = {BayesRisk: "Bayes risk", RewardRate: "reward rate", Wald: "error rate"}
+
+
+class Options(NamedTuple):
+    """As `optimize` takes them."""
+
+    shared: bool = False
+    asymmetric: bool = False
+    prior: float | None = None
+    initial: PerNode | None = None
+    optimizer: optax.GradientTransformation | None = None
+    max_steps: int = 200
+    precision: float = 0.002
+    max_trials: int | None = None
+    tolerance: float | None = None
+    correct: PerNode | None = None
+    route: RouteName | None = None
+    progress: bool = False
+
+
+def search(model: Model, criterion: Loss, key: Key, options: Options) -> Optimum:
+    """`optimize`, with its doubts in the result alone."""
+    criterion, optimizer = check_criterion(criterion, check_model(model).nodes), options.optimizer
+    max_steps, precision = count(options.max_steps, "max_steps"), fraction(options.precision, "precision")
+    max_trials = None if options.max_trials is None else count(options.max_trials, "max_trials", most=10**9)
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(f"optimizer is {optimizer!r}. Pass an optax optimizer, such as optax.adam(0.05).")
+    if options.asymmetric and isinstance(criterion, Wald):
+        raise ValueError("One target error rate cannot fix two thresholds. Leave out asymmetric, or use BayesRisk.")
+    cases = _cases(model, options.correct, options.prior, options.asymmetric)
+    accuracy, route = check_accuracy(options.tolerance, None), check_route(options.route)
+    objective = Objective(cases, criterion, accuracy, key_words(key), options.shared, 1 + options.asymmetric, route)
+    rule = _paper_rule(model, criterion)
+    guess = _first_guess(objective, rule)
+    point = guess if options.initial is None else _point(objective, options.initial)
+    with progress_bar(options.progress, advice="A larger precision, or a lower max_trials, would shorten it.") as bar:
+        descent = Descent(objective, bar)
+        point, surface = descent.bracket(point, optimizer, max_steps, np.minimum(guess, point + 2) - np.log(50))
+        outcome = Outcome(point, np.full_like(point, np.inf), f"no optimum was bracketed in max_steps={max_steps}")
+        if surface is not None:
+            if options.tolerance is None:
+                descent.tighten(surface, point.shape, precision)
+            outcome = descent.refine(point, precision, max_trials)
+        return _checked(objective, outcome, rule, History(*map(np.array, zip(*descent.history, strict=True))), bar)
+
+
+def _cases(model: Model, correct: PerNode | None, prior: float | None, asymmetric: bool) -> list[Case]:
+    sde = model._sde()
+    choice = check_correct(model, sde, correct)
+    drift = np.ptp(sde.drifts, axis=2) if sde.is_race else sde.drifts
+    if sde.field is None and not drift.any() and not sde.start.any():
+        raise ValueError(
+            "The drift is 0, or the same for every alternative, so waiting never helps: the error rate is "
+            "chance at any threshold, and the best threshold is 0. Use a drift that favours one choice."
+        )
+    if not asymmetric and prior in (None, 1):
+        return [Case(1.0, model, choice)]
+    if not isinstance(model, TwoChoice | ReducedTwoChoice):
+        raise ValueError(
+            f"asymmetric= and prior= need a drift to mirror, which a {type(model).__name__} lacks. Leave them out."
+        )
+    prior = 0.5 if prior is None else fraction(prior, "prior")
+    return [
+        Case(prior, model, choice),
+        Case(
+            1 - prior,
+            eqx.tree_at(lambda m: m.drift, model, with_each(model.drift, lambda value: np.asarray(-value))),
+            -choice,
+        ),
+    ]
+
+
+def _paper_rule(model: Model, criterion: Criterion) -> np.ndarray | None:
+    try:
+        rule = criterion._paper_rule(model)
+    except ValueError:  # the paper has no rule for this model
+        return None
+    return None if rule is None else rule.threshold
+
+
+def _first_guess(objective: Objective, rule: np.ndarray | None) -> np.ndarray:
+    """Without a rule, a lowish threshold: trials there are cheap, and climbing is quick."""
+    if rule is None:
+        sde, size = objective.cases[0].model._sde(), len(objective.nodes)
+        flow = Flow(sde)
+        signal = np.ptp(sde.drifts, axis=2) if sde.is_race else np.abs(sde.drifts[..., 0])
+        noise = np.maximum(sde.noise, sde.noise.mean() / 2)
+        rate = max(4 * (signal / noise).max() ** 2, flow.leak[:size].max()) * np.sqrt(size)
+        rule = noise[:size] / np.sqrt(rate or 1.0)
+    point = np.log(np.asarray(rule))
+    return np.broadcast_to(point.mean() if objective.shared else point, objective.edge.shape)
+
+
+def _point(objective: Objective, initial: PerNode) -> np.ndarray:
+    levels = per_node(initial, objective.nodes, "initial", bound="positive")
+    distance = (levels.mean() if objective.shared else levels) - objective.edge
+    if (distance <= 0).any():
+        raise ValueError(
+            f"initial is down to {levels.min():g}, which does not enclose every start. "
+            f"Use more than {objective.edge.max():g}."
+        )
+    return np.log(distance)
+
+
+def _measure(
+    objective: Objective, levels: list[np.ndarray], lower: np.ndarray | None, trials: int, bar: Progress
+) -> tuple[np.ndarray, list[str]]:
+    """Both estimates and their standard errors, [levels, 4, nodes], mixed over the cases; the first level's doubts."""
+    total, doubts, key = np.zeros((3, 4, len(objective.nodes))), [], objective.fresh_key()
+    for index, case in enumerate(objective.cases):
+        # Three thresholds, as in the search, so that its kernels serve.
+        run = objective.run(index, (levels * 3)[:3], lower, key, bar)
+        run.for_trials(trials)
+        result = build_result(run.plan, run.route, run.sums(), curve=True)
+        estimates = [result.error_rate, result.decision_time, result.error_rate_se, result.decision_time_se]
+        total += case.chance * np.stack(estimates, 1)
+        doubts += doubts_at(result, 0)
+    return total, doubts
+
+
+def _checked(
+    objective: Objective, outcome: Outcome, rule: np.ndarray | None, history: History, bar: Progress
+) -> Optimum:
+    criterion, levels = objective.criterion, objective.thresholds(outcome.point)
+    trials, missing = int(np.clip(outcome.trials, 8_192, 200_000)), np.full(len(objective.nodes), np.nan)
+    if len(levels) > 1 or rule is None:
+        (estimates, *_), doubts = _measure(objective, [levels[0]], levels[1] if len(levels) > 1 else None, trials, bar)
+        by_rule = None if rule is None else _measure(objective, [rule], None, trials, bar)[0][0]
+    else:
+        (estimates, by_rule, _), doubts = _measure(objective, [levels[0], rule], None, trials, bar)
+    value, value_se = value_and_se(criterion, *estimates)
+    rule_value = (missing, missing) if by_rule is None else value_and_se(criterion, *by_rule)
+    failure = outcome.failure or ("the check on fresh trials was doubtful" if doubts else None)
+    if failure is None and isinstance(criterion, Wald):
+        miss, slope = value / np.asarray(criterion.error_rate) - 1, 2 * np.abs(np.log(np.asarray(criterion.error_rate)))
+        allowed = (
+            5 * value_se / np.asarray(criterion.error_rate) + 5 * outcome.se[0] * slope + objective.accuracy.tolerance
+        )
+        if (miss > allowed).any() or (miss < -allowed).all():
+            failure = "fresh trials missed the target error rate"
+    se = np.broadcast_to(outcome.se * np.exp(outcome.point), levels.shape)
+    sde = objective.cases[0].model._sde()
+    lower = levels[1] if len(levels) > 1 else -levels[0]
+    return Optimum(
+        nodes=objective.nodes,
+        criterion=_NAMES.get(type(criterion), "loss"),
+        threshold=np.array(levels[0]),
+        threshold_se=np.array(se[0]),
+        lower=missing if sde.is_race else np.array(lower),
+        lower_se=missing if sde.is_race else np.array(se[-1]),
+        value=value,
+        value_se=value_se,
+        error_rate=estimates[0],
+        error_rate_se=estimates[2],
+        decision_time=estimates[1],
+        decision_time_se=estimates[3],
+        paper_rule_threshold=missing if rule is None else rule,
+        paper_rule_value=rule_value[0],
+        paper_rule_value_se=rule_value[1],
+        representative=objective.nodes[int(np.argmin(criterion._loss(*estimates[:2])))],
+        converged=failure is None,
+        history=history,
+        warnings=(
+            *([] if failure is None else [f"The optimization did not converge: {failure}."]),
+            *dict.fromkeys(doubts),
+        ),
+        _correct=correct_column(objective.cases[0].correct, choice_values(sde.drift.shape[1])),
+    )

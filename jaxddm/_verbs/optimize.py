@@ -1,0 +1,69 @@
+"""`optimize`: the thresholds that are best under a criterion."""
+
+import optax
+
+from .._common.types import Key, PerNode, RouteName
+from .._models.base import Model
+from .._run.assess import warned
+from .._search.criteria import Loss
+from .._search.optimum import Optimum
+from .._search.thresholds import Options, search
+
+
+def optimize(
+    model: Model,
+    criterion: Loss,
+    key: Key = 0,
+    *,
+    shared: bool = False,
+    asymmetric: bool = False,
+    prior: float | None = None,
+    initial: PerNode | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int = 200,
+    precision: float = 0.002,
+    max_trials: int | None = None,
+    tolerance: float | None = None,
+    correct: PerNode | None = None,
+    route: RouteName | None = None,
+    progress: bool = True,
+) -> Optimum:
+    """The best threshold for each node, from the slopes of simulated curves, checked on fresh trials.
+
+    Args:
+        criterion: a `BayesRisk`, `RewardRate` or `Wald`, or a JAX function of the arrays `error_rate` and
+            `decision_time` to minimize.
+        shared: one threshold for all, best for the mean over nodes; under `Wald`, the lowest at which
+            every node meets its target.
+        asymmetric: choose the lower threshold too.
+        prior: the chance that the drift is as given, and not its mirror image. It is 1 by default, but ½
+            with `asymmetric`, since an agent sure of the answer would put that threshold at its start.
+        initial: where to begin; by default the paper's rule, if there is one.
+        optimizer: an optax optimizer, to bracket the optimum in the logarithms of the thresholds'
+            distances from the start, within `max_steps` steps. By default each step goes to a curve's best place.
+        precision: the relative standard error, the step's bias included, at which refining stops.
+            Unless given, `tolerance` tightens to allow it.
+        max_trials: a cap on refining; by default from 100,000 to 4 million, as a trial's cost allows.
+        route: as in `simulate`.
+
+    Raises:
+        ValueError: for a bad value, or if the best threshold is at the start.
+
+    Warns:
+        DoubtfulResultWarning: if it did not converge.
+    """
+    options = Options(
+        shared=shared,
+        asymmetric=asymmetric,
+        prior=prior,
+        initial=initial,
+        optimizer=optimizer,
+        max_steps=max_steps,
+        precision=precision,
+        max_trials=max_trials,
+        tolerance=tolerance,
+        correct=correct,
+        route=route,
+        progress=progress,
+    )
+    return warned(search(model, criterion, key, options))

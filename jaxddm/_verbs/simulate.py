@@ -1,0 +1,136 @@
+"""`simulate`, `tradeoff` and `sample`."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+
+import jax
+import numpy as np
+
+from .._common.inputs import as_list
+from .._common.types import Groups, Key, Method, PerNode, RouteName, Threshold
+from .._models.base import Model
+from .._plan.checks import check_accuracy
+from .._plan.request import Plan
+from .._plan.routes import check_route
+from .._results.result import Result
+from .._results.samples import Samples
+from .._run.assess import warned
+from .._run.effort import accuracy_for, check_effort
+from .._run.rounds import statistics
+from .._run.trials import draw_samples
+
+
+def simulate(
+    model: Model,
+    threshold: Threshold,
+    trials: int | None = None,
+    key: Key = 0,
+    *,
+    lower: Threshold | None = None,
+    target_se: float | Mapping[str, float] | None = None,
+    max_trials: int = 10_000_000,
+    max_time: float | None = None,
+    tolerance: float | None = None,
+    dt: float | None = None,
+    method: Method = "exact",
+    correct: PerNode | None = None,
+    group: Groups | None = None,
+    nodes: Iterable[Hashable] | None = None,
+    route: RouteName | None = None,
+    batch_size: int | None = None,
+    progress: bool = True,
+) -> Result:
+    """Each node's error rate and mean decision time, with standard errors.
+
+    Args:
+        threshold: the upper threshold η: a scalar, one value per node, a dict by node label, or a
+            JAX function of time, such as a `LinearCollapse`. In a race it is the lead needed, and
+            may also be one value per alternative, or a table [nodes, alternatives].
+        trials: 100,000 if neither this nor `target_se` is given.
+        key: an int or a JAX key. Trial i depends on the key and i alone.
+        lower: the lower threshold, in the same forms; −threshold by default.
+        target_se: run until every error rate and decision time has a relative standard error below
+            this, or until `max_trials`. A dict, such as {"decision_time": 0.01}, sets a target for
+            one estimate alone. Unless given, `tolerance` tightens to half of it.
+        max_time: cut trials off here. By default every trial runs until every node has decided.
+        tolerance: the largest relative step bias accepted; 0.003, or 0.05 for Euler's method.
+        dt: the step, overriding `tolerance`, which then reports the bias to expect. It is shortened
+            if need be to divide `max_time`.
+        method: "exact", or "euler" for the textbook scheme: Euler–Maruyama steps, thresholds tested
+            at their ends alone, and plain counts and means.
+        correct: the correct choice, a scalar or per node. By default, the sign of the node's long-run
+            mean evidence (+1 at zero), or in a race the alternative with the largest drift.
+        group: a rule for a group decision, or a list of them: "first", "majority", "unanimity", or
+            a number k for a quorum, which chooses what k nodes are first to have chosen.
+        nodes: the labels of the nodes to report, in the order wanted. On a large graph only these are simulated.
+        route: "joint" simulates the whole network, and "per-node" each node alone, which linear models
+            of two choices allow. By default, the cheaper.
+        batch_size: trials stepped side by side. It changes the speed, and never the trials.
+        progress: whether a run of over two seconds shows a bar on stderr, and a long one its estimated time.
+
+    Raises:
+        ValueError: for a bad value, or a run past a limit.
+        KeyboardInterrupt: at Ctrl-C. If any trials were finished, its `result` has their estimates.
+
+    Warns:
+        DoubtfulResultWarning: for undecided trials, too few errors, or a target not reached.
+    """
+    effort = check_effort(trials, target_se, max_trials)
+    accuracy = accuracy_for(effort, tolerance, dt, method, max_time)
+    plan = Plan(model, [threshold], lower, accuracy, correct, group, nodes=nodes)
+    return warned(statistics(plan, key, effort, check_route(route), batch_size, progress))
+
+
+def tradeoff(
+    model: Model,
+    thresholds: Sequence[Threshold] | np.ndarray | jax.Array,
+    trials: int | None = None,
+    key: Key = 0,
+    *,
+    lower: Threshold | None = None,
+    target_se: float | Mapping[str, float] | None = None,
+    max_trials: int = 10_000_000,
+    max_time: float | None = None,
+    tolerance: float | None = None,
+    dt: float | None = None,
+    method: Method = "exact",
+    correct: PerNode | None = None,
+    group: Groups | None = None,
+    nodes: Iterable[Hashable] | None = None,
+    route: RouteName | None = None,
+    batch_size: int | None = None,
+    progress: bool = True,
+) -> Result:
+    """The speed–accuracy curve: `simulate` at several thresholds.
+
+    Each entry of `thresholds` is anything that `simulate` takes as one; `lower`, if given, is the
+    same for all. The result's arrays are [thresholds, nodes]. On the joint route, thresholds that
+    need much the same step share paths; otherwise they share only random numbers.
+    """
+    effort = check_effort(trials, target_se, max_trials)
+    accuracy = accuracy_for(effort, tolerance, dt, method, max_time)
+    plan = Plan(model, as_list(thresholds, "thresholds"), lower, accuracy, correct, group, nodes=nodes)
+    return warned(statistics(plan, key, effort, check_route(route), batch_size, progress, curve=True))
+
+
+def sample(
+    model: Model,
+    threshold: Threshold,
+    trials: int = 10_000,
+    key: Key = 0,
+    *,
+    lower: Threshold | None = None,
+    max_time: float | None = None,
+    tolerance: float | None = None,
+    dt: float | None = None,
+    method: Method = "exact",
+    correct: PerNode | None = None,
+    group: Groups | None = None,
+    batch_size: int | None = None,
+    progress: bool = True,
+) -> Samples:
+    """Every trial's decision time and choice at every node. The arguments are `simulate`'s.
+
+    Times are continuous: the moment of crossing is drawn inside the step.
+    """
+    plan = Plan(model, [threshold], lower, check_accuracy(tolerance, dt, method, max_time), correct, group)
+    return warned(draw_samples(plan, key, trials, batch_size, progress))
