@@ -41,3 +41,4 @@ from ._verbs.weights import optimize_weights as optimize_weights
 from .graphs._files.read import read_graph as read_graph
 
 __version__: str
+__all__: list[str]

@@ -28,6 +28,10 @@ def trial_table(samples: Samples, reader: Literal["hssm", "pyddm"] = "hssm") -> 
 
     For "hssm" the response is +1 for the upper threshold and −1 for the lower; for "pyddm", which HDDM
     reads too, it is 1 and 0. In a race it counts from 0.
+
+    Examples:
+        >>> list(jd.interop.trial_table(jd.sample(model, 3.0, trials=1_000)))
+        ['trial', 'node', 'rt', 'response']
     """
     reader = one_of(reader, "reader", ("hssm", "pyddm"))
     trial, node = np.nonzero(samples.choice)
@@ -59,6 +63,10 @@ def to_hddm(
     """HDDM's v, a, z and t: unit noise, the full separation a, and the start z as a share of it.
 
     rtdists takes the same v and a, with `t0=t`; its own z is absolute, so pass it `z=z*a`.
+
+    Examples:
+        >>> print(jd.interop.to_hddm(drift=1.0, threshold=0.8)["a"])
+        1.6
     """
     v, up, down = in_noise_units(drift, threshold, noise, start, lower)
     return {
@@ -70,7 +78,12 @@ def to_hddm(
 
 
 def from_hddm(v: Numbers, a: Numbers, z: Numbers = 0.5, t: Numbers = 0.0, s: Numbers = 1.0) -> Converted:
-    """From the full separation `a` and the relative start `z`, at noise `s` (0.1 in Ratcliff's papers)."""
+    """From the full separation `a` and the relative start `z`, at noise `s` (0.1 in Ratcliff's papers).
+
+    Examples:
+        >>> print(jd.interop.from_hddm(v=1.0, a=1.6).threshold)
+        0.8
+    """
     s, z = checked(s, "s", "positive"), checked(z, "z")
     if np.any((z <= 0) | (z >= 1)):
         raise ValueError(f"z is {z[(z <= 0) | (z >= 1)].flat[0]:g}. Give the start as a share of a, between 0 and 1.")

@@ -96,6 +96,10 @@ def solve(
     """Solve for a `ReducedDDM` or a `ReducedOU`, with absorbing thresholds at y = `threshold` and `lower`.
 
     The grid follows from the model. Doubling `resolution` halves its spacing, and quarters its error.
+
+    Examples:
+        >>> print(jd.pde.solve(jd.ReducedDDM(9, certainty=8.1, drift=0.1), 3.0).decision_time.round(1))
+        23.8
     """
     if not isinstance(model, ReducedTwoChoice):
         raise ValueError(

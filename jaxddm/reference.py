@@ -44,6 +44,10 @@ def simulate(
     """The coupled DDM or O-U model, on a networkx graph or a dense adjacency matrix.
 
     Values are scalars, or arrays in node order. `correct` defaults to the sign of the mean drift.
+
+    Examples:
+        >>> jd.reference.simulate(graph, 0.1, 1.0, trials=100, dt=0.01).time.shape
+        (100, 9)
     """
     upper = np.asarray(threshold, float)
     lower = -upper if lower is None else np.asarray(lower, float)
@@ -65,7 +69,12 @@ def simulate_race(
     seed: int = 0,
     max_steps: int = 1_000_000,
 ) -> Estimate:
-    """The coupled race from 0, with one drift per alternative and a threshold per node or for all."""
+    """The coupled race from 0, with one drift per alternative and a threshold per node or for all.
+
+    Examples:
+        >>> jd.reference.simulate_race(graph, [0.5, 0, 0], 1.0, trials=100, dt=0.01).choice.shape
+        (100, 9)
+    """
     drifts = np.asarray(drifts, float)
 
     def still_needed(x: np.ndarray) -> np.ndarray:

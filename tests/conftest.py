@@ -1,15 +1,30 @@
+import os
+from pathlib import Path
+
+# Before JAX is imported. Workers, their subprocesses and later runs share kernels, which are keyed by their content.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent.parent / ".pytest_cache" / "kernels"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+# Each core has a worker already.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import chex
 import matplotlib
 import pytest
 from hypothesis import settings
+
+from jaxddm._engine import lanes
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="session", autouse=True)
-def private_cache(tmp_path_factory):
-    """The command line keeps compiled kernels in the user's cache; the tests' go elsewhere."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
-        yield
+@pytest.fixture
+def allow_kernels(monkeypatch):
+    """Once it is called, tracing more than so many of the engine's kernels is an error."""
+
+    def allow(count):
+        chex.clear_trace_counter()
+        monkeypatch.setattr(lanes, "run", chex.assert_max_traces(lanes.run, n=count))
+
+    return allow

@@ -1,5 +1,7 @@
 """The code in the README, the docs and the notebooks runs, and the pages name everything that is public."""
 
+import doctest
+import inspect
 import json
 import os
 import re
@@ -12,6 +14,7 @@ from matplotlib import pyplot
 
 import jaxddm as jd
 from jaxddm._cli import inputs, main
+from jaxddm._cli.study import read_study
 from tests.truth import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -75,13 +78,27 @@ def test_notebooks_run_at_full_size_in_jupyter(path, tmp_path):
     assert subprocess.run(command, env=environment).returncode == 0
 
 
-def test_every_public_name_is_documented_and_every_link_leads_somewhere():
-    text = (ROOT / "docs/api.md").read_text() + (ROOT / "docs/paper.md").read_text()
-    modules = [getattr(jd, name) for name in jd.__all__ if hasattr(getattr(jd, name), "__all__")]
-    for module in (jd, *modules):
-        for name in module.__all__:
-            assert re.search(rf"`{name}\b", text), name
-            assert getattr(module, name).__doc__, name
-    for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page, target)
+MODULES = [getattr(jd, name) for name in jd.__all__ if inspect.ismodule(getattr(jd, name))]
+PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in (jd, *MODULES) for name in module.__all__}
+
+
+@pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if inspect.isfunction(value)])
+def test_every_public_function_has_an_example_that_holds(name):
+    names = execute(blocks(ROOT / "docs/api.md", "python"), name)
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)
+    failed, attempted = doctest.DocTestRunner(verbose=False).run(example)
+    assert attempted and not failed
+
+
+def test_every_public_name_is_documented_and_the_readme_s_links_lead_somewhere():
+    listed = re.findall(r"^::: jaxddm\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(jd.__all__)
+    assert all(value.__doc__ for value in PUBLIC.values())
+    for target in re.findall(r"\]\(([^)#]+)", PAGES[0].read_text()):
+        assert (ROOT / target).exists(), target
+
+
+def test_the_study_file_is_the_sweep_beside_it(tmp_path):
+    (tmp_path / "study.toml").write_text(*blocks(ROOT / "docs/sweeps.md", "toml"))
+    in_python = execute(blocks(ROOT / "docs/sweeps.md", "python")[:1], "sweeps.md")["data"]
+    assert jd.sweep(**read_study(tmp_path / "study.toml")).equals(in_python)

@@ -14,7 +14,6 @@ from tests.truth import (
     ROUTES,
     assert_close,
     assert_matches,
-    compilations,
     mean_and_se,
     model_of,
     single_ddm,
@@ -254,11 +253,12 @@ def test_a_target_is_run_to_and_tightens_the_step():
         assert jd.simulate(PAPER, 3.0, target_se=0.004, max_trials=5_000).trials == 5_000
 
 
-def test_new_values_do_not_recompile():
+def test_new_values_do_not_recompile(allow_kernels):
     jd.simulate(PAPER, 3.0, 2_000)
-    with compilations() as found:
-        jd.simulate(jd.CoupledDDM(NINE, np.linspace(-0.1, 0.3, 9), start=0.2), 1.2, 50_000, key=3, lower=-1.0)
-    assert not found
+    allow_kernels(0)
+    jd.simulate(jd.CoupledDDM(NINE, np.linspace(-0.1, 0.3, 9), start=0.2), 1.2, 50_000, key=3, lower=-1.0)
+    with pytest.raises(AssertionError, match="traced"):
+        jd.simulate(PAPER, 3.0, 2_000, batch_size=7)
 
 
 @pytest.mark.parametrize(
@@ -282,10 +282,10 @@ def test_new_values_do_not_recompile():
         ({"threshold": 1, "batch_size": 1e12}, "limit"),
     ],
 )
-def test_bad_requests_are_refused_before_anything_compiles(keywords, message):
-    with compilations() as found, pytest.raises(ValueError, match=message):
+def test_bad_requests_are_refused_before_anything_compiles(keywords, message, allow_kernels):
+    allow_kernels(0)
+    with pytest.raises(ValueError, match=message):
         jd.simulate(PAPER, **keywords)
-    assert not found
 
 
 def test_a_sample_too_large_to_hold_is_refused():

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import networkx as nx
@@ -166,14 +167,15 @@ def test_a_traced_weight_gets_the_step_of_a_concrete_one():
     assert steps[1] < steps[0] / 10
 
 
-def test_a_function_may_refer_to_a_traced_value():
-    def time(drift):
-        return jd.surrogate(jd.CustomModel(lambda x, t: drift, 1), 3.0, 40_000, max_time=20.0).decision_time[0]
+class TestWithAndWithoutJit(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_a_function_may_refer_to_a_traced_value(self):
+        def time(drift):
+            return jd.surrogate(jd.CustomModel(lambda x, t: drift, 1), 3.0, 40_000, max_time=20.0).decision_time[0]
 
-    # One trial's time has a deviation of a third, and its slope no more than 1.
-    assert_close(
-        np.array(jax.jit(jax.jvp, static_argnums=0)(time, (3.0,), (1.0,))), np.array([1 / 3, 1]) / 200, [1, -1 / 3]
-    )
+        found = self.variant(lambda drift: jax.jvp(time, (drift,), (1.0,)))(3.0)
+        # One trial's time has a deviation of a third, and its slope no more than 1.
+        assert_close(np.array(found), np.array([1 / 3, 1]) / 200, [1, -1 / 3])
 
 
 def test_what_cannot_be_served_fails_loudly():

@@ -1,10 +1,8 @@
 """Independent values, and the rule by which a Monte Carlo figure matches one."""
 
-import contextlib
 import json
 from pathlib import Path
 
-import jax
 import networkx as nx
 import numpy as np
 
@@ -61,17 +59,3 @@ def assert_matches(result, truth, bias=0.003, at=...):
 def mean_and_se(values):
     values = np.asarray(values, float)
     return values.mean(0), values.std(0, ddof=1) / np.sqrt(len(values))
-
-
-_COMPILED = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, _, **__: _COMPILED.append(event) if "backend_compile" in event else None
-)
-
-
-@contextlib.contextmanager
-def compilations():
-    """Yields a list that, after the block, has an entry for each of XLA's compilations."""
-    before, found = len(_COMPILED), []
-    yield found
-    found += _COMPILED[before:]

@@ -24,7 +24,7 @@ _VARIATIONS = ("drift_sd", "start_range", "non_decision_range")
 
 
 def catalogue() -> dict[str, type[Model]]:
-    classes = (getattr(jd, name) for name in dir(jd) if name[0].isupper())
+    classes = (getattr(jd, name) for name in jd.__all__ if name[0].isupper())
     return {each._command: each for each in classes if vars(each).get("_command")}
 
 

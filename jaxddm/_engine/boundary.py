@@ -42,7 +42,7 @@ class Bridge(eqx.Module):
     """The chance that a path stayed below a threshold between two points.
 
     For Brownian motion it is 1 − exp(−2ab). A coupled node's path is bent towards its neighbours
-    and strays less, so the exponent is rescaled; docs/accuracy.md derives the factor.
+    and strays less, so the exponent is rescaled; docs/method.md derives the factor.
     """
 
     stiffness: Float[Array, "nodes 1"]

@@ -1,4 +1,4 @@
-"""Rare errors, from paths that are aimed at the wrong threshold. docs/accuracy.md gives the estimator."""
+"""Rare errors, from paths that are aimed at the wrong threshold. docs/method.md gives the estimator."""
 
 from typing import NamedTuple
 

@@ -15,7 +15,7 @@ from .._schemes.choice import usual_scheme
 
 
 class Model(eqx.Module):
-    """The base of every model that `simulate` runs."""
+    """The type of every model that `simulate` runs. It is not for subclassing: use `CustomModel`."""
 
     _command: ClassVar[str] = ""
     """Its name at the command line and in study files."""

@@ -67,7 +67,8 @@ class Result(Printable, Labelled):
         error_rate: 0 where it is proved to be below 1e-15. `error_rate_upper` and the `_se` are then the bound.
         correct_time: the mean time of correct choices; `error_time` is that of errors.
         undecided: the share of trials without a decision.
-        node_trials, node_dt: each node's own; `trials` and `dt` are the largest.
+        node_trials: each node's own; `trials` is the largest.
+        node_dt: each node's own step; `dt` is the largest.
         error_trials: the trials behind each error rate, which for a rare one are trials of its own.
         method: "exact" for steps that have the model's own law, or else "heun" or "euler".
         route: "joint" if the nodes were simulated together, and "per-node" if each was alone.

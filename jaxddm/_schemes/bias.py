@@ -1,6 +1,6 @@
 """An upper estimate of the relative bias that a step leaves in any estimate. Each scheme adds its own terms.
 
-The forms follow from the method (docs/accuracy.md). The constants are envelopes of measured bias,
+The forms follow from the method (docs/method.md). The constants are envelopes of measured bias,
 and benchmarks/tolerance.py checks them on fresh cases.
 """
 

@@ -40,6 +40,10 @@ def threshold_correction(
 
     Both models are simulated. The paper fits a formula to this for the DDM, and gives none for the race.
     The other arguments are `simulate`'s.
+
+    Examples:
+        >>> print(jd.threshold_correction(model, 3.0, trials=20_000).shift[5].round(1))
+        1.1
     """
     if not isinstance(model, CoupledDDM | CoupledOU | CoupledRace):
         raise ValueError(f"A {type(model).__name__} has no centralized form. Pass a coupled DDM, O-U or race model.")

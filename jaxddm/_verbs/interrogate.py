@@ -91,6 +91,10 @@ def interrogate(
     A node chooses the sign of its evidence, or in a race the alternative that leads. The rates of
     linear models are exact. Gossip, custom models, trial-to-trial variability and graphs too large to
     factorize are simulated, with the other arguments as in `simulate`.
+
+    Examples:
+        >>> print(jd.interrogate(model, time=10.0).error_rate[0].round(3))
+        0.184
     """
     sde, times = check_model(model)._sde(), checked(time, "time", "non-negative")
     if times.ndim > 1 or times.size == 0:

@@ -51,6 +51,11 @@ def optimize(
 
     Warns:
         DoubtfulResultWarning: if it did not converge.
+
+    Examples:
+        >>> best = jd.optimize(model, jd.BayesRisk(cost=200.0), precision=0.02)
+        >>> print(best.converged, best.representative)
+        True 1
     """
     options = Options(
         shared=shared,

@@ -34,6 +34,10 @@ def paths(
     The arguments are `simulate`'s. By default the step gives about a thousand points in a typical
     trial. With the same key and `dt`, these are the first trials of `sample`. A path may cross a
     threshold and return between two of its points.
+
+    Examples:
+        >>> jd.paths(model, 3.0, trials=1).decision_time.shape
+        (1, 9)
     """
     # Decisions are marked where the evidence crosses, so the non-decision time is left out.
     model = _without_delay(check_model(model))

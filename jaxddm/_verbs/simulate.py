@@ -73,6 +73,11 @@ def simulate(
 
     Warns:
         DoubtfulResultWarning: for undecided trials, too few errors, or a target not reached.
+
+    Examples:
+        >>> result = jd.simulate(model, threshold=3.0)
+        >>> print(result.error_rate[[0, 5]].round(2), result.decision_time[[0, 5]].round())
+        [0.01 0.05] [24. 18.]
     """
     effort = check_effort(trials, target_se, max_trials)
     accuracy = accuracy_for(effort, tolerance, dt, method, max_time)
@@ -105,6 +110,10 @@ def tradeoff(
     Each entry of `thresholds` is anything that `simulate` takes as one; `lower`, if given, is the
     same for all. The result's arrays are [thresholds, nodes]. On the joint route, thresholds that
     need much the same step share paths; otherwise they share only random numbers.
+
+    Examples:
+        >>> jd.tradeoff(model, [1.0, 2.0, 3.0], trials=10_000).error_rate.shape
+        (3, 9)
     """
     effort = check_effort(trials, target_se, max_trials)
     accuracy = accuracy_for(effort, tolerance, dt, method, max_time)
@@ -131,6 +140,11 @@ def sample(
     """Every trial's decision time and choice at every node. The arguments are `simulate`'s.
 
     Times are continuous: the moment of crossing is drawn inside the step.
+
+    Examples:
+        >>> trials = jd.sample(model, 3.0, trials=1_000)
+        >>> trials.time.shape, trials.choices
+        ((1000, 9), (1, -1))
     """
     plan = Plan(model, [threshold], lower, check_accuracy(tolerance, dt, method, max_time), correct, group)
     return warned(draw_samples(plan, key, trials, batch_size, progress))

@@ -62,6 +62,12 @@ def surrogate(
 
     Left out, `dt` follows the values, traced or not, as in `simulate`. Under jit or vmap it is then chosen
     on the host at each call, and a call that needs more steps than were compiled fails, asking for `dt=`.
+
+    Examples:
+        >>> import jax
+        >>> time = lambda level: jd.surrogate(model, level, 1_024, max_time=300.0).decision_time[0]
+        >>> print(jax.grad(time)(3.0) > 0)
+        True
     """
     sde, trials = check_model(model)._sde(), count(trials, "trials", most=limits.TRIALS)
     flow = Flow(sde)

@@ -86,6 +86,13 @@ def optimize_weights(
         objective: "mean" over nodes, or the "worst" node.
         steps: of the optimizer, each on `trials` fresh trials.
         optimizer: an optax optimizer for the logarithms of the weights; Adam by default.
+
+    Examples:
+        >>> import networkx as nx
+        >>> lopsided = nx.Graph([(0, 1, {"weight": 1.9}), (1, 2, {"weight": 0.1})])
+        >>> best = jd.optimize_weights(jd.CoupledDDM(lopsided, 0.4), jd.BayesRisk(30.0), 1.5, steps=20)
+        >>> print(best.improved)
+        True
     """
     if not isinstance(model, OnNetwork) or len(model.network.weights) < 2:
         raise ValueError("There is no weight to share out. Pass a coupled model on a graph with two or more edges.")

@@ -10,14 +10,24 @@ from ._network import check_size
 
 
 def nine_node() -> nx.Graph:
-    """The graph of Srivastava and Leonard (2014): hub 1, two triangles, and four leaves."""
+    """The graph of Srivastava and Leonard (2014): hub 1, two triangles, and four leaves.
+
+    Examples:
+        >>> jd.graphs.nine_node().number_of_edges()
+        10
+    """
     graph = nx.empty_graph(range(1, 10))
     graph.add_edges_from([(1, 2), (1, 3), (1, 4), (1, 5), (2, 3), (4, 5), (2, 6), (3, 7), (4, 8), (5, 9)])
     return graph
 
 
 def karate() -> nx.Graph:
-    """Zachary's karate club (1977), nodes 0 to 33, without the weights that networkx gives it."""
+    """Zachary's karate club (1977), nodes 0 to 33, without the weights that networkx gives it.
+
+    Examples:
+        >>> len(jd.graphs.karate())
+        34
+    """
     graph = nx.karate_club_graph()
     for *_, data in graph.edges(data=True):
         data.clear()
@@ -51,6 +61,10 @@ def builtin(name: str) -> nx.Graph:
 
     The families are ring, path, star, wheel, complete and isolated. N counts every node, so
     "star:9" is hub 0 and eight leaves.
+
+    Examples:
+        >>> len(jd.graphs.builtin("ring:20"))
+        20
     """
     kind, _, size = name.lower().partition(":")
     if kind in _FIXED and not size:

@@ -65,7 +65,12 @@ def _chance(value: float) -> float:
 def erdos_renyi(
     count: int, n: Sizes = (3, 10), p: float | None = None, *, seed: int = 0, connected: bool = True
 ) -> list[nx.Graph]:
-    """Each pair is joined with chance `p`. The defaults are the paper's recipe, with p = 1.1·log(n)/n."""
+    """Each pair is joined with chance `p`. The defaults are the paper's recipe, with p = 1.1·log(n)/n.
+
+    Examples:
+        >>> [len(each) for each in jd.graphs.erdos_renyi(3, n=(3, 10))]
+        [8, 10, 8]
+    """
 
     def chance(size: int) -> float:
         return 1.1 * math.log(size) / size if p is None else _chance(p)
@@ -83,13 +88,23 @@ def erdos_renyi(
 def watts_strogatz(
     count: int, n: Sizes, k: int = 4, p: float = 0.1, *, seed: int = 0, connected: bool = True
 ) -> list[nx.Graph]:
-    """A ring in which each node is joined to its `k` nearest, with each edge rewired with chance `p`."""
+    """A ring in which each node is joined to its `k` nearest, with each edge rewired with chance `p`.
+
+    Examples:
+        >>> jd.graphs.watts_strogatz(1, n=20)[0].number_of_edges()
+        40
+    """
     k, p = inputs.count(k, "k", 2), _chance(p)
     return _draw(lambda size, rng: nx.watts_strogatz_graph(size, k, p, rng), lambda _: k, count, n, seed, connected)
 
 
 def barabasi_albert(count: int, n: Sizes, m: int = 2, *, seed: int = 0) -> list[nx.Graph]:
-    """Preferential attachment, with `m` edges from each new node. These are always connected."""
+    """Preferential attachment, with `m` edges from each new node. These are always connected.
+
+    Examples:
+        >>> jd.graphs.barabasi_albert(1, n=20)[0].number_of_edges()
+        36
+    """
     m = inputs.count(m, "m")
     return _draw(lambda size, rng: nx.barabasi_albert_graph(size, m, rng), lambda _: 2 * m, count, n, seed, False)
 
@@ -97,7 +112,12 @@ def barabasi_albert(count: int, n: Sizes, m: int = 2, *, seed: int = 0) -> list[
 def geometric(
     count: int, n: Sizes, radius: float | None = None, *, seed: int = 0, connected: bool = True
 ) -> list[nx.Graph]:
-    """Points in the unit square, joined within `radius`; by default √(2·log(n)/(πn))."""
+    """Points in the unit square, joined within `radius`; by default √(2·log(n)/(πn)).
+
+    Examples:
+        >>> len(jd.graphs.geometric(2, n=20))
+        2
+    """
 
     def reach(size: int) -> float:
         return math.sqrt(2 * math.log(size) / (math.pi * size)) if radius is None else inputs.number(radius, "radius")
@@ -109,7 +129,12 @@ def geometric(
 
 
 def regular(count: int, n: Sizes, degree: int = 4, *, seed: int = 0, connected: bool = True) -> list[nx.Graph]:
-    """Every node has the same `degree`; n × degree must be even."""
+    """Every node has the same `degree`; n × degree must be even.
+
+    Examples:
+        >>> jd.graphs.regular(1, n=20, degree=3)[0].number_of_edges()
+        30
+    """
     degree = inputs.count(degree, "degree")
     return _draw(
         lambda size, rng: nx.random_regular_graph(degree, size, rng),

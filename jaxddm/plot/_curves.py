@@ -22,6 +22,9 @@ def tradeoff(curve: Result, theory: Model | None = None, *, nodes: Chosen = None
     Args:
         theory: the `CoupledDDM`, to overlay the paper's corrected prediction at the same thresholds. Its
             points for every node lie on one curve, the centralized DDM's.
+
+    Examples:
+        >>> ax = jd.plot.tradeoff(jd.tradeoff(model, [1.0, 2.0, 3.0], trials=10_000), theory=model)
     """
     if curve.error_rate.ndim != 2:
         raise ValueError("This result has one threshold, so there is no curve. Pass a result of jaxddm.tradeoff.")
@@ -57,7 +60,11 @@ def history(
     nodes: Chosen = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The "threshold" or the "value" at each step of `optimize`, with the paper's rule dashed."""
+    """The "threshold" or the "value" at each step of `optimize`, with the paper's rule dashed.
+
+    Examples:
+        >>> ax = jd.plot.history(jd.optimize(model, jd.BayesRisk(cost=200.0), precision=0.02))
+    """
     if field not in optimum.history._fields:
         raise ValueError(f"field is {field!r}. Use 'threshold' or 'value'.")
     ax, chosen = _style.axes(ax), _style.pick(optimum.nodes, nodes, optimum.threshold)
@@ -90,6 +97,9 @@ def centrality(
 
     A sweep's Dataset needs no graph, and gets a colour for each setting; where certainty is undefined for
     all of its graphs, degree stands in.
+
+    Examples:
+        >>> ax = jd.plot.centrality(jd.simulate(model, 3.0), graph)
     """
     ax = _style.axes(ax)
     if isinstance(result, xarray.Dataset):

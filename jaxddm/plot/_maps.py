@@ -55,6 +55,9 @@ def network(
     """The graph, with nodes coloured by a result's `field`, or by any values per node.
 
     An arrow points from a listener to the node that it hears. `positions` is a dict of (x, y) by label.
+
+    Examples:
+        >>> ax = jd.plot.network(graph, jd.simulate(model, 3.0), "decision_time")
     """
     ax, web = _style.axes(ax), as_network(graph)
     noise, bounded = 0.0, False
@@ -144,7 +147,11 @@ def field(
     node: Hashable | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A PDE solution's "error_rate" or "decision_time" from every start; of several nodes, the first or `node`."""
+    """A PDE solution's "error_rate" or "decision_time" from every start; of several nodes, the first or `node`.
+
+    Examples:
+        >>> ax = jd.plot.field(jd.pde.solve(jd.ReducedDDM(9, certainty=8.1, drift=0.1), 3.0))
+    """
     ax, names = (
         _style.axes(ax),
         ("evidence", "error", one_of(field, "field", ("error_rate", "decision_time")) + "_field"),

@@ -10,7 +10,11 @@ from ._style import Chosen
 
 
 def times(samples: Samples, *, nodes: Chosen = None, bins: int = 60, ax: Axes | None = None) -> Axes:
-    """Decision-time densities: correct choices above the axis, errors below. Together a node's have area 1."""
+    """Decision-time densities: correct choices above the axis, errors below. Together a node's have area 1.
+
+    Examples:
+        >>> ax = jd.plot.times(jd.sample(model, 3.0, trials=1_000), nodes=[1, 6])
+    """
     if not samples.choice.any():
         raise ValueError("No trial was decided, so there are no times to draw. Raise max_time.")
     ax, chosen = _style.axes(ax), _style.pick(samples.nodes, nodes, np.nansum(samples.time, 0))
@@ -32,6 +36,9 @@ def paths(paths: Paths, trial: int = 0, *, nodes: Chosen = None, ax: Axes | None
     """One trial's evidence, with each node's decision marked, and faint after it.
 
     In a race, each node's line is the lead, over its best rival, of the alternative that it chose.
+
+    Examples:
+        >>> ax = jd.plot.paths(jd.paths(model, 3.0, trials=1))
     """
     trial = count(trial, "trial", 0, len(paths.time) - 1)
     ax, ends = _style.axes(ax), paths.decision_time[trial]

@@ -15,6 +15,10 @@ def certainty(graph: Graph, leak: float = 0.0, *, weight: str | None = "weight")
     It is defined at unit noise: a node's steady error has variance σ²/μ. On a directed graph the error
     is taken from the consensus of the common root, through a Lyapunov equation. A node that is the
     whole root has no error, and infinite certainty.
+
+    Examples:
+        >>> print(jd.theory.certainty(graph)[[0, 1, 5]].round(3))
+        [8.1   4.263 1.604]
     """
     with np.errstate(divide="ignore"):
         return 1 / error_variance(as_network(graph, weight), number(leak, "leak", "non-negative"))
@@ -32,13 +36,22 @@ def information_centrality(graph: Graph, *, weight: str | None = "weight") -> np
     """One over the sum of a node's effective resistances to all others. It ranks nodes as μ does.
 
     This is networkx's scaling; Stephenson and Zelen's is n times as large.
+
+    Examples:
+        >>> print(jd.theory.information_centrality(graph)[0].round(3))
+        0.107
     """
     variance = error_variance(_undirected(graph, weight, "Information centrality"))
     return 1 / (2 * (len(variance) * variance + variance.sum()))
 
 
 def certainty_lower_bound(graph: Graph, *, weight: str | None = "weight") -> float:
-    """2nλ₂/(n − 1), which no node's μ is below."""
+    """2nλ₂/(n − 1), which no node's μ is below.
+
+    Examples:
+        >>> round(jd.theory.certainty_lower_bound(graph), 3)
+        0.859
+    """
     rates = np.linalg.eigvalsh(_undirected(graph, weight, "The bound on certainty").laplacian().dense())
     return float(2 * len(rates) * rates[1] / (len(rates) - 1))
 
@@ -48,6 +61,10 @@ def error_correlation(graph: Graph, time: Numbers | None = None, *, weight: str 
 
     In the steady state, the default, it is μ_k Σ_{p≥2} u_kp²/(λ_p + μ_k/2), whatever the noise level.
     The paper prints another formula, which is wrong. With `time`, its axes come before the nodes'.
+
+    Examples:
+        >>> print(jd.theory.error_correlation(graph)[0].round(3))
+        0.877
     """
     rates, modes = np.linalg.eigh(_undirected(graph, weight, "The error correlation").laplacian().dense())
     rates, shares = rates[1:], modes[:, 1:] ** 2

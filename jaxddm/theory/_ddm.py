@@ -71,6 +71,10 @@ def ddm_error_rate(
     """The chance of choosing against the drift; at zero drift, of the lower threshold.
 
     From the middle, ER = 1/(1 + exp(2|β|η/σ²)).
+
+    Examples:
+        >>> print(jd.theory.ddm_error_rate(drift=1.0, threshold=1.0).round(3))
+        0.119
     """
     speed, right, wrong, effective = _oriented(*in_noise_units(drift, threshold, noise, start, lower))
     return right / (right + wrong) * namespace(speed).exp(-speed * effective)
@@ -79,7 +83,12 @@ def ddm_error_rate(
 def ddm_decision_time(
     drift: Numbers, threshold: Numbers, noise: Numbers = 1.0, start: Numbers = 0.0, lower: Numbers | None = None
 ) -> Values:
-    """The mean decision time. From the middle, ET = (η/β) tanh(βη/σ²)."""
+    """The mean decision time. From the middle, ET = (η/β) tanh(βη/σ²).
+
+    Examples:
+        >>> print(jd.theory.ddm_decision_time(drift=1.0, threshold=1.0).round(3))
+        0.762
+    """
     speed, right, _, effective = _oriented(*in_noise_units(drift, threshold, noise, start, lower))
     return right * effective * _relaxed(speed * effective)
 
@@ -128,16 +137,15 @@ def _log_distribution(
 
 def _passage(
     series: Callable[..., Values],
-    time: Numbers,
+    time: Values,
     parameters: tuple[Values, Values, Values],
     choice: int | None,
     log: bool,
 ) -> Values:
     if choice not in (1, -1, None):
         raise ValueError(f"choice is {choice!r}. Use 1 (upper), -1 (lower), or None for either.")
-    time = checked(time, "time")
     xp = namespace(time, parameters)
-    time, drift, up, down = (value[..., None] for value in xp.broadcast_arrays(time, *parameters))
+    time, drift, up, down = (value[..., None] for value in xp.broadcast_arrays(checked(time, "time"), *parameters))
     switch = _SWITCH * (up + down) ** 2
     is_early = time < switch
     early, late = xp.where(is_early & (time > 0), time, switch), xp.where(is_early, switch, time)
@@ -158,7 +166,12 @@ def ddm_density(
     choice: int | None = None,
     log: bool = False,
 ) -> Values:
-    """The density of deciding at `time`: for `choice` +1 or −1, or by default for either."""
+    """The density of deciding at `time`: for `choice` +1 or −1, or by default for either.
+
+    Examples:
+        >>> print(jd.theory.ddm_density(0.5, drift=1.0, threshold=1.0, choice=1).round(3))
+        0.878
+    """
     return _passage(_log_density, time, in_noise_units(drift, threshold, noise, start, lower), choice, log)
 
 
@@ -173,5 +186,10 @@ def ddm_distribution(
     choice: int | None = None,
     log: bool = False,
 ) -> Values:
-    """The chance of having decided by `time`: for `choice` +1 or −1, or by default for either."""
+    """The chance of having decided by `time`: for `choice` +1 or −1, or by default for either.
+
+    Examples:
+        >>> print(jd.theory.ddm_distribution(0.5, drift=1.0, threshold=1.0).round(3))
+        0.414
+    """
     return _passage(_log_distribution, time, in_noise_units(drift, threshold, noise, start, lower), choice, log)

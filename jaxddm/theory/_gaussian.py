@@ -44,6 +44,10 @@ def mean(model: Model, time: Numbers) -> np.ndarray:
     """E[x(t)]: [nodes], after any axes of `time`, and with a last axis for the alternatives of a race.
 
     It is βt for the plain coupled DDM, and β(1 − exp(−θt))/θ with a leak.
+
+    Examples:
+        >>> print(jd.theory.mean(model, time=10.0)[0].round(3))
+        1.0
     """
     return _moments(model, time)[0]
 
@@ -52,12 +56,21 @@ def covariance(model: Model, time: Numbers) -> np.ndarray:
     """Cov(x(t)): [nodes, nodes], after any axes of `time`; in a race, of any one alternative.
 
     On an undirected graph it is σ² Σ_p u_p u_pᵀ (1 − exp(−2(λ_p + θ)t))/(2(λ_p + θ)).
+
+    Examples:
+        >>> print(jd.theory.covariance(model, time=10.0)[0, 0].round(3))
+        1.235
     """
     return _moments(model, time)[1]
 
 
 def principal_components(model: Model, time: Numbers) -> Components:
-    """Of `covariance`. For the plain coupled DDM the first is the network mean, of variance σ²t."""
+    """Of `covariance`. For the plain coupled DDM the first is the network mean, of variance σ²t.
+
+    Examples:
+        >>> print(jd.theory.principal_components(model, time=10.0)[0][0].round(3))
+        10.0
+    """
     variances, directions = np.linalg.eigh(covariance(model, time))
     directions = directions[..., ::-1]
     return Components(variances[..., ::-1], directions * np.where(directions.sum(-2, keepdims=True) < 0, -1, 1))
@@ -73,6 +86,10 @@ def split(model: Model, evidence: Numbers) -> Split:
     """Evidence [..., nodes] as the centralized process [...] plus each node's error [..., nodes].
 
     The centralized process is the network mean; on a directed graph, the mean that the flow conserves.
+
+    Examples:
+        >>> print(jd.theory.split(model, evidence=range(9))[0].round(3))
+        4.0
     """
     weights, evidence = _consensus(model), checked(evidence, "evidence")
     if evidence.shape[-1:] != weights.shape:
@@ -82,6 +99,11 @@ def split(model: Model, evidence: Numbers) -> Split:
 
 
 def error_covariance(model: Model, time: Numbers) -> np.ndarray:
-    """The covariance of `split`'s error. Its diagonal tends to σ²/μ."""
+    """The covariance of `split`'s error. Its diagonal tends to σ²/μ.
+
+    Examples:
+        >>> print(jd.theory.error_covariance(model, time=10.0)[0, 0].round(3))
+        0.123
+    """
     away = np.eye(len(model.nodes)) - _consensus(model)
     return away @ covariance(model, time) @ away.T

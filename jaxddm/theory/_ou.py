@@ -50,7 +50,12 @@ def ou_error_rate(
     start: Numbers = 0.0,
     lower: Numbers | None = None,
 ) -> np.ndarray:
-    """The chance of choosing against the drift; at zero drift, of the lower threshold. Arguments broadcast."""
+    """The chance of choosing against the drift; at zero drift, of the lower threshold. Arguments broadcast.
+
+    Examples:
+        >>> print(jd.theory.ou_error_rate(drift=1.0, leak=0.2, threshold=1.0).round(3))
+        0.113
+    """
     upper_chance, lower_chance, _ = _estimates(drift, leak, threshold, noise, start, lower)
     return np.where(np.asarray(drift) >= 0, lower_chance, upper_chance)[()]
 
@@ -63,5 +68,10 @@ def ou_decision_time(
     start: Numbers = 0.0,
     lower: Numbers | None = None,
 ) -> np.ndarray:
-    """The mean decision time; infinity if it is past float64's range. Arguments broadcast."""
+    """The mean decision time; infinity if it is past float64's range. Arguments broadcast.
+
+    Examples:
+        >>> print(jd.theory.ou_decision_time(drift=1.0, leak=0.2, threshold=1.0).round(3))
+        0.8
+    """
     return _estimates(drift, leak, threshold, noise, start, lower)[2][()]

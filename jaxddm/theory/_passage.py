@@ -20,7 +20,12 @@ class UniformBound(NamedTuple):
 
 
 def ou_error_variance(certainty: Numbers, time: Numbers, noise: Numbers = 1.0) -> np.ndarray:
-    """σ²(1 − exp(−μt))/μ."""
+    """σ²(1 − exp(−μt))/μ.
+
+    Examples:
+        >>> print(jd.theory.ou_error_variance(certainty=8.1, time=1.0).round(3))
+        0.123
+    """
     mu, noise = checked(certainty, "certainty", "positive"), checked(noise, "noise", "positive")
     return -(noise**2) * np.expm1(-mu * checked(time, "time", "non-negative")) / mu
 
@@ -42,6 +47,10 @@ def ou_passage_time(certainty: Numbers, threshold: Numbers, noise: Numbers = 1.0
     """The mean time to first reach `threshold`: (2/μ)(√π φ(z) + 2ψ(z)), with z = η√(μ/2)/σ.
 
     The paper prints ψ for 2ψ. A time past float64's range is infinity; `log=True` is always finite.
+
+    Examples:
+        >>> print(jd.theory.ou_passage_time(certainty=2.0, threshold=2.0).round(3))
+        56.594
     """
     log_unit, z = _scaled(certainty, threshold, noise)
     # √π φ + 2ψ = √π ∫ exp(τ²)(1 + erf τ) dτ, whose growing part is Dawson's integral.
@@ -51,13 +60,23 @@ def ou_passage_time(certainty: Numbers, threshold: Numbers, noise: Numbers = 1.0
 
 
 def ou_passage_density(certainty: Numbers, threshold: Numbers, time: Numbers, noise: Numbers = 1.0) -> np.ndarray:
-    """The exponential law exp(−t/T̄)/T̄, which the passage time approaches as the threshold grows."""
+    """The exponential law exp(−t/T̄)/T̄, which the passage time approaches as the threshold grows.
+
+    Examples:
+        >>> print(jd.theory.ou_passage_density(certainty=2.0, threshold=1.0, time=1.0).round(3))
+        0.193
+    """
     log_mean = ou_passage_time(certainty, threshold, noise, log=True)
     return np.exp(-checked(time, "time", "non-negative") * _exp(-log_mean) - log_mean)
 
 
 def ou_passage_bounds(certainty: Numbers, threshold: Numbers, noise: Numbers = 1.0, *, log: bool = False) -> Bounds:
-    """The paper's bounds on `ou_passage_time`, which hold for the corrected mean too. The lower stops at 0."""
+    """The paper's bounds on `ou_passage_time`, which hold for the corrected mean too. The lower stops at 0.
+
+    Examples:
+        >>> print(jd.theory.ou_passage_bounds(certainty=2.0, threshold=2.0).low.round(3))
+        26.6
+    """
     log_unit, z = _scaled(certainty, threshold, noise)
     low = -np.expm1(-(z**2)) * (np.sqrt(np.pi) / (2 * z) + 1 / (4 * z**2)) - np.exp(-(z**2)) / 2
     with np.errstate(divide="ignore"):
@@ -69,6 +88,10 @@ def p_lower(k: Numbers, certainty: Numbers, time: Numbers) -> np.ndarray:
     """P_lower = exp(−t/T), where T is the lower bound on the time to reach Kσ/√μ. Noise cancels out.
 
     It rests on the exponential law, so K should be large. The paper scales T by μ/2 in place of 2/μ.
+
+    Examples:
+        >>> print(jd.theory.p_lower(k=4.0, certainty=2.0, time=10.0).round(3))
+        0.99
     """
     mu, time = checked(certainty, "certainty", "positive"), checked(time, "time", "non-negative")
     log_time = ou_passage_bounds(mu, checked(k, "k", "positive") / np.sqrt(mu), log=True).low
@@ -76,7 +99,12 @@ def p_lower(k: Numbers, certainty: Numbers, time: Numbers) -> np.ndarray:
 
 
 def uniform_bound(k: Numbers, certainty: Numbers, time: Numbers, noise: Numbers = 1.0) -> UniformBound:
-    """The level Kσ/√μ, and how likely the error is to stay inside it until `time`."""
+    """The level Kσ/√μ, and how likely the error is to stay inside it until `time`.
+
+    Examples:
+        >>> print(jd.theory.uniform_bound(k=4.0, certainty=2.0, time=10.0).level.round(3))
+        2.828
+    """
     chance = p_lower(k, certainty, time)
-    level = np.multiply(k, checked(noise, "noise", "positive")) / np.sqrt(certainty)
+    level = np.asarray(k) * checked(noise, "noise", "positive") / np.sqrt(np.asarray(certainty))
     return UniformBound(level, chance, np.maximum(2 * chance - 1, 0))

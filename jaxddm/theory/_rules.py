@@ -102,19 +102,33 @@ def k_bar(drift: Numbers, noise: Numbers = 1.0) -> np.ndarray:
     """The paper's fit K̄(β) = exp(−1/(4√β))/(√β(1 + β/3)), at β = |drift|/noise.
 
     It was fitted on small unweighted graphs at threshold 3, and is an approximation even there.
+
+    Examples:
+        >>> print(jd.theory.k_bar(0.1).round(3))
+        1.388
     """
     root = np.sqrt(np.maximum(np.abs(checked(drift, "drift")) / checked(noise, "noise", "positive"), 1e-300))
     return np.exp(-1 / (4 * root)) / (root * (1 + root**2 / 3))
 
 
 def corrected_prediction(model: Model, threshold: PerNode) -> Approximation:
-    """Each node as the centralized DDM at its corrected threshold."""
+    """Each node as the centralized DDM at its corrected threshold.
+
+    Examples:
+        >>> print(jd.theory.corrected_prediction(model, 3.0).error_rate[0].round(3))
+        0.011
+    """
     centre = _Centre(model)
     return centre.predict(per_node(threshold, centre.nodes, "threshold", bound="positive"))
 
 
 def corrected_threshold(model: Model, threshold: PerNode) -> np.ndarray:
-    """max(0, η − K̄σ/√μ), for each node. It rests on the fit K̄."""
+    """max(0, η − K̄σ/√μ), for each node. It rests on the fit K̄.
+
+    Examples:
+        >>> print(jd.theory.corrected_threshold(model, 3.0)[0].round(3))
+        2.512
+    """
     return corrected_prediction(model, threshold).corrected_threshold
 
 
@@ -122,6 +136,10 @@ def performance_bounds(model: Model, threshold: PerNode, k: float = 4.0) -> Perf
     """Bounds on the reduced DDM: the centralized DDM at thresholds η ± Kσ/√μ, the lower stopped at 0.
 
     Their probability is 2 P_lower − 1 at the upper bound on the time, so it errs low.
+
+    Examples:
+        >>> print(jd.theory.performance_bounds(model, 3.0).error_rate.high[0].round(3))
+        0.054
     """
     centre = _Centre(model)
     threshold = per_node(threshold, centre.nodes, "threshold", bound="positive")
@@ -144,7 +162,12 @@ def check_error_rate(error_rate: PerNode, nodes: Nodes) -> np.ndarray:
 
 
 def wald_threshold(model: Model, error_rate: PerNode) -> Approximation:
-    """The paper's rule for a target error rate α: K̄σ/√μ + σ² log((1 − α)/α)/(2βn)."""
+    """The paper's rule for a target error rate α: K̄σ/√μ + σ² log((1 − α)/α)/(2βn).
+
+    Examples:
+        >>> print(jd.theory.wald_threshold(model, error_rate=0.01).threshold[0].round(3))
+        3.041
+    """
     centre = _Centre(model)
     rate = check_error_rate(error_rate, centre.nodes)
     if not np.all(centre.drift):
@@ -162,7 +185,12 @@ def _root(excess: Callable[[float], float], total: np.ndarray) -> np.ndarray:
 
 
 def bayes_threshold(model: Model, cost: PerNode) -> Approximation:
-    """The paper's rule for the least cost·ER + ET. With x = 2βnη/σ², the corrected η solves x + sinh x = cβ²n/σ²."""
+    """The paper's rule for the least cost·ER + ET. With x = 2βnη/σ², the corrected η solves x + sinh x = cβ²n/σ².
+
+    Examples:
+        >>> print(jd.theory.bayes_threshold(model, cost=200.0).threshold[0].round(3))
+        2.364
+    """
     centre = _Centre(model)
     return centre.rule(_root(np.sinh, per_node(cost, centre.nodes, "cost", bound="non-negative") * centre.signal))
 
@@ -173,6 +201,10 @@ def reward_rate_threshold(
     """The paper's rule for the greatest (1 − ER)/(ET + motor + delay + ER·penalty).
 
     With x = 2βnη/σ², the corrected η solves x + eˣ − 1 = 2β²n(motor + delay + penalty)/σ².
+
+    Examples:
+        >>> print(jd.theory.reward_rate_threshold(model, delay=40.0).threshold[0].round(3))
+        1.515
     """
     centre, times = _Centre(model), {"motor": motor, "delay": delay, "penalty": penalty}
     total = sum(per_node(value, centre.nodes, name, bound="non-negative") for name, value in times.items())
@@ -185,6 +217,10 @@ def race_threshold(alternatives: int, error_rate: Numbers, drift: Numbers, noise
     R is averaged over the m equally likely truths, in each of which one alternative has drift β and
     the rest none; so the whole error rate is below mR. The paper's formula is in log-likelihood units.
     For a centralized race, pass noise/√n.
+
+    Examples:
+        >>> print(jd.theory.race_threshold(3, error_rate=0.01, drift=1.0).round(3))
+        4.2
     """
     m, rate = count(alternatives, "alternatives", 2), checked(error_rate, "error_rate", "positive")
     if np.any(rate >= (m - 1) / m):

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxddm as jd
-from tests.truth import CASES, NINE, ONE, assert_close, assert_matches, compilations, graph_of, mean_and_se, single_ddm
+from tests.truth import CASES, NINE, ONE, assert_close, assert_matches, graph_of, mean_and_se, single_ddm
 
 
 @pytest.mark.parametrize("name", [pytest.param("paper_low_threshold", marks=pytest.mark.slow), "directed"])
@@ -32,11 +32,10 @@ def test_gossip_has_the_variance_of_its_meetings():
     assert_close(asked.error_rate, asked.error_rate_se, *truth)
 
 
-def test_confidence_runs_from_isolation_to_the_coupled_ddm():
+def test_confidence_runs_from_isolation_to_the_coupled_ddm(allow_kernels):
     assert_matches(jd.simulate(jd.BoundedConfidence(NINE, 0.1, np.inf), 1.0, 30_000), CASES["paper_low_threshold"])
-    with compilations() as found:
-        assert_matches(jd.simulate(jd.BoundedConfidence(NINE, 0.4, 1e-6), 1.0, 30_000), single_ddm(0.4, 1.0))
-    assert not found
+    allow_kernels(0)
+    assert_matches(jd.simulate(jd.BoundedConfidence(NINE, 0.4, 1e-6), 1.0, 30_000), single_ddm(0.4, 1.0))
 
 
 def test_a_nonlinear_drift_agrees_with_its_scale_function():

@@ -4,7 +4,7 @@ import pytest
 
 import jaxddm as jd
 from jaxddm._verbs.sweep import scheduler
-from tests.truth import CASES, NINE, ONE, ROUTES, assert_close, compilations
+from tests.truth import CASES, NINE, ONE, ROUTES, assert_close
 
 GRID = {"threshold": [1.0, 1.5], "drift": [0.2, 0.4]}
 
@@ -31,11 +31,10 @@ def test_each_cell_is_tradeoff_on_its_graph_whatever_the_padding():
     np.testing.assert_allclose(table["certainty"], jd.theory.certainty(graphs["path"]))
 
 
-def test_the_papers_graphs_take_at_most_four_compilations(capsys):
+def test_the_papers_graphs_take_at_most_four_compilations(capsys, allow_kernels):
     graphs = jd.graphs.erdos_renyi(40)
-    with compilations() as found:
-        result = jd.sweep(jd.CoupledDDM, [*graphs, NINE], {"drift": [0.1], "threshold": [3.0]}, 4_000)
-    assert len(found) <= 4
+    allow_kernels(4)
+    result = jd.sweep(jd.CoupledDDM, [*graphs, NINE], {"drift": [0.1], "threshold": [3.0]}, 4_000)
     assert "41 graphs" in capsys.readouterr().err
     last, case = result.isel(graph=-1, drift=0, threshold=0, node=slice(9)), CASES["paper"]
     assert_close(last["error_rate"].values, last["error_rate_se"].values, np.array(case["error_rate"]))

@@ -152,6 +152,11 @@ def load(path: str | Path) -> xarray.Dataset:
     """Open a sweep's folder, finished or not, or a result saved as .nc.
 
     Cells that a sweep has not finished are NaN, and False in the variable `finished`.
+
+    Examples:
+        >>> jd.simulate(model, 3.0).save("result.nc")
+        >>> jd.load("result.nc").sizes["node"]
+        9
     """
     path = Path(path)
     if not path.is_dir():

@@ -65,6 +65,11 @@ def sweep(
     Returns:
         The result's fields over (graph, each grid key, node), NaN past a graph's last node, with each
         node's `label`, weighted `degree` and `certainty`. `doubtful` is 1 where an estimate is.
+
+    Examples:
+        >>> data = jd.sweep(jd.CoupledDDM, [graph], {"drift": [0.1, 0.2], "threshold": 1.0}, trials=2_000)
+        >>> data["error_rate"].dims
+        ('graph', 'drift', 'node')
     """
     accuracy = check_accuracy(tolerance, dt, method, max_time)
     if criterion is not None and (max_time, dt, method) != (None, None, "exact"):
@@ -134,5 +139,10 @@ def _announcement(study: Study, left: int, seconds: float, redone: int) -> str:
 
 
 def tidy(dataset: xarray.Dataset) -> pandas.DataFrame:
-    """A sweep or a loaded result as a table: one row for each graph, setting and node, without the padding."""
+    """A sweep or a loaded result as a table: one row for each graph, setting and node, without the padding.
+
+    Examples:
+        >>> len(jd.tidy(jd.simulate(model, 3.0).to_xarray()))
+        9
+    """
     return frames.tidy(dataset).reset_index()

@@ -65,6 +65,12 @@ def read_graph(
         reverse: turn every edge round. In jaxddm, u → v means that u listens to v.
         largest_component: keep only the largest (weakly) connected component.
         encoding: of a text file that is neither Unicode nor Windows-1252.
+
+    Examples:
+        >>> import networkx as nx
+        >>> nx.write_gml(graph, "nine.gml")
+        >>> len(jd.read_graph("nine.gml"))
+        9
     """
     path, weight = Path(path), None if weight is None else str(weight)
     kind = None if format is None else one_of(format.lower(), "format", FORMATS)
@@ -151,6 +157,12 @@ def read_node_values(path: str | Path, graph: nx.Graph, column: str | None = Non
 
     The result can be passed as `drift`, `threshold` and the like. A table with several columns of
     values needs a header, and `column` to name one. Rows for nodes not in the graph are ignored.
+
+    Examples:
+        >>> import pandas
+        >>> pandas.Series([0.1, 0.4], name="drift").rename_axis("node").to_csv("drifts.csv")
+        >>> jd.graphs.read_node_values("drifts.csv", jd.graphs.builtin("path:2"))
+        {0: 0.1, 1: 0.4}
     """
     path, nodes = Path(path), {str(node): node for node in graph}
     with _naming(path):

@@ -1,0 +1,41 @@
+site_name: jaxddm
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+nav:
+  - index.md
+  - Tutorial: tutorial.md
+  - Models: models.md
+  - Cookbook: cookbook.md
+  - Optimizing: optimizing.md
+  - Files: files.md
+  - Sweeps: sweeps.md
+  - The method: method.md
+  - Accuracy: accuracy.md
+  - The paper: paper.md
+  - Performance: performance.md
+  - Limits: limits.md
+  - API: api.md
+  - Architecture: architecture.md
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions: [pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            filters: ["!^_"]
+            inherited_members: true
+            merge_init_into_class: true
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            show_signature_annotations: true
+            heading_level: 3
