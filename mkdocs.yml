@@ -1,8 +1,5 @@
 site_name: jaxddm
-theme:
-  name: material
-  font: false
-  features: [content.code.copy]
+theme: readthedocs
 nav:
   - index.md
   - Tutorial: tutorial.md
@@ -21,7 +18,6 @@ nav:
 validation:
   omitted_files: warn
   anchors: warn
-markdown_extensions: [pymdownx.superfences]
 plugins:
   - search
   - mkdocstrings:

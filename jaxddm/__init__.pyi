@@ -30,6 +30,8 @@ from ._verbs.correction import threshold_correction as threshold_correction
 from ._verbs.interrogate import interrogate as interrogate
 from ._verbs.optimize import optimize as optimize
 from ._verbs.paths import paths as paths
+from ._verbs.rerun import rebuild as rebuild
+from ._verbs.rerun import rerun as rerun
 from ._verbs.simulate import sample as sample
 from ._verbs.simulate import simulate as simulate
 from ._verbs.simulate import tradeoff as tradeoff

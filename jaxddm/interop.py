@@ -1,17 +1,24 @@
 """Tables and parameters in the conventions of the field's other packages."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas
 
-from ._common.inputs import checked, one_of
+from ._common.inputs import checked, known_keys, one_of
 from ._common.types import Numbers
 from ._results.frames import label_array
 from ._results.samples import Samples
 from .theory._ddm import in_noise_units
 
-__all__ = ["Converted", "from_hddm", "to_hddm", "trial_table"]
+__all__ = ["Converted", "from_hddm", "from_package", "to_hddm", "to_package", "trial_table"]
+
+
+Package = Literal["hssm", "ssm-simulators", "hddm", "rtdists", "pyddm"]
+_NAMES = {
+    "rtdists": ("v", "a", "z", "t0", "s"),
+    "pyddm": ("drift", "bound", "starting_position", "nondecision", "noise"),
+}
 
 
 class Converted(NamedTuple):
@@ -62,7 +69,7 @@ def to_hddm(
 ) -> dict[str, np.ndarray]:
     """HDDM's v, a, z and t: unit noise, the full separation a, and the start z as a share of it.
 
-    rtdists takes the same v and a, with `t0=t`; its own z is absolute, so pass it `z=z*a`.
+    These are not HSSM's, whose a is half of this one. `to_package` converts for each package by name.
 
     Examples:
         >>> print(jd.interop.to_hddm(drift=1.0, threshold=0.8)["a"])
@@ -80,6 +87,8 @@ def to_hddm(
 def from_hddm(v: Numbers, a: Numbers, z: Numbers = 0.5, t: Numbers = 0.0, s: Numbers = 1.0) -> Converted:
     """From the full separation `a` and the relative start `z`, at noise `s` (0.1 in Ratcliff's papers).
 
+    For HSSM, whose a is half the separation, use `from_package`.
+
     Examples:
         >>> print(jd.interop.from_hddm(v=1.0, a=1.6).threshold)
         0.8
@@ -89,3 +98,58 @@ def from_hddm(v: Numbers, a: Numbers, z: Numbers = 0.5, t: Numbers = 0.0, s: Num
         raise ValueError(f"z is {z[(z <= 0) | (z >= 1)].flat[0]:g}. Give the start as a share of a, between 0 and 1.")
     a = checked(a, "a", "positive") / s
     return Converted(checked(v, "v") / s, a / 2, a * (z - 0.5), checked(t, "t", "non-negative")[()])
+
+
+def to_package(
+    package: Package,
+    drift: Numbers,
+    threshold: Numbers,
+    noise: Numbers = 1.0,
+    start: Numbers = 0.0,
+    lower: Numbers | None = None,
+    non_decision: Numbers = 0.0,
+) -> dict[str, np.ndarray]:
+    """One decider's parameters, at unit noise, under another package's names and conventions.
+
+    | `package` | Thresholds | Start |
+    |---|---|---|
+    | "hssm", "ssm-simulators" | `a`, half the separation | `z`, a share of the separation |
+    | "hddm" | `a`, all of it | the same |
+    | "rtdists" | `a`, all of it | `z`, the distance from the lower threshold |
+    | "pyddm", for its `gddm` | `bound`, half of it | `starting_position`, from −1 to 1 |
+
+    Examples:
+        >>> print(*(jd.interop.to_package(name, drift=1.0, threshold=0.8)["a"] for name in ("hssm", "hddm")))
+        0.8 1.6
+    """
+    package = _package(package)
+    v, a, z, t = to_hddm(drift, threshold, noise, start, lower, non_decision).values()
+    if package in _NAMES:
+        values = (v, a, z * a, t) if package == "rtdists" else (v, a / 2, 2 * z - 1, t)
+        return dict(zip(_NAMES[package], values, strict=False))
+    return {"v": v, "a": a if package == "hddm" else a / 2, "z": z, "t": t}
+
+
+def from_package(package: Package, **parameters: Numbers) -> Converted:
+    """From the parameters that `to_package` lists. rtdists' `s` and PyDDM's `noise` may be among them.
+
+    Examples:
+        >>> print(jd.interop.from_package("hssm", v=1.0, a=0.8).threshold)
+        0.8
+    """
+    names = _NAMES.get(package := _package(package), ("v", "a", "z", "t"))
+    known_keys(parameters, names, f"{package}'s parameters")
+    for name in names[:2]:
+        if name not in parameters:
+            raise ValueError(f"{package}'s {name} is missing. Pass it by that name.")
+    v, a, z, t, *s = map(parameters.get, names)
+    a, share = checked(a, names[1], "positive"), 0.5
+    if z is not None:
+        z = checked(z, names[2])
+        share = {"rtdists": z / a, "pyddm": (z + 1) / 2}.get(package, z)
+    separation, noise = a if package in ("hddm", "rtdists") else 2 * a, s[0] if s and s[0] is not None else 1.0
+    return from_hddm(checked(v, names[0]), separation, share, 0.0 if t is None else t, noise)
+
+
+def _package(name: str) -> str:
+    return one_of(name.lower() if isinstance(name, str) else name, "package", get_args(Package))

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import jaxddm as jd
 from jaxddm import interop
-from tests.truth import ONE
+from tests.truth import ONE, assert_close, mean_and_se
 
 
 def test_pyddm_loads_the_table():
@@ -39,3 +39,30 @@ def test_a_round_trip_keeps_the_predictions(drift, noise, start):
         assert function(back.drift, back.threshold, 1, back.start) == pytest.approx(
             function(drift, 2.0, noise, start, -1.0)
         )
+
+
+DECIDER = {"drift": 0.9, "threshold": 1.6, "noise": 1.5, "start": 0.2, "lower": -1.1}
+
+
+def test_hssms_parameters_give_our_answers_in_ssm_simulators():
+    from ssms.basic_simulators.simulator import simulator
+
+    theta = {name: float(value) for name, value in interop.to_package("HSSM", **DECIDER, non_decision=0.3).items()}
+    run = simulator(theta, "ddm", 10_000, delta_t=1e-4, random_state=0)
+    # Its Euler steps overshoot by 0.006, which is 1.5% of either estimate.
+    assert_close(*mean_and_se(run["choices"].ravel() < 0), jd.theory.ddm_error_rate(**DECIDER), bias=0.015)
+    assert_close(*mean_and_se(run["rts"].ravel() - 0.3), jd.theory.ddm_decision_time(**DECIDER), bias=0.015)
+
+
+def test_pyddms_parameters_give_our_answers_in_pyddm():
+    theta = {name: float(value) for name, value in interop.to_package("pyddm", **DECIDER).items()}
+    solved = pyddm.gddm(**theta, mixture_coef=0, T_dur=12, dx=0.002, dt=0.002).solve()
+    assert solved.prob("error") == pytest.approx(jd.theory.ddm_error_rate(**DECIDER), rel=0.005)
+
+
+@pytest.mark.parametrize("package", ["hssm", "ssm-simulators", "hddm", "rtdists", "pyddm"])
+def test_each_package_converts_back(package):
+    back = interop.from_package(package, **interop.to_package(package, **DECIDER, non_decision=0.3))
+    np.testing.assert_allclose(back, (0.6, 0.9, -0.1 / 3, 0.3))
+    with pytest.raises(ValueError, match="unknown key 'boundary'"):
+        interop.from_package(package, boundary=1)

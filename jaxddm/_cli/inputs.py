@@ -2,7 +2,9 @@
 
 import contextlib
 import difflib
+import inspect
 import os
+import re
 import sys
 import warnings
 from collections.abc import Hashable
@@ -18,7 +20,10 @@ from .._common.table import label_text
 from .._common.types import Nodes, Values
 from ..graphs import _builtin
 from ..graphs._files.decode import decode, read_bytes
-from ..graphs._files.read import adjusted, read_graph, read_node_values
+from ..graphs._files.node_tables import read_node_values, with_node_table
+from ..graphs._files.read import adjusted, read_graph
+
+READING = tuple(inspect.signature(read_graph).parameters)[1:]
 
 
 def use_cache() -> None:
@@ -35,11 +40,13 @@ def use_cache() -> None:
 def open_graph(name: str, folder: Path = Path(), **options: Any) -> nx.Graph:
     """A file or a built-in graph. It says on stderr what was read."""
     weight = options.pop("weight", "auto")
+    if options.get("node_table"):
+        options["node_table"] = folder / options["node_table"]
     weight = None if str(weight).lower() == "none" else weight
     if (folder / name).exists() and not ((folder / name).is_dir() and _builtin.is_builtin(name)):
         with warnings.catch_warnings():
-            # The summary below says all that the reader would warn of.
-            warnings.simplefilter("ignore")
+            # The summary is printed below.
+            warnings.filterwarnings("ignore", re.escape(f"{Path(name).name}: "))
             graph = read_graph(folder / name, weight=weight, **options)
     elif _builtin.is_builtin(name):
         graph = _builtin.builtin(name)
@@ -47,7 +54,11 @@ def open_graph(name: str, folder: Path = Path(), **options: Any) -> nx.Graph:
             raise ValueError(f"The graph {name!r} has no edge attribute {weight!r}. Leave out --weight.")
         for *_, data in graph.edges(data=True) if weight is None else ():
             data.clear()
-        graph = adjusted(graph, name, [], False, options.get("largest_component", False))
+        if options.get("layer") or options.get("columns"):
+            raise ValueError(f"The graph {name!r} is built in, with no layers or columns. Leave those options out.")
+        notes: list[str] = []
+        graph = with_node_table(graph, options["node_table"], notes) if options.get("node_table") else graph
+        graph = adjusted(graph, name, notes, False, options.get("largest_component", False))
     else:
         close = difflib.get_close_matches(name, _builtin.NAMES, 1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
@@ -59,8 +70,7 @@ def open_graph(name: str, folder: Path = Path(), **options: Any) -> nx.Graph:
 
 
 def graph_of(given: SimpleNamespace) -> nx.Graph:
-    names = ("directed", "weight", "format", "reverse", "largest_component", "encoding")
-    return open_graph(given.graph, **{name: getattr(given, name) for name in names})
+    return open_graph(given.graph, **{name: getattr(given, name) for name in READING})
 
 
 def numbers(text: str, option: str) -> list[float]:

@@ -16,6 +16,7 @@ from .._equation.schedule import Schedule
 from .._equation.variability import Variability
 from .._models.base import Model
 from .._models.custom import CustomModel
+from .._models.reduced import check_reduced_size
 from .inputs import node_values, numbers
 
 _FORMS = ("reduced", "centralized")
@@ -76,6 +77,8 @@ def build(name: str, graph: nx.Graph, arguments: dict[str, Values]) -> Model:
         if option not in arguments and parameter.default is parameter.empty:
             flag = f"--{option}" if option in _FLAGS else f"--set {option}=VALUE"
             raise ValueError(f"--model {name} needs {flag}. Pass it.")
+    if form == "reduced":
+        check_reduced_size(len(graph))
     make: Callable[..., Model] = kind
     model = make(graph, arguments["drift"], **{key: value for key, value in arguments.items() if key != "drift"})
     return getattr(model, form)() if form else model

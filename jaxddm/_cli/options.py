@@ -16,8 +16,20 @@ Graph = Annotated[
     ),
 ]
 Directed = Annotated[bool | None, Option("--directed/--undirected", help="Override the file.", show_default=False)]
-Weight = Annotated[str, Option(help="The weights' column or attribute, by name or number; or none.")]
-Format = Annotated[str | None, Option(help="edgelist, matrix, graphml, gexf, gml, json, pajek, mtx, npy, npz or mat.")]
+Weight = Annotated[
+    str, Option(help="The weights' column or attribute, by name or number; count, for repeats; or none.")
+]
+Format = Annotated[
+    str | None,
+    Option(help="edgelist, adjlist, matrix, graphml, gexf, gml, json, pajek, dl, dot, mtx, npy, npz or mat."),
+]
+Header = Annotated[
+    bool | None, Option("--header/--no-header", help="Whether the first row names the columns.", show_default=False)
+]
+Columns = Annotated[str | None, Option(metavar="FROM,TO[,WEIGHT]", help="An edge list's columns, by name or number.")]
+Layer = Annotated[str | None, Option(help="Which of a file's networks, by name or number.")]
+Positive = Annotated[bool, Option("--positive-only", help="Drop the edges of negative weight.")]
+NodeTable = Annotated[Path | None, Option(help="A table of nodes, which adds isolated ones, names and attributes.")]
 Reverse = Annotated[bool, Option("--reverse", help="Turn edges round. Here u -> v means that u listens to v.")]
 Largest = Annotated[bool, Option("--largest-component", help="Keep the largest component alone.")]
 Encoding = Annotated[str | None, Option(help="Of a file that is neither Unicode nor Windows-1252.")]

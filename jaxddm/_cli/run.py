@@ -11,11 +11,14 @@ import numpy as np
 
 import jaxddm as jd
 
+from .._common import limits
 from .._common.table import Printable, Table, label_text, number_text
 from .._common.types import Nodes, Threshold, Values
 from .._results.frames import label_array
 from .._results.labelled import Labelled
+from .._run.effort import check_effort
 from .._run.rounds import Interrupted
+from .._run.trials import check_kept
 from . import inputs, outputs
 from .models import model_of
 
@@ -94,6 +97,11 @@ def simulate(given: SimpleNamespace) -> None:
         return outputs.draw(given.plot, lambda ax: jd.plot.tradeoff(curve, ax=ax))
 
     threshold = _collapsing(given.collapse, inputs.node_values(given.threshold, graph, "threshold"))
+    if given.samples is not None:
+        columns = len(model.nodes) + len(rules)
+        # A target stops where the samples would be too many.
+        size["max_trials"] = min(given.max_trials, limits.KEPT_VALUES // columns)
+        check_kept(columns * check_effort(given.trials, given.target_se, size["max_trials"]).trials, "--samples")
     result = reported(jd.simulate, threshold)
     if given.samples is not None:
         jd.sample(model, threshold, result.trials, **common).save(given.samples)
@@ -137,7 +145,7 @@ class _Predictions(Printable, Labelled):
     estimates: dict[str, np.ndarray]
     note: str
 
-    def to_xarray(self) -> "xarray.Dataset":
+    def _dataset(self) -> "xarray.Dataset":
         import xarray
 
         variables = {name: ("node", values) for name, values in self.estimates.items()}

@@ -10,6 +10,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import jax
+import xarray
 
 import jaxddm as jd
 
@@ -21,10 +22,10 @@ from ..graphs._files.decode import decode, read_bytes
 from . import inputs, outputs
 from .models import catalogue
 
-_SETTINGS = ("trials", "max_time", "tolerance", "dt", "method", "route")
+_SETTINGS = ("trials", "target_se", "max_trials", "group", "max_time", "tolerance", "dt", "method", "route")
+_SOME_FAILED = 3
 _TABLES = ("graphs", "grid", "fixed", "optimize")
 _ENSEMBLES = ("erdos_renyi", "watts_strogatz", "barabasi_albert", "geometric", "regular")
-_READING = ("directed", "weight", "format", "reverse", "largest_component", "encoding")
 
 
 def _call(function: Callable[..., Any], arguments: dict[str, Any], where: str, also: tuple[str, ...] = ()) -> Any:
@@ -40,14 +41,14 @@ def _graphs(table: dict[str, Any], folder: Path) -> Any:
     if "ensemble" in table:
         name = one_of(str(table["ensemble"]).replace("-", "_"), "ensemble", _ENSEMBLES)
         return _call(getattr(jd.graphs, name), table, "[graphs]", ("ensemble",))
-    known_keys(table, ["ensemble", "names", *_READING, "count", "n", "seed"], "[graphs]")
+    known_keys(table, ["ensemble", "names", *inputs.READING, "count", "n", "seed"], "[graphs]")
     names = table.get("names")
     if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
         raise ValueError(
             '[graphs] needs an ensemble, or a list of files and built-in names, as in names = ["karate", "my.gml"].'
         )
-    known_keys(table, ["names", *_READING], "[graphs], with names,")
-    options = {name: table[name] for name in _READING if name in table}
+    known_keys(table, ["names", *inputs.READING], "[graphs], with names,")
+    options = {name: table[name] for name in inputs.READING if name in table}
     return {name: inputs.open_graph(name, folder, **options) for name in names}
 
 
@@ -104,8 +105,13 @@ def run(given: SimpleNamespace) -> None:
     arguments = read_study(given.study)
     arguments["out"] = given.out or arguments["out"]
     dataset = jd.sweep(**arguments)
-    if jax.process_index() > 0:
-        return
+    if jax.process_index() == 0:
+        _report(given, arguments, dataset)
+    if (dataset["failure"] != "").any():
+        sys.exit(_SOME_FAILED)
+
+
+def _report(given: SimpleNamespace, arguments: dict[str, Any], dataset: xarray.Dataset) -> None:
     if given.table is not None:
         files.save(dataset, given.table)
     if given.json:
@@ -117,6 +123,9 @@ def run(given: SimpleNamespace) -> None:
         estimates = ["threshold", "value"] if arguments["criterion"] else ["error_rate", "decision_time"]
         table: Any = jd.tidy(dataset)[[*axes[:-1], "label", "certainty", *estimates]]
         print(table.assign(label=table["label"].map(label_text)).to_string(index=False, max_rows=24))
+        if "rule" in dataset.dims:
+            rules = dataset[[f"group_{name}" for name in estimates]].to_dataframe([*axes[:-1], "rule"])
+            print(rules.reset_index().to_string(index=False, max_rows=24))
         print(f"Saved in {str(arguments['out'])!r}, which jaxddm.load opens.")
     fields = ("threshold", "value") if arguments["criterion"] else ("error_rate", "decision_time")
     outputs.draw(

@@ -1,5 +1,6 @@
 """What every model tells the rest of the package."""
 
+import inspect
 from abc import abstractmethod
 from typing import ClassVar
 
@@ -34,6 +35,14 @@ class Model(eqx.Module):
     @abstractmethod
     def _correct(self) -> Values:
         """Each node's correct choice."""
+
+    def _arguments(self) -> dict[str, Values]:
+        """Those that would build it again."""
+        names = [name for name in inspect.signature(type(self).__init__).parameters if name not in ("self", "weight")]
+        return {name: self._argument(name) for name in names}
+
+    def _argument(self, name: str) -> Values:
+        return getattr(self, "network" if name == "graph" else name)
 
     def _scheme(self, sde: SDE, flow: Flow, euler: bool) -> Scheme:
         return usual_scheme(sde, flow, euler, is_traced(self))

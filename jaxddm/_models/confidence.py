@@ -9,7 +9,7 @@ from .._common.inputs import per_node
 from .._common.types import Graph, PerNode, Values
 from .._equation.schedule import require_constant
 from .._equation.variability import Variability
-from ..graphs._network import as_network
+from ..graphs._network import Network, Topology, as_network
 from .custom import CustomModel
 
 
@@ -54,3 +54,11 @@ class BoundedConfidence(CustomModel):
             per_node(confidence, network.nodes, "confidence", bound="positive"),
         )
         super().__init__(field, network.nodes, noise, start, non_decision=non_decision, variability=variability)
+
+    def _argument(self, name: str) -> Values:
+        assert isinstance(self.drift, _Drift)
+        if name == "graph":
+            network = as_network(self.drift.adjacency)
+            ends = network.topology
+            return Network(Topology(self.nodes, ends.listeners, ends.speakers, ends.directed), network.weights)
+        return getattr(self.drift if name in ("drift", "confidence") else self, name)

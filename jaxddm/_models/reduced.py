@@ -6,6 +6,7 @@ from functools import partial
 import equinox as eqx
 import numpy as np
 
+from .._common import limits
 from .._common.inputs import as_values, count, in_node_order, is_traced, namespace, per_node, spread
 from .._common.types import Nodes, PerNode, Values
 from .._equation.schedule import Drift, Schedule, check_drift, last_verdict
@@ -13,6 +14,15 @@ from .._equation.sde import SDE, Conserved, scheduled
 from .._equation.variability import Variability, check_timing
 from ..graphs._network import Entries
 from .base import Model
+
+
+def check_reduced_size(nodes: int) -> int:
+    """Of one that is to be simulated. Each node has two states."""
+    if nodes > (most := limits.DENSE_STATES // 2):
+        raise ValueError(
+            f"The reduced model has {nodes:,} nodes, past its limit of {most:,}. Simulate the coupled model itself."
+        )
+    return nodes
 
 
 class Reduced(Model):
@@ -47,7 +57,7 @@ class Reduced(Model):
 
     def _pairs(self, drift: Values | Schedule, start: Values, leak: Values, table: Callable[[Values], Values]) -> SDE:
         """`table` turns a drift or the start into [nodes, channels]."""
-        size, xp = len(self.labels), namespace(self, drift, start, leak)
+        size, xp = check_reduced_size(len(self.labels)), namespace(self, drift, start, leak)
         y, error = np.arange(size), size + np.arange(size)
         rate, leak, noise = (spread(value, size) for value in (self.certainty / 2, leak, self.noise))
         values = xp.concatenate([leak, rate - leak, rate])

@@ -47,15 +47,21 @@ def check_groups(group: Groups | None, model: Model) -> dict[str, int]:
         raise ValueError("A reduced model's nodes are independent, so they make no group. Use the coupled model.")
     size = len(model.nodes)
     named = {"first": 1, "majority": size // 2 + 1, "unanimity": size}
-    quorums = {}
-    for rule in group if isinstance(group, list | tuple | range | np.ndarray) else [group]:
-        if isinstance(rule, numbers.Real):
-            if count(rule, "The quorum") > size:
-                raise ValueError(f"A quorum of {rule} is more than the {size} nodes. Use {size} or fewer.")
-            quorums[f"quorum {count(rule, 'The quorum')}"] = count(rule, "The quorum")
-        else:
-            quorums[rule] = named[one_of(rule, "group, unless it is a quorum's size,", list(named))]
+    quorums = {name: quorum or named[name] for name, quorum in rule_names(group).items()}
+    if (most := max(quorums.values(), default=0)) > size:
+        raise ValueError(f"A quorum of {most} is more than the {size} nodes. Use {size} or fewer.")
     return quorums
+
+
+def rule_names(group: Groups | None) -> dict[str, int | None]:
+    """With each quorum that is given as a number."""
+    rules: dict[str, int | None] = {}
+    for rule in () if group is None else group if isinstance(group, list | tuple | range | np.ndarray) else [group]:
+        if isinstance(rule, numbers.Real):
+            rules[f"quorum {count(rule, 'The quorum')}"] = count(rule, "The quorum")
+        else:
+            rules[one_of(rule, "group, unless it is a quorum's size,", ("first", "majority", "unanimity"))] = None
+    return rules
 
 
 def check_nodes(nodes: Iterable[Hashable] | Hashable | None, model: Model) -> np.ndarray:

@@ -128,7 +128,7 @@ class Plan:
     @property
     def can_pad(self) -> bool:
         plain = self.sde.is_linear and self.sde.correlation is None and self.thresholds.moving is None
-        return plain and not self.step.scheme.sparse
+        return plain and not self.step.scheme.sparse and not self.groups
 
     @property
     def node_steps(self) -> float:

@@ -1,5 +1,6 @@
 """A plan in the engine's terms: jobs, with what they cost, and which estimates each one gives."""
 
+import hashlib
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
@@ -35,6 +36,14 @@ class Work(NamedTuple):
     @property
     def job(self) -> Job:
         return self.kind.build(self.leaves)[0]
+
+    @property
+    def fingerprint(self) -> int:
+        """The same in every process for the same trials, and never 0."""
+        digest = hashlib.sha256(repr((self.kind.sizes, float(self.dt), float(self.log_scale))).encode())
+        for leaf in self.leaves:
+            digest.update(leaf.tobytes())
+        return int.from_bytes(digest.digest()[:6]) + 1
 
     @property
     def seconds(self) -> float:

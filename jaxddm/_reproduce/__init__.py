@@ -8,7 +8,8 @@ from pathlib import Path
 import pandas
 
 from .._common.inputs import count
-from .._results.files import FORMAT_VERSION, csv_bytes, versions, write_atomically
+from .._results.files import FORMAT_VERSION, versions, write_atomically
+from .._results.spreadsheet import table_bytes
 from ..plot._style import save_panels
 from . import correction, criteria, curves, limits
 from .findings import RULE, Effort, Finding
@@ -42,7 +43,7 @@ def reproduce(folder: Path, quick: bool, seed: int) -> str:
             for finding in found if isinstance(found, list) else [found]:
                 heading = f"{finding.title}\n{finding.parameters}"
                 save_panels(folder / f"{finding.name}.png", finding.panels, min(len(finding.panels), 3), heading)
-                write_atomically(folder / f"{finding.name}.csv", csv_bytes(finding.data))
+                write_atomically(folder / f"{finding.name}.csv", table_bytes(finding.data, FORMAT_VERSION))
                 findings.append(finding)
     findings.sort(key=lambda finding: (finding.name[0] not in "ft", finding.name))
     claims = [
@@ -50,7 +51,7 @@ def reproduce(folder: Path, quick: bool, seed: int) -> str:
         for finding in findings
         for claim in finding.claims
     ]
-    write_atomically(folder / "claims.csv", csv_bytes(pandas.DataFrame(claims)))
+    write_atomically(folder / "claims.csv", table_bytes(pandas.DataFrame(claims), FORMAT_VERSION))
     tally = Counter(claim["verdict"] for claim in claims)
     summary = (
         f"Of {len(claims)} claims, {tally['holds']} hold, {tally['fails']} fail and {tally['unclear']} are unclear."

@@ -1,6 +1,5 @@
 """Saved results. docs/files.md describes the format."""
 
-import csv
 import io
 import os
 import uuid
@@ -10,10 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas
 import xarray
 
-from .frames import tidy
+from .spreadsheet import csv_bytes, from_csv
 
 FORMAT_VERSION = 2
 SUFFIXES = (".nc", ".csv")
@@ -64,43 +62,11 @@ def netcdf_bytes(dataset: xarray.Dataset) -> bytes:
     return buffer.getvalue()
 
 
-def as_text(value: object) -> object:
-    """A leading apostrophe stops a spreadsheet from running a label as a formula."""
-    if isinstance(value, int | float | np.number | np.bool_):
-        return value
-    text = str(value)
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r", "'")) else text
-
-
-def csv_bytes(table: pandas.DataFrame) -> bytes:
-    for name in table.select_dtypes(exclude=["number", "bool"]):
-        table[name] = table[name].map(as_text)
-    table["format_version"] = FORMAT_VERSION
-    return table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").encode()
-
-
-def _rows(dataset: xarray.Dataset) -> pandas.DataFrame:
-    """The nodes' rows, then the groups', with the run's settings in every row."""
-    table = tidy(dataset).reset_index()
-    groups = [str(name) for name in dataset.data_vars if str(name).startswith("group_")]
-    if groups:
-        renamed = dataset[groups].rename({name: name.removeprefix("group_") for name in groups})
-        rules = tidy(renamed.rename(rule="group")).reset_index()
-        table = pandas.concat([table.astype({"node": object}), rules], ignore_index=True).fillna(
-            {"node": "", "group": ""}
-        )
-    return table.assign(
-        **{
-            name: dataset.attrs[name]
-            for name in ("trials", "dt", "tolerance", "route", "partial")
-            if name in dataset.attrs
-        }
-    )
-
-
 def save(dataset: xarray.Dataset, path: str | Path) -> None:
     path = check_destination(path)
-    write_atomically(path, netcdf_bytes(dataset) if path.suffix.lower() == ".nc" else csv_bytes(_rows(dataset)))
+    write_atomically(
+        path, netcdf_bytes(dataset) if path.suffix.lower() == ".nc" else csv_bytes(dataset, FORMAT_VERSION)
+    )
 
 
 class NewerFormatError(ValueError):
@@ -112,7 +78,17 @@ def open_netcdf(path: Path) -> xarray.Dataset:
         dataset = xarray.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
     except Exception as error:  # HDF5 reports damage through many types of error
         cause = "it does not exist" if not path.exists() else "it is damaged or is not netCDF"
-        raise ValueError(f"Cannot open {str(path)!r}: {cause}. Name a .nc file or a sweep's folder.") from error
+        raise ValueError(
+            f"Cannot open {str(path)!r}: {cause}. Name a .nc or .csv file, or a sweep's folder."
+        ) from error
+    return _checked(dataset, path)
+
+
+def open_file(path: Path) -> xarray.Dataset:
+    return _checked(from_csv(path), path) if path.suffix.lower() == ".csv" else open_netcdf(path)
+
+
+def _checked(dataset: xarray.Dataset, path: Path) -> xarray.Dataset:
     version = dataset.attrs.get("format_version")
     if version is None:
         raise ValueError(f"{str(path)!r} has no format_version, so jaxddm did not write it. Open it with xarray.")

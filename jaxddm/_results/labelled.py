@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .frames import tidy
+from .provenance import Call
 
 if TYPE_CHECKING:
     import pandas
@@ -14,13 +15,18 @@ if TYPE_CHECKING:
 class Labelled(ABC):
     """A result that converts to xarray and pandas, and saves."""
 
+    _call: Call | None = None
+
     @abstractmethod
+    def _dataset(self) -> "xarray.Dataset": ...
+
     def to_xarray(self) -> "xarray.Dataset":
-        """Every field, with the nodes' labels as a coordinate."""
+        """Every field, with the nodes' labels as a coordinate, and the call that made it among the attributes."""
+        return self._dataset().assign_attrs({} if self._call is None else self._call.attributes())
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """The nodes' estimates, indexed by label."""
-        return tidy(self.to_xarray())
+        return tidy(self._dataset())
 
     def save(self, path: str | Path) -> None:
         """Write netCDF (.nc), which `jaxddm.load` opens, or a table (.csv)."""

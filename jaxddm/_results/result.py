@@ -139,7 +139,7 @@ class Result(Printable, Labelled):
         variables: Variables = {name: (dims, getattr(self, name)) for name in ESTIMATES}
         return variables | {name: ((*dims, "choice"), getattr(self, name)) for name in PER_CHOICE}
 
-    def to_xarray(self) -> "xarray.Dataset":
+    def _dataset(self) -> "xarray.Dataset":
         import xarray
 
         variables = self._variables("node")

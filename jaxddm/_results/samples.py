@@ -35,7 +35,7 @@ class Samples(Printable, Labelled):
     group: "Samples | None"
     warnings: tuple[str, ...]
 
-    def to_xarray(self) -> "xarray.Dataset":
+    def _dataset(self) -> "xarray.Dataset":
         import xarray
 
         variables: Variables = {name: (("trial", "node"), getattr(self, name)) for name in ("time", "choice")}

@@ -120,5 +120,5 @@ R = TypeVar("R", bound=Doubting)
 
 def warned(result: R) -> R:
     for text in result.warnings:
-        warnings.warn(text, DoubtfulResultWarning, stacklevel=3)
+        warnings.warn(text, DoubtfulResultWarning, stacklevel=4)
     return result

@@ -1,5 +1,6 @@
 """Runs a route's trials in rounds, giving each job no more than its estimates need."""
 
+import hashlib
 import math
 from collections.abc import Callable
 
@@ -21,8 +22,12 @@ from . import driver
 from .assess import build_result
 from .driver import Share
 from .effort import FEWEST_TILTED, TARGETS, Effort, tilted_trials
+from .journal import Journal
 from .progress import Progress, progress_bar, wall_seconds
 from .totals import Total, sums_of
+
+# Between the entries of a journal, as estimated.
+_STAGE_SECONDS = 2.0
 
 
 class Interrupted(KeyboardInterrupt):
@@ -37,9 +42,15 @@ class Run:
     """A route, and the trials that it has run so far. Goals have a number of trials for each plain and tilted work."""
 
     def __init__(
-        self, plan: Plan, route: Route, progress: Progress, lanes: int | None = None, batches: int = 1
+        self,
+        plan: Plan,
+        route: Route,
+        progress: Progress,
+        lanes: int | None = None,
+        batches: int = 1,
+        journal: Journal | None = None,
     ) -> None:
-        self.plan, self.route, self.progress, self.lanes = plan, route, progress, lanes
+        self.plan, self.route, self.progress, self.lanes, self.journal = plan, route, progress, lanes, journal
         self.totals = (Total(route.plain, batches), Total(route.tilted, batches))
         self.costs = [np.array([work.seconds for work in total.runs.works]) for total in self.totals]
 
@@ -63,6 +74,24 @@ class Run:
         self.progress.expect(self.seconds(left), max(each.max(initial=0) for each in left))
 
     def reach(self, goals: list[np.ndarray]) -> None:
+        if self.journal is None:
+            return self._reach(goals)
+        done = [total.trials for total in self.totals]
+        left = [np.maximum(goal - each, 0) for goal, each in zip(goals, done, strict=True)]
+        stages = max(math.ceil(wall_seconds(self.seconds(left)) / _STAGE_SECONDS), 1)
+        works = [work.fingerprint for total in self.totals for work in total.runs.works]
+        for stage in range(1, stages + 1):
+            goals = [each + _in_tiles(more * stage // stages, more) for each, more in zip(done, left, strict=True)]
+            key = hashlib.sha256(np.concatenate([works, *goals]).astype("<i8").tobytes()).hexdigest()[:24]
+            if (saved := self.journal.get(key)) is None:
+                self._reach(goals)
+                self.journal.put(key, [array for total in self.totals for array in total.state()])
+            else:
+                for total, state in zip(self.totals, (saved[:6], saved[6:]), strict=True):
+                    total.restore(state)
+        return None
+
+    def _reach(self, goals: list[np.ndarray]) -> None:
         shares = [
             Share(work, int(done), int(max(wanted - done, 0)), (total, index))
             for total, goal in zip(self.totals, goals, strict=True)
@@ -89,8 +118,8 @@ class Run:
         while True:
             self.expect(goals)
             self.reach(goals)
-            shortfalls = _shortfalls(*estimates_of(self.sums(), self.plan.sde.is_race), targets)
-            ratios = [total.runs.largest(each) for total, each in zip(self.totals, shortfalls, strict=True)]
+            gaps = shortfalls(*estimates_of(self.sums(), self.plan.sde.is_race), targets)
+            ratios = [total.runs.largest(each) for total, each in zip(self.totals, gaps, strict=True)]
             if max(ratio.max(initial=0) for ratio in ratios) < 1:
                 return ()
             growths = [np.where(ratio < 1, 1, np.clip(1.1 * ratio**2, 1.1, 30)) for ratio in ratios]
@@ -103,7 +132,7 @@ class Run:
         asked = f"{min(targets.values()):g}" if len(set(targets.values())) == 1 else targets
         return (
             f"target_se={asked} was not reached at the cap of {max(goal.max(initial=0) for goal in goals):,} trials: "
-            f"a standard error is {np.max(shortfalls):.2g} times its target. Raise max_trials, or the target.",
+            f"a standard error is {np.max(gaps):.2g} times its target. Raise max_trials, or the target.",
         )
 
     def halving(self) -> Halving | None:
@@ -129,7 +158,7 @@ def _in_tiles(trials: np.ndarray, most: np.ndarray) -> np.ndarray:
     return np.minimum(-(-trials // TILE) * TILE, most).astype(np.int64)
 
 
-def _shortfalls(estimates: Estimates, counts: Counts, targets: dict[str, float]) -> tuple[np.ndarray, np.ndarray]:
+def shortfalls(estimates: Estimates, counts: Counts, targets: dict[str, float]) -> tuple[np.ndarray, np.ndarray]:
     """The relative standard errors over their targets, as the plain trials can lower them, and as the tilted can."""
     with np.errstate(all="ignore"):
         errors, times = (estimates[f"{name}_se"] / estimates[name] / targets.get(name, np.inf) for name in TARGETS)

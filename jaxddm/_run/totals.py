@@ -47,6 +47,15 @@ class Total:
         self._trials = self._entries[0][2].reshape(-1, self.batches)
         return self._entries[0][1]
 
+    def state(self) -> list[np.ndarray]:
+        """As six arrays, which are empty before any trial."""
+        totals = self._settle()
+        return [np.zeros(0)] * 6 if totals is None else list(map(np.asarray, (*totals, self._trials.ravel())))
+
+    def restore(self, state: list[np.ndarray]) -> None:
+        if state[-1].size:
+            self._entries = [(np.arange(self._trials.size), Summary(*state[:-1]), state[-1])]
+
     def sums(self, batch: int | None = None) -> tuple[Summary, np.ndarray]:
         """With the trials, for each threshold and column: of one batch, or of all."""
         totals, trials = self._settle(), self.trials

@@ -21,7 +21,7 @@ def check_kept(values: float, what: str) -> None:
     if values > limits.KEPT_VALUES:
         raise ValueError(
             f"{what} would hold {values:,.0f} values, past the limit of {limits.KEPT_VALUES:,}. "
-            "Use fewer trials, or `simulate`, whose memory does not grow with them."
+            "Use fewer trials, or `simulate` alone, whose memory does not grow with them."
         )
 
 

@@ -14,6 +14,7 @@ from .._plan.request import Plan
 from .._plan.routes import plan_route
 from .._plan.step import Accuracy
 from .._results.estimates import Sums, estimates_of
+from .._run.journal import Journal
 from .._run.progress import Progress
 from .._run.rounds import Run, check_ending
 from .criteria import Criterion
@@ -46,9 +47,10 @@ class Objective:
         shared: bool,
         sides: int,
         route: RouteName | None,
+        journal: Journal | None = None,
     ) -> None:
         self.cases, self.criterion, self.accuracy, self.key = cases, criterion, accuracy, key
-        self.shared, self.nodes = shared, cases[0].model.nodes
+        self.shared, self.nodes, self.journal = shared, cases[0].model.nodes, journal
         self.route: RouteName | None = route
         model = cases[0].model
         sde, variability = model._sde(), model.variability
@@ -80,7 +82,7 @@ class Objective:
         route = plan_route(plan, key, self.route)
         if route.horizon is not None:
             check_ending(plan, route.plain.works[0], lambda reading: reading.decided)
-        return Run(plan, route, bar, batches=BATCHES)
+        return Run(plan, route, bar, batches=BATCHES, journal=self.journal)
 
 
 class Stencil:

@@ -63,7 +63,7 @@ class Optimum(Printable, Labelled):
     _correct: dict[str, list[str]]
     """The table's column for the correct choice, if it has one."""
 
-    def to_xarray(self) -> "xarray.Dataset":
+    def _dataset(self) -> "xarray.Dataset":
         import xarray
 
         variables: Variables = {name: ("node", getattr(self, name)) for name in ESTIMATES}

@@ -18,6 +18,7 @@ from .._models.reduced import ReducedTwoChoice
 from .._plan.checks import check_accuracy, check_correct
 from .._plan.routes import check_route
 from .._run.assess import build_result, doubts_at
+from .._run.journal import Journal
 from .._run.progress import Progress, progress_bar
 from .criteria import BayesRisk, Criterion, Loss, RewardRate, Wald, check_criterion, value_and_se
 from .descent import Descent, Outcome
@@ -42,6 +43,7 @@ class Options(NamedTuple):
     correct: PerNode | None = None
     route: RouteName | None = None
     progress: bool = False
+    journal: Journal | None = None
 
 
 def search(model: Model, criterion: Loss, key: Key, options: Options) -> Optimum:
@@ -55,7 +57,9 @@ def search(model: Model, criterion: Loss, key: Key, options: Options) -> Optimum
         raise ValueError("One target error rate cannot fix two thresholds. Leave out asymmetric, or use BayesRisk.")
     cases = _cases(model, options.correct, options.prior, options.asymmetric)
     accuracy, route = check_accuracy(options.tolerance, None), check_route(options.route)
-    objective = Objective(cases, criterion, accuracy, key_words(key), options.shared, 1 + options.asymmetric, route)
+    objective = Objective(
+        cases, criterion, accuracy, key_words(key), options.shared, 1 + options.asymmetric, route, options.journal
+    )
     rule = _paper_rule(model, criterion)
     guess = _first_guess(objective, rule)
     point = guess if options.initial is None else _point(objective, options.initial)

@@ -26,6 +26,7 @@ from .._plan.survey import Survey
 from .._results.estimates import FEW_ERRORS
 from .._results.frames import Variables, label_array
 from .._results.labelled import Labelled
+from .._results.provenance import recorded
 from .._run import driver
 from .._run.assess import warned
 from .._run.effort import DEFAULT_TRIALS
@@ -55,7 +56,7 @@ class Interrogation(Printable, Labelled):
     warnings: tuple[str, ...]
     _correct: np.ndarray
 
-    def to_xarray(self) -> "xarray.Dataset":
+    def _dataset(self) -> "xarray.Dataset":
         import xarray
 
         dims = ("time", "node")[-self.error_rate.ndim :]
@@ -75,6 +76,7 @@ class Interrogation(Printable, Labelled):
         return [Table(columns, title, tuple(f"Warning: {text}" for text in self.warnings))]
 
 
+@recorded
 def interrogate(
     model: Model,
     time: Numbers,

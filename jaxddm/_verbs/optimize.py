@@ -4,12 +4,14 @@ import optax
 
 from .._common.types import Key, PerNode, RouteName
 from .._models.base import Model
+from .._results.provenance import recorded
 from .._run.assess import warned
 from .._search.criteria import Loss
 from .._search.optimum import Optimum
 from .._search.thresholds import Options, search
 
 
+@recorded
 def optimize(
     model: Model,
     criterion: Loss,

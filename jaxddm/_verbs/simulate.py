@@ -11,6 +11,7 @@ from .._models.base import Model
 from .._plan.checks import check_accuracy
 from .._plan.request import Plan
 from .._plan.routes import check_route
+from .._results.provenance import recorded
 from .._results.result import Result
 from .._results.samples import Samples
 from .._run.assess import warned
@@ -19,6 +20,7 @@ from .._run.rounds import statistics
 from .._run.trials import draw_samples
 
 
+@recorded
 def simulate(
     model: Model,
     threshold: Threshold,
@@ -85,6 +87,7 @@ def simulate(
     return warned(statistics(plan, key, effort, check_route(route), batch_size, progress))
 
 
+@recorded
 def tradeoff(
     model: Model,
     thresholds: Sequence[Threshold] | np.ndarray | jax.Array,
@@ -121,6 +124,7 @@ def tradeoff(
     return warned(statistics(plan, key, effort, check_route(route), batch_size, progress, curve=True))
 
 
+@recorded
 def sample(
     model: Model,
     threshold: Threshold,

@@ -2,7 +2,7 @@
 
 from ._builtin import builtin, karate, nine_node
 from ._ensembles import barabasi_albert, erdos_renyi, geometric, regular, watts_strogatz
-from ._files.read import read_node_values
+from ._files.node_tables import read_node_values
 
 __all__ = [
     "barabasi_albert",

@@ -133,7 +133,7 @@ def test_names_that_look_the_same_are_one_node_and_near_misses_are_named(read):
         "José",
     ]
     with pytest.warns(UserWarning, match="'Cy' and 'CY', kept as different"):
-        assert len(read("Bo Cy\nCY Di\n")) == 4
+        assert len(read("Bo Cy\nCY Di\n", header=False)) == 4
 
 
 def test_arcs_and_edges_mix(read):
@@ -144,7 +144,8 @@ def test_the_summary_says_what_became_of_everything(read):
     with pytest.warns(UserWarning, match="repeated edge"):
         graph = read("a b 1\na b 2\nb c 1\nc c 1\nx y 1\n", largest_component=True)
     assert graph.graph["summary"] == (
-        "graph.txt: 3 nodes, 2 edges, undirected, weighted (total 4), 1 component; 1 self-loop, dropped; "
+        "graph.txt: 3 nodes, 2 edges, undirected, weighted (total 4), 1 component; "
+        "read as an edge list (columns 1 and 2, weights from column 3); 1 self-loop, dropped; "
         "1 repeated edge, merged by adding their weights; 2 nodes outside the largest of 2 components, dropped"
     )
 
@@ -209,7 +210,8 @@ def test_an_array_of_objects_is_never_unpickled(tmp_path):
 def test_values_come_from_a_table_keyed_by_label(tmp_path):
     path = tmp_path / "values.csv"
     path.write_text("Values\nname;Drift;threshold\nDi;0,4;4\nBo;0,2;2\nCy;0,3;3\nZoë;0,1;1\nEd;9;9\n", "utf-16")
-    assert jd.graphs.read_node_values(path, GRAPH, "drift") == {"Zoë": 0.1, "Bo": 0.2, "Cy": 0.3, "Di": 0.4}
+    with pytest.warns(UserWarning, match="rows for 'Ed'"):
+        assert jd.graphs.read_node_values(path, GRAPH, "drift") == {"Zoë": 0.1, "Bo": 0.2, "Cy": 0.3, "Di": 0.4}
     with pytest.raises(ValueError, match="FILE:COLUMN"):
         jd.graphs.read_node_values(path, GRAPH)
     with pytest.raises(ValueError, match="no row for the nodes 'Al'"):

@@ -63,8 +63,9 @@ def test_a_damaged_piece_is_found_and_redone(tmp_path, damage):
     ("change", "cause"),
     [
         ({"key": 1}, "its key"),
-        ({"trials": 2_001}, "its trials"),
-        ({"graphs": GRAPHS[::-1]}, "its graphs"),
+        ({"trials": 1_999}, "its trials"),
+        ({"graphs": GRAPHS[1:]}, "its graphs"),
+        ({"grid": {"drift": [0.2, 0.5], "threshold": [1.0, 1.5]}}, "its drift"),
         ({"tolerance": 0.01}, "accuracy"),
     ],
 )

@@ -74,7 +74,7 @@ def test_it_optimizes_over_an_ensemble(tmp_path):
         ({"drfit": [0.1], "threshold": [1]}, "Did you mean 'drift'"),
         ({"drift": [0.1]}, "no threshold"),
         ({"drift": [], "threshold": [1]}, "empty"),
-        ({"drift": [0.1], "noise": [1, 1, -1], "threshold": [1]}, "At graph 0, drift=0.1, noise=-1"),
+        ({"drift": [0.1], "noise": [-1, -2], "threshold": [1]}, "At graph 0, drift=0.1, noise=-1"),
         ({"drift": range(5_000), "noise": range(1, 5_000), "threshold": [1]}, "past the limit"),
     ],
 )

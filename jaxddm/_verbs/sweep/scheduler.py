@@ -1,24 +1,34 @@
 """Cuts a study's cells into parts, and runs like jobs of many cells side by side."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._common.types import Values
 from ..._engine.devices import Machine
+from ..._engine.estimators import Summary
+from ..._models.base import Model
 from ..._plan.checks import check_work
 from ..._plan.request import Plan
 from ..._plan.routes import Route, plan_route
 from ..._plan.work import CORE_RATE
+from ..._results.estimates import Sums, estimates_of
 from ..._run import driver
 from ..._run.driver import Readings, Report, Share
 from ..._run.effort import tilted_trials
+from ..._run.journal import Journal
+from ..._run.progress import progress_bar
+from ..._run.rounds import Run, shortfalls
 from ..._run.totals import Total, sums_of
 from ..._search import optimum
 from ..._search.thresholds import Options, search
-from .study import Study
-from .tally import Part, Tally, arrays_of
+from .study import Failure, Study
+from .tally import Part, Prior, Tally, added, arrays_of, fingerprints
 
 # A part is about so many seconds of one core at most.
 _PART_SECONDS = 5e8 / CORE_RATE
@@ -41,27 +51,55 @@ def size_class(nodes: int) -> int:
     return math.ceil(nodes / grain) * grain
 
 
-def prepare(study: Study, cell: int) -> Cell:
-    def planned(plan: Plan) -> Cell:
-        route = plan_route(plan, study.key, study.route, size_class(len(plan.model.nodes)))
-        runs = ((route.plain, study.trials), (route.tilted, tilted_trials(study.trials)))
-        seconds = sum(work.seconds * trials for each, trials in runs for work in each.works)
-        check_work(study.trials, seconds * CORE_RATE / study.trials)
-        return Cell(route, plan.correct, seconds)
+def _planned(study: Study, plan: Plan) -> Cell:
+    route = plan_route(plan, study.key, study.route, size_class(len(plan.model.nodes)))
+    trials = min(study.trials, 4 * route.first_round) if study.targets else study.trials
+    runs = ((route.plain, trials), (route.tilted, tilted_trials(trials)))
+    seconds = sum(work.seconds * count for each, count in runs for work in each.works)
+    check_work(trials, seconds * CORE_RATE / trials)
+    return Cell(route, plan.columns_correct, seconds)
 
-    return study.with_plan(cell, planned)
+
+def prepare(study: Study, cell: int) -> Cell | Failure:
+    return study.attempt(cell, lambda model, run: _planned(study, study.plan(model, run)))
+
+
+class Reuse(NamedTuple):
+    done: list[np.ndarray]
+    """The trials that each plain and tilted job has had."""
+    sums: Sums | None
+
+
+def _reuse(route: Route, prior: Prior | None) -> Reuse:
+    """What a smaller study ran of these very jobs."""
+    uses = (route.plain, route.tilted)
+    if prior is None:
+        return Reuse([np.zeros(len(runs.works), int) for runs in uses], None)
+    sums, done, kept = prior.sums, [], []
+    if prior.jobs is None:
+        dt = route.plain.spread([work.dt for work in route.plain.works])
+        same = [(dt == sums.dt) & (route.posterior == sums.posterior), False]
+    else:
+        same = fingerprints(route) == prior.jobs
+    for runs, summary, trials, fits in zip(uses, sums[:2], (sums.trials, sums.tilted.decided), same, strict=True):
+        most = runs.largest(np.where(fits, trials, 0))
+        done.append(np.where(runs.largest(~(fits & (trials == runs.spread(most)))) > 0, 0, most).astype(int))
+        used = runs.spread(done[-1]) > 0
+        kept.append(Summary(*((field.T * used.T).T for field in summary)))
+    trials = route.plain.spread(done[0]).astype(np.int64)
+    return Reuse(done, sums._replace(plain=kept[0], tilted=kept[1], trials=trials))
 
 
 class Unit:
     """A part that is under way."""
 
-    def __init__(self, blank: Part, cell: Cell, trials: int) -> None:
+    def __init__(self, blank: Part, cell: Cell, trials: int, reuse: Reuse) -> None:
         self.blank, self.cell, self.pieces, self.shares = blank, cell, [], []
+        self.earlier = reuse.sums if blank.part == 0 else None
         for use, (runs, total) in enumerate(((cell.route.plain, trials), (cell.route.tilted, tilted_trials(trials)))):
-            first, last = (total * part // blank.parts for part in (blank.part, blank.part + 1))
-            self.shares += [
-                Share(work, first, last - first, (self, use, index)) for index, work in enumerate(runs.works)
-            ]
+            for index, (work, done) in enumerate(zip(runs.works, reuse.done[use].tolist(), strict=True)):
+                first, last = (max(total * part // blank.parts, done) for part in (blank.part, blank.part + 1))
+                self.shares.append(Share(work, first, last - first, (self, use, index)))
         self.left = sum(share.count for share in self.shares)
 
     def finished(self) -> Part:
@@ -71,21 +109,27 @@ class Unit:
             totals[share.tag[1]].add(share.tag[2], share, tiles)
         self.pieces = self.shares = []
         sums = sums_of(self.cell.route, self.cell.correct, *totals)
-        return self.blank._replace(arrays=arrays_of(sums, self.cell.route.name))
+        sums = sums if self.earlier is None else added([sums, self.earlier])
+        return self.blank._replace(arrays=arrays_of(sums, self.cell.route))
+
+
+def _blank(index: int, route: Route) -> Part:
+    return Part(index, 0, 1, max(work.dt for work in route.plain.works), route.tolerance, {})
 
 
 def _units(study: Study, tally: Tally, index: int, cell: Cell) -> Iterator[Unit]:
-    works = cell.route.plain.works
-    least = 16 if len(works) + len(cell.route.tilted.works) == 1 else 1_024
-    parts, dt = max(min(math.ceil(cell.seconds / _PART_SECONDS), study.trials // least), 1), max(w.dt for w in works)
+    least = 16 if len(cell.route.plain.works) + len(cell.route.tilted.works) == 1 else 1_024
+    parts = max(min(math.ceil(cell.seconds / _PART_SECONDS), study.trials // least), 1)
+    reuse = _reuse(cell.route, tally.priors.get(index))
+    blank = _blank(index, cell.route)._replace(parts=parts, reused=int(sum(map(np.sum, reuse.done))))
     for part in range(parts):
-        if not tally.has(index, part, parts, dt):
-            yield Unit(Part(index, part, parts, dt, cell.route.tolerance, {}), cell, study.trials)
+        if not tally.has(blank._replace(part=part)):
+            yield Unit(blank._replace(part=part), cell, study.trials, reuse)
 
 
-def simulated(study: Study, tally: Tally, usual_seconds: float, report: Report) -> Iterator[Part]:
+def simulated(study: Study, tally: Tally, usual_seconds: float, report: Report) -> Generator[Part | Failure]:
     """The parts that `tally` lacks."""
-    machine, slow = Machine.current(), []
+    machine, slow, ready = Machine.current(), [], deque()
     # A part is saved once all its pieces are done, so a window is kept short.
     longest = 2 * _PART_SECONDS * machine.speed * machine.threads * len(machine.devices)
 
@@ -93,10 +137,15 @@ def simulated(study: Study, tally: Tally, usual_seconds: float, report: Report) 
         shares, held = [], 0.0
         for index in cells:
             cell = prepare(study, index)
+            if isinstance(cell, Failure):
+                ready.append(cell)
+                continue
             if cell.seconds > patience:
                 slow.append(index)
                 continue
             for unit in _units(study, tally, index, cell):
+                if not unit.left:
+                    ready.append(unit.finished())
                 shares += unit.shares
                 size = sum(leaf.size for leaf in cell.route.plain.works[0].leaves)
                 held += max((1 + size / 50_000) / _WINDOW, cell.seconds / unit.blank.parts / longest)
@@ -115,20 +164,36 @@ def simulated(study: Study, tally: Tally, usual_seconds: float, report: Report) 
             unit.pieces.append((share, tiles))
             unit.left -= share.count
             if not unit.left:
-                yield unit.finished()
+                ready.append(unit.finished())
+        while ready:
+            yield ready.popleft()
+    yield from ready
 
 
-def optimized(study: Study, tally: Tally, seconds: float, report: Report) -> Iterator[Part]:
-    """One optimization for each cell that `tally` lacks; each uses the whole machine, and counts as `seconds`."""
-    options = Options(max_trials=study.trials, tolerance=study.accuracy.tolerance, route=study.route)
-    criterion = study.criterion
-    assert criterion is not None
+def adaptive(study: Study, tally: Tally, folder: Path | None, report: Callable[[], None]) -> Generator[Part | Failure]:
+    """Cells that choose their own trials: each in turn, on the whole machine, with a journal in `folder`."""
     for cell in np.flatnonzero(~tally.finished).tolist():
-        best = study.naming(
-            cell,
-            lambda model, run: search(model, criterion, study.key, options._replace(correct=run["correct"])),
-        )
-        arrays = {name: np.asarray(getattr(best, name), float)[None] for name in optimum.ESTIMATES}
-        arrays["doubtful"] = np.full((1, len(best.nodes)), float(not best.converged))
-        report(seconds)
-        yield Part(cell, 0, 1, 0.0, study.accuracy.tolerance, arrays)
+        stem = f"journal-{tally.description.attrs['study'][:16]}-{cell:06}"
+        journal = None if folder is None else Journal(folder / stem)
+        yield study.attempt(cell, partial(_to_targets if study.criterion is None else _optimized, study, cell, journal))
+        report()
+        if journal is not None:
+            journal.clear()
+
+
+def _to_targets(study: Study, cell: int, journal: Journal | None, model: Model, run: dict[str, Values]) -> Part:
+    route = _planned(study, plan := study.plan(model, run)).route
+    with progress_bar(False) as bar:
+        trials = Run(plan, route, bar, journal=journal)
+        trials.to_targets(study.targets, study.trials)
+    short = np.maximum(*shortfalls(*estimates_of(trials.sums(), plan.sde.is_race), study.targets)) >= 1
+    return _blank(cell, route)._replace(arrays=arrays_of(trials.sums(), route) | {"short": short.astype(np.int32)})
+
+
+def _optimized(study: Study, cell: int, journal: Journal | None, model: Model, run: dict[str, Values]) -> Part:
+    assert study.criterion is not None
+    options = Options(max_trials=study.trials, tolerance=study.accuracy.tolerance, route=study.route, journal=journal)
+    best = search(model, study.criterion, study.key, options._replace(correct=run["correct"]))
+    arrays = {name: np.asarray(getattr(best, name), float)[None] for name in optimum.ESTIMATES}
+    arrays["doubtful"] = np.full((1, len(best.nodes)), float(not best.converged))
+    return Part(cell, 0, 1, 0.0, study.accuracy.tolerance, arrays)

@@ -1,10 +1,10 @@
 """A sweep's folder: `study.nc`, and pieces named by the hash of their bytes. docs/files.md describes it."""
 
 import hashlib
-import json
 import re
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,13 +14,17 @@ import xarray
 
 from ..._common.inputs import DoubtfulResultWarning
 from ..._common.types import RouteName
-from ..._results.files import NewerFormatError, netcdf_bytes, open_netcdf, write_atomically
-from .tally import Part, Tally
+from ..._results.files import NewerFormatError, netcdf_bytes, open_file, open_netcdf, write_atomically
+from ..._results.frames import label_array
+from .identity import Growth, OtherStudyError, growth
+from .study import Failure, Study
+from .tally import CALL, Part, Tally
 
 _STUDY = "study.nc"
 _PIECE = re.compile(r"piece-\d+-\d+-([0-9a-f]{16})\.nc")
 _SECONDS_BETWEEN_PIECES = 3.0
-_SCALARS = Part._fields[:-1]
+_FAILURES = "failures.nc"
+_SCALARS = ("cell", "part", "parts", "dt", "tolerance", "reused")
 _LAST_DIMS = {"choices": ("choice",), "mean": ("feature",), "scatter": ("feature", "other_feature")}
 _LAST_DIMS |= {f"tilted_{name}": dims for name, dims in _LAST_DIMS.items()}
 
@@ -38,45 +42,83 @@ def _survey(folder: Path) -> tuple[list[Path], list[Path]]:
     return sound, damaged
 
 
-def _parts(path: Path, study: str) -> Iterator[Part]:
-    piece = open_netcdf(path)
-    if piece.attrs.get("study") != study:
-        raise ValueError(f"{str(path)!r} is from a different study than the rest. Move it out, or use another folder.")
+def _parts(piece: xarray.Dataset) -> Iterator[Part]:
     arrays = {
         str(name): each.values for name, each in piece.data_vars.items() if each.dims[:3] == ("unit", "level", "node")
     }
-    scalars = zip(*(piece[name].values.tolist() for name in (*_SCALARS, "nodes")), strict=True)
-    for index, (*values, nodes) in enumerate(scalars):
-        yield Part(*values, {name: array[index, :, :nodes] for name, array in arrays.items()})  # pyright: ignore
+    scalars = {name: piece[name].values.tolist() for name in _SCALARS if name in piece}
+    for index, nodes in enumerate(piece["nodes"].values):
+        own = {name: array[index, :, :nodes] for name, array in arrays.items()}
+        yield Part(**{name: values[index] for name, values in scalars.items()}, arrays=own)
+
+
+def _earlier(folder: Path) -> list[xarray.Dataset]:
+    """The descriptions of the studies from which this one grew."""
+    return list(map(open_netcdf, sorted(folder.glob("earlier-*.nc"))))
+
+
+def _fill(tally: Tally, pieces: list[Path], growths: dict[str, Growth]) -> None:
+    """`growths` are by the digest of each earlier study."""
+    inherited = defaultdict(list)
+    for path in pieces:
+        piece = open_netcdf(path)
+        if (study := piece.attrs.get("study")) == tally.description.attrs["study"]:
+            for part in _parts(piece):
+                tally.add(part)
+        elif study in growths:
+            inherited[study] += _parts(piece)
+        else:
+            raise ValueError(
+                f"{str(path)!r} is from a different study than the rest. Move it out, or use another folder."
+            )
+    for study, parts in inherited.items():
+        tally.inherit(parts, growths[study])
 
 
 class Store:
     """Only the first host writes; every host must see the folder."""
 
-    def __init__(self, folder: str | Path, tally: Tally) -> None:
-        self.folder, self.description = Path(folder), tally.description
+    def __init__(self, folder: str | Path, study: Study, tally: Tally) -> None:
+        self.folder, self.description, self._tally = Path(folder), tally.description, tally
         self._writes, self._pending, self._last = jax.process_index() == 0, [], time.monotonic()
+        self._failures_saved = 0
         if self.folder.exists() and not self.folder.is_dir():
             raise ValueError(f"out is {str(folder)!r}, which is a file. Name a folder.")
         sound, damaged = _survey(self.folder)
-        described = self._check_owner(bool(sound))
-        if described or sound:
-            self._keep_route(open_netcdf(self.folder / _STUDY if described else sound[0]))
-        for path in sound:
-            for part in _parts(path, self.description.attrs["study"]):
-                tally.add(part)
+        found, attributes = self._description(bool(sound)), self.description.attrs
+        grown = found is not None and found.attrs.get("study") != attributes["study"]
+        smaller = [*_earlier(self.folder), *([found] if found is not None and grown else [])]
+        growths = {each.attrs.get("study", ""): self._growth(each, study) for each in smaller}
+        self.new_thresholds = not all(each.same_thresholds for each in growths.values())
+        if found is not None or sound:
+            self._keep_route(open_netcdf(sound[0]) if found is None else found)
+        if found is not None and not grown:
+            self.description.attrs = {
+                name: value for name, value in attributes.items() if name not in CALL
+            } | found.attrs
+        _fill(tally, sound, growths)
         self.redone = len(damaged)
-        if self._writes:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            for path in [*damaged, *self.folder.glob(".*.partial")]:
-                path.unlink(missing_ok=True)
-            if not described:
-                write_atomically(self.folder / _STUDY, netcdf_bytes(self.description))
+        if not self._writes:
+            return
+        self.folder.mkdir(parents=True, exist_ok=True)
+        if found is not None and grown:
+            write_atomically(
+                self.folder / f"earlier-{found.attrs['study'][:16]}.nc", (self.folder / _STUDY).read_bytes()
+            )
+        # Cells that failed are tried again.
+        stale = [
+            self.folder / _FAILURES,
+            *self.folder.glob(".*.partial"),
+            *(self.folder.glob("journal-*.npz") if grown else ()),
+        ]
+        for path in [*damaged, *stale]:
+            path.unlink(missing_ok=True)
+        if found is None or grown:
+            write_atomically(self.folder / _STUDY, netcdf_bytes(self.description))
 
-    def _check_owner(self, has_pieces: bool) -> bool:
-        """Refuse another study's folder. Returns whether this one's description is there and sound."""
+    def _description(self, has_pieces: bool) -> xarray.Dataset | None:
         try:
-            found = open_netcdf(self.folder / _STUDY)
+            return open_netcdf(self.folder / _STUDY)
         except NewerFormatError:
             raise
         except ValueError:
@@ -87,13 +129,19 @@ class Store:
                     f"{str(self.folder)!r} holds {others[0]!r}, which is not from this study, or is damaged. "
                     "Use another folder for out, or move that file."
                 ) from None
-            return False
-        if found.attrs.get("study") != self.description.attrs["study"]:
+            return None
+
+    def _growth(self, earlier: xarray.Dataset, study: Study) -> Growth:
+        try:
+            found = growth(earlier, self.description)
+            if not study.known_as(earlier, (cells[0] for cells in found.cells)):
+                raise OtherStudyError("its function built another model")
+        except OtherStudyError as difference:
             raise ValueError(
-                f"{str(self.folder)!r} holds a different study: {_difference(found, self.description)}. "
-                "Nothing was changed. Use another folder for out, or restore the settings to resume."
-            )
-        return True
+                f"{str(self.folder)!r} holds a different study: {difference}. Nothing was changed. A study can only "
+                "gain graphs, grid values and trials: restore the rest, or use another folder for out."
+            ) from None
+        return found
 
     @property
     def route(self) -> RouteName | None:
@@ -109,8 +157,9 @@ class Store:
             )
         self.description.attrs["route"] = begun
 
-    def add(self, part: Part) -> None:
-        self._pending.append(part)
+    def add(self, part: Part | Failure) -> None:
+        """After the tally has it."""
+        self._pending += [part] if isinstance(part, Part) else []
         if time.monotonic() - self._last > _SECONDS_BETWEEN_PIECES:
             self.flush()
 
@@ -119,6 +168,10 @@ class Store:
         if parts and self._writes:
             content = netcdf_bytes(self._piece(parts))
             write_atomically(self.folder / f"piece-{parts[0].cell:06}-{parts[0].part}-{_hash(content)}.nc", content)
+        if len(failures := self._tally.failures) > self._failures_saved and self._writes:
+            table = xarray.Dataset({"reason": ("cell", label_array(list(failures.values())))}, {"cell": list(failures)})
+            write_atomically(self.folder / _FAILURES, netcdf_bytes(table))
+            self._failures_saved = len(failures)
 
     def _piece(self, parts: list[Part]) -> xarray.Dataset:
         nodes = [next(iter(part.arrays.values())).shape[1] for part in parts]
@@ -140,16 +193,8 @@ class Store:
         return xarray.Dataset(variables, attrs={name: source.attrs[name] for name in ("study", "settings", "route")})
 
 
-def _difference(found: xarray.Dataset, wanted: xarray.Dataset) -> str:
-    old, new = (json.loads(each.attrs.get("settings", "{}")) for each in (found, wanted))
-    for name, value in new.items():
-        if old.get(name) != value:
-            return f"its {name} is {str(old.get(name))[:120]}, not {str(value)[:120]}"
-    return "its graphs or its model differ"
-
-
 def load(path: str | Path) -> xarray.Dataset:
-    """Open a sweep's folder, finished or not, or a result saved as .nc.
+    """Open a sweep's folder, finished or not, or a result saved as .nc or .csv.
 
     Cells that a sweep has not finished are NaN, and False in the variable `finished`.
 
@@ -160,19 +205,29 @@ def load(path: str | Path) -> xarray.Dataset:
     """
     path = Path(path)
     if not path.is_dir():
-        return open_netcdf(path)
+        return open_file(path)
     if not (path / _STUDY).exists():
         raise ValueError(
             f"{str(path)!r} has no {_STUDY}. Name a sweep's folder, or run the sweep again to restore that file."
         )
     tally = Tally(open_netcdf(path / _STUDY))
     sound, damaged = _survey(path)
-    for piece in sound:
-        for part in _parts(piece, tally.description.attrs["study"]):
-            tally.add(part)
-    if not tally.finished.all():
+    _fill(tally, sound, {each.attrs["study"]: growth(each, tally.description) for each in _earlier(path)})
+    if (path / _FAILURES).exists():
+        for cell, reason in open_netcdf(path / _FAILURES)["reason"].to_series().to_dict().items():
+            tally.add(Failure(int(cell), reason))
+    warn_of_failures(tally)
+    if tally.finished.sum() + len(tally.failures) < tally.cells:
         cause = f", and {len(damaged)} pieces are damaged" if damaged else ""
         text = f"Only {tally.finished.sum():,} of {tally.cells:,} cells are finished{cause}; the rest are NaN. "
         text += "Run the sweep again to resume."
         warnings.warn(text, DoubtfulResultWarning, stacklevel=2)
     return tally.dataset()
+
+
+def warn_of_failures(tally: Tally) -> None:
+    if tally.failures:
+        text = (
+            f"{len(tally.failures):,} of {tally.cells:,} cells failed, and are NaN; `failure` has each one's reason. "
+        )
+        warnings.warn(text + tally.failures[min(tally.failures)], DoubtfulResultWarning, stacklevel=3)

@@ -1,31 +1,32 @@
 """What a sweep is to run, and the description by which a folder is known to belong to it."""
 
-import hashlib
 import inspect
 import json
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
-import jax
 import networkx as nx
 import numpy as np
 import xarray
 
 from ..._common import limits
-from ..._common.inputs import as_list, count, key_words, known_keys
-from ..._common.types import Graph, Key, RouteName, Values
+from ..._common.inputs import as_list, key_words, known_keys
+from ..._common.types import Graph, Groups, Key, RouteName, Values
 from ..._models.base import Model, check_model
 from ..._models.coupled import CoupledDDM, CoupledOU
 from ..._models.race import CoupledRace, ReducedRace
 from ..._models.reduced import ReducedDDM, ReducedOU
+from ..._plan.checks import rule_names
 from ..._plan.request import Plan
 from ..._plan.step import Accuracy
 from ..._results.frames import Variables, label_array
+from ..._results.provenance import Call
+from ..._run.effort import Effort
 from ..._search.criteria import Loss
 from ...graphs._centrality import error_variance
 from ...graphs._network import Network, as_network
+from .identity import describe, digest
 
 T = TypeVar("T")
 Graphs = Graph | Iterable[Graph] | Mapping[Any, Graph]
@@ -36,7 +37,12 @@ _COUPLED: dict[Callable[..., Model], Callable[..., Model]] = {
     ReducedRace: CoupledRace,
 }
 _RUN_KEYS = ("threshold", "lower", "correct")
-_RESERVED = ("graph", "node", "choice", "label", "degree", "dt", "tolerance", "finished", "route")
+_RESERVED = ("graph", "node", "choice", "label", "degree", "dt", "tolerance", "finished", "route", "failure", "rule")
+
+
+class Failure(NamedTuple):
+    cell: int
+    reason: str
 
 
 class Study:
@@ -48,11 +54,12 @@ class Study:
         graphs: Graphs,
         grid: Mapping[str, Values],
         fixed: Mapping[str, Values],
-        trials: int,
+        effort: Effort,
         key: Key,
         accuracy: Accuracy,
         criterion: Loss | None,
-        route: RouteName | None = None,
+        route: RouteName | None,
+        group: Groups | None,
     ) -> None:
         if not callable(model):
             raise ValueError(
@@ -62,13 +69,16 @@ class Study:
             raise ValueError('grid and fixed must be dicts, as in grid={"drift": [0.1, 0.2], "threshold": [1, 2]}.')
         self.model, self.accuracy, self.criterion = model, accuracy, criterion
         self.route: RouteName | None = route
-        self.trials, self.key = count(trials, "trials", 2, limits.TRIALS), key_words(key)
+        (self.trials, self.targets), self.key, self.group = effort, key_words(key), group
         self.grid = {name: as_list(values, f"grid[{name!r}]") for name, values in grid.items() if _is_list(values)}
         self.fixed = dict(fixed) | {name: value for name, value in grid.items() if name not in self.grid}
         if both := set(fixed) & set(grid):
             raise ValueError(f"{both.pop()!r} is in both grid and fixed. Keep one.")
         self._check_keys()
-        given: Values = [graphs] if isinstance(graphs, nx.Graph) or getattr(graphs, "ndim", None) == 2 else graphs
+        self.rules = list(rule_names(group))
+        given: Values = (
+            [graphs] if isinstance(graphs, nx.Graph | Network) or getattr(graphs, "ndim", None) == 2 else graphs
+        )
         self.graphs = list(given.values() if isinstance(given, Mapping) else given)
         self.names = list(given) if isinstance(given, Mapping) else list(range(len(self.graphs)))
         if not self.graphs:
@@ -77,7 +87,9 @@ class Study:
         self.shape = (len(self.graphs), *map(len, self.axes.values()))
         self.cells = math.prod(self.shape)
         self.thresholds = self.grid.get("threshold", [self.fixed.get("threshold")])
-        widest = max(graph.shape[0] if hasattr(graph, "shape") else len(graph) for graph in self.graphs)
+        widest = max(
+            graph.shape[0] if hasattr(graph, "shape") else len(getattr(graph, "nodes", graph)) for graph in self.graphs
+        )
         if (values := 16 * self.cells * len(self.thresholds) * widest) > limits.KEPT_VALUES:
             raise ValueError(
                 f"The results would hold {values:,} values, past the limit of {limits.KEPT_VALUES:,}. Split the study."
@@ -110,34 +122,46 @@ class Study:
             else model
         ), run
 
-    def naming(self, cell: int, action: Callable[[Model, dict[str, Values]], T]) -> T:
-        """Act on a cell; an error says which."""
+    def attempt(self, cell: int, action: Callable[[Model, dict[str, Values]], T]) -> T | Failure:
         try:
             return action(*self.build(cell))
-        except ValueError as error:
+        except OSError:  # the disk's fault, not the cell's
+            raise
+        except Exception as error:  # your own function may raise anything
             graph, *index = np.unravel_index(cell, self.shape)
             values = "".join(f", {name}={self.axes[name][i]!r}" for name, i in zip(self.axes, index, strict=True))
-            raise ValueError(f"At graph {self.names[graph]!r}{values}: {error}") from error.__cause__
+            kind = "" if isinstance(error, ValueError) else f"{type(error).__name__}: "
+            return Failure(cell, f"At graph {self.names[graph]!r}{values}: {kind}{error}")
 
-    def with_plan(self, cell: int, action: Callable[[Plan], T]) -> T:
-        return self.naming(
-            cell, lambda model, run: action(Plan(model, self.thresholds, run["lower"], self.accuracy, run["correct"]))
-        )
+    def plan(self, model: Model, run: dict[str, Values]) -> Plan:
+        return Plan(model, self.thresholds, run["lower"], self.accuracy, run["correct"], self.group)
+
+    def first_model(self, cells: Iterable[int]) -> Model:
+        """The first that can be built."""
+        return first_success(self.attempt(cell, lambda model, _: model) for cell in cells)
+
+    def known_as(self, earlier: xarray.Dataset, cells: Iterable[int]) -> bool:
+        """Whether a function builds in these cells, which were an earlier study's, what it did then."""
+        if isinstance(self.model, type):
+            return True
+        return digest(earlier, earlier["graph"].values.tolist(), self.first_model(cells)) == earlier.attrs["study"]
 
     def description(self) -> xarray.Dataset:
         """Coordinates, graphs and settings: all that `load` needs, with a digest of what decides the numbers."""
         networks = [as_network(graph, self.fixed.get("weight", "weight")) for graph in self.graphs]
-        first = self.naming(0, lambda model, _: model)
+        first = self.first_model(range(self.cells))
         width = max(len(first.nodes), *(len(network.nodes) for network in networks))
         settings = {
-            "model": _describe(self.model),
-            "grid": _describe(self.grid),
-            "fixed": _describe(dict(sorted(self.fixed.items()))),
-            "criterion": _describe(self.criterion),
+            "model": describe(self.model),
+            "grid": describe(self.grid),
+            "fixed": describe(dict(sorted(self.fixed.items()))),
+            "criterion": describe(self.criterion),
             "trials": self.trials,
             "key": self.key.tolist(),
             "accuracy": self.accuracy._asdict(),
         }
+        # Only if used, so that folders from before these options are still known.
+        settings |= {name: value for name, value in (("group", self.rules), ("target_se", self.targets)) if value}
 
         def per_node(rows: list[Values], fill: str | float) -> tuple[tuple[str, str], np.ndarray]:
             table = np.full((len(rows), width), fill, object if fill == "" else float)
@@ -161,18 +185,28 @@ class Study:
         channels = first._sde().drift.shape[1]
         coordinates |= {"graph": _coordinate(self.names), "node": np.arange(width)}
         dataset = xarray.Dataset(variables, coordinates, {"settings": json.dumps(settings), "channels": channels})
-        # A function is known by its source, the numbers that it refers to, and by the first model that it builds.
-        identity = [
-            settings,
-            _describe(self.names),
-            dataset["label"].values.tolist(),
-            dataset["directed"].values.tolist(),
-        ]
-        identity.append(None if isinstance(self.model, type) else _describe(first))
-        digest = hashlib.sha256(json.dumps(identity).encode())
-        for name in ("graph", "source", "target", "weight"):
-            digest.update(dataset[f"edge_{name}"].values.astype("<f8").tobytes())
-        return dataset.assign_attrs(study=digest.hexdigest(), route=self.route or "cheaper")
+        study = digest(dataset, self.names, None if isinstance(self.model, type) else first)
+        return dataset.assign_attrs(study=study, route=self.route or "cheaper", **self._call(networks).attributes())
+
+    def _call(self, networks: list[Network]) -> Call:
+        accuracy = self.accuracy
+        # With several attributes as weights, the edges that are saved are not all of a graph.
+        graphs = nx.Graph if "weight" in self.grid else dict(zip(self.names, networks, strict=True))
+        arguments = {"model": self.model, "graphs": graphs, "grid": self.grid, "fixed": self.fixed, "key": self.key}
+        arguments |= {"target_se": self.targets, "max_trials": self.trials} if self.targets else {"trials": self.trials}
+        arguments |= {"criterion": self.criterion, "group": self.group, "route": self.route}
+        arguments |= {"max_time": accuracy.max_time, "tolerance": accuracy.tolerance, "dt": accuracy.dt}
+        return Call.of("sweep", arguments | {"method": "euler" if accuracy.euler else "exact"})
+
+
+def first_success(attempts: Iterable[T | Failure]) -> T:
+    """If there is none, the study as a whole is wrong, and the first failure says why."""
+    failure = None
+    for found in attempts:
+        if not isinstance(found, Failure):
+            return found
+        failure = failure or found
+    raise ValueError(failure and failure.reason)
 
 
 def _is_list(values: object) -> bool:
@@ -182,7 +216,7 @@ def _is_list(values: object) -> bool:
 def _coordinate(values: list[Values]) -> np.ndarray:
     if all(np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf" for value in values):
         return np.array(values)
-    return label_array([value if isinstance(value, str) else json.dumps(_describe(value)) for value in values])
+    return label_array([value if isinstance(value, str) else json.dumps(describe(value)) for value in values])
 
 
 def _certainty(network: Network) -> np.ndarray:
@@ -193,33 +227,3 @@ def _certainty(network: Network) -> np.ndarray:
         except ValueError:  # the graph has no common root
             pass
     return np.full(len(network.nodes), np.nan)
-
-
-def _describe(value: Any) -> Any:
-    """A form for JSON that is the same in every process, and for 1 as for 1.0."""
-    if value is None or isinstance(value, str | bool):
-        return value
-    if isinstance(value, Mapping):
-        return {str(name): _describe(each) for name, each in value.items()}
-    if isinstance(value, list | tuple | range):
-        return list(map(_describe, value))
-    if isinstance(value, int | float) or eqx.is_array(value):
-        return np.asarray(value, float).tolist()
-    if isinstance(value, Network):
-        return _describe(value.weights)
-    if isinstance(value, eqx.Module):
-        # An option that is not used is left out, so that adding one does not disown older folders.
-        fields = {name: _describe(each) for name, each in sorted(vars(value).items())}
-        return {type(value).__name__: {name: each for name, each in fields.items() if (name, each) != ("jumps", [])}}
-    if hasattr(value, "func"):
-        return _describe([value.func, value.args, value.keywords])
-    if isinstance(value, type) or not hasattr(value, "__code__"):
-        return getattr(value, "__name__", type(value).__name__)
-    closed = [cell.cell_contents for cell in value.__closure__ or ()]
-    closed += [value.__globals__.get(name) for name in value.__code__.co_names]
-    numbers = [each for each in jax.tree.leaves([closed, value.__defaults__]) if isinstance(each, int | float)]
-    try:
-        source = inspect.getsource(value)
-    except OSError:  # typed at a prompt
-        source = value.__code__.co_code.hex() + repr([c for c in value.__code__.co_consts if not inspect.iscode(c)])
-    return [value.__name__, hashlib.sha256(source.encode()).hexdigest()[:16], _describe(numbers)]

@@ -1,7 +1,10 @@
 """Gathers finished parts into a sweep's Dataset."""
 
+import itertools
 import json
 import math
+from collections import defaultdict
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -9,10 +12,18 @@ import numpy as np
 import xarray
 
 from ..._engine.estimators import Summary, choice_values
+from ..._plan.routes import Route
 from ..._plan.work import blank_sums
 from ..._results import result
 from ..._results.estimates import Sums, estimates_of
+from ..._results.frames import label_array
 from ..._results.moments import merge
+from ..._search import optimum
+from .identity import Growth
+from .study import Failure
+
+CALL = ("model", "seed", "run")
+"""The attributes that say what was run."""
 
 
 class Part(NamedTuple):
@@ -25,16 +36,41 @@ class Part(NamedTuple):
     tolerance: float
     arrays: dict[str, np.ndarray]
     """As from `arrays_of`; or, from `optimize`, its estimates."""
+    reused: int = 0
+    """How many trials of a smaller study part 0 includes, over all jobs. No part repeats them."""
+
+    @property
+    def split(self) -> tuple[int, int, float, int]:
+        """Parts are only ever merged with those that share this."""
+        return self.cell, self.parts, self.dt, self.reused
+
+
+class Prior(NamedTuple):
+    """A cell's sums from a smaller study, at the present thresholds."""
+
+    sums: Sums
+    jobs: np.ndarray | None
+    """[2, thresholds, nodes]: the fingerprints of the plain and the tilted jobs. Format 1 has none."""
 
 
 _ROLES = {name: "node_dt" if name == "dt" else name for name in Sums._fields[2:]}
 
 
-def arrays_of(sums: Sums, route: str) -> dict[str, np.ndarray]:
+def arrays_of(sums: Sums, route: Route) -> dict[str, np.ndarray]:
     arrays = sums.plain._asdict() | {f"tilted_{name}": values for name, values in sums.tilted._asdict().items()}
+    arrays |= dict(zip(("job", "tilted_job"), fingerprints(route), strict=True))
     arrays |= {saved: getattr(sums, name) for name, saved in _ROLES.items()}
-    arrays["per_node"] = np.full(sums.dt.shape, route == "per-node")
+    arrays["per_node"] = np.full(sums.dt.shape, route.name == "per-node")
     return {name: values.astype(np.int32) if values.dtype == bool else values for name, values in arrays.items()}
+
+
+def fingerprints(route: Route) -> np.ndarray:
+    return np.array([runs.spread([work.fingerprint for work in runs.works]) for runs in (route.plain, route.tilted)])
+
+
+def added(sums: list[Sums]) -> Sums:
+    stack = jax.tree.map(lambda *values: np.array(values), *sums)
+    return sums[0]._replace(plain=merge([stack.plain]), tilted=merge([stack.tilted]), trials=stack.trials.sum(0))
 
 
 def _sums(part: Part, trials: int) -> Sums:
@@ -51,6 +87,14 @@ def _sums(part: Part, trials: int) -> Sums:
     return sums._replace(posterior=sums.posterior > 0)
 
 
+def _prior(parts: list[Part], growth: Growth) -> Prior | None:
+    sums, arrays = added([_sums(part, growth.earlier_trials) for part in parts]), parts[0].arrays
+    if "job" not in arrays:
+        return Prior(sums, None) if growth.same_thresholds else None
+    jobs = np.array([arrays["job"], arrays["tilted_job"]])[:, growth.levels] * (growth.levels >= 0)[:, None]
+    return Prior(jax.tree.map(lambda values: values[growth.levels], sums), jobs)
+
+
 class Tally:
     def __init__(self, description: xarray.Dataset) -> None:
         self.description, self.settings = description, json.loads(description.attrs["settings"])
@@ -61,58 +105,91 @@ class Tally:
         self._steps = np.full((2, self.cells), np.nan)
         self._routes = np.full(self.cells, "", object)
         self._fields: dict[str, np.ndarray] = {}
-        # Parts are only ever merged with those that had the same step and the same split.
-        self._waiting: dict[tuple[int, int, float], dict[int, Part]] = {}
+        self._waiting: dict[tuple[int, int, float, int], dict[int, Part]] = {}
+        self._rules: list[str] = self.settings.get("group", [])
+        self.failures: dict[int, str] = {}
+        self.priors: dict[int, Prior] = {}
+        self.outgrown: set[int] = set()
+        """Cells that a smaller study finished, and that need more."""
         if self.settings["criterion"] is None:
             for name in (*result.ESTIMATES, "doubtful"):
                 self._field(name, ())
         else:
-            self._field("threshold", ())
+            for name in (*optimum.ESTIMATES, "doubtful"):
+                self._field(name, ())
 
     def _field(self, name: str, extra: tuple[int, ...]) -> np.ndarray:
         if name not in self._fields:
             levels = len(self.settings["grid"].get("threshold", [0]))
-            self._fields[name] = np.full((self.cells, levels, self.description.sizes["node"], *extra), np.nan)
+            columns = len(self._rules) if name.startswith("group_") else self.description.sizes["node"]
+            self._fields[name] = np.full((self.cells, levels, columns, *extra), np.nan)
         return self._fields[name]
 
-    def has(self, cell: int, part: int, parts: int, dt: float) -> bool:
-        return part in self._waiting.get((cell, parts, dt), ())
+    def has(self, part: Part) -> bool:
+        return part.part in self._waiting.get(part.split, ())
 
-    def add(self, part: Part) -> None:
+    def add(self, part: Part | Failure) -> None:
         if self.finished[part.cell]:
             return
-        group = self._waiting.setdefault((part.cell, part.parts, part.dt), {})
+        if isinstance(part, Failure):
+            self.failures[part.cell] = part.reason
+            return
+        group = self._waiting.setdefault(part.split, {})
         group[part.part] = part
-        if len(group) == part.parts:
-            del self._waiting[part.cell, part.parts, part.dt]
-            estimates = (
-                part.arrays if self.settings["criterion"] else self._estimates([group[i] for i in sorted(group)])
-            )
-            for name, values in estimates.items():
-                self._field(name, values.shape[2:])[part.cell, :, : values.shape[1]] = values
-            self.finished[part.cell], self._steps[:, part.cell] = True, (part.dt, part.tolerance)
-            self._routes[part.cell] = "per-node" if np.any(part.arrays.get("per_node")) else "joint"
+        if len(group) < part.parts:
+            return
+        del self._waiting[part.split]
+        estimates = part.arrays if self.settings["criterion"] else self._estimates([group[i] for i in sorted(group)])
+        for name, values in estimates.items():
+            nodes = values.shape[1] - len(self._rules)
+            self._field(name, values.shape[2:])[part.cell, :, :nodes] = values[:, :nodes]
+            if self._rules:
+                self._field(f"group_{name}", values.shape[2:])[part.cell] = values[:, nodes:]
+        self.finished[part.cell], self._steps[:, part.cell] = True, (part.dt, part.tolerance)
+        self._routes[part.cell] = "per-node" if np.any(part.arrays.get("per_node")) else "joint"
+        self.failures.pop(part.cell, None)
+        self.priors.pop(part.cell, None)
+
+    def inherit(self, parts: Iterable[Part], growth: Growth) -> None:
+        """From a smaller study: whole parts if only cells were added, and otherwise sums to build on."""
+        splits: dict[tuple[int, int, float, int], dict[int, Part]] = defaultdict(dict)
+        for part in parts:
+            if growth.same_thresholds and growth.same_trials:
+                for cell in growth.cells[part.cell]:
+                    self.add(part._replace(cell=cell))
+            else:
+                splits[part.split][part.part] = part
+        for (earlier, count, *_), group in splits.items():
+            cells = [cell for cell in growth.cells[earlier] if not self.finished[cell]]
+            self.outgrown.update(cells if len(group) == count else ())
+            # The first trials, as far as there is no gap in them.
+            first = [group[index] for index in itertools.takewhile(group.__contains__, range(count))]
+            if self.settings["criterion"] or "target_se" in self.settings or not first:
+                continue
+            if (prior := _prior(first, growth)) is not None:
+                for cell in cells:
+                    if cell not in self.priors or self.priors[cell].sums.trials.sum() < prior.sums.trials.sum():
+                        self.priors[cell] = prior
 
     def _estimates(self, parts: list[Part]) -> dict[str, np.ndarray]:
-        stack, first = (
-            jax.tree.map(lambda *v: np.array(v), *(_sums(p, self.settings["trials"]) for p in parts)),
-            parts[0],
-        )
-        total = jax.tree.map(lambda values: values[0], stack)
-        total = total._replace(plain=merge([stack.plain]), tilted=merge([stack.tilted]), trials=stack.trials.sum(0))
+        total = added([_sums(part, self.settings["trials"]) for part in parts])
         estimates, counts = estimates_of(total, self.description.attrs["channels"] > 1)
-        upper = counts.bounds(estimates["error_rate"], estimates["error_rate_se"], first.tolerance).high
-        return estimates | {"error_rate_upper": upper, "doubtful": counts.doubtful | (estimates["undecided"] > 0)}
+        upper = counts.bounds(estimates["error_rate"], estimates["error_rate_se"], parts[0].tolerance).high
+        doubtful = counts.doubtful | (estimates["undecided"] > 0) | (parts[0].arrays.get("short", 0) > 0)
+        return estimates | {"error_rate_upper": upper, "doubtful": doubtful}
 
     def dataset(self) -> xarray.Dataset:
         grid, source = self.settings["grid"], self.description
         shape = [source.sizes[axis] for axis in self.axes]
         variables = {}
         for name, values in self._fields.items():
-            dims = (*self.axes, "threshold", "node", "choice")[: len(shape) + values.ndim - 1]
+            column = "rule" if name.startswith("group_") else "node"
+            dims = (*self.axes, "threshold", column, "choice")[: len(shape) + values.ndim - 1]
             field = xarray.Variable(dims, values.reshape(*shape, *values.shape[1:]))
             variables[name] = (field if "threshold" in grid else field.isel(threshold=0)).transpose("graph", *grid, ...)
-        per_cell = {"finished": self.finished}
+        reasons = np.full(self.cells, "", object)
+        reasons[list(self.failures)] = list(self.failures.values())
+        per_cell = {"finished": self.finished, "failure": reasons}
         if not self.settings["criterion"]:
             per_cell |= {"dt": self._steps[0], "tolerance": self._steps[1], "route": self._routes}
         variables |= {name: xarray.Variable(self.axes, values.reshape(shape)) for name, values in per_cell.items()}
@@ -122,4 +199,6 @@ class Tally:
         }
         if "choice_probability" in variables:
             coordinates["choice"] = np.array(choice_values(source.attrs["channels"]))
-        return xarray.Dataset(variables, coordinates, {"settings": source.attrs["settings"]})
+        coordinates |= {"rule": label_array(self._rules)} if self._rules else {}
+        attributes = {name: source.attrs[name] for name in ("settings", *CALL) if name in source.attrs}
+        return xarray.Dataset(variables, coordinates, attributes)

@@ -5,11 +5,14 @@ import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
+
+from .options import pick_layer
 
 _GROUPING = "[ \u00a0\u202f'’]"
 _NUMBER = re.compile(rf"[-+−]?(?=[.,]?\d)(\d|[.,]|{_GROUPING}(?=\d{{3}}))+([eE][-+]?\d+)?|(?i:[-+]?(nan|inf))")
+_RECORD = re.compile(r'((?:(?<![^,;\t|\n])[ ]*"(?:[^"]|"")*+"(?=[ ]*[,;\t|\n])|[^\n])*+)\n')
 _WORD = re.compile(r""""((?:[^"]|"")*)"(?!\S)|'([^']*)'(?!\S)|(\{.*\}|\S+)""")
 
 
@@ -48,8 +51,17 @@ def usual_width(rows: Iterable[Row]) -> int:
     return Counter(len(row.cells) for row in rows).most_common(1)[0][0]
 
 
-def from_text(text: str) -> Sheet:
+def _records(text: str) -> list[str]:
+    """Lines, except that a quoted cell keeps its line breaks. The lines that it took are left blank."""
     lines = text.split("\n")
+    if '"' not in text or not any(line.count('"') % 2 for line in lines):
+        return lines
+    records = _RECORD.findall(text + "\n")
+    return [line for record in records for line in (record, *[""] * record.count("\n"))]
+
+
+def from_text(text: str) -> Sheet:
+    lines = _records(text)
     stated = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
     if stated:
         lines[0] = ""
@@ -59,7 +71,7 @@ def from_text(text: str) -> Sheet:
     for number, line in enumerate(lines, 1):
         # In a table that has begun, "#7" and "%change" are names.
         mark = r"\s*```|\s*(#|%|//)" + (
-            rf"(\s|[#%]|[^{re.escape(delimiter)}]*$)" if rows and delimiter in ",;|" else ""
+            rf"(\s|[#%]|[^{re.escape(delimiter)}]*$)" if rows and delimiter in ",;|\t" else ""
         )
         if re.match(mark, line):
             comments.append(line.strip())
@@ -72,22 +84,25 @@ def from_text(text: str) -> Sheet:
 
 
 def _delimited(lines: list[str], delimiter: str) -> list[Row]:
-    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    rows, line = [], 1
-    try:
-        for cells in reader:
-            rows.append(Row(line, cells))
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"line {line} is broken ({error}). Close its quotation marks.") from None
+    rows = []
+    for number, line in enumerate(lines, 1):
+        try:
+            rows.append(Row(number, next(csv.reader([line + "\n"], delimiter=delimiter, skipinitialspace=True), [])))
+        except csv.Error as error:
+            raise ValueError(f"line {number} is broken ({error}). Close its quotation marks.") from None
+        if rows[-1].cells and rows[-1].cells[-1].endswith("\n") and line.count('"') % 2:
+            raise ValueError(f"line {number} opens a quotation that never ends. Close its quotation marks.")
     return rows
 
 
 def _delimiter(lines: list[str]) -> str:
     bare = [re.sub(r'"[^"]*"|\{.*\}|\s#\s.*', "x", line) for line in lines]
+    commas = {line.count(",") for line in bare}
     for delimiter in "\t;|,":
         holding = [line for line in bare if delimiter in line.strip(" ")]
-        if len(holding) < len(bare) / 2:
+        # In a table with as many commas on every line, any other mark is part of a name.
+        in_names = len(commas) == 1 and 0 not in commas and len(bare) - len(holding) > (commas == {1})
+        if len(holding) < len(bare) / 2 or in_names:
             continue
         tokens = [line.split() for line in holding]
         # "a b 0,5" has a decimal comma, and "a<tab>b c" mixes its white space.
@@ -102,7 +117,11 @@ def _delimiter(lines: list[str]) -> str:
     return " "
 
 
-def from_workbook(content: bytes) -> Sheet:
+def is_workbook(content: bytes) -> bool:
+    return content.startswith(b"PK\x03\x04") and b"xl/" in content
+
+
+def from_workbook(content: bytes, layer: str | None = None) -> Sheet:
     import openpyxl
 
     try:
@@ -117,9 +136,15 @@ def from_workbook(content: bytes) -> Sheet:
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
         raise ValueError(f"it is not a sound xlsx workbook ({error}). Save it again, or as CSV.") from error
     named = [title for title in tables if re.search("edge|link|adjacen|matrix", title, re.IGNORECASE)]
-    if len(tables) > 1 and len(named) != 1:
-        raise ValueError(f"it has tables on the sheets {list(tables)}. Name the one to read 'edges', or save it alone.")
-    return Sheet(tables[(named or list(tables))[0]] if tables else [], [], "")
+    titles = named if layer is None and len(named) == 1 else list(tables)
+    return Sheet(tables[titles[pick_layer(titles, layer, "sheets")]] if tables else [], [], "")
+
+
+def commented_headers(sheet: Sheet) -> Iterator[list[str]]:
+    """Each comment as a row, the last first."""
+    for comment in sheet.comments[::-1]:
+        names = comment.lstrip("#% ")
+        yield words(names) if sheet.delimiter in " \t" else [cell.strip() for cell in names.split(sheet.delimiter)]
 
 
 def _trimmed(rows: list[Row]) -> list[Row]:

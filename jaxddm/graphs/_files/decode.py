@@ -1,12 +1,21 @@
 """From a file to its bytes, and from bytes to text."""
 
+import bz2
 import codecs
 import gzip
+import lzma
 import re
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 MOST_BYTES = 500_000_000
+_PACKINGS = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh[1-9]1AY&SY", bz2.open),
+    "xz": (rb"\xfd7zXZ\x00", lzma.open),
+}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -17,14 +26,15 @@ _MARKS = (
 
 
 def read_bytes(path: Path) -> bytes:
+    packing = None
     try:
         with path.open("rb") as file:
-            packed = file.peek(2)[:2] == b"\x1f\x8b"
-            content = (gzip.GzipFile(fileobj=file) if packed else file).read(MOST_BYTES + 1)
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise ValueError(f"its gzip data is damaged ({error}). Fetch or compress it again.") from error
-    except OSError as error:
-        raise ValueError(f"{error.strerror}. Check the name.") from error
+            packing = next((name for name, (mark, _) in _PACKINGS.items() if re.match(mark, file.peek(10))), None)
+            content = (file if packing is None else _PACKINGS[packing][1](file)).read(MOST_BYTES + 1)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        if packing is None:
+            raise ValueError(f"{getattr(error, 'strerror', error)}. Check the name.") from error
+        raise ValueError(f"its {packing} data is damaged ({error}). Fetch or compress it again.") from error
     if len(content) > MOST_BYTES:
         raise ValueError(f"it is past the limit of {MOST_BYTES // 10**6} MB. Use a smaller graph.")
     return content
@@ -48,7 +58,7 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
         notes.append("some text is not UTF-8, and was read as Windows-1252 (--encoding changes that)")
     if "\0" in text:
         raise ValueError("it is neither text nor a binary format that is known. Name the format with --format.")
-    return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+    return (re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text).lstrip("\ufeff").rstrip("\x1a")
 
 
 def _stated_encoding(content: bytes) -> str | None:
@@ -61,3 +71,12 @@ def _stated_encoding(content: bytes) -> str | None:
         return "utf-16-le" if odd > even else "utf-16-be"
     declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""", head)
     return declared[1].decode() if declared and b"16" not in declared[1] else None
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        text = str(error)
+        raise ValueError(f"Cannot read {str(path)!r}: {text[0].lower()}{text[1:]}") from error.__cause__

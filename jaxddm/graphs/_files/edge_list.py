@@ -1,83 +1,19 @@
 """Edge lists, with or without a header, KONECT's and SNAP's among them."""
 
-import ast
 import re
 from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
 
-from .cells import Row, Sheet, is_number, number_reader, usual_width, words
-from .raw import AUTO, Edge, Raw, simplified, weight_name
+from . import evidence
+from .adjacency import with_weights
+from .cells import Row, Sheet, is_number, number_reader, usual_width
+from .headers import end_columns, split_header
+from .options import AUTO, Choices
+from .raw import Edge, EdgeTable, Raw, simplified, weight_name
 
-_SOURCE = re.compile(
-    r"(node)?(source|src|from)(node|vertex)?(id|name|label)?|ego|sender|actor|listener|origin|tail|start|quelle|von"
-)
-_TARGET = re.compile(
-    r"(node)?(target|tgt|trg|dst|dest|destination|to)(node|vertex)?(id|name|label)?|alter|receiver|recipient|speaker|head|end|ziel|nach"
-)
-_SHORT_PAIRS = ({"u", "v"}, {"i", "j"}, {"v1", "v2"})
+TWO_WAY = ("undirected", "mutual")
 _NOT_WEIGHTS = re.compile(r"|unnamed\d*|.*(id|index|key|type|label|time|timestamp|date|year)|no|nr|row|book")
-
-
-def _end_columns(header: list[str]) -> tuple[int, int] | None:
-    names = [simplified(cell) for cell in header]
-    source, target = ([i for i, name in enumerate(names) if end.fullmatch(name)] for end in (_SOURCE, _TARGET))
-    if source and target:
-        # "start" and "end" may be times, so the plainest names win.
-        return min(source, key=lambda i: names[i] == "start"), min(target, key=lambda i: names[i] == "end")
-    for first, second in (("1", "2"), ("a", "b")):
-        for index, name in enumerate(names):
-            if re.fullmatch(rf"[^\W\d]{{2,}}{first}", name) and name[:-1] + second in names:
-                return index, names.index(name[:-1] + second)
-    pair = [index for index, name in enumerate(names) if any(name in p and p <= set(names) for p in _SHORT_PAIRS)]
-    return (pair[0], pair[1]) if len(pair) == 2 else None
-
-
-def named_header(rows: list[Row]) -> int | None:
-    """Which of the first rows names the two ends of an edge, and is not itself one."""
-    for index, row in enumerate(rows[:10]):
-        if (ends := _end_columns(row.cells)) is None:
-            continue
-        first = simplified(row.cells[ends[0]])
-        others = {simplified(cell) for other in rows[:200] if other.cells != row.cells for cell in other.cells}
-        # "node1 node2" is an edge if there is a node3 too.
-        like = re.compile(
-            re.escape(first[:-1]) + (r"\d+" if first[-1] == "1" else r"\w") if len(first) > 1 else "[a-z]"
-        )
-        one_of_many = not _SOURCE.fullmatch(first) and any(map(like.fullmatch, others))
-        recurs = first not in ("source", "from") and others & {simplified(row.cells[end]) for end in ends}
-        if not (one_of_many or recurs or any(map(is_number, row.cells))):
-            return index
-    return None
-
-
-def _split_header(sheet: Sheet) -> tuple[list[str] | None, list[Row], list[Row]]:
-    """The header, the rows above it, and the rows below."""
-    rows = sheet.rows
-    if (index := named_header(rows)) is not None:
-        return (
-            rows[index].cells,
-            rows[:index],
-            [row for row in rows[index + 1 :] if row.cells != rows[index].cells],
-        )
-    width, index = usual_width(rows[::-1]), 0
-    numeric = [
-        c for c in range(width) if all(is_number(row.cells[c]) for row in rows[len(rows) // 2 :] if len(row.cells) > c)
-    ]
-    while index < min(len(rows) - 1, 10):
-        cells, later = rows[index].cells, {cell for row in rows[index + 1 :] for cell in row.cells}
-        title = len(cells) == 1 and sheet.delimiter != " " and width > 1
-        if later & set(cells) or not (title or numeric and not any(is_number(cell) for cell in cells[:width])):
-            break
-        index += 1
-    if index and len(rows[index - 1].cells) == width:
-        return rows[index - 1].cells, rows[: index - 1], rows[index:]
-    for comment in sheet.comments[::-1]:
-        names = comment.lstrip("#% ")
-        cells = (
-            words(names) if sheet.delimiter in " \t" else [cell.strip() for cell in names.split(sheet.delimiter or ",")]
-        )
-        if len(cells) == width and _end_columns(cells):
-            return cells, rows[:index], rows[index:]
-    return None, rows[:index], rows[index:]
 
 
 def _all_numbers(rows: Iterable[Row], column: int) -> bool:
@@ -85,10 +21,25 @@ def _all_numbers(rows: Iterable[Row], column: int) -> bool:
     return bool(cells) and all(map(is_number, cells))
 
 
-def _columns(
-    header: list[str] | None, rows: list[Row], weight: str | None, konect: bool
-) -> tuple[int, int, int | None]:
+def _stated_columns(header: list[str] | None, width: int, names: tuple[str, ...]) -> list[int]:
+    simple = list(map(simplified, header or ()))
+    for name in names:
+        if simplified(name) not in simple and not (name.isdecimal() and 1 <= int(name) <= width):
+            raise ValueError(
+                f"it has no column {name!r}. In --columns, use {f'{header} or ' if header else ''}1 to {width}."
+            )
+    places = [simple.index(simplified(name)) if simplified(name) in simple else int(name) - 1 for name in names]
+    if len(set(places)) < len(places):
+        raise ValueError(f"--columns names one column twice, in {list(names)}. Name the two ends of an edge.")
+    return places
+
+
+def _columns(header: list[str] | None, rows: list[Row], choices: Choices, konect: bool) -> tuple[int, int, int | None]:
     """The source's, the target's and the weight's."""
+    weight = choices.weight
+    stated = _stated_columns(header, len(header or max((row.cells for row in rows), key=len)), choices.columns)
+    if stated[2:] and weight == AUTO:
+        return stated[0], stated[1], stated[2]
     width = len(header) if header else max(len(row.cells) for row in rows) if weight != AUTO else usual_width(rows)
     chosen = None
     if weight is not None and weight.isdecimal() and weight not in (header or ()):
@@ -100,11 +51,13 @@ def _columns(
         chosen = None if name is None else header.index(name)
     elif weight not in (None, AUTO):
         raise ValueError(f"it has no header, so no column is named {weight!r}. Give --weight a column's number.")
+    if stated:
+        return stated[0], stated[1], None if chosen in stated[:2] else chosen
     numeric = [column for column in range(width) if _all_numbers(rows, column)]
     if header is None and weight == AUTO and width == 3 and numeric in ([0], [1]):
         chosen = numeric[0]
     free = [c for c in range(max(width, 2)) if c != chosen and (header is None or c >= width or header[c])]
-    ends = _end_columns(header or []) or tuple(free[:2])
+    ends = end_columns(header or []) or tuple(free[:2])
     if len(ends) < 2:
         raise ValueError("it has no two columns for the ends of an edge. Head them 'source' and 'target'.")
     if header is None and len(rows) == 1 and width > 3 and not numeric:
@@ -117,67 +70,102 @@ def _columns(
     if spare:
         names = [header[c] if header else c + 1 for c in spare]
         raise ValueError(
-            f"it is unclear if any of the columns {names} is a weight. Name one with --weight, or --weight none."
+            f"it is unclear if any of the columns {names} is a weight. Name one with --weight, or --weight none. "
+            "If each row lists a node's neighbours, pass --format adjlist."
         )
     return ends[0], ends[1], None
 
 
-def _stated_direction(comments: list[str]) -> bool | None:
+def stated_direction(comments: list[str]) -> bool | None:
     for comment in comments:
         if stated := re.match(r"%\s*(asym|sym|bip)\b|[#%]\s*(directed|undirected)\b", comment, re.IGNORECASE):
             return (stated[1] or stated[2]).lower() in ("asym", "directed")
     return None
 
 
-def _from_attributes(rows: list[Row], weight: str | None) -> list[Row]:
-    """Replace the dict that networkx writes after an edge by its weight."""
-    attributes = []
-    for line, cells in rows:
-        try:
-            text = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", ",".join(cells[2:]))
-            attributes.append(dict(ast.literal_eval(text or "{}")))
-        except (ValueError, SyntaxError, TypeError):
-            raise ValueError(f"line {line} has attributes that cannot be read. Mend or remove that line.") from None
-    name = weight_name(dict.fromkeys(key for each in attributes for key in each), weight)
-    weights = ([str(each[name])] if name in each else [] for each in attributes)
-    return [Row(row.line, row.cells[:2] + value) for row, value in zip(rows, weights, strict=True)]
+def is_konect(sheet: Sheet) -> bool:
+    return bool(sheet.comments) and sheet.comments[0].startswith("%") and stated_direction(sheet.comments) is not None
 
 
-def from_edge_list(sheet: Sheet, weight: str | None) -> Raw:
-    directed = _stated_direction(sheet.comments)
-    if sheet.rows[0].cells[2:] and sheet.rows[0].cells[2].startswith("{"):
-        header, above, rows, weight = None, [], _from_attributes(sheet.rows, weight), AUTO
+class Layout(NamedTuple):
+    """Where an edge list keeps what. Columns count from 0."""
+
+    header: list[str] | None
+    rows: list[Row]
+    source: int
+    target: int
+    weight: int | None
+    kind: int | None
+    """The column that says whether an edge is directed."""
+    width: int
+    bipartite: bool
+    blank: Raw
+    """All but the edges."""
+
+    def raw(self, edges: list[Edge] | EdgeTable, kinds: set[str]) -> Raw:
+        directed = True if "directed" in kinds else False if kinds <= set(TWO_WAY) else self.blank.directed
+        return replace(self.blank, edges=edges, directed=directed)
+
+
+def edge_layout(sheet: Sheet, choices: Choices) -> Layout:
+    directed, first = stated_direction(sheet.comments), sheet.rows[0].cells
+    counted = choices.weight == "count" and "count" not in {simplified(c) for row in sheet.rows[:10] for c in row.cells}
+    if first[2:] and first[2].startswith("{"):
+        counted = counted and "'count'" not in "".join(first[2:])
+        header, above, rows = None, [], with_weights(sheet.rows, None if counted else choices.weight)
+        choices = choices._replace(weight=AUTO, header=False)
     else:
-        header, above, rows = _split_header(sheet)
+        header, above, rows = split_header(sheet, choices.header)
     if not rows:
         raise ValueError("it has a header and no edges. Add at least one.")
-    konect = bool(sheet.comments) and sheet.comments[0].startswith("%") and directed is not None
-    bipartite = konect and "bip" in sheet.comments[0].lower()
-    source, target, column = _columns(header, rows, weight, konect)
-    kinds = [i for i, name in enumerate(header or ()) if simplified(name) in ("type", "edgetype", "direction")]
-    widest = len(header) if header else max(usual_width(rows), 3)
+    konect = is_konect(sheet)
+    source, target, column = _columns(header, rows, choices._replace(weight=None) if counted else choices, konect)
+    doubts = [] if konect or choices.columns else evidence.against_columns(header, rows, (source, target), column)
+    if header is None and choices.header is None and directed is None:
+        doubts += evidence.of_a_header(rows, (source, target))
+    if header is None and choices.weight == AUTO and not choices.columns and not counted:
+        evidence.refuse_times(rows, column)
+    widest = max(len(row.cells) for row in rows)
+    column = None if column is None or column >= widest and header is None else column
 
+    def named(index: int) -> str:
+        return repr(header[index]) if header and index < len(header) else str(index + 1)
+
+    form = f"an edge list (columns {named(source)} and {named(target)}"
+    form += ")" if column is None else f", weights from column {named(column)})"
+    notes = [f"line {row.line} taken as a title" for row in above]
+    kinds = [i for i, name in enumerate(header or ()) if simplified(name) in ("type", "edgetype", "direction")]
+    return Layout(
+        header=header,
+        rows=rows,
+        source=source,
+        target=target,
+        weight=column,
+        kind=kinds[0] if kinds else None,
+        width=len(header) if header else widest if choices.columns else max(usual_width(rows), 3),
+        bipartite=konect and "bip" in sheet.comments[0].lower(),
+        blank=Raw([], directed, notes=notes, form=form, doubts=doubts, counted=counted),
+    )
+
+
+def from_edge_list(sheet: Sheet, layout: Layout) -> Raw:
     def cell(row: Row, index: int | None) -> str:
         return row.cells[index] if index is not None and index < len(row.cells) else ""
 
-    read, edges = number_reader(((row.line, cell(row, column)) for row in rows), sheet.delimiter), []
-    for row in rows:
-        u, v, value = (cell(row, index) for index in (source, target, column))
-        if not u or not v or len(row.cells) > widest or "\n" in u + v:
-            cause = (
-                f"{len(row.cells)} fields, where {widest} at most fit"
-                if len(row.cells) > widest
-                else "no two node names"
+    read = number_reader(((row.line, cell(row, layout.weight)) for row in layout.rows), sheet.delimiter)
+    edges, kinds = [], set()
+    for row in layout.rows:
+        u, v, value, kind = (cell(row, index) for index in (layout.source, layout.target, layout.weight, layout.kind))
+        if not u or not v or len(row.cells) > layout.width:
+            cause = f"{len(row.cells)} fields, where {layout.width} at most fit" if u and v else "no two node names"
+            raise ValueError(
+                f"line {row.line} has {cause}: {row.cells[:6]}. Mend or remove it, and quote odd names. "
+                "If each row lists a node's neighbours, pass --format adjlist."
             )
-            cause = "a line break in a name" if "\n" in u + v else cause
-            raise ValueError(f"line {row.line} has {cause}: {row.cells[:6]}. Mend or remove it, and quote odd names.")
-        kind = cell(row, kinds[0]).casefold() if kinds else ""
-        directed = True if kind == "directed" else directed
-        u, v = (f"left {u}", f"right {v}") if bipartite else (u, v)
-        edges.append(Edge(u, v, read(row.line, value) if value else None, kind in ("undirected", "mutual"), row.line))
-    if header is None and weight == AUTO and all(edge.weight and edge.weight > 5e8 for edge in edges):
-        raise ValueError("its third column looks like times. Pass --weight none, or --weight 3 if they are weights.")
-    notes = [f"line {row.line} taken as a title" for row in above]
-    if header and column is not None and simplified(header[column]) != "weight":
-        notes.append(f"weights from {header[column]!r}")
-    return Raw(edges, False if all(edge.two_way for edge in edges) else directed, notes=notes)
+        swallowed = sheet.delimiter and any("\n" in name and sheet.delimiter in name for name in (u, v))
+        if swallowed and not layout.blank.doubts:
+            layout.blank.doubts.append(f"a name on line {row.line} runs over a line's end; check its quotation marks")
+        kinds.add(kind := kind.casefold())
+        u, v = (f"left {u}", f"right {v}") if layout.bipartite else (u, v)
+        edges.append(Edge(u, v, read(row.line, value) if value else None, kind in TWO_WAY, row.line))
+    return layout.raw(edges, kinds)

@@ -1,12 +1,10 @@
-"""Adjacency matrices: in a table, MatrixMarket, NumPy or MATLAB."""
+"""Adjacency matrices, and the ways in which a table lays one out."""
 
-import io
 import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.io
 import scipy.sparse as sp
 
 from .._network import check_size
@@ -31,7 +29,7 @@ def from_matrix(matrix: Any, labels: Sequence[Any] | None = None, lines: Sequenc
         Edge(labels[u], labels[v], weight if weighted else None, line=lines[u] if lines else None)
         for u, v, weight in zip(entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), strict=True)
     ]
-    return Raw(edges, directed, {label: {} for label in labels})
+    return Raw(edges, directed, {label: {} for label in labels}, form="an adjacency matrix")
 
 
 def labelled_layout(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
@@ -63,6 +61,41 @@ def labelled_layout(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
     return None
 
 
+def r_layout(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
+    """R heads the columns of a matrix that has no names V1, V2, ..., and numbers its rows."""
+    body, size = rows[1:], len(rows) - 1
+    if not any([cell for cell in rows[0].cells if cell] == [f"{v}{n + 1}" for n in range(size)] for v in "VX"):
+        return None
+    if any(len(row.cells) != size + 1 or not is_number(row.cells[-1]) for row in body):
+        return None
+    return [row.cells[0] for row in body], [Row(row.line, row.cells[1:]) for row in body]
+
+
+def refuse_mislabelled(rows: list[Row]) -> None:
+    """A block of numbers whose columns' labels also head half of its rows is a matrix, whatever is wrong with it."""
+    for index, (line, header) in enumerate(rows[:10]):
+        body = rows[index + 1 :]
+        heads = {row.cells[0]: row.line for row in body}
+        cells = [cell for row in body[:20] for cell in row.cells[1:] if cell]
+        labels = header[1:] if len(header) == max((len(row.cells) for row in body), default=0) else header
+        matched, numbered = set(labels) & set(heads), is_number(header[0])
+        # A row of numbers and names, below a title or not, is an edge.
+        edge = 0 < sum(map(is_number, labels)) < len(labels) - 1 or index > 0 and len(body) < 3
+        if numbered or edge or len(labels) < 2 or 2 * len(matched) < max(len(labels), len(body)) or not cells:
+            continue
+        if sum(map(is_number, cells)) < 0.9 * len(cells) or len(labels) == 2 and any(map(is_number, labels)):
+            continue
+        causes = [
+            f"line {at} is headed {name!r}, which heads no column" for name, at in heads.items() if name not in matched
+        ]
+        causes = causes[:3] + [f"the column {name!r} heads no row" for name in labels if name not in matched][:3]
+        cause = ", and ".join(causes) or "a label is used twice"
+        raise ValueError(
+            f"it is a matrix under the labels of line {line}, but {cause}. "
+            "Give rows and columns the same labels and no totals, or pass --format edgelist."
+        )
+
+
 def plain_layout(rows: list[Row]) -> tuple[list[str] | None, list[Row]] | None:
     """Labels, if any, and rows of numbers, if the table ends in a square block with labels on at most one side."""
     size = len(rows[-1].cells)
@@ -70,6 +103,8 @@ def plain_layout(rows: list[Row]) -> tuple[list[str] | None, list[Row]] | None:
         return [row.cells[0] for row in rows], [Row(row.line, row.cells[1:]) for row in rows]
     above, body = rows[:-size], rows[-size:]
     if len(body) < size or sum(all(map(is_number, row.cells)) for row in body) <= size / 2:
+        return None
+    if size == 3 and any(len(row.cells) == 3 and is_number(row.cells[2]) for row in above):
         return None
     if not above or not any(is_number(row.cells[0]) for row in above):
         header = above[-1].cells if above else []
@@ -92,55 +127,9 @@ def from_rows(sheet: Sheet, labels: list[str] | None, rows: list[Row]) -> Raw:
         for column, cell in enumerate(cells):
             if cell and not (column == index and cell.casefold() in ("-", "na", "nan", "x")):
                 matrix[index, column] = read(line, cell)
-    return from_matrix(matrix, labels, [row.line for row in rows])
-
-
-def from_matrix_market(text: str) -> Raw:
-    text = re.sub(r"^%+\s*matrixmarket(.*)", lambda m: "%%MatrixMarket" + m[1].lower(), text.lstrip(), flags=re.I)
-    content = (text.replace("\u00a0", " ") + "\n").encode()
-    try:
-        rows, columns, entries = scipy.io.mminfo(io.BytesIO(content))[:3]
-        check_size(max(rows, columns), entries // 2)
-        matrix = scipy.io.mmread(io.BytesIO(content))
-    except (ValueError, OverflowError, RuntimeError) as error:
-        raise ValueError(f"it is not sound MatrixMarket: {str(error).rstrip('.')}. Mend the file.") from error
-    return from_matrix(matrix, range(1, rows + 1))
-
-
-def _one_square(arrays: dict[str, Any]) -> Any:
-    square = {
-        name: array
-        for name, array in arrays.items()
-        if getattr(array, "ndim", 0) == 2 and array.shape[0] == array.shape[1] > 1 and array.dtype.kind in "biuf"
-    }
-    usual = [name for name in square if re.fullmatch(r"(.*\.)?(a|w|adj.*)", name, re.IGNORECASE)]
-    if len(square) != 1 and len(usual) != 1:
-        found = f"several square matrices, {sorted(square)}" if square else "no square matrix"
-        raise ValueError(f"it holds {found}. Save the adjacency matrix alone, or name it A.")
-    return square[(usual or list(square))[0]]
-
-
-def from_numpy(content: bytes) -> Raw:
-    try:
-        loaded = np.load(io.BytesIO(content), allow_pickle=False)
-        if not isinstance(loaded, np.ndarray):
-            loaded = sp.load_npz(io.BytesIO(content)) if {"format", "shape"} <= set(loaded) else dict(loaded)
-    except Exception as error:  # NumPy passes on whatever its zip and header readers raise
-        cause = "holds pickled objects, which are never loaded" if "pickle" in str(error) else f"is damaged ({error})"
-        raise ValueError(f"it {cause}. Save a plain numeric array.") from error
-    array = _one_square(loaded) if isinstance(loaded, dict) else loaded
-    if isinstance(array, np.ndarray) and array.ndim == 2 and array.shape[1] in (2, 3) and len(array) != array.shape[1]:
-        return Raw([Edge(*row[:2], *map(float, row[2:])) for row in array.tolist()], None)
-    return from_matrix(array)
-
-
-def from_matlab(content: bytes) -> Raw:
-    try:
-        variables = scipy.io.loadmat(io.BytesIO(content), simplify_cells=True)
-    except Exception as error:  # SciPy reports damage through many types of error
-        raise ValueError(f"SciPy cannot read it ({error}). Save it from MATLAB with the option -v7.") from error
-    for name, value in list(variables.items()):
-        if isinstance(value, dict):
-            variables |= {f"{name}.{field}": inner for field, inner in value.items()}
-    matrix = _one_square(variables)
-    return from_matrix(matrix, range(1, matrix.shape[0] + 1))
+    raw = from_matrix(matrix, labels, [row.line for row in rows])
+    rest, name = matrix[:-1], "" if labels is None else labels[-1]
+    totals = np.allclose(rest.sum(0), matrix[-1]) and np.allclose(rest[:, :-1].sum(1), rest[:, -1])
+    if len(rest) > 1 and totals and matrix[-1, -1] > 0:
+        raise ValueError(f"line {rows[-1].line}, {name!r}, and the last column are the others' totals. Remove them.")
+    return raw

@@ -1,11 +1,36 @@
 """Pajek's .net. networkx's reader drops the direction of *Arcs when *Edges follows them."""
 
+import re
+from dataclasses import replace
+
 from .._network import check_size
 from .cells import is_number, words
+from .options import Choices, pick_layer
 from .raw import Edge, Raw
 
+_RELATION = re.compile(r"(?im)^[ \t]*\*(?:arcs|edges|matrix)\w*[ \t]*:(\d+)(.*)")
 
-def from_pajek(text: str) -> Raw:
+
+def from_pajek(text: str, choices: Choices) -> Raw:
+    """A project may hold several networks, and a network several relations, which are merged unless one is picked."""
+    starts = list(re.finditer(r"(?im)^[ \t]*\*network\b(.*)", text))
+    if len(starts) > 1:
+        index = pick_layer([start[1].strip(' \t"') for start in starts], choices.layer)
+        begin, end = starts[index].start(), starts[index + 1].start() if starts[index + 1 :] else len(text)
+        return _network("\n" * text.count("\n", 0, begin) + text[begin:end], None)
+    if len(re.findall(r"(?im)^[ \t]*\*vertices", re.split(r"(?im)^[ \t]*\*(?:partition|vector|perm)", text)[0])) > 1:
+        raise ValueError("it has several *Vertices, so several networks. Put a line *Network NAME above each.")
+    relations = {number: name.strip(' \t"') or number for number, name in _RELATION.findall(text)[::-1]}
+    relations = dict(sorted(relations.items(), key=lambda each: int(each[0])))
+    if choices.layer is not None and relations:
+        return _network(text, list(relations)[pick_layer(list(relations.values()), choices.layer)])
+    raw = replace(_network(text, None), layered=False)
+    if len(relations) > 1:
+        raw.doubts.append(f"its relations {list(relations.values())} were merged: --layer picks one")
+    return raw
+
+
+def _network(text: str, relation: str | None) -> Raw:
     names: dict[int, str] = {}
     edges: list[Edge] = []
     section, matrix_row = "", 0
@@ -16,7 +41,9 @@ def from_pajek(text: str) -> Raw:
         try:
             if cells[0].startswith("*"):
                 section, matrix_row = cells[0][1:].lower(), 0
-                if section == "vertices" and not names:
+                if (own := _RELATION.match(line)) and relation not in (None, own[1]):
+                    section = ""
+                elif section == "vertices" and not names:
                     check_size(int(cells[1]), 0)
                     names = {index: str(index) for index in range(1, int(cells[1]) + 1)}
                 elif section in ("partition", "vector", "permutation", "vertices"):
@@ -37,12 +64,12 @@ def from_pajek(text: str) -> Raw:
     if len(set(names.values())) < len(names):
         names = {index: str(index) for index in names}
     directed = not all(edge.two_way for edge in edges)
-    if section == "matrix":
+    if edges and re.search(r"(?im)^[ \t]*\*matrix", text) and not any(edge.two_way for edge in edges):
         weights = {edge[:2]: edge.weight for edge in edges}
         directed = any(weights.get((v, u)) != weight for (u, v), weight in weights.items())
         edges = edges if directed else [edge for edge in edges if edge.source <= edge.target]
     edges = [edge._replace(source=names[edge.source], target=names[edge.target]) for edge in edges]
-    return Raw(edges, directed, {name: {} for name in names.values()})
+    return Raw(edges, directed, {name: {} for name in names.values()}, layered=True)
 
 
 def _edges(section: str, cells: list[str], row: int, line: int) -> list[Edge]:

@@ -1,43 +1,20 @@
-"""`read_graph`, and the values that go with a graph's nodes."""
+"""`read_graph`."""
 
-import math
 import re
 import warnings
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
+from typing import get_args
 
 import networkx as nx
 
-from ..._common.inputs import list_nodes, one_of
-from . import cells, matrix, structured
-from .decode import decode, read_bytes
-from .pajek import from_pajek
-from .raw import AUTO, Raw, simplified, to_graph
-from .tables import from_table
-
-_BINARY: dict[str, Callable[[bytes], Raw]] = {
-    "npy": matrix.from_numpy,
-    "npz": matrix.from_numpy,
-    "mat": matrix.from_matlab,
-}
-_TEXT: dict[str, Callable[[str, str | None], Raw]] = {
-    "graphml": structured.from_graphml,
-    "gexf": structured.from_gexf,
-    "gml": structured.from_gml,
-    "json": structured.from_json,
-    "pajek": lambda text, _: from_pajek(text),
-    "mtx": lambda text, _: matrix.from_matrix_market(text),
-}
-_SIGNS = {
-    "graphml": r"(?s)\s*(?=<).*?<graphml",
-    "gexf": r"(?s)\s*(?=<).*?<gexf",
-    "mtx": r"\s*%+\s*matrixmarket",
-    "json": r'\s*\{\s*"',
-    "pajek": r"(.*\n)*?\s*\*vertices\s",
-    "gml": r"(.*\n)*?\s*graph\s*\[",
-}
-FORMATS = ("edgelist", "matrix", "konect", "snap", "csv", "tsv", "xlsx", *_TEXT, *_BINARY)
+from ..._common.inputs import DoubtfulResultWarning, one_of
+from .decode import naming, read_bytes
+from .formats import Format, parse
+from .node_tables import with_node_table
+from .options import AUTO, Choices
+from .raw import Raw
+from .simple import to_graph
 
 
 def read_graph(
@@ -45,12 +22,17 @@ def read_graph(
     *,
     directed: bool | None = None,
     weight: str | int | None = AUTO,
-    format: str | None = None,
+    format: Format | None = None,
     reverse: bool = False,
     largest_component: bool = False,
     encoding: str | None = None,
+    header: bool | None = None,
+    columns: Sequence[str | int] | str | None = None,
+    layer: str | int | None = None,
+    positive_only: bool = False,
+    node_table: str | Path | None = None,
 ) -> nx.Graph:
-    """Open a graph file of any common kind, gzipped or not, as a networkx graph.
+    """Open a graph file of any common kind, compressed or not, as a networkx graph.
 
     Self-loops are dropped and repeated edges merged. `graph.graph["summary"]` says in one line what
     was read and what was changed. Nothing is ever unpickled.
@@ -59,12 +41,21 @@ def read_graph(
         directed: overrides the file. One that does not say is undirected, unless it is an
             asymmetric matrix.
         weight: the column or attribute of weights, by name or by number from 1; None to ignore
-            weights. By default, one with a usual name, or the third column.
-        format: "edgelist", "matrix", "graphml", "gexf", "gml", "json", "pajek", "mtx", "npy", "npz"
-            or "mat". By default the content decides.
+            weights. By default, one with a usual name, or the third column. "count", unless a
+            column has that name, is the number of times that an edge is listed.
+        format: by default the content decides.
         reverse: turn every edge round. In jaxddm, u → v means that u listens to v.
         largest_component: keep only the largest (weakly) connected component.
         encoding: of a text file that is neither Unicode nor Windows-1252.
+        header: whether a list's first row names its columns.
+        columns: an edge list's two ends, and perhaps its weights, by name or by number from 1.
+        layer: which of a file's networks, matrices or sheets, by name or by number from 1.
+        positive_only: drop the edges of negative weight.
+        node_table: a table with a row for each node. It adds those that have no edges, and its columns
+            become attributes. A column headed name or label renames the nodes.
+
+    Warns:
+        DoubtfulResultWarning: if the file may mean something else. It names the option that settles that.
 
     Examples:
         >>> import networkx as nx
@@ -72,53 +63,34 @@ def read_graph(
         >>> len(jd.read_graph("nine.gml"))
         9
     """
-    path, weight = Path(path), None if weight is None else str(weight)
-    kind = None if format is None else one_of(format.lower(), "format", FORMATS)
-    with _naming(path):
-        raw = _parse(read_bytes(path), kind, weight, encoding, path.name.lower().removesuffix(".gz"))
-        graph, surprising = to_graph(raw, directed, weight is not None)
-    graph = adjusted(graph, path.name, raw.notes, reverse, largest_component)
+    path, kind = Path(path), None if format is None else one_of(format.lower(), "format", get_args(Format))
+    ends = tuple(str(each).strip() for each in (columns.split(",") if isinstance(columns, str) else columns or ()))
+    if len(ends) not in (0, 2, 3):
+        raise ValueError(f"columns is {columns!r}. Name an edge's two ends, and perhaps its weight, as in 2,3.")
+    choices = Choices(None if weight is None else str(weight), header, ends, None if layer is None else str(layer))
+    if positive_only and weight is None:
+        choices = choices._replace(weight=AUTO)
+    suffix = re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower()).rpartition(".")[2]
+    with naming(path):
+        raw = parse(read_bytes(path), kind, suffix, choices, encoding, directed)
+        _check_used(raw, choices)
+        graph, surprising = to_graph(raw, directed, weight is not None, positive_only)
+    notes = [f"read as {raw.form}", *raw.notes]
+    if node_table is not None:
+        graph = with_node_table(graph, Path(node_table), notes)
+    graph = adjusted(graph, path.name, notes, reverse, largest_component)
     if surprising:
         warnings.warn(graph.graph["summary"], stacklevel=2)
+    for doubt in raw.doubts:
+        warnings.warn(f"In {path.name!r}, {doubt}.", DoubtfulResultWarning, stacklevel=2)
     return graph
 
 
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        text = str(error)
-        raise ValueError(f"Cannot read {str(path)!r}: {text[0].lower()}{text[1:]}") from error.__cause__
-
-
-def _is_workbook(content: bytes) -> bool:
-    return content.startswith(b"PK\x03\x04") and b"xl/" in content
-
-
-def _parse(content: bytes, kind: str | None, weight: str | None, encoding: str | None, name: str) -> Raw:
-    table = {"edgelist": "edgelist", "konect": "edgelist", "snap": "edgelist", "matrix": "matrix"}.get(kind or "")
-    if _is_workbook(content):
-        return from_table(cells.from_workbook(content), table, weight)
-    if re.match(rb"\x80[\x02-\x05]", content):
-        raise ValueError("it is a pickle, which could run code and is never loaded. Save the graph as GraphML.")
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("it is an old or a password-protected workbook. Save it as plain xlsx, or as CSV.")
-    if kind is None and content.startswith((b"\x93NUMPY", b"PK\x03\x04", b"MATLAB ")):
-        kind = "mat" if content.startswith(b"MATLAB ") else "npy"
-    if kind in _BINARY:
-        return _BINARY[kind](content)
-    notes: list[str] = []
-    text = decode(content, encoding, notes)
-    if kind is None:
-        by_name = name.rpartition(".")[2]
-        signed = (each for each, sign in _SIGNS.items() if re.match(sign, text[:20_000], re.IGNORECASE))
-        kind = next(signed, by_name if by_name in ("graphml", "gexf", "gml", "json") else None)
-        if kind is None and re.match(r"\s*<[?!a-z]", text, re.IGNORECASE):
-            raise ValueError("it is XML or HTML, but neither GraphML nor GEXF. Fetch the raw graph file.")
-    raw = _TEXT[kind](text, weight) if kind in _TEXT else from_table(cells.from_text(text), table, weight)
-    raw.notes += notes
-    return raw
+def _check_used(raw: Raw, choices: Choices) -> None:
+    if choices.layer not in (None, "1") and not raw.layered:
+        raise ValueError(f"it holds one network, so it has no layer {choices.layer!r}. Leave out --layer.")
+    if choices.columns and not raw.form.startswith("an edge list"):
+        raise ValueError(f"it is {raw.form}, which has no columns to choose. Leave out --columns.")
 
 
 def adjusted(graph: nx.Graph, name: str, notes: list[str], reverse: bool, largest_component: bool) -> nx.Graph:
@@ -150,42 +122,3 @@ def adjusted(graph: nx.Graph, name: str, notes: list[str], reverse: bool, larges
 
 def _counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def read_node_values(path: str | Path, graph: nx.Graph, column: str | None = None) -> dict[Hashable, float]:
-    """One number for each node, from a table (CSV, text or xlsx) whose first column holds the labels.
-
-    The result can be passed as `drift`, `threshold` and the like. A table with several columns of
-    values needs a header, and `column` to name one. Rows for nodes not in the graph are ignored.
-
-    Examples:
-        >>> import pandas
-        >>> pandas.Series([0.1, 0.4], name="drift").rename_axis("node").to_csv("drifts.csv")
-        >>> jd.graphs.read_node_values("drifts.csv", jd.graphs.builtin("path:2"))
-        {0: 0.1, 1: 0.4}
-    """
-    path, nodes = Path(path), {str(node): node for node in graph}
-    with _naming(path):
-        content = read_bytes(path)
-        sheet = cells.from_workbook(content) if _is_workbook(content) else cells.from_text(decode(content, None, []))
-        places = range(max((len(row.cells) for row in sheet.rows), default=1))
-        key = max(places, key=lambda i: len({row.cells[i] for row in sheet.rows if i < len(row.cells)} & set(nodes)))
-        rows = [row for row in sheet.rows if key < len(row.cells) and row.cells[key] in nodes]
-        above = [row.cells for row in sheet.rows if rows and row.line < rows[0].line and len(row.cells) > 1]
-        header = next((row for row in above if not any(map(cells.is_number, row))), [])
-        others = [i for i in places if i != key and any(cells.is_number("".join(row.cells[i : i + 1])) for row in rows)]
-        named = [i for i in others if column and i < len(header) and simplified(header[i]) == simplified(column)]
-        given = {row.cells[key] for row in rows}
-        if missing := [node for text, node in nodes.items() if text not in given]:
-            raise ValueError(f"it has no row for the nodes {list_nodes(missing)}. Give one for every node.")
-        if not named and len(others) != 1:
-            raise ValueError(f"it has {len(others)} columns of numbers, headed {header}. Name one, as in FILE:COLUMN.")
-        index = (named or others)[0]
-        texts = [(row.line, "".join(row.cells[index : index + 1])) for row in rows]
-        read, values = cells.number_reader(texts, sheet.delimiter), {}
-        for row, text in zip(rows, texts, strict=True):
-            if not math.isfinite(value := read(*text)):
-                raise ValueError(f"line {row.line} has {text[1]!r}. Give a finite number.")
-            if values.setdefault(nodes[row.cells[key]], value) != value:
-                raise ValueError(f"line {row.line} gives node {row.cells[key]!r} a second value. Remove one.")
-    return values

@@ -4,12 +4,15 @@ import io
 import json
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import networkx as nx
+from networkx.readwrite.graphml import GraphMLReader
 
 from .cells import is_number
-from .raw import AUTO, Edge, Raw, weight_name
+from .options import AUTO, Choices, pick_layer
+from .raw import Edge, Raw, simplified, weight_name
 
 
 def _parsed(kind: str, parse: Callable[[], Any]) -> Any:
@@ -26,34 +29,51 @@ def _xml(text: str) -> bytes:
     return re.sub(r"^(\s*)<\?xml.*?\?>", r"\1", text, flags=re.DOTALL).encode()
 
 
-def from_graphml(text: str, weight: str | None) -> Raw:
-    graph = _parsed("GraphML", lambda: nx.read_graphml(io.BytesIO(_xml(text)), force_multigraph=True))
+def from_graphml(text: str, choices: Choices) -> Raw:
+    # networkx too adds the namespace to a file that lacks it.
+    content = _xml(text.replace("<graphml>", '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">', 1))
+    reader = GraphMLReader(force_multigraph=True)
+    graphs = _parsed("GraphML", lambda: list(reader(path=io.BytesIO(content))))
+    if not graphs:
+        raise ValueError("it is not sound GraphML: it holds no graph. Mend it, or name its format with --format.")
+    names = [each.get("id", "") for each in reader.xml.findall(f"{{{reader.NS_GRAPHML}}}graph")]
+    graph = graphs[pick_layer(names, choices.layer)]
     for _, data in graph.nodes(data=True):
         data |= graph.graph.get("node_default", {}) | data
     for *_, data in graph.edges(data=True):
         data |= graph.graph.get("edge_default", {}) | data
     # igraph and yEd number the ids and keep the names apart.
     numbered = all(re.fullmatch(r"n\d+", node) for node in graph)
-    return _from_networkx(graph, weight, ("name", "label") if numbered else ())
+    return replace(from_networkx(graph, choices.weight, ("name", "label") if numbered else ()), layered=True)
 
 
-def from_gexf(text: str, weight: str | None) -> Raw:
+def from_gexf(text: str, choices: Choices) -> Raw:
     text = re.sub(r'xmlns="[^"]*gexf\.net[^"]*"', 'xmlns="http://www.gexf.net/1.2draft"', text, count=1)
-    return _from_networkx(_parsed("GEXF", lambda: nx.read_gexf(io.BytesIO(_xml(text)))), weight, ("label",))
+    return from_networkx(_parsed("GEXF", lambda: nx.read_gexf(io.BytesIO(_xml(text)))), choices.weight, ("label",))
 
 
-def from_gml(text: str, weight: str | None) -> Raw:
+def _gml_number(match: re.Match[str]) -> str:
+    quoted, key, whole, exponent, sign, nan = match.groups()
+    return quoted or key + (f"{whole}.0{exponent}" if whole else "NAN" if nan else f"{sign or '+'}INF")
+
+
+def from_gml(text: str, choices: Choices) -> Raw:
     keywords = r'("[^"]*")|\b(graph|node|edge|id|label|source|target|directed)\b'
     text = re.sub(keywords, lambda match: match[1] or match[2].lower(), text, flags=re.IGNORECASE)
+    # networkx ends a number at an exponent that has no point before it, and knows only its own INF and NAN.
+    odd = r'("[^"]*")|(\b[a-z_]\w*\s+)(?:([-+]?\d+)(e[-+]?\d+)|([-+]?)inf(?:inity)?|[-+]?(nan))(?=[\s\]])'
+    text = re.sub(odd, _gml_number, text, flags=re.IGNORECASE)
     # networkx refuses a repeated edge unless the file calls itself a multigraph.
     text = re.sub(r"\bmultigraph[ \t]+\d", "", text)
     text = re.sub(r"(^[ \t]*graph\s*\[|\bgraph[ \t]*\[)", r"\1 multigraph 1 ", text, count=1, flags=re.MULTILINE)
-    return _from_networkx(_parsed("GML", lambda: nx.parse_gml(text, label="id")), weight, ("label", "name"))
+    return from_networkx(_parsed("GML", lambda: nx.parse_gml(text, label="id")), choices.weight, ("label", "name"))
 
 
-def from_json(text: str, weight: str | None) -> Raw:
+def from_json(text: str, choices: Choices) -> Raw:
     def parse() -> tuple[Any, Any]:
         data = _lowered(json.loads(text))
+        if "elements" in data:
+            raise ValueError("it is Cytoscape's own JSON, which Cytoscape can export as GraphML")
         if "adjacency" in data:
             return nx.adjacency_graph(data), data.get("directed")
         nodes = [_lowered(node) if isinstance(node, dict) else {"id": node} for node in data.get("nodes", [])]
@@ -70,7 +90,7 @@ def from_json(text: str, weight: str | None) -> Raw:
         return nx.node_link_graph(whole, edges="edges"), data.get("directed")
 
     graph, directed = _parsed("node-link JSON", parse)
-    raw = _from_networkx(graph, weight, ())
+    raw = from_networkx(graph, choices.weight, ())
     raw.directed = None if directed is None else str(directed).lower() in ("true", "1")
     return raw
 
@@ -80,7 +100,7 @@ def _lowered(data: dict[str, Any]) -> dict[str, Any]:
     return {key.lower() if key.lower() in known else key: value for key, value in data.items()}
 
 
-def _from_networkx(graph: Any, weight: str | None, label_attributes: tuple[str, ...]) -> Raw:
+def from_networkx(graph: Any, weight: str | None, label_attributes: tuple[str, ...]) -> Raw:
     label = {node: node for node in graph}
     for attribute in label_attributes:
         names = {node: data.get(attribute) for node, data in graph.nodes(data=True)}
@@ -90,7 +110,8 @@ def _from_networkx(graph: Any, weight: str | None, label_attributes: tuple[str, 
             label = names
             break
     attributes = {key: value for *_, data in graph.edges(data=True) for key, value in data.items()}
-    name, edges = weight_name(attributes, weight), []
+    counted = weight == "count" and "count" not in map(simplified, attributes)
+    name, edges = None if counted else weight_name(attributes, weight), []
     for u, v, data in graph.edges(data=True):
         try:
             edges.append(Edge(label[u], label[v], None if data.get(name) is None else float(data[name])))
@@ -103,4 +124,6 @@ def _from_networkx(graph: Any, weight: str | None, label_attributes: tuple[str, 
     notes = [] if name in (None, "weight") else [f"weights from {name!r}"]
     if name is None and weight == AUTO and unused:
         notes.append(f"edge attributes {unused} not used (--weight picks one)")
-    return Raw(edges, graph.is_directed(), {label[node]: data for node, data in graph.nodes(data=True)}, notes)
+    return Raw(
+        edges, graph.is_directed(), {label[node]: data for node, data in graph.nodes(data=True)}, notes, counted=counted
+    )

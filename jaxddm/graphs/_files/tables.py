@@ -1,36 +1,54 @@
-"""Tells an edge list from an adjacency matrix."""
+"""Tells a table's kind from the evidence in it."""
 
 import re
 
-from . import matrix
-from .cells import Row, Sheet, is_number
-from .edge_list import from_edge_list, named_header
+from . import adjacency, matrix
+from .cells import Row, Sheet, commented_headers, is_number
+from .edge_list import Layout, edge_layout, from_edge_list, is_konect, stated_direction
+from .headers import end_columns, named_header
+from .options import Choices
 from .raw import Raw
 
 
-def from_table(sheet: Sheet, kind: str | None, weight: str | None) -> Raw:
-    """`kind` is "edgelist", "matrix", or None to judge from the cells."""
-    if not sheet.rows:
+def from_table(sheet: Sheet, kind: str | None, choices: Choices) -> Raw:
+    found = judge(sheet, kind, choices)
+    return found if isinstance(found, Raw) else from_edge_list(sheet, found)
+
+
+def judge(sheet: Sheet, kind: str | None, choices: Choices) -> Raw | Layout:
+    """`kind` is "edgelist", "matrix", "adjlist", or None to judge from the cells. An edge list is not yet read."""
+    rows = sheet.rows
+    if not rows:
         raise ValueError("it is empty. Add at least one edge.")
-    if kind == "edgelist" or (kind is None and named_header(sheet.rows) is not None):
-        return from_edge_list(sheet, weight)
-    layout = matrix.labelled_layout(sheet.rows)
-    if layout is None and (layout := matrix.plain_layout(sheet.rows)) and kind is None and not _is_matrix(layout[1]):
-        layout = None
-    if layout is not None:
+    stated = stated_direction(sheet.comments)
+    if kind == "edgelist" or choices.columns or kind is None and is_konect(sheet):
+        return edge_layout(sheet, choices)
+    if kind != "matrix":
+        headed = choices.header is not False and adjacency.from_nominations(rows, kind == "adjlist")
+        if raw := adjacency.from_multiline(rows, choices.weight) or headed:
+            return raw
+        if any(row.cells[1:] and re.fullmatch(r"\{(|'.*':.*)\}", row.cells[1]) for row in rows[:50]):
+            raise ValueError("it is like a multiline adjacency list, but its counts do not match its lines. Mend them.")
+        if kind == "adjlist" or adjacency.is_adjacency(sheet):
+            return adjacency.from_adjacency(rows[bool(choices.header) :], stated)
+        from_r = matrix.r_layout(rows)
+        if named_header(rows) is not None and not (from_r and _is_matrix(from_r[1])):
+            return edge_layout(sheet, choices)
+    if kind is None and stated is not None and any(end_columns(cells) for cells in commented_headers(sheet)):
+        return edge_layout(sheet, choices)
+    layout = matrix.labelled_layout(rows)
+    unproved = layout is None and (layout := matrix.r_layout(rows) or matrix.plain_layout(rows))
+    if layout is not None and (kind or not unproved or _is_matrix(layout[1])):
         return matrix.from_rows(sheet, *layout)
-    widest = max(sheet.rows[:10], key=lambda row: len(row.cells))
-    width, middle = len(widest.cells), sheet.rows[len(sheet.rows) // 2].cells
-    blank_corner = not widest.cells[0] and width > 4
-    if kind == "matrix" or blank_corner or (width > 5 and sum(map(is_number, middle)) >= width - 2):
-        below = [row for row in sheet.rows if row.line > widest.line]
-        odd = next((row for row in below if blank_corner and row.cells[0] not in widest.cells[1:]), None)
-        cause = f"line {odd.line} is headed {odd.cells[0]!r}, which heads no column" if odd else ""
-        cause = cause or f"it has {len(sheet.rows)} rows of {width} cells"
+    matrix.refuse_mislabelled(rows)
+    widest = max(rows[:10], key=lambda row: len(row.cells))
+    width, middle = len(widest.cells), rows[len(rows) // 2].cells
+    if kind or (not widest.cells[0] and width > 4) or (width > 5 and sum(map(is_number, middle)) >= width - 2):
         raise ValueError(
-            f"{cause}, so it is no square matrix with matching labels. Mend it, or pass --format edgelist."
+            f"it has {len(rows)} rows of {width} cells, so it is no square matrix with matching labels. Mend it, or "
+            "pass --format edgelist or --format adjlist."
         )
-    return from_edge_list(sheet, weight)
+    return edge_layout(sheet, choices)
 
 
 def _is_matrix(rows: list[Row]) -> bool:

@@ -1,0 +1,55 @@
+"""Saves the sums of an adaptive run as it goes. Run again, it makes the same choices, and finds them done."""
+
+import io
+import time
+import zipfile
+from collections import defaultdict
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from .._results.files import FORMAT_VERSION, write_atomically
+
+_SECONDS_BETWEEN_FILES = 2.0
+
+
+class Journal:
+    """Lists of arrays by key, in files whose names begin with `stem`."""
+
+    def __init__(self, stem: Path) -> None:
+        self._stem, self._last = stem, time.monotonic()
+        self._saved: dict[str, list[np.ndarray]] = {}
+        self._pending: dict[str, np.ndarray] = {}
+        for path in self._files():
+            try:
+                with np.load(path, allow_pickle=False) as file:
+                    arrays = dict(file)
+            except (OSError, ValueError, EOFError, zipfile.BadZipFile):  # its work is redone
+                continue
+            if arrays.pop("format_version", None) == FORMAT_VERSION:
+                found = defaultdict(list)
+                for name, array in arrays.items():
+                    found[name.partition("-")[0]].append(array)
+                self._saved |= found
+
+    def _files(self) -> list[Path]:
+        return sorted(self._stem.parent.glob(f"{self._stem.name}-*.npz"))
+
+    def get(self, key: str) -> list[np.ndarray] | None:
+        return self._saved.get(key)
+
+    def put(self, key: str, arrays: list[np.ndarray]) -> None:
+        self._pending |= {f"{key}-{index}": array for index, array in enumerate(arrays)}
+        if time.monotonic() - self._last > _SECONDS_BETWEEN_FILES:
+            self._write(key)
+
+    def _write(self, name: str) -> None:
+        if jax.process_index() == 0:
+            np.savez(content := io.BytesIO(), format_version=FORMAT_VERSION, **self._pending)  # pyright: ignore
+            write_atomically(self._stem.with_name(f"{self._stem.name}-{name}.npz"), content.getvalue())
+        self._pending, self._last = {}, time.monotonic()
+
+    def clear(self) -> None:
+        for path in self._files() if jax.process_index() == 0 else ():
+            path.unlink(missing_ok=True)

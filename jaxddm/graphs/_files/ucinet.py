@@ -1,0 +1,125 @@
+"""UCINET's DL."""
+
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._network import check_size
+from .cells import Row, Sheet, is_number
+from .matrix import from_rows
+from .options import Choices, pick_layer
+from .raw import Edge, Raw
+
+_SECTION = re.compile(r"(?im)\b((?:row |col(?:umn)? |level |matrix )?labels|data)\s*:")
+_MATRICES = {
+    "fullmatrix": "full",
+    "fm": "full",
+    "upperhalf": "upper",
+    "uh": "upper",
+    "lowerhalf": "lower",
+    "lh": "lower",
+}
+_LISTS = {"edgelist1": "edges", "el1": "edges", "nodelist1": "nodes", "nl1": "nodes"}
+
+
+def _words(text: str) -> list[str]:
+    return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,]+)', text)]
+
+
+def from_dl(text: str, choices: Choices) -> Raw:
+    pieces = _SECTION.split(text)
+    sections = {name.lower()[:3]: body for name, body in zip(pieces[1::2], pieces[2::2], strict=True)}
+    if "dat" not in sections:
+        raise ValueError("it is UCINET's DL, but has no line DATA:. Add it above the numbers.")
+    head = text[: len(text) - len(sections["dat"])]
+
+    def setting(name: str, usual: str = "") -> str:
+        return found[1].lower() if (found := re.search(rf"(?i)\b{name}\s*=\s*(\w+)", head)) else usual
+
+    def labels(*names: str) -> list[str]:
+        body = next((sections[name] for name in names if name in sections), "")
+        return _words(re.sub(r"(?i)\b(format|nm?|diagonal)\s*=.*|\blabels\s+embedded.*", "", body))
+
+    form, size, count = (
+        (_MATRICES | _LISTS).get(setting("format", "fm")),
+        setting("n") or setting("nr"),
+        setting("nm", "1"),
+    )
+    if form is None or not (size + count).isdecimal() or not size or setting("nc", size) != size:
+        raise ValueError(
+            "it is UCINET's DL, but has no N=, or is a two-mode network, or has a FORMAT other than fullmatrix, "
+            "upperhalf, lowerhalf, edgelist1 and nodelist1. Export it from UCINET as one of those."
+        )
+    check_size(size := int(size), int(count))
+    layers = labels("lev", "mat") or [str(number + 1) for number in range(int(count))]
+    layer, names = pick_layer(layers, choices.layer), labels("lab", "row")
+    if len(names) not in (0, size) or labels("col") not in ([], names) and names or len(layers) != int(count):
+        raise ValueError(f"its labels do not fit N={size} and NM={count}, or differ by row and column. Mend them.")
+    embedded, names = bool(re.search(r"(?i)\bembedded\b", head)), names or labels("col")
+    rows = [Row(line, _words(row)) for line, row in enumerate(sections["dat"].split("\n"), head.count("\n") + 1)]
+    if form in _LISTS.values():
+        raw = _from_lists(rows, form == "edges", layer, names or ([] if embedded else range(1, size + 1)), embedded)
+    else:
+        diagonal = not re.search(r"(?i)\bdiagonal\s*=?\s*absent", head)
+        raw = _from_block(
+            rows,
+            _filled(size, form, diagonal, sum(len(row.cells) for row in rows)),
+            layer,
+            len(layers),
+            names,
+            embedded,
+        )
+    raw.notes += [f"layer {layers[layer]!r}"] * (len(layers) > 1)
+    return replace(raw, layered=True)
+
+
+def _filled(size: int, form: str, diagonal: bool, cells: int) -> np.ndarray:
+    """Which entries of a matrix are written."""
+    if cells < size * (size - 1) // 2:
+        raise ValueError(f"it has {cells:,} values, too few for N={size}. Mend N, or add the rest.")
+    whole = np.ones((size, size), bool)
+    return {"full": whole, "upper": np.triu(whole), "lower": np.tril(whole)}[form] & (
+        diagonal | ~np.eye(size, dtype=bool)
+    )
+
+
+def _from_block(rows: list[Row], filled: np.ndarray, layer: int, layers: int, names: list[str], embedded: bool) -> Raw:
+    cells, size = [(line, cell) for line, row in rows for cell in row], len(filled)
+    each = int(filled.sum()) + 2 * size * embedded
+    if len(cells) != each * layers:
+        raise ValueError(
+            f"it has {len(cells):,} values, where its N, NM and FORMAT need {each * layers:,}. Mend those."
+        )
+    given, table, lines = iter(cells[layer * each :]), np.full(filled.shape, "0", object), []
+    names = [next(given)[1] for _ in range(size)] if embedded else names
+    for index, wanted in enumerate(filled):
+        if embedded and (label := next(given))[1] != names[index]:
+            raise ValueError(f"line {label[0]} is headed {label[1]!r}, where {names[index]!r} should be. Mend it.")
+        own = [next(given) for _ in range(wanted.sum())]
+        table[index, wanted] = [cell for _, cell in own]
+        lines.append(own[0][0] if own else 0)
+    table = np.where(filled, table, table.T)
+    names = names or [str(number + 1) for number in range(size)]
+    return from_rows(Sheet([], [], " "), names, [Row(*pair) for pair in zip(lines, table.tolist(), strict=True)])
+
+
+def _from_lists(rows: list[Row], weighted: bool, layer: int, names: Sequence[Hashable], embedded: bool) -> Raw:
+    """A line of ! or | ends a layer."""
+    edges, nodes, current = [], {name: {} for name in names}, 0
+    for line, cells in rows:
+        if cells in (["!"], ["|"]):
+            current += 1
+        elif cells and current == layer:
+            ends = cells[:2] if weighted else cells
+            if not embedded and not all(end.isdecimal() and 1 <= int(end) <= len(names) for end in ends):
+                raise ValueError(f"line {line} names a node that N does not count: {cells[:6]}. Mend it.")
+            if weighted and cells[2:] and (cells[3:] or not is_number(cells[2])):
+                raise ValueError(f"line {line} is not two nodes and a weight: {cells[:6]}. Mend it.")
+            own, *others = ends if embedded else [names[int(end) - 1] for end in ends]
+            nodes.setdefault(own, {})
+            edges += [
+                Edge(own, other, float(cells[2]) if weighted and cells[2:] else None, line=line) for other in others
+            ]
+    return Raw(edges, True, nodes)
