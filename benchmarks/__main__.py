@@ -32,6 +32,7 @@ BENCHMARKS = {
     "large": networks.large,
     "sweep": scale.sweep,
     "sparse": scale.sparse,
+    "social": peers.social,
     "tolerance": tolerance.spread,
 }
 

@@ -194,3 +194,11 @@ def raw_samples():
         figures["ssm-simulators, samples a second on all cores (extrapolated)"], ratio = rate, own / rate
         figures |= {"ratio": ratio, "from the method": trials.dt / dt, "from the kernel": ratio * dt / trials.dt}
     return figures
+
+
+def social():
+    if not installed("numba"):
+        return {}
+    from .social import measure
+
+    return measure()

@@ -17,6 +17,7 @@ from ._models.race import CoupledRace as CoupledRace
 from ._models.race import ReducedRace as ReducedRace
 from ._models.reduced import ReducedDDM as ReducedDDM
 from ._models.reduced import ReducedOU as ReducedOU
+from ._models.social import SocialDDM as SocialDDM
 from ._models.thresholds import ExponentialCollapse as ExponentialCollapse
 from ._models.thresholds import LinearCollapse as LinearCollapse
 from ._results.result import Result as Result

@@ -12,7 +12,7 @@ import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
-__all__ = ["Estimate", "simulate", "simulate_race"]
+__all__ = ["Estimate", "simulate", "simulate_race", "simulate_social"]
 
 
 class Estimate(NamedTuple):
@@ -82,6 +82,57 @@ def simulate_race(
 
     time, side = _Walk(graph, drifts[:, None, None], noise, 0.0, 0.0).run(still_needed, 2, trials, dt, seed, max_steps)
     return _estimate(time, side + 1, drifts.argmax() + 1)
+
+
+def simulate_social(
+    graph: nx.Graph | ArrayLike,
+    drift: ArrayLike,
+    threshold: ArrayLike | Callable[[float], ArrayLike],
+    *,
+    kick: ArrayLike | Callable[[float], ArrayLike] = 0.0,
+    social_drift: ArrayLike = 0.0,
+    exponent: ArrayLike = 1.0,
+    noise: ArrayLike = 1.0,
+    start: ArrayLike = 0.0,
+    trials: int = 10_000,
+    dt: float = 0.001,
+    seed: int = 0,
+    max_steps: int = 1_000_000,
+) -> Estimate:
+    """Nodes that see each other's choices. `drift` and `start` may have a row for each trial.
+
+    Nodes that cross within one step do not see each other in time, so the bias is about dt over the
+    usual gap between neighbours' decisions. An error is a choice against the node's mean drift.
+
+    Examples:
+        >>> jd.reference.simulate_social(graph, 0.4, 1.2, kick=0.6, trials=100, dt=0.01).time.shape
+        (100, 9)
+    """
+    weights = nx.to_numpy_array(graph) if isinstance(graph, nx.Graph) else np.asarray(graph, float)
+    rng, shape, scale = np.random.default_rng(seed), (trials, len(weights)), np.asarray(noise) * np.sqrt(dt)
+    time, choice, running = np.full(shape, np.nan), np.zeros(shape, int), np.arange(trials)
+    x, drift = np.zeros(shape) + start, np.zeros(shape) + drift
+
+    def at(value: ArrayLike | Callable[[float], ArrayLike], step: float) -> np.ndarray:
+        return np.asarray(value(step * dt) if callable(value) else value)
+
+    for step in range(max_steps):
+        chosen, level = choice[running], at(threshold, step + 1)
+        heard = np.round(chosen @ weights.T, 12)
+        push = drift[running] + social_drift * np.sign(heard) * np.abs(heard) ** np.asarray(exponent)
+        y = x + push * dt + scale * rng.standard_normal(x.shape)
+        side = np.sign(x + y)
+        gap = 2 * (at(threshold, step) - side * x) * (level - side * y) / scale**2
+        wave, x = side * (chosen == 0) * (gap < rng.standard_exponential(x.shape)), y
+        while wave.any():
+            chosen, x = chosen + wave, x + wave @ weights.T * at(kick, step + 0.5)
+            wave = np.sign(x) * (chosen == 0) * (np.abs(x) >= level)
+        time[running] = np.where(chosen != choice[running], (step + 0.5) * dt, time[running])
+        choice[running], going = chosen, (chosen == 0).any(1)
+        x, running = x[going], running[going]
+        if not len(running):
+            return _estimate(time, choice, np.where(drift.mean(0) >= 0, 1, -1))
+    raise ValueError(f"Some trials had not ended at max_steps={max_steps:,}. Raise it, or lower the threshold.")
 
 
 class _Walk:

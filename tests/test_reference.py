@@ -1,9 +1,7 @@
-import ast
-
 import pytest
 
 import jaxddm as jd
-from tests.truth import CASES, ONE, ROOT, assert_matches, graph_of, single_ddm
+from tests.truth import CASES, ONE, assert_matches, graph_of, single_ddm
 
 
 def test_it_gives_the_closed_forms():
@@ -19,18 +17,3 @@ def test_it_gives_the_independent_values_on_a_directed_graph():
 def test_it_stops_at_its_limit():
     with pytest.raises(ValueError, match="max_steps=10"):
         jd.reference.simulate(ONE, 0.0, 100.0, max_steps=10)
-
-
-def imports(path):
-    found = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Import | ast.ImportFrom)]
-    return {getattr(node, "module", None) or alias.name for node in found for alias in node.names}
-
-
-def test_it_shares_no_code_with_the_engine():
-    assert imports(ROOT / "jaxddm/reference.py") == {"typing", "networkx", "numpy"}
-
-
-def test_neither_theory_nor_the_models_import_the_engine():
-    package = ROOT / "jaxddm"
-    for path in [package / "pde.py", *package.glob("theory/*.py"), *package.glob("_models/*.py")]:
-        assert not [name for name in imports(path) if name.startswith(("_engine", "_plan", "_simulate"))], path

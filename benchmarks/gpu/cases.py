@@ -92,6 +92,13 @@ FULL = QUICK | {
         jd.simulate, jd.CoupledRace(NINE, [0.3, 0, 0], variability=jd.Variability(0.1)), jd.ExponentialCollapse(2, 0.1)
     ),
     "reduced": verb(jd.simulate, PAPER.reduced(), 1.0, route="joint"),
+    "choices that neighbours see": verb(
+        jd.simulate, jd.SocialDDM(NINE, DELAYED, kick=0.5, social_drift=0.4, exponent=0.7), 1.0, MANY, group="majority"
+    ),
+    "a sample of them, sparse and collapsing": verb(
+        jd.sample, jd.SocialDDM(nx.cycle_graph(1_000), kick=lambda t: 1 / (1 + t)), jd.LinearCollapse(2.0, 0.1)
+    ),
+    "their equilibrium": verb(jd.optimize, jd.SocialDDM(NINE, kick=0.5), jd.BayesRisk(20.0)),
     "gossip": verb(jd.simulate, jd.Gossip(NINE, 0.1), 1.0),
     "bounded confidence": verb(jd.simulate, jd.BoundedConfidence(jd.graphs.karate(), 0.1, 1.0), 1.0),
     "a custom drift with a jump": verb(jd.simulate, jd.CustomModel(custom, 3, jumps=[0.5]), 1.0),

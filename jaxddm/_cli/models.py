@@ -20,7 +20,19 @@ from .._models.reduced import check_reduced_size
 from .inputs import node_values, numbers
 
 _FORMS = ("reduced", "centralized")
-_FLAGS = ("drift", "noise", "start", "non_decision", "leak", "confidence", "rate", "share")
+_FLAGS = (
+    "drift",
+    "noise",
+    "start",
+    "non_decision",
+    "leak",
+    "confidence",
+    "rate",
+    "share",
+    "kick",
+    "social_drift",
+    "exponent",
+)
 _VARIATIONS = ("drift_sd", "start_range", "non_decision_range")
 
 

@@ -37,7 +37,7 @@ Encoding = Annotated[str | None, Option(help="Of a file that is neither Unicode 
 Model = Annotated[
     str,
     Option(
-        help="ddm, ou, race, gossip or bounded-confidence; ddm, ou or race after reduced- or centralized-; "
+        help="ddm, ou, race, social, gossip or bounded-confidence; ddm, ou or race after reduced- or centralized-; "
         "or FILE.py:FUNCTION, a drift(x, t)."
     ),
 ]
@@ -53,6 +53,9 @@ Leak = Annotated[str | None, Option(help="For the O-U models. It may be negative
 Confidence = Annotated[str | None, Option(help="For bounded-confidence: how far off a neighbour is still heard.")]
 Rate = Annotated[float | None, Option(help="For gossip: meetings per unit of time and weight.  [default: 2]")]
 Share = Annotated[float | None, Option(help="For gossip: how far a meeting moves each end.  [default: 0.5]")]
+Kick = Annotated[str | None, Option(help="For social: how far a neighbour's choice moves the evidence.")]
+SocialDrift = Annotated[str | None, Option(help="For social: the drift that neighbours' choices add.")]
+Exponent = Annotated[str | None, Option(help="For social: the power of their sum in that drift.  [default: 1]")]
 NonDecision = Annotated[str, Option(help="Time added to every decision.")]
 Correct = Annotated[str | None, Option(help="The correct choice: 1 or -1, or in a race 1..m.")]
 Threshold = Annotated[str | None, Option(help=_PER_NODE)]

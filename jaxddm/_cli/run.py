@@ -106,9 +106,12 @@ def simulate(given: SimpleNamespace) -> None:
     if given.samples is not None:
         jd.sample(model, threshold, result.trials, **common).save(given.samples)
     shown = graph if on_graph else nx.empty_graph(model.nodes)
-    panels = [
+    panels: list[Callable[..., object]] = [
         lambda ax, name=name: jd.plot.network(shown, result, name, ax=ax) for name in ("error_rate", "decision_time")
     ]
+    if isinstance(model, jd.SocialDDM):
+        panels.append(lambda ax: jd.plot.network(graph, result, "first_probability", ax=ax))
+        panels.append(lambda ax: jd.plot.cascade(graph, jd.sample(model, threshold, 200, **common), ax=ax))
     return outputs.draw(given.plot, *panels)
 
 

@@ -10,6 +10,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
 from .lanes import Job
+from .moment import bridge_moment
 from .noise import Stream, stream_keys, uniforms
 from .per_node import NodeProcess
 from .tilt import last_aim
@@ -75,30 +76,25 @@ def decisions(job: Job, readout: Readout, kept: dict[str, Trials]) -> tuple[Tria
         time = time + readout.delay_range * (draw(Stream.DELAY) - 0.5)
     if not readout.quorums:
         return time, choice
-    group_time, group_choice = _groups(time, choice, choice_values(shape.channels), readout.quorums)
+    order = kept["rank"] + draw(Stream.MOMENT) if "rank" in kept else None
+    group_time, group_choice = _groups(time, choice, order, choice_values(shape.channels), readout.quorums)
     return jnp.concatenate([time, group_time], 1), jnp.concatenate([choice, group_choice], 1)
 
 
-def bridge_moment(first: Array, last: Array, normal: Array, uniform: Array) -> Array:
-    """When a Brownian bridge that crosses does so, as a share τ of the step.
-
-    τ/(1 − τ) is inverse Gaussian, with mean first/|last| and shape first². It is drawn by the method
-    of Michael, Schucany and Haas (1976), rearranged so that neither distance divides.
-    """
-    a, b = jnp.maximum(first, 1e-12), jnp.abs(last)
-    product, half_square = a * b, normal * normal / 2
-    root = product + half_square + jnp.sqrt(half_square * (half_square + 2 * product))
-    early = uniform * (root + product) <= root
-    return jnp.nan_to_num(jnp.where(early, a * a / (a * a + root), root / (root + b * b)), nan=0.5)
-
-
-def _groups(time: Trials, choice: Trials, values: tuple[int, ...], quorums: tuple[int, ...]) -> tuple[Trials, Trials]:
-    """A group chooses whatever is first to have been chosen by its quorum of nodes."""
+def _groups(
+    time: Trials, choice: Trials, order: Trials | None, values: tuple[int, ...], quorums: tuple[int, ...]
+) -> tuple[Trials, Trials]:
+    """A group chooses whatever is first to have been chosen by its quorum of nodes. `order` settles ties."""
     options = jnp.asarray(values, jnp.float32)
-    arrivals = jnp.sort(jnp.where(choice == options[:, None, None, None], time, jnp.inf), axis=2)
-    reached = jnp.stack([arrivals[:, :, quorum - 1] for quorum in quorums], axis=2)
+    arrivals = jnp.where(choice == options[:, None, None, None], time, jnp.inf)
+    keys = [arrivals] if order is None else [arrivals, jnp.broadcast_to(order, arrivals.shape)]
+    reached, *places = (
+        jnp.stack([each[:, :, quorum - 1] for quorum in quorums], axis=2)
+        for each in lax.sort(keys, dimension=2, num_keys=len(keys))
+    )
     first = reached.min(0)
-    return jnp.where(first < jnp.inf, first, 0), jnp.where(first < jnp.inf, options[reached.argmin(0)], 0)
+    winner = (jnp.where(reached == first, places[0], jnp.inf) if places else reached).argmin(0)
+    return jnp.where(first < jnp.inf, first, 0), jnp.where(first < jnp.inf, options[winner], 0)
 
 
 def summarize(job: Job, readout: Readout, kept: dict[str, Trials]) -> Summary:
@@ -119,7 +115,7 @@ def summarize(job: Job, readout: Readout, kept: dict[str, Trials]) -> Summary:
         # The logistic function of the odds, over exp(log_scale).
         scaled = 1 / (jnp.exp(log_scale[..., None] - odds) + jnp.exp(log_scale[..., None]))
         weight = jnp.where(posterior, scaled, weight)
-    return _summary(choice, job.process.shape.channels, log_scale, time, weight, control)
+    return summary_of(choice, job.process.shape.channels, log_scale, time, weight, control)
 
 
 def summarize_tilted(job: Job, readout: Readout, kept: dict[str, Trials]) -> Summary:
@@ -132,10 +128,12 @@ def summarize_tilted(job: Job, readout: Readout, kept: dict[str, Trials]) -> Sum
     weight = jnp.where(wrong, 1 / kept["ratio"], 0)
     scale = jnp.maximum(weight.max(-1), 1e-30)
     choice = jnp.where(wrong, choice, readout.correct) * counted.astype(jnp.float32)
-    return _summary(choice, 1, jnp.log(scale), jnp.where(wrong, time, 0), weight / scale[..., None], 0 * weight)
+    return summary_of(choice, 1, jnp.log(scale), jnp.where(wrong, time, 0), weight / scale[..., None], 0 * weight)
 
 
-def _summary(choice: Trials, channels: int, log_scale: Array, time: Trials, weight: Trials, control: Trials) -> Summary:
+def summary_of(
+    choice: Trials, channels: int, log_scale: Array, time: Trials, weight: Trials, control: Trials
+) -> Summary:
     decided = choice != 0
     choices = jnp.stack([(choice == value).sum(-1, dtype=jnp.int32) for value in choice_values(channels)], -1)
     count = choices.sum(-1, dtype=jnp.int32)

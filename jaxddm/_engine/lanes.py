@@ -16,8 +16,10 @@ from .loop import Process, Walk
 from .noise import Keys, Stream
 from .per_node import NodeProcess
 from .recorders import OutcomeRecorder, Outcomes
+from .social import SocialProcess
 from .staging import staged
 
+AnyProcess = Process | NodeProcess | SocialProcess
 _NOWHERE = 2**30
 
 Reading = PyTree
@@ -67,13 +69,13 @@ class Layout(NamedTuple):
 class Job(eqx.Module):
     """A range of trials of one process."""
 
-    process: Process | NodeProcess
+    process: AnyProcess
     recorder: OutcomeRecorder
     first: UInt32[Array, ""]
     count: Int[Array, ""]
 
     @classmethod
-    def empty(cls, process: Process | NodeProcess, recorder: OutcomeRecorder, stack: tuple[int, ...] = ()) -> "Job":
+    def empty(cls, process: AnyProcess, recorder: OutcomeRecorder, stack: tuple[int, ...] = ()) -> "Job":
         """Its range of trials is given when it runs."""
         return cls(process, recorder, staged(np.zeros(stack, np.uint32)), staged(np.zeros(stack, np.int32)))
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from .boundary import Boundary, Bridge, Cells, Crossing, at_least, at_most, side
 from .dynamics import Segment
-from .recorders import OutcomeRecorder, Outcomes, event
+from .recorders import OutcomeRecorder, Outcomes, Recorder, event
 
 
 class Peak(Boundary):
@@ -55,7 +55,7 @@ class Maximum(NamedTuple):
     outcomes: dict[str, Float[Array, "nodes lanes"]]
 
 
-class RunningMaximum(OutcomeRecorder):
+class RunningMaximum(OutcomeRecorder, Recorder):
     levels: Float[Array, "thresholds nodes 1"]
     """Rising, for each node."""
     density: Float[Array, "nodes 1"] | None

@@ -95,8 +95,15 @@ def step_words(keys: Keys, trial: UInt32[Array, "lanes"], age: UInt32[Array, "la
 
 def exponentials_at(words: UInt32[Array, "pairs ..."], step: Array) -> Float[Array, "..."]:
     """Exponentials of mean 2, from 16 bits each. A chance below 1e-5 in one step is lost, and never matters."""
-    half = (lax.dynamic_index_in_dim(words, step >> 1, keepdims=False) >> (16 * (step & 1))) & 0xFFFF
-    return _minus_two_log(half * 64 + 32)
+    return _minus_two_log(_half_at(words, step) * 64 + 32)
+
+
+def uniforms_at(words: UInt32[Array, "pairs ..."], step: Array) -> Float[Array, "..."]:
+    return (_as_float(_half_at(words, step)) + 0.5) * 2.0**-16
+
+
+def _half_at(words: UInt32[Array, "pairs ..."], step: Array) -> Array:
+    return (lax.dynamic_index_in_dim(words, step >> 1, keepdims=False) >> (16 * (step & 1))) & 0xFFFF
 
 
 # sin(πt/2)/t in powers of t², and −2·log(1 + m)/m in powers of m, each good to 1e-6. On a CPU

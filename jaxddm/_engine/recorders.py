@@ -26,7 +26,7 @@ class Recorder(eqx.Module):
         """Record one step."""
 
 
-class OutcomeRecorder(Recorder):
+class OutcomeRecorder(eqx.Module):
     """A recorder whose trials end, and leave outcomes in a table with a row for each."""
 
     pool: Pool | Companion | None
@@ -66,7 +66,7 @@ class Passage(NamedTuple):
     """Facts about the last step that the node began undecided."""
 
 
-class FirstPassage(OutcomeRecorder):
+class FirstPassage(OutcomeRecorder, Recorder):
     """Masks that freeze each node's outcomes at its first passage, while its evidence runs on."""
 
     timed: bool = eqx.field(static=True)
@@ -101,8 +101,12 @@ class FirstPassage(OutcomeRecorder):
         kept, verdict = record.outcomes, "event" if self.two_sided else "choice"
         clock = jnp.abs(kept["event"]) - 1 if self.two_sided else kept["clock"]
         stored = kept | {verdict: jnp.where((record.survival <= 1) & (clock < horizon), kept[verdict], 0)}
-        rows = {name: values.reshape(-1, len(place)).T for name, values in stored.items()}
-        return {
-            name: outcomes[name].reshape(-1, new.shape[1]).at[place].set(new, mode="drop").ravel()
-            for name, new in rows.items()
-        }
+        return store_rows(outcomes, stored, place)
+
+
+def store_rows(outcomes: Outcomes, cells: dict[str, Cells], place: Int[Array, "lanes"]) -> Outcomes:
+    rows = {name: values.reshape(-1, len(place)).T for name, values in cells.items()}
+    return {
+        name: outcomes[name].reshape(-1, new.shape[1]).at[place].set(new, mode="drop").ravel()
+        for name, new in rows.items()
+    }

@@ -9,7 +9,7 @@ from .._common.types import Values
 from .._engine.boundary import Boundary, Bridge, Deadline, TwoSided
 from .._engine.estimators import Readout
 from .._engine.lanes import Job
-from .._engine.levels import FixedLevels, MovingLevels
+from .._engine.levels import FixedLevels, Levels, MovingLevels
 from .._engine.loop import Process, Shape
 from .._engine.maximum import Peak, RunningMaximum
 from .._engine.operators import Pool
@@ -42,7 +42,7 @@ class Assembly:
         process = Process(
             dynamics=dynamics,
             boundary=self._boundary(thresholds, bridge),
-            variation=self._variation(),
+            variation=self.variation(),
             key=key,
             horizon=scalar(self.step.horizon),
             shape=shape,
@@ -112,14 +112,17 @@ class Assembly:
         offsets = self.units.padded(start / unit)[..., None]
         if thresholds is None:
             return Deadline(scalar(self.step.horizon), offsets)
-        origin = staged(np.zeros((self.nodes, 1))) if self.sde.is_race else start
-        if thresholds.moving is None:
-            levels = FixedLevels(self.units.padded((thresholds.initial[..., None] - origin) / unit, axis=2))
-        else:
-            levels = MovingLevels(thresholds.moving, origin, unit, scalar(self.step.dt))
+        levels = self.levels(thresholds)
         return Race(levels, bridge, offsets) if self.sde.is_race else TwoSided(levels, bridge)
 
-    def _variation(self) -> Variation | None:
+    def levels(self, thresholds: Thresholds) -> Levels:
+        origin = staged(np.zeros((self.nodes, 1))) if self.sde.is_race else self.sde.start[: self.nodes]
+        unit = self.units.unit[: self.nodes, None]
+        if thresholds.moving is None:
+            return FixedLevels(self.units.padded((thresholds.initial[..., None] - origin) / unit, axis=2))
+        return MovingLevels(thresholds.moving, origin, unit, scalar(self.step.dt))
+
+    def variation(self) -> Variation | None:
         variability = self.model.variability
         if variability is None or not changes_paths(variability):
             return None

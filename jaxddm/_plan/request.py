@@ -122,8 +122,14 @@ class Plan:
 
     @property
     def columns_correct(self) -> np.ndarray:
-        """The correct choice of each node that is asked for, and then of each group rule."""
-        return np.r_[self.correct[self.asked], np.full(len(self.groups), self.correct[0])]
+        """The correct choice of each node that is asked for, then of each group rule, then of the `order_columns`."""
+        groups = np.full(len(self.groups), self.correct[0])
+        return np.r_[self.correct[self.asked], groups, np.ones(self.order_columns, int)]
+
+    @property
+    def order_columns(self) -> int:
+        """How many columns of sums, after those, describe the order of the decisions."""
+        return 0
 
     @property
     def can_pad(self) -> bool:

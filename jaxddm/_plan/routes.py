@@ -12,6 +12,7 @@ from .per_node.planner import IrreducibleError, NodePlanner
 from .per_node.spectral import MOST_FACTORIZED
 from .per_node.works import step_cost
 from .request import Plan
+from .social import SocialPlan
 from .work import CORE_RATE, Runs, joint_step_cost
 
 # On a graph up to this size, asking for fewer nodes never changes the route, and so never a node's trials.
@@ -47,6 +48,8 @@ def plan_route(plan: Plan, key: np.ndarray, name: RouteName | None, size: int | 
     """`size` pads a joint job, as in `Assembly`."""
     if name == "per-node" and (cause := obstacle(plan)):
         raise ValueError(f'route="per-node" cannot serve {cause}. Leave out route=, or pass route="joint".')
+    if isinstance(plan, SocialPlan):
+        return _social(plan, key)
     if (name or cheaper_route(plan)) == "per-node":
         try:
             return _per_node(plan, key)
@@ -127,3 +130,14 @@ def _joint(plan: Plan, key: np.ndarray, size: int | None) -> Route:
     return Route(
         "joint", plain, planner.tilted, posterior, planner.log_bound, tolerance, 4_096, horizon, method, halved
     )
+
+
+def _social(plan: SocialPlan, key: np.ndarray) -> Route:
+    columns = np.r_[plan.asked, len(plan.model.nodes) + np.arange(len(plan.groups) + plan.order_columns)]
+    shape, bands = (len(plan.posterior), len(columns)), plan.bands()
+    plain, steps = Runs(shape), [band.step for _, band in bands]
+    for levels, band in bands:
+        plain.add_joint(band.work(key), levels, columns)
+    horizon = next((step.horizon * step.dt for step in steps if step.may_not_end), None)
+    tolerance = max(step.tolerance for step in steps)
+    return Route("joint", plain, Runs(shape), np.zeros(shape, bool), np.full(shape, np.inf), tolerance, 4_096, horizon)

@@ -33,6 +33,14 @@ ESTIMATES = (
 )
 PER_CHOICE = ("choice_probability", "choice_probability_se")
 
+ORDER_AXES = {
+    "error_rate_by_rank": "rank",
+    "time_by_rank": "rank",
+    "first_probability": "node",
+    "cascade_size_probability": "size",
+}
+ORDER_AXES |= {f"{name}_se": axis for name, axis in ORDER_AXES.items()}
+
 
 class Counts(NamedTuple):
     """What stands behind each error rate."""
@@ -78,6 +86,10 @@ class Result(Printable, Labelled):
         threshold: its value at time 0. In a race it has a last axis too, and `lower` is None.
         group: the same estimates for the group rules asked for, which take the place of nodes.
         warnings: why any estimate is doubtful.
+        error_rate_by_rank: for a `SocialDDM`, and otherwise None: that of the first node to decide, the second, and
+            so on, with the nodes of a wave in random order. `time_by_rank` is their mean time.
+        first_probability: for a `SocialDDM`: the chance that each node is the first to decide.
+        cascade_size_probability: for a `SocialDDM`: the share of all cascades that have 1 node, 2 nodes, and so on.
     """
 
     nodes: Nodes
@@ -110,6 +122,14 @@ class Result(Printable, Labelled):
     _counts: Counts
     _check: str
     """If `tolerance` is only an estimate, what halving the step showed."""
+    error_rate_by_rank: np.ndarray | None = None
+    error_rate_by_rank_se: np.ndarray | None = None
+    time_by_rank: np.ndarray | None = None
+    time_by_rank_se: np.ndarray | None = None
+    first_probability: np.ndarray | None = None
+    first_probability_se: np.ndarray | None = None
+    cascade_size_probability: np.ndarray | None = None
+    cascade_size_probability_se: np.ndarray | None = None
 
     @property
     def error_rate_upper(self) -> np.ndarray:
@@ -155,16 +175,19 @@ class Result(Printable, Labelled):
         if self.group is not None:
             variables |= {f"group_{name}": value for name, value in self.group._variables("rule").items()}
             coordinates["rule"] = label_array(self.group.nodes)
+        if self.time_by_rank is not None:
+            variables |= {name: ((*dims[:-1], axis), getattr(self, name)) for name, axis in ORDER_AXES.items()}
+            coordinates |= dict.fromkeys(("rank", "size"), np.arange(self.time_by_rank.shape[-1]) + 1)
         settings = {name: getattr(self, name) for name in ("trials", "dt", "tolerance", "method", "route")}
         settings |= {"partial": int(self.partial), "warnings": "\n".join(self.warnings)}
         settings |= {"step_check": self._check} if self._check else {}
         return xarray.Dataset(variables, coordinates, settings)
 
-    def _columns(self, heading: str, undecided: str) -> dict[str, list[str]]:
-        def cells(name: str) -> list[str]:
-            return list(map(with_error, getattr(self, name).ravel(), getattr(self, f"{name}_se").ravel()))
+    def _cells(self, name: str) -> list[str]:
+        return list(map(with_error, getattr(self, name).ravel(), getattr(self, f"{name}_se").ravel()))
 
-        repeats = self.error_rate.size // len(self.nodes)
+    def _columns(self, heading: str, undecided: str) -> dict[str, list[str]]:
+        cells, repeats = self._cells, self.error_rate.size // len(self.nodes)
         columns = {heading: [label_text(node) for node in self.nodes] * repeats}
         if self.error_rate.ndim == 2:
             per_node = self.threshold.reshape(self.error_rate.size, -1).mean(1)
@@ -183,6 +206,8 @@ class Result(Printable, Labelled):
         ]
         columns |= {"decision time": cells("decision_time")}
         columns |= {"when correct": cells("correct_time"), "when wrong": cells("error_time")}
+        if self.first_probability is not None:
+            columns["is first"] = cells("first_probability")
         if self.lower is None:
             for index, choice in enumerate(self.choices):
                 columns[f"P({choice})"] = [f"{p:.4f}" for p in self.choice_probability[..., index].flat]
@@ -202,6 +227,16 @@ class Result(Printable, Labelled):
             f"± is one standard error; {claim} up to {rounded_up(round(100 * self.tolerance, 9))}%. {self._check}"
         ).rstrip()
 
+    def _order_table(self, times: np.ndarray, sections: int) -> Table:
+        size = times.shape[-1]
+        columns = {"k": list(map(str, range(1, size + 1))) * sections}
+        if times.ndim == 2:
+            columns["threshold"] = list(map(number_text, np.repeat(self._levels(), size)))
+        columns["error rate of the k-th to decide"] = self._cells("error_rate_by_rank")
+        columns["its time"] = self._cells("time_by_rank")
+        columns["share of cascades of size k"] = self._cells("cascade_size_probability")
+        return Table(columns, ranks={"time": times}, sections=sections)
+
     def _tables(self) -> list[Table]:
         ranks = {"error rate": np.where(self.error_rate > 0, self.error_rate, self.error_rate_upper)}
         ranks["decision time"] = self.decision_time
@@ -209,5 +244,7 @@ class Result(Printable, Labelled):
         tables = [Table(self._columns("node", "undecided"), self._title(), ranks=ranks, sections=sections)]
         if self.group is not None:
             tables.append(Table(self.group._columns("group", "no decision")))
+        if self.time_by_rank is not None:
+            tables.append(self._order_table(self.time_by_rank, sections))
         tables[-1] = tables[-1]._replace(notes=tuple(f"Warning: {text}" for text in self.warnings))
         return tables

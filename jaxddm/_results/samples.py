@@ -23,6 +23,10 @@ class Samples(Printable, Labelled):
         choice: [trials, nodes]: +1 or −1, or 1..m in a race; 0 where the node had not decided.
         correct: each node's correct choice, of `choices`.
         group: the same for the group rules asked for, which take the place of nodes.
+        rank: for a `SocialDDM`, and otherwise None: 1 more than the number of nodes that decided before this one's
+            wave; 0 where it had not decided.
+        wave: likewise: 0 for a node that reached its threshold by itself, 1 for those that it pushed over, and so
+            on; −1 where it had not decided.
     """
 
     nodes: Nodes
@@ -34,11 +38,14 @@ class Samples(Printable, Labelled):
     tolerance: float
     group: "Samples | None"
     warnings: tuple[str, ...]
+    rank: np.ndarray | None = None
+    wave: np.ndarray | None = None
 
     def _dataset(self) -> "xarray.Dataset":
         import xarray
 
-        variables: Variables = {name: (("trial", "node"), getattr(self, name)) for name in ("time", "choice")}
+        names = ("time", "choice") if self.rank is None else ("time", "choice", "rank", "wave")
+        variables: Variables = {name: (("trial", "node"), getattr(self, name)) for name in names}
         variables["correct"] = ("node", self.correct)
         coordinates = {"trial": np.arange(len(self.time)), "node": label_array(self.nodes)}
         if self.group is not None:
@@ -73,7 +80,7 @@ class Paths:
     """What `paths` returns. Each path runs until every trial's last node has decided.
 
     Attributes:
-        time: [trials, points]. Every row is the same, except in gossip, whose steps end at meetings.
+        time: [trials, points]. Every row is the same, except where steps end at meetings or at decisions.
         evidence: [trials, points, nodes], with a last axis for the alternatives of a race.
         threshold: the same shape; in a race, the lead needed.
         lower: the same shape; None in a race.

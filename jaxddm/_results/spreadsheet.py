@@ -13,9 +13,12 @@ import xarray
 from .._common.types import Values
 from ..graphs._files.decode import decode, naming, read_bytes
 from .frames import label_array, tidy
+from .result import ORDER_AXES
 
 _SETTINGS = ("trials", "dt", "tolerance", "route", "partial", "model", "seed")
-_TEXTS = ("node", "group", "label", "graph", "route", "model", "seed", "run", "failure")
+_TEXTS = ("node", "group", "at_rank", "of_size", "label", "graph", "route", "model", "seed", "run", "failure")
+# Rows after the nodes': each axis, the column that names it, and the prefix that its fields lose.
+_BLOCKS = {"rule": ("group", "group_"), "rank": ("at_rank", ""), "size": ("of_size", "")}
 # Excel cuts a cell at 32,767 characters.
 _CELL = 30_000
 
@@ -29,13 +32,15 @@ def as_text(value: object) -> object:
 
 
 def csv_bytes(dataset: xarray.Dataset, version: int) -> bytes:
-    """The nodes' rows, then the groups', with the settings in every row, and the call cut over the first."""
+    """The nodes' rows, then any other blocks, with the settings in every row, and the call cut over the first."""
     table = tidy(dataset).reset_index()
-    if groups := [str(name) for name in dataset.data_vars if str(name).startswith("group_")]:
-        renamed = dataset[groups].rename({name: name.removeprefix("group_") for name in groups})
-        rules = tidy(renamed.rename(rule="group")).reset_index()
-        table = pandas.concat([table.astype({"node": object}), rules], ignore_index=True)
-        table = table.fillna({"node": "", "group": ""})
+    for axis, (heading, prefix) in _BLOCKS.items():
+        if axis in dataset.dims:
+            names = [str(name) for name, each in dataset.data_vars.items() if axis in each.dims]
+            block = dataset[names].rename({name: name.removeprefix(prefix) for name in names} | {axis: heading})
+            rows = tidy(block).reset_index().astype({heading: object})
+            table = pandas.concat([table.astype({"node": object}), rows], ignore_index=True)
+    table = table.fillna(dict.fromkeys(["node", *(heading for heading, _ in _BLOCKS.values())], ""))
     table = table.assign(**{name: dataset.attrs[name] for name in _SETTINGS if name in dataset.attrs})
     if call := dataset.attrs.get("run"):
         size = max(_CELL, math.ceil(len(call) / len(table)))
@@ -69,18 +74,19 @@ def from_csv(path: Path) -> xarray.Dataset:
     attributes = {name: table.pop(name).iloc[:1].tolist()[0] for name in names}
     attributes |= {"run": "".join(table.pop("run"))} if "run" in table else {}
     axes = list(table.columns[: list(table).index("node")])
-    if "group" not in table:
-        return _unstacked(table, [*axes, "node"]).assign_attrs(attributes)
-    of_groups = table["group"] != ""
-    own = _unstacked(table[~of_groups].drop(columns="group"), [*axes, "node"])
-    rules = table[of_groups].drop(columns=["node", "label"], errors="ignore").rename(columns={"group": "rule"})
-    unused = [name for name in rules if (rules[name].isna() | (rules[name] == "")).all() and "_time" not in str(name)]
-    groups = _unstacked(rules.drop(columns=unused), [*axes, "rule"])
-    return (
-        own.assign({f"group_{name}": each.variable for name, each in groups.data_vars.items()})
-        .assign_coords(rule=groups["rule"].values)
-        .assign_attrs(attributes)
+    blocks = {axis: names for axis, names in _BLOCKS.items() if names[0] in table}
+    headings = [heading for heading, _ in blocks.values()]
+    own = table[(table[headings] == "").all(axis=1)].drop(columns=headings)
+    dataset = _unstacked(
+        own.drop(columns=[name for name in own if ORDER_AXES.get(name, "node") != "node"]), [*axes, "node"]
     )
+    for axis, (heading, prefix) in blocks.items():
+        rows = table[table[heading] != ""].drop(columns=["node", *headings]).assign(**{axis: table[heading]})
+        used = [name for name in rows if (rows[name].notna() & (rows[name] != "")).any()]
+        block = _unstacked(rows[used], [*axes, axis])
+        dataset = dataset.assign({f"{prefix}{name}": each.variable for name, each in block.data_vars.items()})
+        dataset = dataset.assign_coords({axis: block[axis].values})
+    return dataset.assign_attrs(attributes)
 
 
 def _typed(cells: Values, name: str, delimiter: str) -> Values:
@@ -106,7 +112,7 @@ def _unstacked(table: Values, axes: list[str]) -> xarray.Dataset:
     coordinates = {
         axis: np.asarray(each) for axis, each in zip(axes, (values[0].get_level_values(0), *values[1:]), strict=True)
     }
-    for axis in {"node", "graph"} & set(axes):
+    for axis in {"node", "graph", "rank", "size"} & set(axes):
         if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", label) for label in coordinates[axis]):
             coordinates[axis] = label_array(list(map(int, coordinates[axis])))
     dataset, shape = xarray.Dataset(coords=coordinates), tuple(map(len, values))

@@ -15,7 +15,8 @@ from .._plan.request import Plan
 from .._plan.routes import Route
 from .._results.estimates import FEW_ERRORS, Sums, estimates_of
 from .._results.halving import UNCHECKED, Halving
-from .._results.result import Counts, Result
+from .._results.order import order_estimates
+from .._results.result import ORDER_AXES, Counts, Result
 
 
 def build_result(
@@ -60,11 +61,20 @@ def build_result(
     group = None
     if rules:
         means = levels(lambda values: np.repeat(values.mean(1, keepdims=True), len(rules), 1))
-        group = result(slice(len(nodes), None), nodes=rules, group=None, **means)
+        group = result(slice(len(nodes), len(nodes) + len(rules)), nodes=rules, group=None, **means)
     whole = result(slice(len(nodes)), nodes=nodes, group=group, **levels(lambda values: values[:, plan.asked]))
     doubts = [*notes, *disagreements, *undecided_doubts(plan, nodes, whole.undecided, route.horizon)]
     doubts += _error_doubts(whole, "node")
     doubts += [] if group is None else _error_doubts(group, "group rule")
+    if plan.order_columns:
+        order, few = order_estimates(sums, len(plan.model.nodes))
+        own = {name: values[:, plan.asked] if ORDER_AXES[name] == "node" else values for name, values in order.items()}
+        whole = replace(whole, **{name: pick(values) for name, values in own.items()})
+        if few.any():
+            ranks = _where(tuple(range(1, few.shape[1] + 1)), few, "rank")
+            doubts.append(
+                f"Fewer than {FEW_ERRORS} errors were seen at {ranks}, so that rate is unreliable. Run more trials."
+            )
     return replace(whole, warnings=tuple(doubts))
 
 

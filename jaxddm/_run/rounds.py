@@ -110,6 +110,12 @@ class Run:
             self.reach([_in_tiles(goal // 4**turn, goal) for goal in goals])
         self.reach(goals)
 
+    def shortfalls(self, targets: dict[str, float]) -> np.ndarray:
+        """Targets are for nodes and groups."""
+        gaps = np.array(_shortfalls(*estimates_of(self.sums(), self.plan.sde.is_race), targets))
+        gaps[..., gaps.shape[-1] - self.plan.order_columns :] = 0
+        return gaps
+
     def to_targets(self, targets: dict[str, float], most: int) -> tuple[str, ...]:
         """Returns a note if they were not reached."""
         goals = self.everywhere(min(self.route.first_round, most), min(FEWEST_TILTED, most))
@@ -118,7 +124,7 @@ class Run:
         while True:
             self.expect(goals)
             self.reach(goals)
-            gaps = shortfalls(*estimates_of(self.sums(), self.plan.sde.is_race), targets)
+            gaps = self.shortfalls(targets)
             ratios = [total.runs.largest(each) for total, each in zip(self.totals, gaps, strict=True)]
             if max(ratio.max(initial=0) for ratio in ratios) < 1:
                 return ()
@@ -158,7 +164,7 @@ def _in_tiles(trials: np.ndarray, most: np.ndarray) -> np.ndarray:
     return np.minimum(-(-trials // TILE) * TILE, most).astype(np.int64)
 
 
-def shortfalls(estimates: Estimates, counts: Counts, targets: dict[str, float]) -> tuple[np.ndarray, np.ndarray]:
+def _shortfalls(estimates: Estimates, counts: Counts, targets: dict[str, float]) -> tuple[np.ndarray, np.ndarray]:
     """The relative standard errors over their targets, as the plain trials can lower them, and as the tilted can."""
     with np.errstate(all="ignore"):
         errors, times = (estimates[f"{name}_se"] / estimates[name] / targets.get(name, np.inf) for name in TARGETS)

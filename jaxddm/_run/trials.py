@@ -35,10 +35,11 @@ def draw_samples(plan: Plan, key: Key, trials: object, batch_size: object = None
     if horizon is not None:
         check_ending(plan, work, lambda reading: (reading[1][..., :16] != 0).sum(-1))
     time, choice = (np.empty((trials, len(nodes) + len(rules)), kind) for kind in (np.float64, np.int32))
+    order = {name: np.empty((trials, len(nodes)), np.int32) for name in ("rank", "wave") if plan.order_columns}
     with progress_bar(progress, advice="Fewer trials, or a looser tolerance, would shorten it.") as bar:
         bar.expect(trials * work.seconds, trials)
         for (_, first, size, _), readings in driver.run([driver.Share(work, 0, trials)], bar.advance, lanes):
-            for kept, tiles in zip((time, choice), readings, strict=True):
+            for kept, tiles in zip((time, choice, *order.values()), readings, strict=True):
                 kept[first : first + size] = tiles[:, 0].swapaxes(1, 2).reshape(-1, kept.shape[1])[:size]
     time *= plan.step.dt
     time[choice == 0] = np.nan
@@ -49,6 +50,6 @@ def draw_samples(plan: Plan, key: Key, trials: object, batch_size: object = None
             labels, time[:, columns], choice[:, columns], correct, choices, step.dt, step.tolerance, None, ()
         )
 
-    own = samples(nodes, slice(len(nodes)), np.array(plan.correct))
+    own = replace(samples(nodes, slice(len(nodes)), np.array(plan.correct)), **order)
     group = samples(rules, slice(len(nodes), None), np.full(len(rules), plan.correct[0])) if rules else None
     return replace(own, group=group, warnings=tuple(undecided_doubts(plan, nodes, (own.choice == 0).mean(0), horizon)))

@@ -17,7 +17,7 @@ _LONGEST_STEP = 0.5
 _COARSE_TRIALS = 4 * TILE
 _ROUND = BATCHES * TILE
 # What a search may spend by default, in seconds of one core.
-_CORE_SECONDS = 20.0
+CORE_SECONDS = 20.0
 # The engine's own arithmetic is not much finer.
 _FINEST_TOLERANCE = 2e-4
 
@@ -97,7 +97,7 @@ class Descent:
         """The reach is such that the quadratics' own error, about reach²/20, is within the precision."""
         reach, moves = float(np.clip(3 * np.sqrt(precision), 0.06, 0.25)), 0
         stencil, trials = Stencil(self.objective, point, reach, self.bar), np.full(point.shape[1], _ROUND)
-        most = max_trials or int(np.clip(_CORE_SECONDS / stencil.seconds, 1e5, 4e6))
+        most = max_trials or int(np.clip(CORE_SECONDS / stencil.seconds, 1e5, 4e6))
         while True:
             surface = stencil.measure(trials, batched=True)
             shifts = surface.best(self.criterion, point.shape, 2 * reach)
@@ -121,4 +121,4 @@ class Descent:
         elif se.max() > 10 * precision:
             fix = "raise max_trials" if noise.max() > bias.max() else "the step's bias allows no finer a precision"
             failure = f"a threshold's standard error is still {100 * se.max():.2g}%; {fix}"
-        return Outcome(point + shift, se, failure, int(min(np.median(trials), _CORE_SECONDS / stencil.seconds)))
+        return Outcome(point + shift, se, failure, int(min(np.median(trials), CORE_SECONDS / stencil.seconds)))

@@ -10,8 +10,9 @@ from .._common.limits import NEGLIGIBLE
 from .._common.types import RouteName
 from .._engine.noise import threefry
 from .._models.base import Model
-from .._plan.request import Plan
+from .._models.social import SocialDDM
 from .._plan.routes import plan_route
+from .._plan.social import SocialPlan, plan_type
 from .._plan.step import Accuracy
 from .._results.estimates import Sums, estimates_of
 from .._run.journal import Journal
@@ -63,6 +64,11 @@ class Objective:
         self.edge = edges.max(1, keepdims=True) if shared else edges
         self.negligible, self._keys, self._flows = NEGLIGIBLE, 0, {}
 
+    @property
+    def is_game(self) -> bool:
+        """Whether each node's best threshold depends on the others'."""
+        return isinstance(self.cases[0].model, SocialDDM) and not self.shared
+
     def thresholds(self, point: np.ndarray) -> np.ndarray:
         """The upper, and the lower if it is free: [sides, nodes]."""
         return np.broadcast_to(self.outward * (self.edge + np.exp(point)), (len(point), len(self.nodes)))
@@ -72,10 +78,19 @@ class Objective:
         return fresh_key(self.key, self._keys)
 
     def run(
-        self, case: int, uppers: Sequence[np.ndarray], lower: np.ndarray | None, key: np.ndarray, bar: Progress
+        self,
+        case: int,
+        uppers: Sequence[np.ndarray],
+        lower: np.ndarray | None,
+        key: np.ndarray,
+        bar: Progress,
+        nested: bool = False,
     ) -> Run:
+        """`nested` is as in a `SocialPlan`."""
         _, model, correct = self.cases[case]
-        plan = Plan(model, uppers, lower, self.accuracy, correct, negligible=self.negligible, repeated=True)
+        plan = plan_type(model)(model, uppers, lower, self.accuracy, correct, negligible=self.negligible, repeated=True)
+        if isinstance(plan, SocialPlan):
+            plan.nested = nested
         if plan.sde.is_linear:
             # The flow keeps its eigenvectors.
             plan.flow = plan.survey.flow = self._flows.setdefault(case, plan.flow)
@@ -88,12 +103,14 @@ class Objective:
 class Stencil:
     """Trials at a point, and at distances `reach` nearer and further on each side."""
 
-    def __init__(self, objective: Objective, point: np.ndarray, reach: float, bar: Progress) -> None:
+    def __init__(
+        self, objective: Objective, point: np.ndarray, reach: float, bar: Progress, nested: bool = False
+    ) -> None:
         self.objective, self.point, self.reach, key = objective, point, reach, objective.fresh_key()
         levels = [objective.thresholds(point + np.log1p(offset)) for offset in (-reach, 0, reach)]
         lowers = [each[1] for each in levels] if len(point) > 1 else [None]
         self.runs = [
-            [objective.run(case, [each[0] for each in levels], lower, key, bar) for lower in lowers]
+            [objective.run(case, [each[0] for each in levels], lower, key, bar, nested) for lower in lowers]
             for case in range(len(objective.cases))
         ]
         self.seconds = sum(run.seconds(run.everywhere(1, 1)) for runs in self.runs for run in runs)
@@ -103,7 +120,7 @@ class Stencil:
         """With so many trials at each node. If `batched`, further surfaces follow, which each leave out one batch."""
         total = 0.0
         for case, runs in zip(self.objective.cases, self.runs, strict=True):
-            total = total + case.chance * np.stack([_estimates(run, trials, batched) for run in runs], -2)
+            total = total + case.chance * np.stack([estimates_at(run, trials, batched) for run in runs], -2)
         errors, times = np.asarray(total)
         if np.isnan(times).any():
             raise ValueError(
@@ -113,7 +130,7 @@ class Stencil:
         return Surface(self.reach, np.log(errors), np.log(times - self.objective.delay), self.objective.delay)
 
 
-def _estimates(run: Run, trials: np.ndarray, batched: bool) -> np.ndarray:
+def estimates_at(run: Run, trials: np.ndarray, batched: bool) -> np.ndarray:
     """The error rate and the time: [2, surfaces, uppers, nodes]."""
     wanted = np.broadcast_to(trials, run.route.posterior.shape)
     goals = [total.runs.largest(wanted).astype(np.int64) for total in run.totals]

@@ -39,6 +39,8 @@ class Optimum(Printable, Labelled):
         paper_rule_value: the criterion that the rule really achieves.
         representative: the node that does best; under `Wald`, the quickest.
         converged: whether the optimum was bracketed and pinned down, and the check bore it out.
+        equilibrium: for a `SocialDDM` with a threshold for each node, whether these are thresholds from which no node
+            gains by moving alone. Otherwise None.
     """
 
     nodes: Nodes
@@ -58,6 +60,7 @@ class Optimum(Printable, Labelled):
     paper_rule_value_se: np.ndarray
     representative: Hashable
     converged: bool
+    equilibrium: bool | None
     history: History
     warnings: tuple[str, ...]
     _correct: dict[str, list[str]]
@@ -73,6 +76,7 @@ class Optimum(Printable, Labelled):
             "representative": str(self.representative),
             "converged": int(self.converged),
         }
+        facts |= {} if self.equilibrium is None else {"equilibrium": int(self.equilibrium)}
         return xarray.Dataset(
             variables, {"node": label_array(self.nodes)}, facts | {"warnings": "\n".join(self.warnings)}
         )
@@ -94,6 +98,8 @@ class Optimum(Printable, Labelled):
             columns["which gives"] = cells("paper_rule_value")
         state = "Converged" if self.converged else "NOT converged"
         title = f"{state} in {len(self.history.value)} steps. ± is one standard error."
+        if self.equilibrium is not None:
+            title += " No node gains by moving alone." if self.equilibrium else " No equilibrium was found."
         notes = (
             f"Representative node: {label_text(self.representative)}",
             *(f"Warning: {text}" for text in self.warnings),

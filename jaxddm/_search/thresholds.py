@@ -15,6 +15,7 @@ from .._equation.schedule import with_each
 from .._models.base import Model, check_model
 from .._models.coupled import TwoChoice
 from .._models.reduced import ReducedTwoChoice
+from .._models.social import refuse_social
 from .._plan.checks import check_accuracy, check_correct
 from .._plan.routes import check_route
 from .._run.assess import build_result, doubts_at
@@ -22,6 +23,7 @@ from .._run.journal import Journal
 from .._run.progress import Progress, progress_bar
 from .criteria import BayesRisk, Criterion, Loss, RewardRate, Wald, check_criterion, value_and_se
 from .descent import Descent, Outcome
+from .equilibrium import Equilibrium
 from .objective import Case, Objective
 from .optimum import History, Optimum
 
@@ -60,17 +62,24 @@ def search(model: Model, criterion: Loss, key: Key, options: Options) -> Optimum
     objective = Objective(
         cases, criterion, accuracy, key_words(key), options.shared, 1 + options.asymmetric, route, options.journal
     )
+    if objective.is_game and (options.asymmetric or optimizer is not None):
+        refuse_social("Without shared=True, optimize with asymmetric= or optimizer=")
     rule = _paper_rule(model, criterion)
     guess = _first_guess(objective, rule)
     point = guess if options.initial is None else _point(objective, options.initial)
     with progress_bar(options.progress, advice="A larger precision, or a lower max_trials, would shorten it.") as bar:
-        descent = Descent(objective, bar)
-        point, surface = descent.bracket(point, optimizer, max_steps, np.minimum(guess, point + 2) - np.log(50))
-        outcome = Outcome(point, np.full_like(point, np.inf), f"no optimum was bracketed in max_steps={max_steps}")
-        if surface is not None:
-            if options.tolerance is None:
-                descent.tighten(surface, point.shape, precision)
-            outcome = descent.refine(point, precision, max_trials)
+        floor = np.minimum(guess, point + 2) - np.log(50)
+        if objective.is_game:
+            descent = Equilibrium(objective, bar)
+            outcome = descent.settle(point, max_steps, floor, precision, max_trials)
+        else:
+            descent = Descent(objective, bar)
+            point, surface = descent.bracket(point, optimizer, max_steps, floor)
+            outcome = Outcome(point, np.full_like(point, np.inf), f"no optimum was bracketed in max_steps={max_steps}")
+            if surface is not None:
+                if options.tolerance is None:
+                    descent.tighten(surface, point.shape, precision)
+                outcome = descent.refine(point, precision, max_trials)
         return _checked(objective, outcome, rule, History(*map(np.array, zip(*descent.history, strict=True))), bar)
 
 
@@ -189,6 +198,7 @@ def _checked(
         paper_rule_value_se=rule_value[1],
         representative=objective.nodes[int(np.argmin(criterion._loss(*estimates[:2])))],
         converged=failure is None,
+        equilibrium=failure is None if objective.is_game else None,
         history=history,
         warnings=(
             *([] if failure is None else [f"The optimization did not converge: {failure}."]),

@@ -8,10 +8,11 @@ import numpy as np
 from .._common.inputs import count
 from .._common.types import Key, Threshold
 from .._engine.lanes import Job
-from .._engine.loop import Process, Trace, Walk
+from .._engine.loop import Trace, Walk
+from .._engine.per_node import NodeProcess
 from .._models.base import Model, check_model
 from .._plan.checks import check_accuracy
-from .._plan.request import Plan
+from .._plan.social import plan_type
 from .._results.samples import Paths
 from .._run.trials import check_kept, draw_samples
 
@@ -42,9 +43,11 @@ def paths(
     # Decisions are marked where the evidence crosses, so the non-decision time is left out.
     model = _without_delay(check_model(model))
     trials, accuracy = count(trials, "trials"), check_accuracy(None, dt, max_time=max_time)
-    plan = Plan(model, [threshold], lower, accuracy)
+    plan = plan_type(model)(model, [threshold], lower, accuracy)
     if dt is None and plan.step.mean_steps < _POINTS:
-        plan = Plan(model, [threshold], lower, accuracy._replace(dt=plan.step.dt * plan.step.mean_steps / _POINTS))
+        plan = plan_type(model)(
+            model, [threshold], lower, accuracy._replace(dt=plan.step.dt * plan.step.mean_steps / _POINTS)
+        )
     check_kept(10 * trials * plan.node_steps, "The paths")
     samples, step = draw_samples(plan, key, trials), plan.step
     job = plan.work(key, every_trial=True).job
@@ -93,5 +96,5 @@ def _without_delay(model: Model) -> Model:
 
 @eqx.filter_jit
 def _block(job: Job, trial: jax.Array, walk: Walk) -> tuple[Walk, Trace]:
-    assert isinstance(job.process, Process)
+    assert not isinstance(job.process, NodeProcess)
     return job.process.advance(job.recorder, job.process.path_keys(), trial, walk, _BLOCK)

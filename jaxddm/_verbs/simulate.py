@@ -9,8 +9,8 @@ from .._common.inputs import as_list
 from .._common.types import Groups, Key, Method, PerNode, RouteName, Threshold
 from .._models.base import Model
 from .._plan.checks import check_accuracy
-from .._plan.request import Plan
 from .._plan.routes import check_route
+from .._plan.social import plan_type
 from .._results.provenance import recorded
 from .._results.result import Result
 from .._results.samples import Samples
@@ -83,7 +83,7 @@ def simulate(
     """
     effort = check_effort(trials, target_se, max_trials)
     accuracy = accuracy_for(effort, tolerance, dt, method, max_time)
-    plan = Plan(model, [threshold], lower, accuracy, correct, group, nodes=nodes)
+    plan = plan_type(model)(model, [threshold], lower, accuracy, correct, group, nodes=nodes)
     return warned(statistics(plan, key, effort, check_route(route), batch_size, progress))
 
 
@@ -120,7 +120,7 @@ def tradeoff(
     """
     effort = check_effort(trials, target_se, max_trials)
     accuracy = accuracy_for(effort, tolerance, dt, method, max_time)
-    plan = Plan(model, as_list(thresholds, "thresholds"), lower, accuracy, correct, group, nodes=nodes)
+    plan = plan_type(model)(model, as_list(thresholds, "thresholds"), lower, accuracy, correct, group, nodes=nodes)
     return warned(statistics(plan, key, effort, check_route(route), batch_size, progress, curve=True))
 
 
@@ -150,5 +150,5 @@ def sample(
         >>> trials.time.shape, trials.choices
         ((1000, 9), (1, -1))
     """
-    plan = Plan(model, [threshold], lower, check_accuracy(tolerance, dt, method, max_time), correct, group)
+    plan = plan_type(model)(model, [threshold], lower, check_accuracy(tolerance, dt, method, max_time), correct, group)
     return warned(draw_samples(plan, key, trials, batch_size, progress))

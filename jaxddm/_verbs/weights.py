@@ -16,6 +16,7 @@ from .._common.table import Printable, Table, label_text, number_text, with_erro
 from .._common.types import Key, PerNode, Values
 from .._models.base import Model
 from .._models.coupled import OnNetwork
+from .._models.social import SocialDDM, refuse_social
 from .._plan.checks import check_accuracy
 from .._plan.request import Plan
 from .._run.assess import warned
@@ -94,6 +95,8 @@ def optimize_weights(
         >>> print(best.improved)
         True
     """
+    if isinstance(model, SocialDDM):
+        refuse_social("optimize_weights")
     if not isinstance(model, OnNetwork) or len(model.network.weights) < 2:
         raise ValueError("There is no weight to share out. Pass a coupled model on a graph with two or more edges.")
     criterion, worst = (

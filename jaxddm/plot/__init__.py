@@ -5,7 +5,7 @@ quickest to the slowest.
 """
 
 from ._curves import centrality, history, tradeoff
-from ._maps import field, network
+from ._maps import cascade, field, network
 from ._trials import paths, times
 
-__all__ = ["centrality", "field", "history", "network", "paths", "times", "tradeoff"]
+__all__ = ["cascade", "centrality", "field", "history", "network", "paths", "times", "tradeoff"]

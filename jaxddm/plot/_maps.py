@@ -5,15 +5,16 @@ from typing import Any, Literal
 
 import networkx as nx
 import numpy as np
-from matplotlib import colormaps, colors
+from matplotlib import colormaps, colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from .._common.inputs import as_values, in_node_order, one_of
+from .._common.inputs import as_values, count, in_node_order, one_of
 from .._common.types import Graph, Numbers, PerNode
 from .._results.result import Result
+from .._results.samples import Samples
 from .._search.optimum import Optimum
-from ..graphs._network import as_network
+from ..graphs._network import Network, as_network
 from ..pde import Solution
 from . import _style
 
@@ -41,6 +42,12 @@ def _layout(graph: nx.Graph) -> dict[int, np.ndarray]:
         places |= dict(zip(layout, points * (size - 0.7) / 2 + (x + size / 2, y - size / 2), strict=True))
         x, row_height = x + size, max(row_height, size)
     return places
+
+
+def _positions(web: Network) -> dict[Hashable, np.ndarray]:
+    plain = nx.empty_graph(len(web.nodes))
+    plain.add_edges_from(zip(web.topology.listeners.tolist(), web.topology.speakers.tolist(), strict=True))
+    return {web.nodes[index]: place for index, place in _layout(plain).items()}
 
 
 def network(
@@ -73,13 +80,10 @@ def network(
         raise ValueError(
             f"values has shape {values.shape}, but there are {len(web.nodes)} nodes. Pass one value for each."
         )
-    if positions is None:
-        plain = nx.empty_graph(len(web.nodes))
-        plain.add_edges_from(zip(web.topology.listeners.tolist(), web.topology.speakers.tolist(), strict=True))
-        positions = {web.nodes[index]: place for index, place in _layout(plain).items()}
+    positions = positions or _positions(web)
     points, size = np.array([positions[node] for node in web.nodes], float), len(web.nodes)
     area, ends = (
-        float(np.clip(3_000 / size**0.77, 4, 380)),
+        _area(size),
         np.stack([points[web.topology.listeners], points[web.topology.speakers]], 1),
     )
     widths = (
@@ -138,6 +142,63 @@ def network(
     ax.set_aspect("equal", "datalim")
     ax.set_axis_off()
     return ax
+
+
+def cascade(
+    graph: Graph,
+    samples: Samples,
+    trial: int | None = None,
+    *,
+    positions: Mapping[Any, Numbers] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The largest cascade of one trial of a `SocialDDM`; by default, of the trial whose largest is of middling size.
+
+    Its nodes are coloured by their wave, and the rest are grey. An arrow leads from a choice to each listener that
+    decided in the next wave, and a red ring marks an error.
+
+    Examples:
+        >>> ax = jd.plot.cascade(graph, jd.sample(jd.SocialDDM(graph, 0.4, kick=0.6), 1.2, trials=100))
+    """
+    web = as_network(graph)
+    if samples.rank is None or samples.wave is None or samples.nodes != web.nodes:
+        raise ValueError("These samples hold no cascades on this graph. Pass a sample of a SocialDDM, and its graph.")
+    if trial is None:
+        sizes = [_largest(*pair).sum() for pair in zip(samples.rank[:200], samples.wave[:200], strict=True)]
+        trial = int(np.argsort(sizes, kind="stable")[len(sizes) // 2])
+    trial, positions = count(trial, "trial", 0, len(samples.rank) - 1), positions or _positions(web)
+    wave, inside = samples.wave[trial], _largest(samples.rank[trial], samples.wave[trial])
+    if not inside.any():
+        raise ValueError(f"No node decided in trial {trial}. Pick another, or raise max_time.")
+    ax = network(web, np.where(inside, wave, np.nan), label="wave", positions=positions, ax=ax)
+    dots, points = ax.collections[-1], np.array([positions[node] for node in web.nodes], float)
+    dots.set_clim(0, max(wave[inside].max(), 1))
+    if dots.colorbar is not None:
+        dots.colorbar.locator = ticker.MaxNLocator(integer=True)
+    area, (listeners, speakers, *_) = _area(len(points)), web.adjacency()
+    passed = inside[listeners] & inside[speakers] & (wave[listeners] == wave[speakers] + 1)
+    gap = area**0.5 / 2
+    for head, tail in zip(points[listeners[passed]], points[speakers[passed]], strict=True):
+        arrow = {"arrowstyle": "-|>", "color": "black", "lw": 1.1, "shrinkA": gap, "shrinkB": gap}
+        ax.annotate("", tuple(head), tuple(tail), arrowprops=arrow, zorder=1.5)
+    wrong = inside & (samples.choice[trial] != samples.correct)
+    ax.scatter(*points[wrong].T, s=1.4 * area, facecolors="none", edgecolors=_style.colour(1), linewidths=1.8, zorder=3)
+    begun = samples.time[trial, inside & (wave == 0)][0]
+    ax.set_title(
+        f"Trial {trial}: a cascade of {inside.sum()} at time {begun:.3g}, with {wrong.sum()} wrong (ringed)",
+        fontsize="medium",
+    )
+    return ax
+
+
+def _largest(rank: np.ndarray, wave: np.ndarray) -> np.ndarray:
+    """Which nodes are in a trial's largest cascade."""
+    number = np.searchsorted(np.sort(rank[wave == 0]), rank, "right")
+    return (number == np.bincount(number, number > 0).argmax()) & (number > 0)
+
+
+def _area(nodes: int) -> float:
+    return float(np.clip(3_000 / nodes**0.77, 4, 380))
 
 
 def field(

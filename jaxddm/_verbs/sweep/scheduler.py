@@ -17,13 +17,13 @@ from ..._plan.checks import check_work
 from ..._plan.request import Plan
 from ..._plan.routes import Route, plan_route
 from ..._plan.work import CORE_RATE
-from ..._results.estimates import Sums, estimates_of
+from ..._results.estimates import Sums
 from ..._run import driver
 from ..._run.driver import Readings, Report, Share
 from ..._run.effort import tilted_trials
 from ..._run.journal import Journal
 from ..._run.progress import progress_bar
-from ..._run.rounds import Run, shortfalls
+from ..._run.rounds import Run
 from ..._run.totals import Total, sums_of
 from ..._search import optimum
 from ..._search.thresholds import Options, search
@@ -186,7 +186,7 @@ def _to_targets(study: Study, cell: int, journal: Journal | None, model: Model, 
     with progress_bar(False) as bar:
         trials = Run(plan, route, bar, journal=journal)
         trials.to_targets(study.targets, study.trials)
-    short = np.maximum(*shortfalls(*estimates_of(trials.sums(), plan.sde.is_race), study.targets)) >= 1
+    short = trials.shortfalls(study.targets).max(0) >= 1
     return _blank(cell, route)._replace(arrays=arrays_of(trials.sums(), route) | {"short": short.astype(np.int32)})
 
 

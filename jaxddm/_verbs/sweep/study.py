@@ -17,8 +17,10 @@ from ..._models.base import Model, check_model
 from ..._models.coupled import CoupledDDM, CoupledOU
 from ..._models.race import CoupledRace, ReducedRace
 from ..._models.reduced import ReducedDDM, ReducedOU
+from ..._models.social import SocialDDM
 from ..._plan.checks import rule_names
 from ..._plan.request import Plan
+from ..._plan.social import plan_type
 from ..._plan.step import Accuracy
 from ..._results.frames import Variables, label_array
 from ..._results.provenance import Call
@@ -37,7 +39,21 @@ _COUPLED: dict[Callable[..., Model], Callable[..., Model]] = {
     ReducedRace: CoupledRace,
 }
 _RUN_KEYS = ("threshold", "lower", "correct")
-_RESERVED = ("graph", "node", "choice", "label", "degree", "dt", "tolerance", "finished", "route", "failure", "rule")
+_RESERVED = (
+    "graph",
+    "node",
+    "choice",
+    "label",
+    "degree",
+    "dt",
+    "tolerance",
+    "finished",
+    "route",
+    "failure",
+    "rule",
+    "rank",
+    "size",
+)
 
 
 class Failure(NamedTuple):
@@ -134,7 +150,7 @@ class Study:
             return Failure(cell, f"At graph {self.names[graph]!r}{values}: {kind}{error}")
 
     def plan(self, model: Model, run: dict[str, Values]) -> Plan:
-        return Plan(model, self.thresholds, run["lower"], self.accuracy, run["correct"], self.group)
+        return plan_type(model)(model, self.thresholds, run["lower"], self.accuracy, run["correct"], self.group)
 
     def first_model(self, cells: Iterable[int]) -> Model:
         """The first that can be built."""
@@ -185,6 +201,7 @@ class Study:
         channels = first._sde().drift.shape[1]
         coordinates |= {"graph": _coordinate(self.names), "node": np.arange(width)}
         dataset = xarray.Dataset(variables, coordinates, {"settings": json.dumps(settings), "channels": channels})
+        dataset.attrs |= {"ordered": 1} if isinstance(first, SocialDDM) else {}
         study = digest(dataset, self.names, None if isinstance(self.model, type) else first)
         return dataset.assign_attrs(study=study, route=self.route or "cheaper", **self._call(networks).attributes())
 

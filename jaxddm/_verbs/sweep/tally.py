@@ -18,6 +18,7 @@ from ..._results import result
 from ..._results.estimates import Sums, estimates_of
 from ..._results.frames import label_array
 from ..._results.moments import merge
+from ..._results.order import order_estimates
 from ..._search import optimum
 from .identity import Growth
 from .study import Failure
@@ -141,10 +142,7 @@ class Tally:
         del self._waiting[part.split]
         estimates = part.arrays if self.settings["criterion"] else self._estimates([group[i] for i in sorted(group)])
         for name, values in estimates.items():
-            nodes = values.shape[1] - len(self._rules)
-            self._field(name, values.shape[2:])[part.cell, :, :nodes] = values[:, :nodes]
-            if self._rules:
-                self._field(f"group_{name}", values.shape[2:])[part.cell] = values[:, nodes:]
+            self._field(name, values.shape[2:])[part.cell, :, : values.shape[1]] = values
         self.finished[part.cell], self._steps[:, part.cell] = True, (part.dt, part.tolerance)
         self._routes[part.cell] = "per-node" if np.any(part.arrays.get("per_node")) else "joint"
         self.failures.pop(part.cell, None)
@@ -176,14 +174,19 @@ class Tally:
         estimates, counts = estimates_of(total, self.description.attrs["channels"] > 1)
         upper = counts.bounds(estimates["error_rate"], estimates["error_rate_se"], parts[0].tolerance).high
         doubtful = counts.doubtful | (estimates["undecided"] > 0) | (parts[0].arrays.get("short", 0) > 0)
-        return estimates | {"error_rate_upper": upper, "doubtful": doubtful}
+        estimates |= {"error_rate_upper": upper, "doubtful": doubtful}
+        ordered, rules = self.description.attrs.get("ordered"), len(self._rules)
+        nodes = (upper.shape[1] - rules) // (3 if ordered else 1)
+        found = {name: values[:, :nodes] for name, values in estimates.items()}
+        found |= {f"group_{name}": values[:, nodes : nodes + rules] for name, values in estimates.items() if rules}
+        return found | (order_estimates(total, nodes)[0] if ordered else {})
 
     def dataset(self) -> xarray.Dataset:
         grid, source = self.settings["grid"], self.description
         shape = [source.sizes[axis] for axis in self.axes]
         variables = {}
         for name, values in self._fields.items():
-            column = "rule" if name.startswith("group_") else "node"
+            column = "rule" if name.startswith("group_") else result.ORDER_AXES.get(name, "node")
             dims = (*self.axes, "threshold", column, "choice")[: len(shape) + values.ndim - 1]
             field = xarray.Variable(dims, values.reshape(*shape, *values.shape[1:]))
             variables[name] = (field if "threshold" in grid else field.isel(threshold=0)).transpose("graph", *grid, ...)
@@ -200,5 +203,7 @@ class Tally:
         if "choice_probability" in variables:
             coordinates["choice"] = np.array(choice_values(source.attrs["channels"]))
         coordinates |= {"rule": label_array(self._rules)} if self._rules else {}
+        if "time_by_rank" in variables:
+            coordinates |= dict.fromkeys(("rank", "size"), source["node"].values + 1)
         attributes = {name: source.attrs[name] for name in ("settings", *CALL) if name in source.attrs}
         return xarray.Dataset(variables, coordinates, attributes)

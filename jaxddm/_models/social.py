@@ -1,0 +1,100 @@
+"""Nodes that see each other's choices, and not their evidence."""
+
+from collections.abc import Callable
+from typing import NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._common.inputs import is_traced, namespace, per_node, require, spread
+from .._common.types import Graph, PerNode, Values
+from .._equation.flow import Flow
+from .._equation.schedule import Drift
+from .._equation.sde import SDE
+from .._equation.variability import Variability
+from ..graphs._network import Entries
+from .coupled import TwoChoice
+
+Kick = PerNode | Callable[[jax.Array], jax.Array | float]
+
+
+class SocialDDM(TwoChoice):
+    """Nodes gather evidence alone, and are swayed by the choices of those to whom they listen.
+
+    A choice c is +1 or −1, and a node that has made one stops. Each undecided listener then jumps by
+    w·`kick`·c, for an edge of weight w. Those pushed to a threshold decide at once, as one *wave*, whose
+    kicks are summed before the next. A decision and all the waves that it sets off are a *cascade*.
+
+    Args:
+        kick: for each listener; or a JAX function of the time of the decision. Below 0 it makes contrarians.
+        social_drift: s, which adds s·sign(M)·|M|^q to a node's drift, where M is its sum of w·c so far.
+        exponent: q.
+
+    Those three take the forms of `drift`, and the other arguments are `CoupledDDM`'s. A choice is seen at once:
+    `non_decision` only delays its report. A node's correct choice is the sign of its own drift, or if that is 0,
+    the one that it would have in a `CoupledDDM`.
+    """
+
+    _command = "social"
+    kick: Values
+    social_drift: Values
+    exponent: Values
+
+    def __init__(
+        self,
+        graph: Graph,
+        drift: Drift = 0.3,
+        noise: PerNode = 1.0,
+        start: PerNode = 0.0,
+        kick: Kick = 0.0,
+        social_drift: PerNode = 0.0,
+        exponent: PerNode = 1.0,
+        *,
+        weight: str | None = "weight",
+        non_decision: PerNode = 0.0,
+        variability: Variability | None = None,
+    ) -> None:
+        super().__init__(graph, drift, noise, start, weight=weight, non_decision=non_decision, variability=variability)
+        # Without noise, rounding would settle whether a kick just reaches a threshold.
+        require(self.noise, "noise", "positive", self.nodes)
+        self.kick = _check_kick(kick, len(self.nodes)) if callable(kick) else per_node(kick, self.nodes, "kick")
+        self.social_drift = per_node(social_drift, self.nodes, "social_drift")
+        self.exponent = per_node(exponent, self.nodes, "exponent", bound="positive")
+
+    def _sde(self) -> SDE:
+        """Between decisions."""
+        alone = Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0), len(self.nodes)).plus_diagonal(0.0)
+        return super()._sde()._replace(matrix=alone, nonlinear=True)
+
+    def _favoured(self, value: Values) -> Values:
+        own = spread(value, len(self.nodes))
+        if not is_traced(own) and own.all():
+            return np.where(own > 0, 1, -1)
+        return namespace(own).where(own == 0, super()._favoured(value), namespace(own).where(own > 0, 1, -1))
+
+    def _scheme(self, sde: SDE, flow: Flow, euler: bool) -> NoReturn:
+        refuse_social("This function")
+
+    def _conserved(self) -> None:
+        return None
+
+
+def refuse_social(what: str) -> NoReturn:
+    raise ValueError(
+        f"{what} cannot serve a SocialDDM, whose nodes react to each other's decisions. "
+        "Use simulate, tradeoff, sample, paths, sweep or optimize, with their defaults."
+    )
+
+
+def _check_kick(kick: Callable[[jax.Array], jax.Array | float], nodes: int) -> Kick:
+    try:
+        shape = jax.eval_shape(lambda time: jnp.asarray(kick(time), jnp.float32), np.float32(1)).shape
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"JAX cannot trace the kick function: {str(error).splitlines()[0]} Take the time, and use jax.numpy, "
+            "with jnp.where in place of `if`."
+        ) from error
+    if shape not in ((), (nodes,)):
+        raise ValueError(f"kick(t) has shape {shape}. Return one number, or one for each of the {nodes} nodes.")
+    return kick

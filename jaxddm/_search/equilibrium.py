@@ -1,0 +1,103 @@
+"""Thresholds from which no node gains by moving alone, for nodes that react to each other's decisions.
+
+Nobody can tell a node's threshold until it decides. So one run shows what every node would have done alone at
+any nearer threshold, on the very same paths, and the search follows those best responses.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._engine.devices import TILE
+from .._run.progress import Progress
+from .criteria import Wald
+from .descent import CORE_SECONDS, Descent, Outcome
+from .objective import BATCHES, Objective, Stencil, estimates_at
+
+_REACH, _ROUND, _DAMPING = 0.2, BATCHES * TILE, 0.7
+_MOST_ROUNDS = 40
+# A threshold that is a tenth off costs its node under about 1% of its criterion.
+_LOOSEST = 0.1
+_TRIED = ((0.5, 0.7, 1.0), (1.0, 1.4, 2.0))
+
+
+class Response(NamedTuple):
+    gap: np.ndarray
+    """From a point to each node's best response to it."""
+    noise: np.ndarray
+    seconds: float
+    """Of a trial."""
+
+
+class Equilibrium(Descent):
+    def _respond(self, point: np.ndarray, trials: int) -> Response:
+        centre = point - np.log1p(_REACH)
+        stencil = Stencil(self.objective, centre, _REACH, self.bar, nested=True)
+        surface, here = stencil.measure(np.array(trials), batched=True), np.log1p(_REACH) + 0 * point[:, None]
+        self._note(point, surface, here)
+        # The slopes at the point itself are accurate. Their curvature is noisy, and only sets the length of a move.
+        smooth = surface.straightened()
+        beyond, within = (smooth.gradient(self.criterion, here + offset)[:, :1] for offset in (0.1, -0.1))
+        gradients = surface.gradient(self.criterion, here)
+        curvature = np.maximum((beyond - within) / 0.2, np.abs(gradients[:, :1]) / 2 + 1e-30)
+        gaps = -gradients / curvature
+        return Response(gaps[:, 0], gaps[:, 1:].std(1) * np.sqrt(BATCHES - 1), stencil.seconds)
+
+    def settle(
+        self, point: np.ndarray, max_steps: int, floor: np.ndarray, precision: float, max_trials: int | None
+    ) -> Outcome:
+        """Moves part of the way to the best responses, with more trials each time that those are lost in the noise."""
+        trials = _ROUND
+        for _ in range(min(max_steps, _MOST_ROUNDS)):
+            gap, noise, seconds = self._respond(point, trials)
+            most = max(max_trials or int(np.clip(CORE_SECONDS / seconds, 1e5, 4e6)), _ROUND) // _ROUND * _ROUND
+            still = (np.abs(gap) < 3.5 * noise + precision).all() and np.abs(
+                gap
+            ).mean() < 1.5 * noise.mean() + precision
+            if still and (trials >= most or noise.max() < precision):
+                return self._judged(point, Response(gap, noise, seconds), trials)
+            point = point + _DAMPING * np.clip(gap, -0.4, 0.4)
+            self._check_floor((point < floor) & (gap < 0))
+            trials = min(4 * trials, most) if np.abs(gap).mean() < 2.5 * noise.mean() + precision else trials
+        failure = "no thresholds were found from which no node gains by moving alone, as the best responses keep moving"
+        return Outcome(point, np.full_like(point, np.inf), failure)
+
+    def _judged(self, point: np.ndarray, response: Response, trials: int) -> Outcome:
+        """An error in one threshold moves the others' best, and so on. Raising them all shows by how much."""
+        raised = self._respond(point + 0.2, max(trials // 4 // _ROUND, 1) * _ROUND)
+        self.history.pop()
+        feedback = min(abs(1 + np.mean(raised.gap - response.gap) / 0.2), 0.8)
+        point, se = point + _DAMPING * response.gap, np.hypot(response.noise, _REACH**2 / 3) / (1 - feedback)
+        failure = None if isinstance(self.criterion, Wald) else self._deviation(point)
+        if failure is None and se.max() > _LOOSEST:
+            failure = f"a threshold's standard error is still {100 * se.max():.2g}%; raise max_trials"
+        return Outcome(point, se, failure, trials)
+
+    def _deviation(self, point: np.ndarray) -> str | None:
+        """Slopes cannot see a better threshold far off. A higher one changes the trial, so each node has a run."""
+        nodes = self.objective.nodes
+        tries = [(np.ones(len(nodes), bool), _TRIED[0]), *((row, _TRIED[1]) for row in np.eye(len(nodes), dtype=bool))]
+        for moved, factors in tries:
+            # The others' nearer thresholds are only there to be ignored.
+            scales = [np.where(moved, own, other) for own, other in zip(factors, _TRIED[0], strict=True)]
+            losses = _losses(
+                self.objective, [self.objective.thresholds(point + np.log(each))[0] for each in scales], self.bar
+            )
+            gains = losses[:, [factors.index(1.0)]] - losses
+            least = gains[0] - 4.5 * gains[1:].std(0) * np.sqrt(BATCHES - 1) - 0.003 * np.abs(losses[0])
+            for level, node in np.argwhere((least > 0) & moved)[:1]:
+                return (
+                    f"no equilibrium was found, as node {nodes[node]!r} gains {gains[0, level, node]:.2g} by moving "
+                    f"alone to {factors[level]:g} times its threshold; try another initial=, or shared=True"
+                )
+        return None
+
+
+def _losses(objective: Objective, levels: list[np.ndarray], bar: Progress) -> np.ndarray:
+    """[surfaces, levels, nodes]: of all the trials, and then without each batch."""
+    key = objective.fresh_key()
+    runs = [
+        (case.chance, objective.run(index, levels, None, key, bar, True)) for index, case in enumerate(objective.cases)
+    ]
+    errors, times = np.sum([chance * estimates_at(run, np.array(_ROUND), True) for chance, run in runs], 0)
+    return np.asarray(objective.criterion._loss(errors, times), float)
