@@ -9,6 +9,7 @@ import scipy.optimize
 
 import jaxddm as jd
 
+from .networks import heavy_tailed
 from .timing import OPTIMA, PAPER, in_fresh_process, race, timed
 
 BEST, RISK = np.array(OPTIMA["bayes"]["threshold"]), jd.BayesRisk(200.0)
@@ -50,6 +51,15 @@ def grid_search():
     return {"seconds of the last run alone": seconds, "trials": trials, "largest miss": miss}
 
 
+def to_the_grids_error():
+    """As for the grid, only the last run is timed."""
+    for precision in 0.024 / 2 ** np.arange(6):
+        _, warm, found = race({"": lambda p=precision: jd.optimize(PAPER, RISK, precision=p, progress=False)})
+        if (miss := np.abs(found[""].threshold - BEST).max()) < ACCURACY:
+            break
+    return {"seconds": warm[""], "precision": precision, "largest miss": miss}
+
+
 def nelder_mead():
     """On common random numbers, from the paper's rule, until it is close or out of time."""
     begin = time.perf_counter()
@@ -75,7 +85,12 @@ def search():
     figures = {"optimize, cold": in_fresh_process(cold_optimum)}
     jd.optimize(PAPER, RISK, max_trials=1, precision=0.5, progress=False)
     figures |= {"optimize, warm": cold_optimum(), "grid through tradeoff": grid_search(), "Nelder-Mead": nelder_mead()}
+    figures["optimize, warm, to the grid's error"] = to_the_grids_error()
     seconds, best = timed(lambda: jd.optimize(jd.CoupledDDM(jd.graphs.karate(), 0.1), RISK, progress=False))
+    figures["karate, cold"] = {"seconds": seconds, "converged": best.converged, "largest se": best.threshold_se.max()}
+    hubs, risk = jd.CoupledDDM(heavy_tailed(1_000), 0.1), jd.BayesRisk(20.0)
+    seconds, best = timed(lambda: jd.optimize(hubs, risk, precision=0.02, progress=False))
+    once = timed(lambda: jd.simulate(hubs, best.threshold, progress=False))[0]
     return figures | {
-        "karate, cold": {"seconds": seconds, "converged": best.converged, "largest se": best.threshold_se.max()}
+        "1,000 nodes to 2%": {"seconds": seconds, "over simulate": seconds / once, "converged": best.converged}
     }

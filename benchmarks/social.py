@@ -35,10 +35,14 @@ def _run(trials, dt, kick, strength, exponent, starts, listeners, threads):
                 while crossed:
                     count = 0
                     for place in range(left - 1, -1, -1):
-                        if abs(x[node := waiting[place]]) >= level:
+                        node = waiting[place]
+                        if abs(x[node]) >= level:
                             left -= 1
-                            waiting[place], waiting[left] = waiting[left], node
-                            wave[count], choice[count], count = node, 1 if x[node] > 0 else -1, count + 1
+                            waiting[place] = waiting[left]
+                            waiting[left] = node
+                            wave[count] = node
+                            choice[count] = 1 if x[node] > 0 else -1
+                            count += 1
                     for member in range(count):
                         node = wave[member]
                         sums[thread, 0, node] += choice[member] < 0

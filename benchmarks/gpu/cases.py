@@ -33,9 +33,14 @@ def verb(function, *arguments, devices=1, **keywords):
     return programs
 
 
+def unknown(_, shapes, *arguments, **options):
+    """In place of a call to the host, which JAX lowers only for a device that is there. It is no kernel."""
+    return jax.lax.optimization_barrier(jax.tree.map(lambda each: jnp.ones(each.shape, each.dtype), shapes))
+
+
 def traced(function, *arguments):
     def programs(card):
-        with targets.on(targets.machine(card)):
+        with targets.on(targets.machine(card)), mock.patch.object(jax, "pure_callback", unknown):
             yield targets.compiled(jax.jit(lambda *values: function(*values)), arguments, targets.machine(card))
 
     return programs

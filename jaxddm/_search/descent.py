@@ -17,7 +17,7 @@ _LONGEST_STEP = 0.5
 _COARSE_TRIALS = 4 * TILE
 _ROUND = BATCHES * TILE
 # What a search may spend by default, in seconds of one core.
-CORE_SECONDS = 20.0
+CORE_SECONDS = 8.0
 # The engine's own arithmetic is not much finer.
 _FINEST_TOLERANCE = 2e-4
 
