@@ -6,6 +6,7 @@ nav:
   - Models: models.md
   - Cookbook: cookbook.md
   - Optimizing: optimizing.md
+  - Fitting: fitting.md
   - Files: files.md
   - Sweeps: sweeps.md
   - The method: method.md

@@ -13,7 +13,7 @@ import jaxddm as jd
 from jaxddm._cli.doctor import environment
 from jaxddm._cli.outputs import plain
 
-from . import engine, networks, optimize, peers, scale, tolerance
+from . import engine, fit, networks, optimize, peers, scale, tolerance
 from .timing import RESULTS
 
 BENCHMARKS = {
@@ -33,6 +33,7 @@ BENCHMARKS = {
     "sweep": scale.sweep,
     "sparse": scale.sparse,
     "social": peers.social,
+    "fit": fit.measure,
     "tolerance": tolerance.spread,
 }
 

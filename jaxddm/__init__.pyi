@@ -5,8 +5,11 @@ from . import plot as plot
 from . import reference as reference
 from . import theory as theory
 from ._common.inputs import DoubtfulResultWarning as DoubtfulResultWarning
+from ._common.per_trial import PerTrial as PerTrial
 from ._equation.schedule import Schedule as Schedule
 from ._equation.variability import Variability as Variability
+from ._likelihood.data import read_trials as read_trials
+from ._likelihood.fitted import Fit as Fit
 from ._models.base import Model as Model
 from ._models.confidence import BoundedConfidence as BoundedConfidence
 from ._models.coupled import CoupledDDM as CoupledDDM
@@ -28,6 +31,8 @@ from ._search.criteria import RewardRate as RewardRate
 from ._search.criteria import Wald as Wald
 from ._search.optimum import Optimum as Optimum
 from ._verbs.correction import threshold_correction as threshold_correction
+from ._verbs.fit import fit as fit
+from ._verbs.fit import log_likelihood as log_likelihood
 from ._verbs.interrogate import interrogate as interrogate
 from ._verbs.optimize import optimize as optimize
 from ._verbs.paths import paths as paths

@@ -30,18 +30,21 @@ class Converted(NamedTuple):
     non_decision: np.ndarray
 
 
-def trial_table(samples: Samples, reader: Literal["hssm", "pyddm"] = "hssm") -> pandas.DataFrame:
+def trial_table(
+    samples: Samples, reader: Literal["hssm", "pyddm"] = "hssm", *, undecided: bool = False
+) -> pandas.DataFrame:
     """One row for each decided trial and node, with the columns `trial`, `node`, `rt` and `response`.
 
     For "hssm" the response is +1 for the upper threshold and −1 for the lower; for "pyddm", which HDDM
-    reads too, it is 1 and 0. In a race it counts from 0.
+    reads too, it is 1 and 0. In a race it counts from 0. With `undecided`, the other rows are there too, as NaN,
+    which is how `fit` takes trials that were cut off.
 
     Examples:
         >>> list(jd.interop.trial_table(jd.sample(model, 3.0, trials=1_000)))
         ['trial', 'node', 'rt', 'response']
     """
     reader = one_of(reader, "reader", ("hssm", "pyddm"))
-    trial, node = np.nonzero(samples.choice)
+    trial, node = np.nonzero((samples.choice != 0) | undecided)
     response = samples.choice[trial, node]
     if samples.choices[-1] > 0:
         if reader == "pyddm" and len(samples.choices) > 2:
@@ -54,7 +57,7 @@ def trial_table(samples: Samples, reader: Literal["hssm", "pyddm"] = "hssm") -> 
             "trial": trial,
             "node": label_array(samples.nodes)[node],
             "rt": samples.time[trial, node],
-            "response": response,
+            "response": np.where(samples.choice[trial, node] == 0, np.nan, response) if undecided else response,
         }
     )
 

@@ -62,6 +62,12 @@ def paths(card):
     return traced(_block, job, trial, walk)(card)
 
 
+def fitness(graph, p):
+    model = jd.CoupledDDM(graph, p[0], non_decision=0.1, variability=jd.Variability(0.2, 0.1))
+    rows = {"rt": np.r_[np.nan, np.linspace(0.3, 2, 999)], "response": np.resize([1, -1], 1_000)}
+    return jd.log_likelihood(model, p[1], rows | {"trial": range(1_000), "node": model.nodes[0]}, deadline=2.0).sum()
+
+
 def custom(x, t):
     return jnp.where(t < 0.5, 0.0, 0.3) - x**3
 
@@ -116,6 +122,11 @@ FULL = QUICK | {
     "four devices": verb(jd.simulate, jd.CoupledDDM(nx.path_graph(20), 0.01), 0.5, MANY, route="joint", devices=4),
     "four devices, per-node": verb(
         jd.simulate, jd.CoupledDDM(CHAIN, 0.01), 0.5, MANY, route="per-node", nodes=[0], devices=4
+    ),
+    "a drift for each trial": verb(jd.sample, jd.CoupledDDM(NINE, jd.PerTrial(np.linspace(0.1, 0.2, 5_000))), 1.0),
+    "likelihood gradient, exact": traced(jax.grad(lambda p: fitness(nx.empty_graph(1), p)), np.ones(3, "f4")),
+    "likelihood gradient, network": traced(
+        jax.grad(lambda p: fitness(PAPER.network.scaled(p[2]), p)), np.ones(3, "f4")
     ),
     "drift gradient": traced(jax.grad(lambda drift: risk(jd.CoupledDDM(NINE, drift), 3.0)), np.float32(0.1)),
     "weight gradient": traced(

@@ -33,7 +33,7 @@ def simulate(
     group: Annotated[
         list[str] | None, Option(help="first, majority, unanimity or a quorum's size. May be repeated.")
     ] = None,
-    collapse: Annotated[str | None, Option(help="linear:RATE or exponential:RATE, for a threshold that falls.")] = None,
+    collapse: o.Collapse = None,
     model: o.Model = "ddm",
     schedule: o.Schedule = None,
     jumps: o.Jumps = None,
@@ -46,10 +46,10 @@ def simulate(
     rate: o.Rate = None,
     share: o.Share = None,
     non_decision: o.NonDecision = "0",
-    drift_sd: Annotated[float, Option(help="How much the drift varies from trial to trial.")] = 0.0,
-    shared_drift: Annotated[bool, Option("--shared-drift", help="Vary every node's drift alike.")] = False,
-    start_range: Annotated[float, Option(help="The width over which the start varies.")] = 0.0,
-    non_decision_range: Annotated[float, Option(help="The width over which that time varies.")] = 0.0,
+    drift_sd: o.DriftSd = 0.0,
+    shared_drift: o.SharedDrift = False,
+    start_range: o.StartRange = 0.0,
+    non_decision_range: o.DelayRange = 0.0,
     correct: o.Correct = None,
     max_time: Annotated[float | None, Option(help="Cut trials off here.")] = None,
     tolerance: o.Tolerance = None,
@@ -134,6 +134,69 @@ def optimize(
     run.optimize(given)
 
 
+def fit(
+    data: Annotated[Path, Argument(metavar="DATA.csv", help="Choices and times, as text or a workbook.")],
+    free: Annotated[
+        str,
+        Option(
+            help="What to fit, of drift, threshold, non-decision, start, noise, lower, leak, coupling, collapse, "
+            "drift-sd, start-range, non-decision-range and lapse. Each begins at its own flag's value."
+        ),
+    ] = "drift,threshold,non-decision",
+    graph: Annotated[str, Option(help="A graph file or a built-in graph, as in simulate.")] = "single",
+    drift: o.Drift = None,
+    drift_by: Annotated[
+        str | None, Option(metavar="COLUMN", help="Multiply each trial's drift by this column.")
+    ] = None,
+    threshold: o.Threshold = None,
+    lower: o.Lower = None,
+    noise: o.Noise = "1",
+    start: o.Start = "0",
+    non_decision: o.NonDecision = "0",
+    coupling: Annotated[float, Option(help="A factor on every edge's weight.")] = 1.0,
+    collapse: o.Collapse = None,
+    model: Annotated[str, Option(help="ddm or ou.")] = "ddm",
+    schedule: o.Schedule = None,
+    leak: o.Leak = None,
+    drift_sd: o.DriftSd = 0.0,
+    shared_drift: o.SharedDrift = False,
+    start_range: o.StartRange = 0.0,
+    non_decision_range: o.DelayRange = 0.0,
+    lapse: Annotated[float, Option(help="The share of responses that are guesses.")] = 0.0,
+    deadline: Annotated[float | None, Option(help="When rows without a time were cut off, on the clock.")] = None,
+    max_time: Annotated[float | None, Option(help="Or as in simulate, without the non-decision time.")] = None,
+    bounds: Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH", help="May be repeated.")] = None,
+    where: Annotated[str | None, Option(help='Keep some rows, as in "subject == 1 and rt < 2".')] = None,
+    rt: Annotated[str | None, Option(metavar="COLUMN", help="The times, if not named rt or the like.")] = None,
+    response: Annotated[str | None, Option(metavar="COLUMN", help="The choices, likewise.")] = None,
+    upper: Annotated[str | None, Option(help="The response that is the upper choice.")] = None,
+    unit: Annotated[str | None, Option(help="Of the times: s or ms.")] = None,
+    sheet: Annotated[str | None, Option(help="Which sheet of the data's workbook.")] = None,
+    seed: o.Seed = 0,
+    dt: Annotated[float | None, Option(help="The step of a simulated likelihood.")] = None,
+    paths: Annotated[int | None, Option(help="The paths behind each simulated density.")] = None,
+    directed: o.Directed = None,
+    weight: o.Weight = "auto",
+    format: o.Format = None,
+    reverse: o.Reverse = False,
+    largest_component: o.Largest = False,
+    encoding: o.Encoding = None,
+    header: o.Header = None,
+    columns: o.Columns = None,
+    layer: o.Layer = None,
+    positive_only: o.Positive = False,
+    node_table: o.NodeTable = None,
+    json: o.Json = False,
+    out: o.Out = None,
+    plot: o.Plot = None,
+) -> None:
+    """The parameters that make observed choices and times likeliest."""
+    given = SimpleNamespace(**locals())
+    from . import fitting
+
+    fitting.run(given)
+
+
 def theory(
     graph: o.Graph,
     drift: o.Drift = None,
@@ -198,4 +261,4 @@ def doctor(json: o.Json = False) -> None:
         raise typer.Exit(1)
 
 
-ALL = (simulate, optimize, theory, sweep, reproduce, doctor)
+ALL = (simulate, optimize, fit, theory, sweep, reproduce, doctor)

@@ -11,12 +11,13 @@ import networkx as nx
 import jaxddm as jd
 
 from .._common.inputs import one_of
-from .._common.types import PerNode, Values
+from .._common.types import PerNode, Threshold, Values
 from .._equation.schedule import Schedule
 from .._equation.variability import Variability
 from .._models.base import Model
 from .._models.custom import CustomModel
 from .._models.reduced import check_reduced_size
+from ..graphs._network import Network
 from .inputs import node_values, numbers
 
 _FORMS = ("reduced", "centralized")
@@ -76,7 +77,7 @@ def model_of(given: SimpleNamespace, graph: nx.Graph) -> Model:
     return build(name, graph, arguments)
 
 
-def build(name: str, graph: nx.Graph, arguments: dict[str, Values]) -> Model:
+def build(name: str, graph: nx.Graph | Network, arguments: dict[str, Values]) -> Model:
     plain = {key: (kind, "") for key, kind in catalogue().items() if not key.startswith(_FORMS)}
     forms = {
         f"{form}-{key}": (kind, form) for form in _FORMS for key, (kind, _) in plain.items() if hasattr(kind, form)
@@ -90,7 +91,7 @@ def build(name: str, graph: nx.Graph, arguments: dict[str, Values]) -> Model:
             flag = f"--{option}" if option in _FLAGS else f"--set {option}=VALUE"
             raise ValueError(f"--model {name} needs {flag}. Pass it.")
     if form == "reduced":
-        check_reduced_size(len(graph))
+        check_reduced_size(len(graph.nodes))
     make: Callable[..., Model] = kind
     model = make(graph, arguments["drift"], **{key: value for key, value in arguments.items() if key != "drift"})
     return getattr(model, form)() if form else model
@@ -127,3 +128,13 @@ def _custom(name: str, graph: nx.Graph, arguments: dict[str, Values], jumps: lis
     if function not in found:
         raise ValueError(f"{path!r} defines no {function!r}. Name a function drift(x, t) in it.")
     return CustomModel(found[function], graph, **arguments, jumps=jumps)
+
+
+def collapsing(text: str | None, level: Values) -> Threshold:
+    if text is None:
+        return level
+    kind, _, rate = text.partition(":")
+    shapes = {"linear": jd.LinearCollapse, "exponential": jd.ExponentialCollapse}
+    if kind not in shapes or not rate:
+        raise ValueError(f"--collapse is {text!r}. Use linear:RATE or exponential:RATE.")
+    return shapes[kind](level, numbers(rate, "collapse")[0])

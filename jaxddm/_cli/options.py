@@ -70,3 +70,8 @@ Plot = Annotated[Path | None, Option(help="Also draw to this .png, .pdf or .svg 
 Set = Annotated[
     list[str] | None, Option(metavar="NAME=VALUE", help="Any other argument of the model, in the forms of --drift.")
 ]
+Collapse = Annotated[str | None, Option(help="linear:RATE or exponential:RATE, for a threshold that falls.")]
+DriftSd = Annotated[float, Option(help="How much the drift varies from trial to trial.")]
+SharedDrift = Annotated[bool, Option("--shared-drift", help="Vary every node's drift alike.")]
+StartRange = Annotated[float, Option(help="The width over which the start varies.")]
+DelayRange = Annotated[float, Option(help="The width over which that time varies.")]

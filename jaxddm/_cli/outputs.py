@@ -49,11 +49,11 @@ def print_json(value: object) -> None:
     print(json.dumps({**plain(value), "format_version": JSON_VERSION}, allow_nan=False))
 
 
-def show(result: Any, as_json: bool, out: Path | None) -> None:
-    """Saved even if the reader of stdout has gone."""
+def show(result: Any, as_json: bool, out: Path | None, fields: tuple[str, ...] = ()) -> None:
+    """Saved even if the reader of stdout has gone. JSON has those `fields`, or else all."""
     try:
         if as_json:
-            print_json(result)
+            print_json({name: getattr(result, name) for name in fields} or result)
         else:
             text = result._text("--out FILE.csv, --json or a pipe gives them all." if sys.stdout.isatty() else None)
             # Its warnings have gone to stderr already.

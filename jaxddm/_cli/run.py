@@ -13,14 +13,14 @@ import jaxddm as jd
 
 from .._common import limits
 from .._common.table import Printable, Table, label_text, number_text
-from .._common.types import Nodes, Threshold, Values
+from .._common.types import Nodes, Threshold
 from .._results.frames import label_array
 from .._results.labelled import Labelled
 from .._run.effort import check_effort
 from .._run.rounds import Interrupted
 from .._run.trials import check_kept
 from . import inputs, outputs
-from .models import model_of
+from .models import collapsing, model_of
 
 if TYPE_CHECKING:
     import xarray
@@ -32,16 +32,6 @@ def _one_given(given: SimpleNamespace, *names: str) -> str:
         flags = ", ".join(f"--{name.replace('_', '-')}" for name in names)
         raise ValueError(f"{len(chosen)} of {flags} are given. Pass exactly one.")
     return chosen[0]
-
-
-def _collapsing(text: str | None, level: Values) -> Threshold:
-    if text is None:
-        return level
-    kind, _, rate = text.partition(":")
-    shapes = {"linear": jd.LinearCollapse, "exponential": jd.ExponentialCollapse}
-    if kind not in shapes or not rate:
-        raise ValueError(f"--collapse is {text!r}. Use linear:RATE or exponential:RATE.")
-    return shapes[kind](level, inputs.numbers(rate, "collapse")[0])
 
 
 def simulate(given: SimpleNamespace) -> None:
@@ -92,11 +82,11 @@ def simulate(given: SimpleNamespace) -> None:
         return result
 
     if mode == "thresholds":
-        levels = [_collapsing(given.collapse, level) for level in inputs.numbers(given.thresholds, "thresholds")]
+        levels = [collapsing(given.collapse, level) for level in inputs.numbers(given.thresholds, "thresholds")]
         curve = reported(jd.tradeoff, levels)
         return outputs.draw(given.plot, lambda ax: jd.plot.tradeoff(curve, ax=ax))
 
-    threshold = _collapsing(given.collapse, inputs.node_values(given.threshold, graph, "threshold"))
+    threshold = collapsing(given.collapse, inputs.node_values(given.threshold, graph, "threshold"))
     if given.samples is not None:
         columns = len(model.nodes) + len(rules)
         # A target stops where the samples would be too many.

@@ -33,6 +33,11 @@ def namespace(*values: object) -> ModuleType:
 
 
 def as_values(value: Values, name: str) -> Values:
+    if type(value).__name__ == "PerTrial":
+        raise ValueError(
+            f"{name} cannot be a PerTrial here. A drift, noise, start, non-decision time or threshold can, in "
+            "sample, log_likelihood and fit."
+        )
     if is_traced(value):
         return jnp.asarray(value) * 1.0
     try:

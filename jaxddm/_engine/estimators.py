@@ -14,6 +14,7 @@ from .moment import bridge_moment
 from .noise import Stream, stream_keys, uniforms
 from .per_node import NodeProcess
 from .tilt import last_aim
+from .variation import Tables
 
 Trials = Float[Array, "thresholds nodes trials"]
 
@@ -72,6 +73,8 @@ def decisions(job: Job, readout: Readout, kept: dict[str, Trials]) -> tuple[Tria
         normal, uniform = jnp.asarray(ndtri(draw(Stream.MOMENT))), draw(Stream.MOMENT, 1)
         moment = kept["span"] * bridge_moment(kept["first"], kept["last"], normal, uniform)
     time, choice = kept["clock"] + moment + readout.delay, kept["choice"]
+    if isinstance(tables := getattr(job.process, "variation", None), Tables):
+        time = time + tables.rows(tables.delay, trial)
     if readout.delay_range is not None:
         time = time + readout.delay_range * (draw(Stream.DELAY) - 0.5)
     if not readout.quorums:

@@ -16,7 +16,7 @@ from .dynamics import Dynamics, LinearStep
 from .noise import Keys, Stream
 from .operators import Dense, written_out
 from .recorders import Recorder
-from .variation import Variation
+from .variation import Tables, Variation, for_trials
 
 
 class Shape(NamedTuple):
@@ -61,7 +61,7 @@ class Process(eqx.Module):
 
     dynamics: Dynamics
     boundary: Boundary
-    variation: Variation | None
+    variation: Variation | Tables | None
     key: UInt32[Array, "2"]
     horizon: Float[Array, ""]
     shape: Shape = eqx.field(static=True)
@@ -91,7 +91,7 @@ class Process(eqx.Module):
             state, segment = dynamics.step(state, normals(index), clock)
             if exponentials is not None:
                 segment = segment._replace(exponentials=noise.exponentials_at(exponentials, index))
-            record = recorder.update(record, segment, self.boundary.cross(segment))
+            record = recorder.update(record, segment, boundary.cross(segment))
             clock = clock + segment.span
             return (state, clock, record), Trace(clock, segment.after, record)
 
@@ -99,6 +99,7 @@ class Process(eqx.Module):
         unroll = unroll and isinstance(self.dynamics, LinearStep) and isinstance(self.dynamics.mix, Dense)
         unroll = unroll and self.shape.channels == 1
         dynamics = written_out(self.dynamics) if unroll else self.dynamics
+        boundary = for_trials(self, self.variation, trial).boundary
         normals = self._normals(keys, trial, walk.age, steps)
         exponentials = noise.step_words(keys[1], trial, walk.age, steps) if self.boundary.takes_exponentials else None
         (state, clock, record), trace = scan_steps(step, (walk.state, walk.clock, walk.record), steps, unroll)

@@ -18,7 +18,7 @@ from .moment import bridge_moment
 from .noise import Keys, Stream
 from .operators import Dense, Sparse
 from .recorders import OutcomeRecorder, Outcomes, store_rows
-from .variation import Variation
+from .variation import Tables, Variation, for_trials
 
 Nodes = Float[Array, "nodes #lanes"]
 Lanes = Float[Array, "lanes"]
@@ -133,7 +133,7 @@ class SocialProcess(eqx.Module):
     edges: Float[Array, "sections-1"]
     influence: Influence
     levels: Levels
-    variation: Variation | None
+    variation: Variation | Tables | None
     key: UInt32[Array, "2"]
     horizon: Float[Array, ""]
     shape: Shape = eqx.field(static=True)
@@ -154,12 +154,12 @@ class SocialProcess(eqx.Module):
         self, recorder: OutcomeRecorder, keys: Keys, trial: Array, walk: Walk, steps: int, unroll: bool = False
     ) -> tuple[Walk, Trace]:
         words = [noise.step_words(keys[:, :, [column]], trial, walk.age, steps)[:, :, 0] for column in range(6)]
-        normals = list(map(noise.Normals.from_words, words[:3]))
+        normals, process = list(map(noise.Normals.from_words, words[:3])), for_trials(self, self.variation, trial)
 
         def step(carry: tuple[State, Decisions], index: Array) -> tuple[tuple[State, Decisions], Trace]:
             exponentials = (noise.exponentials_at(each, index) for each in words[3:5])
             draws = Draws(*(each.at(index) for each in normals), *exponentials, noise.uniforms_at(words[5], index))
-            state, record = self._step(*carry, draws)
+            state, record = process._step(*carry, draws)
             return (state, record), Trace(state.whole + state.fraction, state.x, record)
 
         (state, record), trace = scan_steps(step, (walk.state, walk.record), steps, False)

@@ -1,5 +1,8 @@
 """Drifts and starts that differ from trial to trial."""
 
+from operator import attrgetter
+from typing import TypeVar
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
@@ -7,6 +10,8 @@ from jaxtyping import Array, Float, UInt32
 
 from .noise import Stream, stream_keys, uniforms
 from .operators import State
+
+T = TypeVar("T")
 
 
 class Variation(eqx.Module):
@@ -20,3 +25,27 @@ class Variation(eqx.Module):
         start = uniforms(stream_keys(key, Stream.START, nodes, channels), trial) - 0.5
         drift = uniforms(stream_keys(key, Stream.DRIFT, 1 if self.shared_drift else nodes, channels), trial)
         return self.start_range * start, self.drift_sd * jnp.asarray(ndtri(drift))
+
+
+class Tables(eqx.Module):
+    """Stands in for a `Variation`, with a given value for each trial from `first` on. Trials are on the last axis."""
+
+    first: UInt32[Array, ""]
+    start: State
+    drift: State
+    delay: Float[Array, "nodes trials"]
+    replacements: dict[str, Array]
+    """For arrays of the process, by their dotted names."""
+
+    def rows(self, table: Array, trial: UInt32[Array, "lanes"]) -> Array:
+        return jnp.take(table, (trial - self.first).astype(jnp.int32), -1, mode="clip")
+
+    def draw(self, key: UInt32[Array, "2"], trial: UInt32[Array, "lanes"], channels: int) -> tuple[State, State]:
+        return self.rows(self.start, trial), self.rows(self.drift, trial)
+
+
+def for_trials(process: T, variation: Variation | Tables | None, trial: UInt32[Array, "lanes"]) -> T:
+    if isinstance(variation, Tables):
+        for name, table in variation.replacements.items():
+            process = eqx.tree_at(attrgetter(name), process, variation.rows(table, trial))
+    return process

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._common import limits
 from .._common.inputs import checked, is_traced, namespace
+from .._common.per_trial import PerTrial, per_trials
 from .._common.types import Numbers, PerNode, SupportsArray, Values
 
 
@@ -36,7 +37,7 @@ class Schedule(eqx.Module):
             raise ValueError(f"The schedule has {len(self.times)} times and {given}. Give one value for each time.")
 
 
-Drift = PerNode | Schedule
+Drift = PerNode | Schedule | PerTrial
 
 
 def check_times(times: Numbers, name: str) -> tuple[float, ...]:
@@ -62,6 +63,8 @@ def with_each(drift: Values, change: Callable[[Values], Values]) -> Values:
 
 def check_drift(drift: Values, size: int, check: Callable[[Values], Values]) -> Values | Schedule:
     if isinstance(drift, Schedule):
+        if per_trials(drift):
+            raise ValueError("A Schedule's values cannot be PerTrial. Sample each of its conditions apart.")
         if len(drift.times) * size > limits.SCHEDULED_VALUES:
             raise ValueError(
                 f"A schedule of {len(drift.times)} values at {size:,} nodes is past the limit of "

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 
 from .._common.inputs import is_traced, per_node
+from .._common.per_trial import PerTrial, as_rows, varying
 from .._common.types import Nodes, PerNode, Values
 
 
@@ -36,10 +37,10 @@ class Variability(eqx.Module):
 
 
 def check_timing(
-    non_decision: PerNode, variability: Variability | None, nodes: Nodes
+    non_decision: PerNode | PerTrial, variability: Variability | None, nodes: Nodes
 ) -> tuple[Values, Variability | None]:
     """Check the two arguments that every model takes."""
-    delay = per_node(non_decision, nodes, "non_decision", bound="non-negative")
+    delay = varying(non_decision, nodes, "non_decision", "non-negative")
     if variability is None:
         return delay, None
     if not isinstance(variability, Variability):
@@ -47,7 +48,7 @@ def check_timing(
     names = ("drift_sd", "start_range", "non_decision_range")
     sizes = [per_node(getattr(variability, name), nodes, name, bound="non-negative") for name in names]
     if not is_traced(delay, sizes):
-        for node in np.flatnonzero(np.broadcast_to(sizes[2] > 2 * delay, len(nodes)))[:1]:
+        for node in np.flatnonzero(np.broadcast_to(sizes[2] > 2 * as_rows(delay).min(0), len(nodes)))[:1]:
             raise ValueError(
                 f"non_decision_range is over twice non_decision at node {nodes[node]!r}, so times could be "
                 "negative. Narrow the range or raise non_decision."

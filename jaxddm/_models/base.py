@@ -6,7 +6,8 @@ from typing import ClassVar
 
 import equinox as eqx
 
-from .._common.inputs import is_traced, per_node
+from .._common.inputs import is_traced
+from .._common.per_trial import PerTrial, as_rows, per_trials, varying
 from .._common.types import Nodes, PerNode, Values
 from .._equation.flow import Flow
 from .._equation.sde import SDE, Conserved
@@ -51,16 +52,20 @@ class Model(eqx.Module):
         return None
 
 
-def check_model(model: object) -> Model:
+def check_model(model: object, varies: bool = False) -> Model:
     if not isinstance(model, Model):
         raise ValueError(
             f"model is a {type(model).__name__}. Build a model first, as in jaxddm.CoupledDDM(graph, drift=0.1)."
         )
+    if not varies and per_trials(model):
+        raise ValueError(
+            "The model has PerTrial values, which this function cannot take. Use sample, or give one value."
+        )
     return model
 
 
-def check_noise(noise: PerNode, nodes: Nodes) -> Values:
-    values = per_node(noise, nodes, "noise", bound="non-negative")
-    if not is_traced(values) and not values.any():
+def check_noise(noise: PerNode | PerTrial, nodes: Nodes) -> Values:
+    values = varying(noise, nodes, "noise", "non-negative")
+    if not is_traced(values) and not as_rows(values).any(1).all():
         raise ValueError("noise is 0 at every node, so nothing is left to chance. Give some node a positive noise.")
     return values

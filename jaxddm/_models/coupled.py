@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from .._common.inputs import is_traced, namespace, per_node, require, spread
+from .._common.per_trial import PerTrial, varying
 from .._common.types import Graph, Nodes, PerNode, Values
 from .._equation.schedule import Drift, Schedule, check_drift, last_verdict, with_each
 from .._equation.sde import SDE, Conserved, scheduled, with_floor
@@ -12,7 +13,7 @@ from .._equation.variability import Variability, changes_paths, check_timing
 from ..graphs import _long_run
 from ..graphs._centrality import consensus_weights, error_variance
 from ..graphs._network import Network, Topology, as_network
-from .base import Model, check_noise
+from .base import Model, check_model, check_noise
 from .reduced import ReducedDDM, ReducedOU
 
 
@@ -28,8 +29,8 @@ class OnNetwork(Model):
         self,
         graph: Graph,
         weight: str | None,
-        noise: PerNode,
-        non_decision: PerNode,
+        noise: PerNode | PerTrial,
+        non_decision: PerNode | PerTrial,
         variability: Variability | None,
     ) -> None:
         self.network = as_network(graph, weight)
@@ -50,6 +51,7 @@ class OnNetwork(Model):
         return centre, weights, {"noise": noise, "non_decision": spread(self.non_decision, size).mean()}
 
     def _require_steady(self, form: str) -> None:
+        check_model(self)
         if self.variability is not None:
             raise ValueError(f"The {form} model has no trial-to-trial variability. Leave out variability=.")
 
@@ -89,16 +91,16 @@ class TwoChoice(OnNetwork):
         self,
         graph: Graph,
         drift: Drift,
-        noise: PerNode = 1.0,
-        start: PerNode = 0.0,
+        noise: PerNode | PerTrial = 1.0,
+        start: PerNode | PerTrial = 0.0,
         *,
         weight: str | None = "weight",
-        non_decision: PerNode = 0.0,
+        non_decision: PerNode | PerTrial = 0.0,
         variability: Variability | None = None,
     ) -> None:
         super().__init__(graph, weight, noise, non_decision, variability)
-        self.drift = check_drift(drift, len(self.nodes), partial(per_node, nodes=self.nodes, name="drift"))
-        self.start = per_node(start, self.nodes, "start")
+        self.drift = check_drift(drift, len(self.nodes), partial(varying, nodes=self.nodes, name="drift"))
+        self.start = varying(start, self.nodes, "start")
 
     @property
     def _leak(self) -> Values:
@@ -170,6 +172,7 @@ class CoupledDDM(TwoChoice):
 
     `drift` (β), `noise` (σ), `start` and `non_decision` each take a scalar, one value per node,
     or a dict by node label. `drift` may be a `Schedule` of those, and `noise` may be 0 at some nodes.
+    For `sample` and `fit`, each may be a `PerTrial`.
 
     Args:
         graph: a networkx graph, or a NumPy, SciPy or JAX adjacency matrix. An edge u → v means
@@ -208,11 +211,11 @@ class CoupledOU(TwoChoice):
         graph: Graph,
         drift: Drift,
         leak: PerNode,
-        noise: PerNode = 1.0,
-        start: PerNode = 0.0,
+        noise: PerNode | PerTrial = 1.0,
+        start: PerNode | PerTrial = 0.0,
         *,
         weight: str | None = "weight",
-        non_decision: PerNode = 0.0,
+        non_decision: PerNode | PerTrial = 0.0,
         variability: Variability | None = None,
     ) -> None:
         super().__init__(graph, drift, noise, start, weight=weight, non_decision=non_decision, variability=variability)

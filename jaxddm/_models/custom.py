@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._common import limits
-from .._common.inputs import count, namespace, per_node, require, spread
+from .._common.inputs import count, namespace, require, spread
+from .._common.per_trial import varying
 from .._common.types import Nodes, PerNode, Values
 from .._equation.schedule import check_times
 from .._equation.sde import SDE, with_floor
@@ -60,7 +61,7 @@ class CustomModel(Model):
         count(len(self.labels), "The number of nodes", most=limits.DENSE_STATES)
         self.drift, self.jumps = drift, check_times(jumps, "jumps")
         self.noise = check_noise(noise, self.labels)
-        self.start = per_node(start, self.labels, "start")
+        self.start = varying(start, self.labels, "start")
         self.non_decision, self.variability = check_timing(non_decision, variability, self.labels)
         _check_field(drift, len(self.labels))
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._common.inputs import fraction, number
+from .._common.per_trial import PerTrial
 from .._common.types import Graph, PerNode, Values
 from .._engine.gossip import GossipStep
 from .._engine.staging import staged
@@ -38,11 +39,11 @@ class Gossip(TwoChoice):
         drift: PerNode,
         rate: float = 2.0,
         share: float = 0.5,
-        noise: PerNode = 1.0,
-        start: PerNode = 0.0,
+        noise: PerNode | PerTrial = 1.0,
+        start: PerNode | PerTrial = 0.0,
         *,
         weight: str | None = "weight",
-        non_decision: PerNode = 0.0,
+        non_decision: PerNode | PerTrial = 0.0,
         variability: Variability | None = None,
     ) -> None:
         require_constant(drift, "Gossip")

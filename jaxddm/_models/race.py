@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._common.inputs import as_values, in_node_order, namespace, require, spread
+from .._common.per_trial import PerTrial, in_trial
 from .._common.types import Graph, Nodes, PerNode, Values
 from .._equation.schedule import Drift, Schedule, check_drift, last_verdict, values_of, with_each
 from .._equation.sde import SDE, scheduled, with_floor
@@ -30,8 +31,13 @@ def _per_alternative(value: PerNode, nodes: Nodes, name: str, alternatives: int 
     return values
 
 
-def _check_race(drifts: Drift, start: PerNode, nodes: Nodes) -> tuple[Values | Schedule, Values]:
+def _check_race(drifts: Drift, start: PerNode | PerTrial, nodes: Nodes) -> tuple[Values | Schedule, Values]:
     """In a schedule, a lone number serves every alternative, as long as some value shows how many there are."""
+    if isinstance(drifts, PerTrial) or isinstance(start, PerTrial):
+        # `sample` builds each trial's own model, which checks the rest.
+        given = zip((drifts, start), _check_race(in_trial(drifts, 0), in_trial(start, 0), nodes), strict=True)
+        drifts, start = (each if isinstance(each, PerTrial) else checked for each, checked in given)
+        return drifts, start
     drifts = check_drift(drifts, len(nodes), lambda value: value)
     listed = [value for value in values_of(drifts) if hasattr(value, "__len__") and getattr(value, "ndim", 1)]
     alternatives = _per_alternative((listed or values_of(drifts))[0], nodes, "drifts").shape[-1]
@@ -64,11 +70,11 @@ class CoupledRace(OnNetwork):
         self,
         graph: Graph,
         drifts: Drift,
-        noise: PerNode = 1.0,
-        start: PerNode = 0.0,
+        noise: PerNode | PerTrial = 1.0,
+        start: PerNode | PerTrial = 0.0,
         *,
         weight: str | None = "weight",
-        non_decision: PerNode = 0.0,
+        non_decision: PerNode | PerTrial = 0.0,
         variability: Variability | None = None,
     ) -> None:
         super().__init__(graph, weight, noise, non_decision, variability)
@@ -118,11 +124,11 @@ class ReducedRace(Reduced):
         n: int,
         certainty: PerNode,
         drifts: Drift,
-        noise: PerNode = 1.0,
-        start: PerNode = 0.0,
+        noise: PerNode | PerTrial = 1.0,
+        start: PerNode | PerTrial = 0.0,
         *,
         nodes: Sequence[Hashable] | None = None,
-        non_decision: PerNode = 0.0,
+        non_decision: PerNode | PerTrial = 0.0,
     ) -> None:
         super().__init__(n, certainty, noise, nodes, non_decision)
         self.drifts, self.start = _check_race(drifts, start, self.labels)

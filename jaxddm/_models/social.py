@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._common.inputs import is_traced, namespace, per_node, require, spread
+from .._common.inputs import is_traced, namespace, per_node, spread
+from .._common.per_trial import PerTrial, varying
 from .._common.types import Graph, PerNode, Values
 from .._equation.flow import Flow
 from .._equation.schedule import Drift
@@ -16,7 +17,7 @@ from .._equation.variability import Variability
 from ..graphs._network import Entries
 from .coupled import TwoChoice
 
-Kick = PerNode | Callable[[jax.Array], jax.Array | float]
+Kick = PerNode | PerTrial | Callable[[jax.Array], jax.Array | float]
 
 
 class SocialDDM(TwoChoice):
@@ -45,21 +46,21 @@ class SocialDDM(TwoChoice):
         self,
         graph: Graph,
         drift: Drift = 0.3,
-        noise: PerNode = 1.0,
-        start: PerNode = 0.0,
+        noise: PerNode | PerTrial = 1.0,
+        start: PerNode | PerTrial = 0.0,
         kick: Kick = 0.0,
-        social_drift: PerNode = 0.0,
+        social_drift: PerNode | PerTrial = 0.0,
         exponent: PerNode = 1.0,
         *,
         weight: str | None = "weight",
-        non_decision: PerNode = 0.0,
+        non_decision: PerNode | PerTrial = 0.0,
         variability: Variability | None = None,
     ) -> None:
         super().__init__(graph, drift, noise, start, weight=weight, non_decision=non_decision, variability=variability)
         # Without noise, rounding would settle whether a kick just reaches a threshold.
-        require(self.noise, "noise", "positive", self.nodes)
-        self.kick = _check_kick(kick, len(self.nodes)) if callable(kick) else per_node(kick, self.nodes, "kick")
-        self.social_drift = per_node(social_drift, self.nodes, "social_drift")
+        varying(noise, self.nodes, "noise", "positive")
+        self.kick = _check_kick(kick, len(self.nodes)) if callable(kick) else varying(kick, self.nodes, "kick")
+        self.social_drift = varying(social_drift, self.nodes, "social_drift")
         self.exponent = per_node(exponent, self.nodes, "exponent", bound="positive")
 
     def _sde(self) -> SDE:

@@ -11,16 +11,17 @@ from jaxtyping import Array
 
 from .._common import limits
 from .._common.inputs import as_values, in_node_order, is_traced, namespace, per_node, require, spread
+from .._common.per_trial import PerTrial
 from .._common.types import Nodes, PerNode, Threshold, Values
 from .._equation.sde import SDE
 from .base import Model
 
 
 class Collapse(eqx.Module):
-    """A threshold that falls smoothly. Each argument is a scalar, one value per node, or a dict."""
+    """A threshold that falls smoothly. Each argument is a scalar, one value per node, a dict, or a `PerTrial`."""
 
-    initial: PerNode
-    rate: PerNode
+    initial: PerNode | PerTrial
+    rate: PerNode | PerTrial
 
 
 class LinearCollapse(Collapse):

@@ -71,6 +71,7 @@ class Plan:
         self.sde = self.model._sde()
         self.thresholds = check_thresholds(model, self.sde, uppers, lower)
         self.correct = check_correct(model, self.sde, correct)
+        self.correct_is_given = correct is not None
         self.groups = check_groups(group, model)
         if self.groups and np.ptp(self.correct):
             raise ValueError("The nodes differ in their correct choice, so the group has none. Pass correct=.")
@@ -95,6 +96,13 @@ class Plan:
         if not (self._shares_maximum and self.step.bands):
             return [(np.arange(len(self.posterior)), self)]
         return [(levels, self._at(levels)) for levels in self.step.bands]
+
+    def with_model(self, model: Model, step: Step) -> "Plan":
+        """For a model that differs in nothing but what tables will replace."""
+        plan = copy.copy(self)
+        plan.model, plan.sde, plan.step = model, model._sde(), step
+        plan.flow = Flow(plan.sde)
+        return plan
 
     def _at(self, levels: np.ndarray) -> "Plan":
         plan, (initial, symmetric, _) = copy.copy(self), self.thresholds

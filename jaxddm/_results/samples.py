@@ -21,7 +21,7 @@ class Samples(Printable, Labelled):
     Attributes:
         time: [trials, nodes]; NaN where the node had not decided.
         choice: [trials, nodes]: +1 or −1, or 1..m in a race; 0 where the node had not decided.
-        correct: each node's correct choice, of `choices`.
+        correct: each node's correct choice, of `choices`; [trials, nodes] if `PerTrial` drifts make it vary.
         group: the same for the group rules asked for, which take the place of nodes.
         rank: for a `SocialDDM`, and otherwise None: 1 more than the number of nodes that decided before this one's
             wave; 0 where it had not decided.
@@ -46,7 +46,7 @@ class Samples(Printable, Labelled):
 
         names = ("time", "choice") if self.rank is None else ("time", "choice", "rank", "wave")
         variables: Variables = {name: (("trial", "node"), getattr(self, name)) for name in names}
-        variables["correct"] = ("node", self.correct)
+        variables["correct"] = (("trial", "node")[-self.correct.ndim :], self.correct)
         coordinates = {"trial": np.arange(len(self.time)), "node": label_array(self.nodes)}
         if self.group is not None:
             variables |= {
@@ -63,7 +63,7 @@ class Samples(Printable, Labelled):
         ]
         return {
             heading: list(map(label_text, self.nodes)),
-            **correct_column(self.correct, self.choices),
+            **(correct_column(self.correct, self.choices) if self.correct.ndim == 1 else {}),
             "errors": [f"{count:,}" for count in (decided & (self.choice != self.correct)).sum(0)],
             "undecided": [f"{count:,}" for count in (~decided).sum(0)],
             "median time": list(map(number_text, medians)),

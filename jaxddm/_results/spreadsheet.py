@@ -15,8 +15,21 @@ from ..graphs._files.decode import decode, naming, read_bytes
 from .frames import label_array, tidy
 from .result import ORDER_AXES
 
-_SETTINGS = ("trials", "dt", "tolerance", "route", "partial", "model", "seed")
-_TEXTS = ("node", "group", "at_rank", "of_size", "label", "graph", "route", "model", "seed", "run", "failure")
+_SETTINGS = ("trials", "dt", "tolerance", "route", "partial", "log_likelihood", "aic", "converged", "model", "seed")
+_TEXTS = (
+    "node",
+    "parameter",
+    "group",
+    "at_rank",
+    "of_size",
+    "label",
+    "graph",
+    "route",
+    "model",
+    "seed",
+    "run",
+    "failure",
+)
 # Rows after the nodes': each axis, the column that names it, and the prefix that its fields lose.
 _BLOCKS = {"rule": ("group", "group_"), "rank": ("at_rank", ""), "size": ("of_size", "")}
 # Excel cuts a cell at 32,767 characters.
@@ -66,19 +79,20 @@ def from_csv(path: Path) -> xarray.Dataset:
         table = table.loc[(table != "").any(axis=1), ~table.columns.str.startswith("Unnamed:")].rename(
             columns=str.strip
         )
-        if "node" not in table or table.empty or (table["format_version"] == "").any():
+        last = "parameter" if "parameter" in table and "node" not in table else "node"
+        if last not in table or table.empty or (table["format_version"] == "").any():
             raise ValueError("it lacks the column node, or has a row that is cut short. Use an unedited copy.")
         table = pandas.DataFrame({name: _typed(table[name], str(name), header[1]) for name in table})
     is_sweep = "graph" in table
     names = [name for name in ("format_version", *(_SETTINGS[-2:] if is_sweep else _SETTINGS)) if name in table]
     attributes = {name: table.pop(name).iloc[:1].tolist()[0] for name in names}
     attributes |= {"run": "".join(table.pop("run"))} if "run" in table else {}
-    axes = list(table.columns[: list(table).index("node")])
+    axes = list(table.columns[: list(table).index(last)])
     blocks = {axis: names for axis, names in _BLOCKS.items() if names[0] in table}
     headings = [heading for heading, _ in blocks.values()]
     own = table[(table[headings] == "").all(axis=1)].drop(columns=headings)
     dataset = _unstacked(
-        own.drop(columns=[name for name in own if ORDER_AXES.get(name, "node") != "node"]), [*axes, "node"]
+        own.drop(columns=[name for name in own if ORDER_AXES.get(name, "node") != "node"]), [*axes, last]
     )
     for axis, (heading, prefix) in blocks.items():
         rows = table[table[heading] != ""].drop(columns=["node", *headings]).assign(**{axis: table[heading]})

@@ -128,7 +128,8 @@ class Doubting(Protocol):
 R = TypeVar("R", bound=Doubting)
 
 
-def warned(result: R) -> R:
+def warned(result: R, depth: int = 4) -> R:
+    """`depth` is the user's frame, counted from this one, past a verb and its `recorded`."""
     for text in result.warnings:
-        warnings.warn(text, DoubtfulResultWarning, stacklevel=4)
+        warnings.warn(text, DoubtfulResultWarning, stacklevel=depth)
     return result

@@ -14,7 +14,7 @@ from .._models.base import Model
 from .._results.labelled import Labelled
 from .._results.provenance import decoded
 
-_VERBS = ("simulate", "tradeoff", "sample", "interrogate", "optimize", "sweep")
+_VERBS = ("simulate", "tradeoff", "sample", "interrogate", "optimize", "sweep", "fit")
 
 
 def rebuild(saved: str | Path | xarray.Dataset) -> Model:
@@ -43,6 +43,10 @@ def rerun(saved: str | Path | xarray.Dataset, **changes: object) -> Labelled | x
         20000
     """
     verb, arguments = _call(saved)
+    if verb == "fit":
+        raise ValueError(
+            "A fit's data and function are not saved. Call fit again; jaxddm.rebuild gives the fitted model."
+        )
     kept = {name: decoded(value, name, _public_class) for name, value in arguments.items() if name not in changes}
     return getattr(jd, verb)(**kept, **changes)
 

@@ -6,9 +6,12 @@ import jax
 import numpy as np
 
 from .._common.inputs import as_list
-from .._common.types import Groups, Key, Method, PerNode, RouteName, Threshold
-from .._models.base import Model
+from .._common.per_trial import PerTrial, trial_count
+from .._common.types import Groups, Key, Method, PerNode, RouteName, Threshold, Values
+from .._models.base import Model, check_model
 from .._plan.checks import check_accuracy
+from .._plan.per_trial import batches
+from .._plan.request import Plan
 from .._plan.routes import check_route
 from .._plan.social import plan_type
 from .._results.provenance import recorded
@@ -17,7 +20,7 @@ from .._results.samples import Samples
 from .._run.assess import warned
 from .._run.effort import accuracy_for, check_effort
 from .._run.rounds import statistics
-from .._run.trials import draw_samples
+from .._run.trials import check_sample_size, draw_batches, draw_samples
 
 
 @recorded
@@ -127,11 +130,11 @@ def tradeoff(
 @recorded
 def sample(
     model: Model,
-    threshold: Threshold,
-    trials: int = 10_000,
+    threshold: Threshold | PerTrial,
+    trials: int | None = None,
     key: Key = 0,
     *,
-    lower: Threshold | None = None,
+    lower: Threshold | PerTrial | None = None,
     max_time: float | None = None,
     tolerance: float | None = None,
     dt: float | None = None,
@@ -143,12 +146,26 @@ def sample(
 ) -> Samples:
     """Every trial's decision time and choice at every node. The arguments are `simulate`'s.
 
-    Times are continuous: the moment of crossing is drawn inside the step.
+    Times are continuous: the moment of crossing is drawn inside the step. There are 10,000 trials by default,
+    or one for each row of any `PerTrial` values.
 
     Examples:
         >>> trials = jd.sample(model, 3.0, trials=1_000)
         >>> trials.time.shape, trials.choices
         ((1000, 9), (1, -1))
     """
-    plan = plan_type(model)(model, [threshold], lower, check_accuracy(tolerance, dt, method, max_time), correct, group)
-    return warned(draw_samples(plan, key, trials, batch_size, progress))
+    accuracy, rows = check_accuracy(tolerance, dt, method, max_time), trial_count(model, threshold, lower)
+
+    def planner(model: Model, threshold: Values, lower: Values) -> Plan:
+        plan = plan_type(model)(model, [threshold], lower, accuracy, correct, group)
+        check_sample_size(plan, rows or 1)
+        return plan
+
+    if rows is None:
+        plan = planner(model, threshold, lower)
+        return warned(draw_samples(plan, key, 10_000 if trials is None else trials, batch_size, progress))
+    if trials not in (None, rows):
+        raise ValueError(f"trials is {trials}, but the PerTrial values have {rows:,} rows. Leave out trials.")
+    return warned(
+        draw_batches(batches(check_model(model, True), (threshold, lower), planner, key), batch_size, progress)
+    )

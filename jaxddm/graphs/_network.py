@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from .._common import limits
-from .._common.inputs import as_values, is_traced, namespace
+from .._common.inputs import as_values, checked, is_traced, namespace
 from .._common.types import Graph, Nodes, Numbers, Values
 
 
@@ -87,6 +87,10 @@ class Network(eqx.Module):
     def edges(self) -> list[tuple[Hashable, Hashable]]:
         pairs = zip(self.topology.listeners, self.topology.speakers, strict=True)
         return [(self.nodes[u], self.nodes[v]) for u, v in pairs]
+
+    def scaled(self, factor: Numbers) -> "Network":
+        """With every weight multiplied by this, which may be traced. It serves as any model's graph."""
+        return Network(self.topology, self.weights * checked(factor, "The factor of the weights", "non-negative"))
 
     def adjacency(self) -> Entries:
         u, v, weights = self.topology.listeners, self.topology.speakers, self.weights

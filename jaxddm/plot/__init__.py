@@ -5,7 +5,8 @@ quickest to the slowest.
 """
 
 from ._curves import centrality, history, tradeoff
+from ._fits import quantiles
 from ._maps import cascade, field, network
 from ._trials import paths, times
 
-__all__ = ["cascade", "centrality", "field", "history", "network", "paths", "times", "tradeoff"]
+__all__ = ["cascade", "centrality", "field", "history", "network", "paths", "quantiles", "times", "tradeoff"]

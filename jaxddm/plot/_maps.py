@@ -181,7 +181,7 @@ def cascade(
     for head, tail in zip(points[listeners[passed]], points[speakers[passed]], strict=True):
         arrow = {"arrowstyle": "-|>", "color": "black", "lw": 1.1, "shrinkA": gap, "shrinkB": gap}
         ax.annotate("", tuple(head), tuple(tail), arrowprops=arrow, zorder=1.5)
-    wrong = inside & (samples.choice[trial] != samples.correct)
+    wrong = inside & (samples.choice != samples.correct)[trial]
     ax.scatter(*points[wrong].T, s=1.4 * area, facecolors="none", edgecolors=_style.colour(1), linewidths=1.8, zorder=3)
     begun = samples.time[trial, inside & (wave == 0)][0]
     ax.set_title(

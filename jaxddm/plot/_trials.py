@@ -20,7 +20,7 @@ def times(samples: Samples, *, nodes: Chosen = None, bins: int = 60, ax: Axes | 
     ax, chosen = _style.axes(ax), _style.pick(samples.nodes, nodes, np.nansum(samples.time, 0))
     edges = np.linspace(0, np.nanquantile(samples.time[:, chosen], 0.995), count(bins, "bins") + 1)
     for turn, index in enumerate(chosen):
-        right = samples.choice[:, index] == samples.correct[index]
+        right = samples.choice[:, index] == samples.correct[..., index]
         for sign, kept in ((1, right), (-1, ~right & (samples.choice[:, index] != 0))):
             density = np.histogram(samples.time[kept, index], edges)[0] / (len(right) * edges[1])
             name = f"node {_style.literal(samples.nodes[index])}" if sign > 0 else None

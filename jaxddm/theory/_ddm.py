@@ -93,7 +93,7 @@ def ddm_decision_time(
     return right * effective * _relaxed(speed * effective)
 
 
-def _special(*values: Values) -> ModuleType:
+def special_functions(*values: Values) -> ModuleType:
     if is_traced(*values):
         from jax.scipy import special
     else:
@@ -119,7 +119,7 @@ def _log_density(early: Values, late: Values, toward: Values, distance: Values, 
 def _log_distribution(
     early: Values, late: Values, toward: Values, distance: Values, width: Values
 ) -> tuple[Values, Values]:
-    xp, log_ndtr = namespace(early, toward), _special(early, toward).log_ndtr
+    xp, log_ndtr = namespace(early, toward), special_functions(early, toward).log_ndtr
     images = xp.abs(distance + 2 * _IMAGES * width)
     halves = [
         toward * (distance - sign * images) + log_ndtr((sign * toward * early - images) / xp.sqrt(early))

@@ -1,0 +1,1 @@
+"""The likelihood of observed choices and times, and its maximum."""

@@ -1,0 +1,180 @@
+"""One node's density at one time, from paths that are pinned to the threshold then. docs/method.md derives it.
+
+Evidence is in each node's own noise. A path has `steps` even steps, and the law of their midpoints is kept too.
+"""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Int, UInt32
+
+from .._engine import noise
+from .._engine.boundary import Bridge, at_least
+from .._engine.devices import Machine
+from .._engine.noise import Stream
+from .._equation.flow import Flow, dot
+from .._equation.sde import SDE
+from ..graphs._network import Entries
+
+# The pull to the middle under which a Brownian path spreads about as one that stays between the thresholds.
+_CONFINEMENT = 100.0
+_BATCH_VALUES = 2**17
+
+
+class Shared(NamedTuple):
+    """In the user's units."""
+
+    matrix: Float[Array, "nodes nodes"]
+    starts: Float[Array, "sections"]
+    drift_sd: Float[Array, "nodes draws"] | None
+    start_range: Float[Array, "nodes"] | None
+    key: UInt32[Array, "2"]
+
+
+class Query(NamedTuple):
+    """In the user's units."""
+
+    number: UInt32[Array, ""]
+    time: Float[Array, ""]
+    node: Int[Array, ""]
+    sides: Float[Array, "sides"]
+    """The choices whose densities are wanted."""
+    levels: Float[Array, "2 half_steps+1"]
+    changes: Float[Array, "sections nodes"]
+    """Of the drift."""
+    noise: Float[Array, "nodes"]
+    start: Float[Array, "nodes"]
+
+
+class Law(NamedTuple):
+    """At each half step after time 0."""
+
+    mean: Float[Array, "half_steps"]
+    covariance: Float[Array, "half_steps half_steps"]
+    memory: Float[Array, "half_steps nodes"]
+    """The share of each node's start that is left."""
+    diffusion: Float[Array, ""]
+    """The variance that noise has added by the end, over the time."""
+
+
+def _law(shared: Shared, query: Query, count: int) -> Law:
+    size, length = len(query.noise), query.time / count
+    entries = Entries(*np.indices((size, size)).reshape(2, -1), shared.matrix.ravel(), size)
+    decay, integral, added = (
+        each.astype(jnp.float32) for each in Flow(SDE(entries, None, query.noise, None)).over(length)
+    )
+    powers, leap = jnp.eye(size, dtype=jnp.float32)[None], (step := jnp.eye(size, dtype=jnp.float32) + decay)
+    while len(powers) < count:
+        powers, leap = jnp.concatenate([powers, dot(powers, leap)]), dot(leap, leap)
+    own = powers[:, query.node]
+    with_own = jnp.cumsum((powers * dot(own, added)[:, None]).sum(-1), 0)
+    # By time and lag. Reading it with rows one shorter moves each row to begin on the diagonal.
+    lagged = jnp.pad(dot(with_own, own.T), [(0, 0), (0, count)])
+    upper = lagged.ravel()[: count * (2 * count - 1)].reshape(count, -1)[:, :count]
+    covariance, response, memory = upper + jnp.triu(upper, 1).T, jnp.cumsum(dot(own, integral), 0), dot(own, step)
+    pushed = dot(query.changes / query.noise, response.T)
+    mean, places = dot(memory, query.start / query.noise) + pushed[0], jnp.arange(count + 1, dtype=jnp.float32)
+    if len(pushed) > 1:
+        later = jax.vmap(lambda begin, each: jnp.interp(places[1:] - begin / length, places, jnp.pad(each, (1, 0))))
+        mean = mean + later(shared.starts[1:], pushed[1:]).sum(0)
+    diffusion = covariance[-1, -1] / query.time
+    if shared.drift_sd is not None:
+        varied = dot(response, shared.drift_sd / query.noise[:, None])
+        covariance = covariance + dot(varied, varied.T)
+    return Law(mean, covariance, memory, diffusion)
+
+
+def _normals(shared: Shared, query: Query, rows: int, paths: int) -> Array:
+    """In mirrored pairs."""
+    keys = noise.stream_keys(shared.key, Stream.PATH, rows)
+    words = noise.step_words(keys, jnp.arange(paths // 4, dtype=jnp.uint32), 2 * query.number, 2)
+    pairs = noise.Normals.from_words(words[:, :, 0])
+    half = jnp.concatenate([pairs.at(jnp.uint32(index)) for index in (0, 1)], 1)
+    return jnp.concatenate([half, -half], 1)
+
+
+def _logs(shared: Shared, query: Query, paths: int, decided: bool) -> Float[Array, "sides"]:
+    """The log density of each side's choice; or if not `decided`, the log chance of having made none."""
+    steps, scale = query.levels.shape[1] // 2, query.noise[query.node]
+    law, levels, length = _law(shared, query, 2 * steps), query.levels / scale, query.time / steps
+    # The end comes first, so that one normal fixes it.
+    ends, middles = np.roll(np.arange(1, 2 * steps, 2), 1), np.arange(0, 2 * steps, 2)
+    root = jnp.linalg.cholesky(law.covariance[ends][:, ends], symmetrize_input=False)
+    between = solve_triangular(root, law.covariance[ends][:, middles], lower=True).T
+    variance = jnp.clip((law.covariance[middles, middles] - (between**2).sum(1)) * 4 / length, 0.3, 1.5)[:, None]
+    bridge = Bridge(1 / variance, jnp.clip(1.5 * (1 - variance), 0, 1))
+
+    width, centre = at_least(levels[0] - levels[1], 1e-6)[ends + 1], levels.mean(0)[ends + 1]
+    pull, free = jnp.minimum(_CONFINEMENT * law.diffusion * length / width[1:] ** 4, 1 / length), root[1:, 1:]
+    eye, draws = jnp.eye(steps - 1, dtype=jnp.float32), _normals(shared, query, steps, paths)
+    tight = jnp.linalg.cholesky(eye + dot(free.T * pull, free), symmetrize_input=False)
+    loose = solve_triangular(tight, eye, lower=True)
+    scatter = dot(loose.T, draws[1:])
+    common = (draws[1:] ** 2).sum(0) / 2 - jnp.log(tight.diagonal()).sum() - jnp.log(root[0, 0])
+
+    mean, first = law.mean[:, None], query.start[query.node, None, None] / scale
+    if shared.start_range is not None:
+        keys = noise.stream_keys(shared.key + query.number, Stream.START, len(query.noise))
+        offsets = noise.uniforms(keys, jnp.arange(paths, dtype=jnp.uint32))[:, 0] - 0.5
+        offsets = offsets * (shared.start_range / query.noise)[:, None]
+        mean, first = mean + dot(law.memory, offsets), first + offsets[query.node]
+    ordered, unit = jnp.roll(root, -1, 0), lax.rsqrt(length)
+
+    def one(side: Array) -> Array:
+        if decided:
+            aim = end = jnp.where(side > 0, levels[0, -1], levels[1, -1])
+            logs = common - math.log(2 * math.pi) / 2
+        else:
+            aim, reach = (
+                jnp.clip(law.mean[-1], centre[0] - 0.4 * width[0], centre[0] + 0.4 * width[0]),
+                jnp.minimum(root[0, 0], width[0] / 3),
+            )
+            end, logs = aim + reach * draws[0], common + draws[0] ** 2 / 2 + jnp.log(reach)
+        astray = centre[1:] - law.mean[ends[1:]] - root[1:, 0] * (aim - law.mean[-1]) / root[0, 0]
+        usual = dot(loose.T, dot(loose, dot(free.T, pull * astray)))
+        normals = jnp.concatenate(
+            [jnp.broadcast_to((end - mean[-1]) / root[0, 0], (1, paths)), usual[:, None] + scatter]
+        )
+        after = mean[1::2] + dot(ordered, normals)
+        before = jnp.concatenate([jnp.broadcast_to(first, (1, paths)), after[:-1]])
+        sag, alive = mean[::2] + dot(between, normals) - (before + after) / 2, 1.0
+        for sign, level in zip((1, -1), levels[..., None], strict=True):
+            a, b = sign * unit * (level[:-1:2] - before), sign * unit * (level[2::2] - after)
+            retreat = (
+                sign * unit * (jnp.clip(level[1::2] - (level[:-1:2] + level[2::2]) / 2, -0.5 / unit, 0.5 / unit) - sag)
+            )
+            survival = bridge.survival(a, b, retreat)
+            if decided:
+                # The flow through a threshold is half the slope, there, of the density of those that survive.
+                last, near = Bridge(bridge.stiffness[-1], bridge.pull[-1]), at_least(a[-1], 0)
+                flow = near * last.stiffness * last.factor(near, retreat[-1]) ** 2 * unit
+                survival = jnp.where((np.arange(steps) == steps - 1)[:, None] & (side == sign), flow, survival)
+            alive = alive * survival
+        logs = logs - (normals**2).sum(0) / 2 + jnp.log(at_least(alive, 1e-15)).sum(0)
+        top = lax.stop_gradient(logs.max())
+        weights = jnp.exp(logs - top).reshape(2, -1).mean(0)
+        # The log of a mean is low, by half of that mean's relative variance.
+        found = top + jnp.log(weights.mean()) + weights.var() / weights.mean() ** 2 / paths
+        return jnp.where(levels[0, -1] > levels[1, -1], found, -1e30)
+
+    return jax.vmap(one)(query.sides)
+
+
+@eqx.filter_jit
+def logs_of(shared: Shared, queries: Query, paths: int, decided: bool) -> Float[Array, "queries sides"]:
+    """For a stack of queries, a few at a time, so that neither mode of differentiation keeps their paths."""
+    count, sides = queries.sides.shape
+    steps, nodes = queries.levels.shape[-1] // 2, len(shared.matrix)
+    each = steps * max(paths * sides, 4 * steps, 2 * nodes**2)
+    size = min(max(_BATCH_VALUES * Machine.current().speed // each, 1), count)
+    filled = jax.tree.map(
+        lambda leaf: jnp.concatenate([leaf, leaf[: -count % size]]).reshape(-1, size, *leaf.shape[1:]), queries
+    )
+    batch = jax.checkpoint(jax.vmap(lambda query: _logs(shared, query, paths, decided)))  # pyright: ignore
+    return lax.map(batch, filled).reshape(-1, sides)[:count]
