@@ -1,5 +1,6 @@
 import networkx as nx
 import numpy as np
+import pytest
 
 import jaxddm as jd
 from tests.truth import NINE, assert_close, mean_and_se
@@ -19,6 +20,7 @@ def test_paths_are_the_trials_of_sample_and_reach_the_threshold_when_marked():
         assert np.abs(path[found.time[trial] < when]).max() < 2
 
 
+@pytest.mark.slow
 def test_paths_have_the_gaussian_law():
     model = jd.CoupledRace(nx.DiGraph([(0, 1), (1, 2)]), [0.5, 0, 0], noise=[1, 2, 0.5])
     found = jd.paths(model, jd.LinearCollapse(50.0, 1.0), trials=4_000, max_time=2.0, dt=0.25)

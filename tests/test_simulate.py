@@ -214,6 +214,7 @@ def test_tradeoff_is_simulate_on_shared_paths():
     assert (curve.decision_time[2] > curve.decision_time[1]).all()
 
 
+@pytest.mark.slow
 def test_a_long_curve_in_any_order_matches_too():
     levels = [3.0, *np.linspace(1.1, 2.9, 8), 1.0, dict.fromkeys(NINE, 3.0) | {6: 1.0}]
     curve = jd.tradeoff(PAPER, levels, 300_000)
@@ -222,6 +223,7 @@ def test_a_long_curve_in_any_order_matches_too():
     np.testing.assert_array_equal(curve.error_rate[10], np.where(np.arange(9) == 5, *curve.error_rate[[9, 0]]))
 
 
+@pytest.mark.slow
 def test_evenly_spaced_thresholds_give_what_uneven_ones_do():
     levels = np.linspace(1.0, 3.0, 11)
     even, uneven = (jd.tradeoff(PAPER, each, 100_000, dt=0.1) for each in (levels, [*levels[:-2], 2.7, 3.0]))

@@ -59,6 +59,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["ddm", *(pytest.param(name, marks=pytest.mark.slow) for name in ("ou", "race", "reduced"))]
 )
@@ -79,6 +80,7 @@ def test_other_gradients_are_the_finite_differences_of_simulate(name):
     assert_close(*over_seeds(jacobian), *mean_and_se(truth), bias=0.02)
 
 
+@pytest.mark.slow
 def test_reverse_mode_is_finite_at_zero_drift_and_repeated_eigenvalues():
     model = jax.tree.map(jnp.asarray, jd.CoupledDDM(nx.complete_graph(4), 0.0))
     gradient = jax.jit(jax.grad(lambda m: both(jd.surrogate(m, 1.0, 2_048, max_time=16.0, dt=0.125)).sum()))(model)
@@ -87,6 +89,7 @@ def test_reverse_mode_is_finite_at_zero_drift_and_repeated_eigenvalues():
     assert gradient.drift < 0
 
 
+@pytest.mark.slow
 def test_it_maps_and_shows_what_is_undecided():
     levels = jnp.array([0.8, 1.5])
     found = jax.vmap(lambda level: jd.surrogate(jd.CoupledDDM(ONE, 1.0), level, 40_000, max_time=1.0))(levels)
@@ -127,6 +130,7 @@ RANGES = {
 POINTS = [USUAL | {name: value} | ({"leak": 0.0} if value == 15 else {}) for name in RANGES for value in RANGES[name]]
 
 
+@pytest.mark.slow
 def test_every_traced_parameter_gives_the_closed_forms_and_their_slopes():
     run = jax.jit(lambda point, tangent, key: jax.jvp(lambda p: one_decider(p, key), (point,), (tangent,)))
     for index, point in enumerate(POINTS):
@@ -140,6 +144,7 @@ def test_every_traced_parameter_gives_the_closed_forms_and_their_slopes():
         assert_close(value[1, 1], se[1, 1], (ends[0] - ends[1]) / 2e-3, 1e-6, bias=0.02)
 
 
+@pytest.mark.slow
 def test_each_member_of_a_map_gets_its_own_step_in_reverse_mode_too():
     def time(drift, noise, key):
         return jd.surrogate(jd.CoupledDDM(ONE, drift, noise), 1.0, 1_024, key, max_time=60.0).decision_time[0]

@@ -23,7 +23,9 @@ from .._equation.sde import SDE
 from ..graphs._network import Entries
 
 # The pull to the middle under which a Brownian path spreads about as one that stays between the thresholds.
-_CONFINEMENT = 100.0
+_CONFINEMENT = 200.0
+# In its own deviations, how far a path near the threshold is moved away. Neither constant can bias the mean.
+_SHYNESS = 0.8
 _BATCH_VALUES = 2**17
 
 
@@ -61,6 +63,8 @@ class Law(NamedTuple):
     """The share of each node's start that is left."""
     diffusion: Float[Array, ""]
     """The variance that noise has added by the end, over the time."""
+    jitter: Float[Array, ""]
+    """The deviation of the part that has stopped growing."""
 
 
 def _law(shared: Shared, query: Query, count: int) -> Law:
@@ -83,11 +87,12 @@ def _law(shared: Shared, query: Query, count: int) -> Law:
     if len(pushed) > 1:
         later = jax.vmap(lambda begin, each: jnp.interp(places[1:] - begin / length, places, jnp.pad(each, (1, 0))))
         mean = mean + later(shared.starts[1:], pushed[1:]).sum(0)
-    diffusion = covariance[-1, -1] / query.time
+    diffusion, halfway = covariance[-1, -1] / query.time, covariance[count // 2 - 1, count // 2 - 1]
+    jitter = jnp.sqrt(jnp.abs(2 * halfway - covariance[-1, -1]) + 1e-3 * halfway)
     if shared.drift_sd is not None:
         varied = dot(response, shared.drift_sd / query.noise[:, None])
         covariance = covariance + dot(varied, varied.T)
-    return Law(mean, covariance, memory, diffusion)
+    return Law(mean, covariance, memory, diffusion, jitter)
 
 
 def _normals(shared: Shared, query: Query, rows: int, paths: int) -> Array:
@@ -111,11 +116,16 @@ def _logs(shared: Shared, query: Query, paths: int, decided: bool) -> Float[Arra
     bridge = Bridge(1 / variance, jnp.clip(1.5 * (1 - variance), 0, 1))
 
     width, centre = at_least(levels[0] - levels[1], 1e-6)[ends + 1], levels.mean(0)[ends + 1]
-    pull, free = jnp.minimum(_CONFINEMENT * law.diffusion * length / width[1:] ** 4, 1 / length), root[1:, 1:]
+    # Quick jitter about the slow consensus narrows the room that it has.
+    room = width[1:] * (1 - 0.26 * jnp.tanh(8 * law.jitter / width[1:]))
+    pull, free = (
+        jnp.minimum(_CONFINEMENT * law.diffusion * length / at_least(room, 1e-3) ** 4, 1 / length),
+        root[1:, 1:],
+    )
     eye, draws = jnp.eye(steps - 1, dtype=jnp.float32), _normals(shared, query, steps, paths)
     tight = jnp.linalg.cholesky(eye + dot(free.T * pull, free), symmetrize_input=False)
     loose = solve_triangular(tight, eye, lower=True)
-    scatter = dot(loose.T, draws[1:])
+    scatter, deviation = dot(loose.T, draws[1:]), jnp.sqrt((dot(free, loose.T) ** 2).sum(1))
     common = (draws[1:] ** 2).sum(0) / 2 - jnp.log(tight.diagonal()).sum() - jnp.log(root[0, 0])
 
     mean, first = law.mean[:, None], query.start[query.node, None, None] / scale
@@ -131,13 +141,20 @@ def _logs(shared: Shared, query: Query, paths: int, decided: bool) -> Float[Arra
             aim = end = jnp.where(side > 0, levels[0, -1], levels[1, -1])
             logs = common - math.log(2 * math.pi) / 2
         else:
-            aim, reach = (
-                jnp.clip(law.mean[-1], centre[0] - 0.4 * width[0], centre[0] + 0.4 * width[0]),
-                jnp.minimum(root[0, 0], width[0] / 3),
-            )
+            # The end's own law, times a normal that is about as wide as the survivors are.
+            spread = (width[0] / 3.5) ** 2
+            share = root[0, 0] ** 2 / (root[0, 0] ** 2 + spread)
+            aim = centre[0] + jnp.clip((1 - share) * (law.mean[-1] - centre[0]), -0.35 * width[0], 0.35 * width[0])
+            reach = jnp.sqrt(share * spread)
             end, logs = aim + reach * draws[0], common + draws[0] ** 2 / 2 + jnp.log(reach)
         astray = centre[1:] - law.mean[ends[1:]] - root[1:, 0] * (aim - law.mean[-1]) / root[0, 0]
         usual = dot(loose.T, dot(loose, dot(free.T, pull * astray)))
+        if decided:
+            # Survivors keep clear of the threshold until their last moments, and so do these paths.
+            path = centre[1:] - astray + dot(free, usual)
+            clear = (jnp.where(side > 0, levels[0], levels[1])[ends[1:] + 1] - path) / deviation
+            away = -side * _SHYNESS * deviation * jnp.exp(-(at_least(side * clear, 0) ** 2) / 2)
+            usual = usual + solve_triangular(free, away, lower=True)
         normals = jnp.concatenate(
             [jnp.broadcast_to((end - mean[-1]) / root[0, 0], (1, paths)), usual[:, None] + scatter]
         )

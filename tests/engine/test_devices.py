@@ -57,12 +57,14 @@ def alone(tmp_path_factory):
     return finish(start(tmp_path_factory.mktemp("alone")))["numbers"]
 
 
+@pytest.mark.slow
 def test_three_devices_in_64_bit_mode_equal_one(alone, tmp_path):
     found = finish(start(tmp_path, JAX_NUM_CPU_DEVICES="3", JAX_ENABLE_X64="1"))
     assert found["devices"] == 3
     np.testing.assert_allclose(found["numbers"], alone, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one(alone, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -78,6 +80,7 @@ def test_two_processes_equal_one(alone, tmp_path):
     assert len(list(tmp_path.glob("piece-*.nc"))) >= 1
 
 
+@pytest.mark.slow
 def test_a_cancelled_job_stops_and_keeps_its_pieces(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -101,6 +104,7 @@ def test_a_cancelled_job_stops_and_keeps_its_pieces(tmp_path):
         assert jd.load(tmp_path / "s-run")["finished"].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 def test_an_accelerator_s_layout_gives_the_same_trials(route, monkeypatch):
     def run():

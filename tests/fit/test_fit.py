@@ -86,7 +86,7 @@ def make_group(p, _):
 
 @pytest.mark.slow
 def test_a_network_is_recovered_and_its_intervals_cover():
-    """About half an hour on two cores."""
+    """About twenty minutes on two cores."""
     covered = []
     for key in range(50):
         fitted = jd.fit(make_group, jd.sample(*make_group(GROUP, None), 2_000, key), GROUP, key=key, progress=False)

@@ -10,6 +10,7 @@ import jaxddm as jd
 from tests.truth import CASES, NINE, ONE, assert_close, assert_matches, graph_of, mean_and_se, single_ddm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [pytest.param("paper_low_threshold", marks=pytest.mark.slow), "directed"])
 def test_gossip_by_many_small_exchanges_tends_to_the_coupled_ddm(name):
     case = CASES[name]
@@ -32,6 +33,7 @@ def test_gossip_has_the_variance_of_its_meetings():
     assert_close(asked.error_rate, asked.error_rate_se, *truth)
 
 
+@pytest.mark.slow
 def test_confidence_runs_from_isolation_to_the_coupled_ddm(allow_kernels):
     assert_matches(jd.simulate(jd.BoundedConfidence(NINE, 0.1, np.inf), 1.0, 30_000), CASES["paper_low_threshold"])
     allow_kernels(0)

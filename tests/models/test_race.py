@@ -14,6 +14,7 @@ def test_a_race_of_two_is_a_ddm_on_the_difference():
     assert (result.correct == 2).all()
 
 
+@pytest.mark.slow
 def test_close_rivals_keep_to_the_tolerance():
     model = jd.CoupledRace(ONE, [1.0, 0, 0])
     fine = jd.simulate(model, 1.5, 2_000_000, key=1, dt=0.01)

@@ -35,6 +35,7 @@ def test_a_delayed_drift(route):
     assert_matches(result, {"error_rate": 0.12198, "decision_time": 0.66659})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 def test_on_a_network_it_is_the_custom_model_with_those_jumps(route):
     custom = jd.CustomModel(as_function(LEADERS, CHAIN), CHAIN, jumps=LEADERS.times[1:])
@@ -119,6 +120,7 @@ def test_a_bad_schedule_is_refused(make, message):
         make()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("schedule", "declared"), [(DELAYED, False), (PULSE, False), (PULSE, True)])
 def test_a_custom_drift_s_jumps_are_not_stepped_over(schedule, declared):
     model = jd.CustomModel(as_function(schedule), 1, jumps=schedule.times[1:] if declared else ())

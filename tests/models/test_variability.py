@@ -20,6 +20,7 @@ def test_the_full_ddm_is_the_average_over_drifts_and_starts():
     assert result.error_time > result.correct_time
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_coupled_nodes_mix_their_drifts(shared):
     graph, rng = nx.path_graph(3), np.random.default_rng(0)

@@ -48,6 +48,7 @@ def least(function, start):
     return scipy.optimize.minimize(function, start, method="Powell", bounds=[(0.01, 9)] * len(start), tol=1e-9).x
 
 
+@pytest.mark.slow
 def test_any_function_will_do_on_a_model_that_has_no_rule():
     best = jd.optimize(
         jd.CoupledOU(ONE, 1.0, 0.7), lambda errors, time: 20 * errors + jnp.square(time), optimizer=optax.adam(0.1)
@@ -71,6 +72,7 @@ def test_parameters_go_by_node_and_a_shared_threshold_serves_the_mean():
     assert_near(jd.optimize(model, jd.Wald(0.1), shared=True), np.log(9) / (2 * 0.5))
 
 
+@pytest.mark.slow
 def test_asymmetric_thresholds_lean_towards_the_likelier_answer():
     best = jd.optimize(jd.CoupledDDM(ONE, 1.0), jd.BayesRisk(20), asymmetric=True, prior=0.7)
     # The prior's log odds shift both thresholds alike.
@@ -118,6 +120,7 @@ def test_the_karate_club_converges_to_its_target():
     assert_close(check.error_rate, np.hypot(check.error_rate_se, 0.05 * 7 * best.threshold_se), 0.05)
 
 
+@pytest.mark.slow
 def test_a_rare_target_is_met_by_a_leaky_decider():
     truth = scipy.optimize.brentq(lambda x: np.log(theory.ou_error_rate(1, 0.2, x) / 1e-6), 3, 6)
     assert truth == pytest.approx(4.904, abs=1e-3)

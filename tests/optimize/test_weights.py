@@ -8,6 +8,7 @@ from tests.truth import ONE
 LOPSIDED = nx.Graph([(0, 1, {"weight": 1.9}), (1, 2, {"weight": 0.1})])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("criterion", "threshold", "objective"),
     [

@@ -109,6 +109,7 @@ def test_the_route_follows_from_the_model():
     assert route(hubs) == route(nx.cycle_graph(5_000), nodes=[7]) == "per-node"
 
 
+@pytest.mark.slow
 def test_a_nodes_trials_do_not_depend_on_who_else_is_asked_for():
     model = jd.CoupledDDM(nx.barabasi_albert_graph(40, 2, 0), 0.2)
     whole = jd.simulate(model, 1.2, 5_000, route="per-node")

@@ -60,6 +60,7 @@ def test_under_a_deadline_the_rate_is_among_the_decided():
     assert_rate(result, theory.ddm_error_rate(1.0, 6.0))
 
 
+@pytest.mark.slow
 def test_tilted_paths_agree_with_counted_errors_on_a_directed_graph_with_falling_thresholds():
     model = jd.CoupledOU(nx.DiGraph([(0, 1), (1, 2), (2, 0), (3, 2)]), 1.0, 0.1, [1.0, 0.7, 1.0, 1.3])
     threshold = jd.ExponentialCollapse(2.5, 0.2)
@@ -86,6 +87,7 @@ def test_a_groups_rare_errors_are_still_counted_but_its_nodes_are_not():
     assert (result.error_rate_se < 0.1 * result.error_rate).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "threshold"),
     [

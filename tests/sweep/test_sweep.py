@@ -31,6 +31,7 @@ def test_each_cell_is_tradeoff_on_its_graph_whatever_the_padding():
     np.testing.assert_allclose(table["certainty"], jd.theory.certainty(graphs["path"]))
 
 
+@pytest.mark.slow
 def test_the_papers_graphs_take_at_most_four_compilations(capsys, allow_kernels):
     graphs = jd.graphs.erdos_renyi(40)
     allow_kernels(4)

@@ -64,6 +64,7 @@ def test_the_density_integrates_to_the_distribution_the_error_rate_and_the_mean(
         assert theory.ddm_distribution(time, *model, choice=choice) == pytest.approx(truth, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_values_and_gradients_are_finite_at_the_extremes():
     def figures(point):
         times = jnp.array([0.0, 1e-3, 0.5, 30.0])
