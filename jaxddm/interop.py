@@ -154,5 +154,5 @@ def from_package(package: Package, **parameters: Numbers) -> Converted:
     return from_hddm(checked(v, names[0]), separation, share, 0.0 if t is None else t, noise)
 
 
-def _package(name: str) -> str:
+def _package(name: str) -> Package:
     return one_of(name.lower() if isinstance(name, str) else name, "package", get_args(Package))

@@ -111,7 +111,7 @@ def simulate_social(
     weights = nx.to_numpy_array(graph) if isinstance(graph, nx.Graph) else np.asarray(graph, float)
     rng, shape, scale = np.random.default_rng(seed), (trials, len(weights)), np.asarray(noise) * np.sqrt(dt)
     time, choice, running = np.full(shape, np.nan), np.zeros(shape, int), np.arange(trials)
-    x, drift = np.zeros(shape) + start, np.zeros(shape) + drift
+    x, drift = np.zeros(shape) + np.asarray(start), np.zeros(shape) + np.asarray(drift)
 
     def at(value: ArrayLike | Callable[[float], ArrayLike], step: float) -> np.ndarray:
         return np.asarray(value(step * dt) if callable(value) else value)
@@ -119,7 +119,7 @@ def simulate_social(
     for step in range(max_steps):
         chosen, level = choice[running], at(threshold, step + 1)
         heard = np.round(chosen @ weights.T, 12)
-        push = drift[running] + social_drift * np.sign(heard) * np.abs(heard) ** np.asarray(exponent)
+        push = drift[running] + np.asarray(social_drift) * np.sign(heard) * np.abs(heard) ** np.asarray(exponent)
         y = x + push * dt + scale * rng.standard_normal(x.shape)
         side = np.sign(x + y)
         gap = 2 * (at(threshold, step) - side * x) * (level - side * y) / scale**2

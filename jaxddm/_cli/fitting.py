@@ -102,7 +102,9 @@ def run(given: SimpleNamespace) -> None:
         if given.drift_by is not None and "drift" in own:
             drift = per_node(own["drift"], network.nodes, "With --drift-by, the drift")
             arguments["drift"] = jd.PerTrial(np.multiply.outer(_covariate(trials, given.drift_by), drift))
-        arguments["variability"] = jd.Variability(*map(own.get, _VARIATIONS), shared_drift=given.shared_drift)
+        arguments["variability"] = jd.Variability(
+            **{name: own[name] for name in _VARIATIONS}, shared_drift=given.shared_drift
+        )
         threshold = collapsing(given.collapse and f"{shape}:{own['collapse']!r}", own["threshold"])
         return build(kind, network.scaled(own["coupling"]), arguments), threshold, own.get("lower")
 

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Int, PyTree, UInt32
 
 from . import noise
-from .loop import Process, Walk
+from .loop import Process, Trace, Walk
 from .noise import Keys, Stream
 from .per_node import NodeProcess
 from .recorders import OutcomeRecorder, Outcomes
@@ -87,6 +87,11 @@ class Job(eqx.Module):
         record = self.recorder.init(noise.uniforms(keys, trial)[:, 0], slot, self.process.shape.thresholds)
         return self.process.begin(trial, record)
 
+    def advance(self, keys: PyTree, trial: Array, walk: Walk, steps: int, unroll: bool = False) -> tuple[Walk, Trace]:
+        # Planning pairs each process with a recorder of its own kind.
+        recorder: PyTree = self.recorder
+        return self.process.advance(recorder, keys, trial, walk, steps, unroll)
+
 
 class Progress(NamedTuple):
     walk: Walk
@@ -142,7 +147,7 @@ def run(jobs: Job, progress: Progress, blocks: Array, turns: Array, layout: Layo
         trial = job.first + progress.slot.astype(jnp.uint32)
 
         def block(_: Array, carry: tuple[Walk, Outcomes]) -> tuple[Walk, Outcomes]:
-            walk, trace = job.process.advance(job.recorder, path_keys, trial, carry[0], layout.block, pace is not None)
+            walk, trace = job.advance(path_keys, trial, carry[0], layout.block, pace is not None)
             return walk, job.recorder.store_steps(carry[1], trace.record)
 
         bounds = (jnp.int32(0), blocks) if pace is None else (0, pace.blocks)

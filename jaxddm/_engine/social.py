@@ -158,7 +158,9 @@ class SocialProcess(eqx.Module):
 
         def step(carry: tuple[State, Decisions], index: Array) -> tuple[tuple[State, Decisions], Trace]:
             exponentials = (noise.exponentials_at(each, index) for each in words[3:5])
-            draws = Draws(*(each.at(index) for each in normals), *exponentials, noise.uniforms_at(words[5], index))
+            draws = Draws._make(
+                [*(each.at(index) for each in normals), *exponentials, noise.uniforms_at(words[5], index)]
+            )
             state, record = process._step(*carry, draws)
             return (state, record), Trace(state.whole + state.fraction, state.x, record)
 
@@ -209,7 +211,7 @@ class SocialProcess(eqx.Module):
         hit, wave = hit.astype(jnp.float32), jnp.where(first > 0, 0, record.last_wave + 1)
         facts = (choice, whole + fraction, record.decided, wave)
         cells = [kept + hit * fact for kept, fact in zip(record, facts, strict=False)]
-        record = Decisions(*cells, record.decided + hit[-1].sum(0), wave)
+        record = Decisions._make([*cells, record.decided + hit[-1].sum(0), wave])
 
         news = self.influence.listen((hit[-1] * choice)[:, None])[:, 0]
         if (jump := self.influence.jump(news, whole + fraction)) is not None:

@@ -80,13 +80,14 @@ def as_trials(data: Data, strict: bool) -> pandas.DataFrame:
     if isinstance(data, str | Path):
         return read_trials(data)
     table = _as_frame(data)
-    if "summary" in table.attrs and {"rt", "response"} <= set(table) and table["response"].isin((1, -1, 0)).all():
-        marked = table.assign(response=table["response"].replace(0, np.nan))
+    responses = set(table["response"]) if "response" in table else set()
+    if "summary" in table.attrs and "rt" in table and responses and responses <= {1, -1, 0}:
         # Ones and zeros alone may be a coding that was put there since.
-        if (table["response"] < 0).any() or not ((table["response"] == 0) & table["rt"].notna()).any():
+        timed = set(table.dropna(subset="rt")["response"])
+        if -1 in timed or 0 not in timed:
+            marked = table.assign(response=table["response"].replace(0, np.nan))
             return read_trials(marked, rt="rt", response="response", upper=1, unit="s")
-    ours = not strict and "response" in table and bool((table["response"] == 1).all())
-    return read_trials(table, upper=1 if ours else None)
+    return read_trials(table, upper=1 if responses == {1} and not strict else None)
 
 
 def _as_frame(data: Data) -> pandas.DataFrame:
@@ -116,6 +117,9 @@ def _from_file(path: Path, layer: str | None, stated: str | None) -> pandas.Data
         first = sheet.rows[0].cells[:8] if sheet.rows else "nothing"
         raise ValueError(f"it begins with {first}, and has no column {stated or 'rt'!r}. Name the times with --rt.")
     rows = [row for row in sheet.rows if row.line > header.line and row.cells != header.cells]
+    # A line of units, or a rule, may stand under the header.
+    if rows and set(rows[0].cells) <= {"", "-", "s", "(s)", "[s]", "sec"}:
+        rows = rows[1:]
     # R leaves the column of row names without a heading.
     names = [""] * (bool(rows) and all(len(row.cells) == len(header.cells) + 1 for row in rows)) + header.cells
     for row in rows:

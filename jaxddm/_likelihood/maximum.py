@@ -168,7 +168,8 @@ class Maximizer:
 def _spectrum(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     sizes = np.linalg.norm(scores, axis=0)
     scaled = scores / (sizes := np.where(sizes > 0, sizes, 1))
-    return *np.linalg.eigh(scaled.T @ scaled), sizes
+    values, vectors = np.linalg.eigh(scaled.T @ scaled)
+    return values, vectors, sizes
 
 
 def _whitening(scores: np.ndarray) -> np.ndarray:

@@ -69,7 +69,8 @@ class Law(NamedTuple):
 
 def _law(shared: Shared, query: Query, count: int) -> Law:
     size, length = len(query.noise), query.time / count
-    entries = Entries(*np.indices((size, size)).reshape(2, -1), shared.matrix.ravel(), size)
+    rows, columns = np.indices((size, size)).reshape(2, -1)
+    entries = Entries(rows, columns, shared.matrix.ravel(), size)
     decay, integral, added = (
         each.astype(jnp.float32) for each in Flow(SDE(entries, None, query.noise, None)).over(length)
     )
@@ -160,7 +161,7 @@ def _logs(shared: Shared, query: Query, paths: int, decided: bool) -> Float[Arra
         )
         after = mean[1::2] + dot(ordered, normals)
         before = jnp.concatenate([jnp.broadcast_to(first, (1, paths)), after[:-1]])
-        sag, alive = mean[::2] + dot(between, normals) - (before + after) / 2, 1.0
+        sag, alive = mean[::2] + dot(between, normals) - (before + after) / 2, jnp.ones_like(after)
         for sign, level in zip((1, -1), levels[..., None], strict=True):
             a, b = sign * unit * (level[:-1:2] - before), sign * unit * (level[2::2] - after)
             retreat = (

@@ -62,7 +62,7 @@ def rows_of(table: pandas.DataFrame, nodes: Nodes, trials: int | None) -> Rows:
     elif "node" in table and len(labels := table["node"].unique().tolist()) > 1:
         raise ValueError(f"The data have the nodes {list_nodes(labels)}, and the model has one. Give it their graph.")
     if trials not in (None, trial.max() + 1):
-        if "trial" not in table or not table["trial"].isin(range(trials or 0)).all():
+        if "trial" not in table or not set(table["trial"]) <= set(range(trials or 0)):
             raise ValueError(
                 f"The PerTrial values have {trials:,} rows, and the data {trial.max() + 1:,} trials. Give one for each."
             )
@@ -80,7 +80,7 @@ class Level(NamedTuple):
     """A threshold: tables as for `picked`, and if it moves, the function of time that they make."""
 
     tables: tuple[Values, ...]
-    make: Callable[..., Callable[[Values], Values]] | None
+    make: Callable[..., Values] | None
     sign: float = 1.0
 
     def at(self, times: Values, trial: np.ndarray, node: np.ndarray) -> Values:

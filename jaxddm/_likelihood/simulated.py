@@ -8,6 +8,7 @@ import numpy as np
 
 from .._common.inputs import is_traced, namespace
 from .._common.types import Values
+from .._engine.staging import staged
 from .._equation.flow import SMOOTH
 from .._schemes.units import single
 from .pinned import Query, Shared, logs_of
@@ -79,7 +80,9 @@ class Simulated:
         drift_sd = values.drift_sd
         if drift_sd is not None:
             drift_sd = drift_sd[:, None] * (1 if values.shared_drift else np.eye(size))
-        self.shared = single(Shared(_matrix(values), np.array(values.starts), drift_sd, values.start_range, key))
+        self.shared = single(
+            Shared(_matrix(values), staged(np.array(values.starts)), drift_sd, values.start_range, key)
+        )
 
     def __call__(
         self, times: Values, latest: np.ndarray, trial: np.ndarray, node: np.ndarray, choice: np.ndarray | None
@@ -144,10 +147,8 @@ class Simulated:
             xp = namespace(levels, drifts)
             number = (rows + 2**30 * decided).astype(np.uint32)
             changes = xp.diff(xp.stack(drifts, 1), axis=1, prepend=xp.zeros((len(rows), 1, size)))
-            queries = Query(
-                *(number, times[rows], own[1], sides[rows], xp.stack(levels, 1), changes),
-                *map(whole, (values.noise, values.start)),
-            )
+            fields = [number, times[rows], own[1], sides[rows], xp.stack(levels, 1), changes]
+            queries = Query._make([*fields, whole(values.noise), whole(values.start)])
             parts.append(logs_of(self.shared, single(queries), self.settings.paths or paths, decided))
         xp = namespace(parts)
         logs = xp.concatenate(parts)[np.argsort(np.argsort(steps, kind="stable"))]

@@ -35,9 +35,8 @@ def _check_race(drifts: Drift, start: PerNode | PerTrial, nodes: Nodes) -> tuple
     """In a schedule, a lone number serves every alternative, as long as some value shows how many there are."""
     if isinstance(drifts, PerTrial) or isinstance(start, PerTrial):
         # `sample` builds each trial's own model, which checks the rest.
-        given = zip((drifts, start), _check_race(in_trial(drifts, 0), in_trial(start, 0), nodes), strict=True)
-        drifts, start = (each if isinstance(each, PerTrial) else checked for each, checked in given)
-        return drifts, start
+        first = _check_race(in_trial(drifts, 0), in_trial(start, 0), nodes)
+        return drifts if isinstance(drifts, PerTrial) else first[0], start if isinstance(start, PerTrial) else first[1]
     drifts = check_drift(drifts, len(nodes), lambda value: value)
     listed = [value for value in values_of(drifts) if hasattr(value, "__len__") and getattr(value, "ndim", 1)]
     alternatives = _per_alternative((listed or values_of(drifts))[0], nodes, "drifts").shape[-1]
@@ -124,11 +123,11 @@ class ReducedRace(Reduced):
         n: int,
         certainty: PerNode,
         drifts: Drift,
-        noise: PerNode | PerTrial = 1.0,
-        start: PerNode | PerTrial = 0.0,
+        noise: PerNode = 1.0,
+        start: PerNode = 0.0,
         *,
         nodes: Sequence[Hashable] | None = None,
-        non_decision: PerNode | PerTrial = 0.0,
+        non_decision: PerNode = 0.0,
     ) -> None:
         super().__init__(n, certainty, noise, nodes, non_decision)
         self.drifts, self.start = _check_race(drifts, start, self.labels)

@@ -68,7 +68,7 @@ def batches(model: Model, levels: tuple[Values, Values], planner: Planner, key: 
 def _fits_tables(model: TwoChoice, levels: tuple[Values, Values]) -> bool:
     if not isinstance(model, CoupledDDM | CoupledOU | SocialDDM):
         return False
-    if any(map(callable, levels)) and per_trials(levels):
+    if per_trials(levels) and any(callable(level) or isinstance(level, dict | list | tuple) for level in levels):
         return False
     noise = model.noise
     if not isinstance(noise, PerTrial):
@@ -177,7 +177,7 @@ class _Tabled:
             )
             start = start + variability.start_range * (rng.random(start.shape) - 0.5)
         prefix = "levels" if isinstance(model, SocialDDM) else "boundary.levels"
-        replacements = (
+        replacements: dict[str, Values] = (
             {f"{prefix}.unit": unit.T}
             if self.moves
             else {f"{prefix}.values": (self.levels[:, rows] / unit).swapaxes(1, 2)[:, None]}
@@ -189,8 +189,8 @@ class _Tabled:
         delay = (self.table(model.non_decision)[rows] - plan.model.non_decision) / dt
         tables = Tables(
             staged(np.asarray(first, np.uint32)),
-            (start / unit).T[:, None],
-            (drift * dt / unit).T[:, None],
+            staged((start / unit).T[:, None]),
+            staged((drift * dt / unit).T[:, None]),
             delay.T,
             replacements,
         )

@@ -84,6 +84,10 @@ def _encoded(value: Values) -> Values:
         return {"class": type(value).__name__, "arguments": {name: _encoded(each) for name, each in arguments.items()}}
     if isinstance(value, type) and _is_ours(value):
         return {"type": value.__name__}
+    return _plain_data(value)
+
+
+def _plain_data(value: Values) -> Values:
     if hasattr(value, "items") and getattr(value, "ndim", 1) == 1:
         return {"dict": [[_label(name), _encoded(each)] for name, each in value.items()]}
     if hasattr(value, "__array__"):

@@ -75,12 +75,14 @@ def from_csv(path: Path) -> xarray.Dataset:
         header = re.search(r"(?m)^.*?([,;\t]) *\"?format_version", text[:20_000])
         if header is None:
             raise ValueError("it has no column format_version, so jaxddm did not write it. Open it with pandas.")
-        table = pandas.read_csv(io.StringIO(text[header.start() :]), sep=header[1], dtype=str, na_filter=False)
+        table = pandas.read_csv(
+            io.StringIO(text[header.start() :]), sep=header[1], dtype=str, na_filter=False, skipinitialspace=True
+        )
         table = table.loc[(table != "").any(axis=1), ~table.columns.str.startswith("Unnamed:")].rename(
             columns=str.strip
         )
         last = "parameter" if "parameter" in table and "node" not in table else "node"
-        if last not in table or table.empty or (table["format_version"] == "").any():
+        if last not in table or table.empty or (table["format_version"] == "").any() or not any(table[last]):
             raise ValueError("it lacks the column node, or has a row that is cut short. Use an unedited copy.")
         table = pandas.DataFrame({name: _typed(table[name], str(name), header[1]) for name in table})
     is_sweep = "graph" in table
@@ -96,7 +98,9 @@ def from_csv(path: Path) -> xarray.Dataset:
     )
     for axis, (heading, prefix) in blocks.items():
         rows = table[table[heading] != ""].drop(columns=["node", *headings]).assign(**{axis: table[heading]})
-        used = [name for name in rows if (rows[name].notna() & (rows[name] != "")).any()]
+        if rows.empty:
+            continue
+        used = [name for name in rows if set(rows[name].dropna()) - {""}]
         block = _unstacked(rows[used], [*axes, axis])
         dataset = dataset.assign({f"{prefix}{name}": each.variable for name, each in block.data_vars.items()})
         dataset = dataset.assign_coords({axis: block[axis].values})
@@ -112,7 +116,7 @@ def _typed(cells: Values, name: str, delimiter: str) -> Values:
         try:
             return plain.astype(np.int64 if plain.str.fullmatch(r"-?\d{1,18}").all() else float)
         except ValueError:
-            if len(numeric := given[pandas.to_numeric(given, errors="coerce").notna()]):
+            if len(numeric := given[pandas.notna(pandas.to_numeric(given, errors="coerce"))]):
                 odd = given.drop(numeric.index).iloc[0]
                 raise ValueError(f"its column {name!r} has {odd!r} among numbers. Use an unedited copy.") from None
     return cells.str.removeprefix("'").astype(object)

@@ -19,7 +19,7 @@ from .._likelihood.likelihood import Law, Likelihood, Options
 from .._likelihood.maximum import Maximizer, Spread
 from .._likelihood.rows import Parameters, trial_numbers, where
 from .._likelihood.simulated import known_conditions, usual_step
-from .._models.base import Model
+from .._models.base import Model, check_model
 from .._results.provenance import Call
 from .._run.assess import warned
 from .._run.progress import progress_bar
@@ -120,15 +120,19 @@ def fit(
     )
     known_keys([lapse] if isinstance(lapse, str) else [], names, "lapse")
     table, options, words = as_trials(data, True), Options(lapse_time, max_time, deadline, dt, paths), key_words(key)
-    trials, max_steps = _one_row_each(table), count(max_steps, "max_steps")
+    several = "node" in table and len(set(table["node"])) > 1
+    trials, max_steps = _one_row_each(table) if several else table, count(max_steps, "max_steps")
 
     def made(point: np.ndarray) -> _Made:
         values = dict(zip(names, point.tolist(), strict=True))
         found: Values = make(values, trials)
         if not isinstance(found, tuple) or len(found) not in (2, 3):
             raise ValueError(f"make returned a {type(found).__name__}. Return the model and its threshold, as a pair.")
-        return _Made(*(*found, None)[:3], values[lapse] if isinstance(lapse, str) else lapse)
+        return _Made._make([*(*found, None)[:3], values[lapse] if isinstance(lapse, str) else lapse])
 
+    # The data may hold just one of a network's nodes.
+    if not several and len(check_model(made(point).model, True).nodes) > 1:
+        trials = _one_row_each(table)
     likelihood = Likelihood(table, *made(point)[:3], options)
     limits = _limits(made, names, point, bounds or {}, lapse)
     with progress_bar(progress, " evaluations") as bar, ThreadPoolExecutor(Machine.current().threads) as pool:
@@ -173,8 +177,6 @@ def fit(
 
 
 def _one_row_each(table: pandas.DataFrame) -> pandas.DataFrame:
-    if "node" not in table or table["node"].nunique() < 2:
-        return table
     groups = table.groupby(trial_numbers(table, True))
     return (
         groups.first()

@@ -9,7 +9,6 @@ from .._common.inputs import count
 from .._common.types import Key, Threshold
 from .._engine.lanes import Job
 from .._engine.loop import Trace, Walk
-from .._engine.per_node import NodeProcess
 from .._models.base import Model, check_model
 from .._plan.checks import check_accuracy
 from .._plan.social import plan_type
@@ -96,5 +95,4 @@ def _without_delay(model: Model) -> Model:
 
 @eqx.filter_jit
 def _block(job: Job, trial: jax.Array, walk: Walk) -> tuple[Walk, Trace]:
-    assert not isinstance(job.process, NodeProcess)
-    return job.process.advance(job.recorder, job.process.path_keys(), trial, walk, _BLOCK)
+    return job.advance(job.process.path_keys(), trial, walk, _BLOCK)

@@ -158,3 +158,14 @@ def test_a_long_list_reads_as_a_short_one_would_and_too_long_a_one_is_refused(tm
     slow = opened(tmp_path, text)
     assert nx.utils.graphs_equal(quick, slow)
     assert list(quick) == list(slow)
+
+
+def test_a_nominations_own_column_may_come_last(tmp_path):
+    (tmp_path / "n.csv").write_text("friend1,friend2,name\nb,c,a\nc,,b\na,b,c\n")
+    assert set(jd.read_graph(tmp_path / "n.csv").edges) == {("a", "b"), ("a", "c"), ("b", "c"), ("c", "a"), ("c", "b")}
+
+
+def test_a_matrix_from_r_that_has_lost_a_column_is_no_edge_list(tmp_path):
+    (tmp_path / "m.csv").write_text('"","V1","V2"\n"1",0,1\n"2",1,0\n"3",1,0\n')
+    with pytest.raises(ValueError, match="matrix from R"):
+        jd.read_graph(tmp_path / "m.csv")

@@ -85,7 +85,8 @@ class Study:
             raise ValueError('grid and fixed must be dicts, as in grid={"drift": [0.1, 0.2], "threshold": [1, 2]}.')
         self.model, self.accuracy, self.criterion = model, accuracy, criterion
         self.route: RouteName | None = route
-        (self.trials, self.targets), self.key, self.group = effort, key_words(key), group
+        (self.trials, self.targets), self.key = effort, key_words(key)
+        self.group: Groups | None = group
         self.grid = {name: as_list(values, f"grid[{name!r}]") for name, values in grid.items() if _is_list(values)}
         self.fixed = dict(fixed) | {name: value for name, value in grid.items() if name not in self.grid}
         if both := set(fixed) & set(grid):

@@ -23,17 +23,23 @@ def from_adjacency(rows: list[Row], directed: bool | None, columns: list[int] | 
 
 
 def from_nominations(rows: list[Row], stated: bool = False) -> Raw | None:
-    """If a header has a numbered run of columns, after one that holds the same names."""
+    """If a header has a numbered run of columns, beside one that holds the same names."""
     for index, (_, header) in enumerate(rows[:10]):
         stems = [re.fullmatch(r"(\D+)\d+", simplified(name)) for name in header]
-        stem = next((each[1] for each in stems[1:] if each), None)
+        stem = next((each[1] for each in stems if each), None)
         run = [place for place, each in enumerate(stems) if each and each[1] == stem]
         body = rows[index + 1 :]
-        if len(run) < 2 or run[0] == 0 or not body or {*header} & {cell for row in body for cell in row.cells} - {""}:
+        if (
+            len(run) < 2
+            or len(run) == len(header)
+            or not body
+            or {*header} & {cell for row in body for cell in row.cells} - {""}
+        ):
             continue
         named = {cell for row in body for place in run for cell in row.cells[place : place + 1] if cell}
-        shared = [len(named & {"".join(row.cells[place : place + 1]) for row in body}) for place in range(run[0])]
-        own = shared.index(max(shared))
+        others = [place for place in range(len(header)) if place not in run]
+        shared = {place: len(named & {"".join(row.cells[place : place + 1]) for row in body}) for place in others}
+        own = max(others, key=shared.__getitem__)
         likely = _NOMINEE.fullmatch(stem or "") or not any(map(is_number, named))
         if stated or 2 * shared[own] >= len(named) > 0 and header[own] and likely:
             raw = from_adjacency(body, True, [own, *run])

@@ -64,7 +64,7 @@ def labelled_layout(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
 def r_layout(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
     """R heads the columns of a matrix that has no names V1, V2, ..., and numbers its rows."""
     body, size = rows[1:], len(rows) - 1
-    if not any([cell for cell in rows[0].cells if cell] == [f"{v}{n + 1}" for n in range(size)] for v in "VX"):
+    if not any([cell.upper() for cell in rows[0].cells if cell] == [f"{v}{n + 1}" for n in range(size)] for v in "VX"):
         return None
     if any(len(row.cells) != size + 1 or not is_number(row.cells[-1]) for row in body):
         return None

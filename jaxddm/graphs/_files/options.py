@@ -17,7 +17,7 @@ class Choices(NamedTuple):
 
 def pick_layer(names: Sequence[str], wanted: str | None, what: str = "networks") -> int:
     """Which of a file's networks to read, by its name or by its number from 1."""
-    if wanted in names:
+    if wanted is not None and wanted in names:
         return list(names).index(wanted)
     if wanted is None and len(names) == 1:
         return 0

@@ -32,6 +32,10 @@ def judge(sheet: Sheet, kind: str | None, choices: Choices) -> Raw | Layout:
         if kind == "adjlist" or adjacency.is_adjacency(sheet):
             return adjacency.from_adjacency(rows[bool(choices.header) :], stated)
         from_r = matrix.r_layout(rows)
+        named = [cell.upper() for cell in rows[0].cells if cell]
+        binary = len(rows) > 3 and all(set(row.cells[1:]) <= {"0", "1"} for row in rows[2:])
+        if not from_r and named[:2] == ["V1", "V2"] and binary and len(rows[-1].cells) > 2:
+            raise ValueError("it is like a matrix from R, but is not square. Mend it, or pass --format edgelist.")
         if named_header(rows) is not None and not (from_r and _is_matrix(from_r[1])):
             return edge_layout(sheet, choices)
     if kind is None and stated is not None and any(end_columns(cells) for cells in commented_headers(sheet)):
