@@ -149,7 +149,7 @@ def _logs(shared: Shared, query: Query, paths: int, decided: bool) -> Float[Arra
             reach = jnp.sqrt(share * spread)
             end, logs = aim + reach * draws[0], common + draws[0] ** 2 / 2 + jnp.log(reach)
         astray = centre[1:] - law.mean[ends[1:]] - root[1:, 0] * (aim - law.mean[-1]) / root[0, 0]
-        usual = dot(loose.T, dot(loose, dot(free.T, pull * astray)))
+        usual, shift = dot(loose.T, dot(loose, dot(free.T * pull, jnp.stack([astray, root[1:, 0] / root[0, 0]], 1)))).T
         if decided:
             # Survivors keep clear of the threshold until their last moments, and so do these paths.
             path = centre[1:] - astray + dot(free, usual)
@@ -157,7 +157,10 @@ def _logs(shared: Shared, query: Query, paths: int, decided: bool) -> Float[Arra
             away = -side * _SHYNESS * deviation * jnp.exp(-(at_least(side * clear, 0) ** 2) / 2)
             usual = usual + solve_triangular(free, away, lower=True)
         normals = jnp.concatenate(
-            [jnp.broadcast_to((end - mean[-1]) / root[0, 0], (1, paths)), usual[:, None] + scatter]
+            [
+                jnp.broadcast_to((end - mean[-1]) / root[0, 0], (1, paths)),
+                usual[:, None] + scatter - shift[:, None] * (end - aim),
+            ]
         )
         after = mean[1::2] + dot(ordered, normals)
         before = jnp.concatenate([jnp.broadcast_to(first, (1, paths)), after[:-1]])
