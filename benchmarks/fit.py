@@ -24,17 +24,19 @@ def group(p, _):
 
 
 def ours():
-    table = jd.read_trials(RESULTS / "trials.csv")
-    seconds, fitted = timed(
-        lambda: jd.fit(one, table, {"gain": 5, "threshold": 1, "t0": 0.2}, lapse=0.02, progress=False)
-    )
+    """As for PyDDM, importing is not timed."""
+    table, fit = jd.read_trials(RESULTS / "trials.csv"), jd.fit
+    seconds, fitted = timed(lambda: fit(one, table, {"gain": 5, "threshold": 1, "t0": 0.2}, lapse=0.02, progress=False))
     return {"seconds": seconds, **fitted.params}
 
 
 def pyddms():
+    import logging
+
     import pandas
     import pyddm
 
+    logging.disable(logging.WARNING)
     table = pandas.read_csv(RESULTS / "trials.csv")[["rt", "response", "coh"]]
     sample = pyddm.Sample.from_pandas_dataframe(table, rt_column_name="rt", choice_column_name="response")
     ranges = {"gain": (0, 20), "threshold": (0.1, 1.5), "t0": (0, 0.4)}

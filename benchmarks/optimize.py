@@ -90,7 +90,7 @@ def search():
     figures["karate, cold"] = {"seconds": seconds, "converged": best.converged, "largest se": best.threshold_se.max()}
     hubs, risk = jd.CoupledDDM(heavy_tailed(1_000), 0.1), jd.BayesRisk(20.0)
     seconds, best = timed(lambda: jd.optimize(hubs, risk, precision=0.02, progress=False))
-    once = timed(lambda: jd.simulate(hubs, best.threshold, progress=False))[0]
+    once = timed(lambda: jd.simulate(hubs, best.threshold, target_se=0.01, progress=False))[0]
     return figures | {
-        "1,000 nodes to 2%": {"seconds": seconds, "over simulate": seconds / once, "converged": best.converged}
+        "1,000 nodes to 2%": {"seconds": seconds, "over simulate to 1%": seconds / once, "converged": best.converged}
     }

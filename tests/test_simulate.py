@@ -53,6 +53,7 @@ def test_one_node_is_the_single_ddm(drift, threshold, keywords):
     assert_matches(result, single_ddm(drift, threshold, **keywords))
 
 
+@pytest.mark.slow
 def test_a_start_beside_a_threshold_needs_no_tiny_step():
     result = jd.simulate(jd.CoupledDDM(nx.complete_graph(2), 0.2, start=0.98), 1.0, 1_000_000)
     exact = jd.pde.solve(jd.ReducedDDM(1, 4.0, 0.2, np.sqrt(1 / 2), start=0.98), 1.0)
@@ -175,7 +176,8 @@ def test_times_of_errors_and_of_correct_choices_are_the_samples_own(start):
         assert_close(getattr(result, field)[5], getattr(result, f"{field}_se")[5], *truth)
 
 
-@pytest.mark.parametrize(("name", "seeds"), [("paper", 200), pytest.param("paper_biased", 800, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "seeds"), [("paper", 200), ("paper_biased", 800)])
 def test_error_bars_are_honest_over_many_seeds(name, seeds):
     case = CASES[name]
     model = model_of(case)
@@ -233,6 +235,7 @@ def test_evenly_spaced_thresholds_give_what_uneven_ones_do():
     np.testing.assert_allclose(even.error_rate[shared], uneven.error_rate[shared], rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_long_curve_from_an_uneven_start_stops_at_max_time():
     levels = np.linspace(0.8, 1.6, 6)
     with pytest.warns(jd.DoubtfulResultWarning, match="undecided"):
@@ -295,6 +298,7 @@ def test_a_sample_too_large_to_hold_is_refused():
         jd.sample(PAPER, 1.0, 10**9)
 
 
+@pytest.mark.slow
 def test_the_bands_of_a_wide_curve_take_their_own_steps():
     levels = np.random.default_rng(0).permutation(np.linspace(0.5, 3, 21))
     curve = jd.tradeoff(PAPER, levels, 40_000)

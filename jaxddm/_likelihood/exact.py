@@ -13,7 +13,8 @@ _STARTS, _DRIFTS, _TAIL = legendre.leggauss(24), hermite_e.hermegauss(31), lague
 
 def log_mean(logs: Values, weights: Values) -> Values:
     """Over the last axis."""
-    return special_functions(logs, weights).logsumexp(logs + namespace(weights).log(weights), axis=-1)
+    terms = logs + namespace(weights).log(weights)
+    return terms[..., 0] if terms.shape[-1] == 1 else special_functions(terms).logsumexp(terms, axis=-1)
 
 
 def exact(values: Parameters, times: Values, trial: np.ndarray, node: np.ndarray, choice: np.ndarray | None) -> Values:

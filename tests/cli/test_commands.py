@@ -16,6 +16,7 @@ import pytest
 import jaxddm as jd
 from jaxddm._cli import doctor, inputs, main
 from jaxddm._cli.study import read_study
+from jaxddm._run.effort import check_effort
 from jaxddm._verbs.sweep.study import Study
 from tests.truth import CASES, NINE, ROOT, assert_close
 
@@ -123,9 +124,8 @@ def test_a_study_file_runs_and_resumes(cli, tmp_path):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("scripts/*.toml")), ids=lambda path: path.name)
 def test_the_example_studies_are_sound(path):
     study = read_study(path)
-    built = Study(
-        *(study[name] for name in ("model", "graphs", "grid", "fixed", "trials", "key")), None, study["criterion"]
-    )
+    given = [study[name] for name in ("model", "graphs", "grid", "fixed")]
+    built = Study(*given, check_effort(study["trials"]), study["key"], None, study["criterion"], None, None)
     assert built.build(built.cells - 1)[0].nodes
     assert study["trials"] == tomllib.loads(path.read_text())["trials"]
 

@@ -55,6 +55,7 @@ def test_a_drift_may_depend_on_time():
     assert_close(asked.error_rate, asked.error_rate_se, stats.norm.cdf(-(1.5**3) / 3 / np.sqrt(1.5)))
 
 
+@pytest.mark.slow
 def test_a_drift_that_turns_nan_on_the_way_makes_no_decision():
     model = jd.CustomModel(lambda x, t: jnp.where((t > 1) & (x > 0.5) & (x < 0.6), jnp.nan, 0.1), 1)
     for method in ("exact", "euler"):

@@ -24,12 +24,14 @@ def test_close_rivals_keep_to_the_tolerance():
     assert_close(fine.choice_probability[0], fine.choice_probability_se[0], *mean_and_se(truth.choice == [1, 2, 3]))
 
 
+@pytest.mark.slow
 def test_thresholds_may_differ_by_node_and_alternative():
     result = jd.simulate(jd.CoupledRace(nx.empty_graph(2), [0.6, 0.0]), [[1.0, 2.0], [1.5, 0.5]])
     assert_matches(result, single_ddm(0.6, np.array([1.0, 1.5]), np.sqrt(2), lower=np.array([-2.0, -0.5])))
     np.testing.assert_allclose(result.choice_probability.sum(1), 1)
 
 
+@pytest.mark.slow
 def test_the_coupled_race_approaches_the_centralized_one():
     model = jd.CoupledRace(nx.path_graph(3), [0.5, 0, 0])
     with pytest.warns(jd.DoubtfulResultWarning, match="errors were seen"):

@@ -12,7 +12,7 @@ from jaxddm._results.files import save
 from tests.truth import DATA, NINE, assert_close, assert_matches, mean_and_se, single_ddm
 
 CASES = json.loads((DATA / "social.json").read_text())
-QUICK = ("pair_kick", "clique_drift", "directed_both")
+QUICK = ("pair_kick", "clique_drift")
 PAIR = nx.path_graph(2)
 
 
@@ -109,6 +109,7 @@ def test_the_figures_of_order_are_those_of_the_samples(tmp_path):
     assert jd.load(tmp_path / "s.csv")["time_by_rank"].equals(swept["time_by_rank"].drop_vars("label", errors="ignore"))
 
 
+@pytest.mark.slow
 def test_falling_thresholds_and_varying_trials_agree_with_the_reference():
     rng, count, graph = np.random.default_rng(1), 12_000, nx.DiGraph([(0, 1), (1, 2), (2, 0), (1, 0)])
     influence = {"kick": 0.4, "social_drift": [0.5, -0.3, 1.0], "exponent": 1.5}

@@ -127,6 +127,7 @@ def test_a_rare_target_is_met_by_a_leaky_decider():
     assert_near(jd.optimize(jd.CoupledOU(ONE, 1.0, 0.2), jd.Wald(1e-6)), truth)
 
 
+@pytest.mark.slow
 def test_a_rare_target_is_met_on_a_network_by_the_per_node_route():
     best = jd.optimize(jd.CoupledDDM(nx.complete_graph(20), 0.3), jd.Wald(1e-9), route="per-node")
     exact = jd.ReducedDDM(19, 40.0, 0.3, np.sqrt(19 / 20))

@@ -34,6 +34,7 @@ def test_the_sparse_step_matches_the_independent_values(name, monkeypatch):
     assert_matches(jd.simulate(model_of(case), case["threshold"], 60_000), case)
 
 
+@pytest.mark.slow
 def test_a_large_graph_takes_the_sparse_step_by_itself():
     copies = nx.disjoint_union_all([jd.graphs.nine_node()] * 500)
     result = jd.simulate(jd.CoupledDDM(copies, 0.1), 1.0, 128)

@@ -45,7 +45,7 @@ SPREAD = {
     ),
     "own function": (jd.CoupledDDM(nx.star_graph(7), 0.2), lambda t: jnp.where(t < 1, 1.5, 0.7), {}),
 }
-QUICK = ("star", "path with a leader", "heavy weights", "components", "directed", "collapse", "stimulus and start vary")
+QUICK = ("star", "path with a leader", "heavy weights", "components", "directed")
 
 
 def both_routes(model, threshold, trials, **keywords):
@@ -77,6 +77,7 @@ def test_the_routes_agree_on_random_graphs(seed):
     assert_agree(*both_routes(model, rng.uniform(0.5, 1.0), 100_000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper_leader", "directed"])
 def test_graphs_too_large_to_factorize_get_the_same_laws(name, monkeypatch):
     for module in (spectral, krylov, mean):
@@ -127,6 +128,7 @@ def test_the_joint_route_reports_some_nodes_too():
     assert some.to_xarray()["error_rate"].sel(node=6, threshold=2.0) == whole.error_rate[1, 5]
 
 
+@pytest.mark.slow
 def test_a_few_nodes_of_a_huge_graph_are_those_of_a_small_one_that_looks_the_same():
     far = jd.simulate(jd.CoupledDDM(nx.cycle_graph(50_000), 0.3), 1.0, 50_000, nodes=[25_000])
     assert far.route == "per-node"
@@ -144,6 +146,7 @@ def test_a_target_spends_trials_where_they_are_needed():
     assert result.error_trials[0] > 3 * result.node_trials[0]
 
 
+@pytest.mark.slow
 def test_the_threshold_correction_takes_a_route_and_nodes():
     model = jd.CoupledDDM(NINE, 0.1)
     alone, together = (jd.threshold_correction(model, 3.0, 30_000, nodes=[6], route=r) for r in ("per-node", "joint"))

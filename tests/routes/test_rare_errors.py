@@ -41,6 +41,7 @@ def test_a_clique_has_the_pdes_rate(size, drift, threshold):
     assert result.error_rate_se < 0.02 * result.error_rate
 
 
+@pytest.mark.slow
 def test_a_drift_that_varies_gives_the_mixture_of_closed_forms():
     result = jd.simulate(jd.CoupledDDM(ONE, 3.0, variability=jd.Variability(0.6)), 4.0, 200_000)
     drifts = np.linspace(-4, 8, 4_000)
@@ -48,6 +49,7 @@ def test_a_drift_that_varies_gives_the_mixture_of_closed_forms():
     assert_rate(result, integrate.trapezoid(chances, drifts))
 
 
+@pytest.mark.slow
 def test_a_start_that_varies_gives_the_mixture_of_closed_forms():
     result = jd.simulate(jd.CoupledDDM(ONE, 3.0, variability=jd.Variability(0, 3.0)), 4.0, 200_000)
     assert_rate(result, theory.ddm_error_rate(3.0, 4.0, start=np.linspace(-1.5, 1.5, 20_001)[:-1] + 7.5e-5).mean())
@@ -80,6 +82,7 @@ def test_a_negligible_rate_is_a_true_bound_and_no_doubt():
     assert str(curve).count(" < ") == 3
 
 
+@pytest.mark.slow
 def test_a_groups_rare_errors_are_still_counted_but_its_nodes_are_not():
     with pytest.warns(jd.DoubtfulResultWarning, match="group rule") as doubts:
         result = jd.simulate(jd.CoupledDDM(NINE, 1.0), 2.0, 20_000, group="majority")
