@@ -1,6 +1,7 @@
 """Chooses the step and the horizon from the model's own scales, and refuses what could not end."""
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +74,7 @@ def choose_step(
         def features(timed: bool) -> Features:
             return Features(max(sde.drift.shape[1] - 1, 1), survey.moving, grouped, limit, timed, timing is None)
 
+        @cache
         def longest(timed: bool) -> np.ndarray:
             share = 1 if survey.course is None else 0.5
             return longest_step(

@@ -134,8 +134,8 @@ def run(shares: Iterable[Share], report: Report, lanes: int | None = None) -> It
         yield from readings
 
 
-def in_order(tasks: Iterable[Callable[[Report], T]], threads: int, report: Report) -> Iterator[T]:
-    """Run tasks on threads, a few ahead. If the caller stops, each task ends at its next report."""
+def in_order(tasks: Iterable[Callable[[Report], T]], threads: int, report: Report, ahead: int = 0) -> Iterator[T]:
+    """Run tasks on threads, a few or `ahead` at a time. If the caller stops, each task ends at its next report."""
     stop, lock = threading.Event(), threading.Lock()
 
     def checked_report(amount: float) -> None:
@@ -148,7 +148,7 @@ def in_order(tasks: Iterable[Callable[[Report], T]], threads: int, report: Repor
     try:
         for task in tasks:
             pending.append(pool.submit(task, checked_report))
-            if len(pending) > 2 * threads:
+            while pending and (pending[0].done() or len(pending) > max(2 * threads, ahead)):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

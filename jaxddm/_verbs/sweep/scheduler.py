@@ -33,7 +33,7 @@ from .tally import Part, Prior, Tally, added, arrays_of, fingerprints
 # A part is about so many seconds of one core at most.
 _PART_SECONDS = 5e8 / CORE_RATE
 # Cells planned at a time. It bounds the working memory, however long the sweep.
-_WINDOW = 256
+_WINDOW = 128
 # A cell of more parts than this, and than the study's usual, waits until the others are done.
 _SLOW = 4
 
@@ -158,7 +158,8 @@ def simulated(study: Study, tally: Tally, usual_seconds: float, report: Report) 
         yield from tasks(np.flatnonzero(~tally.finished).tolist(), _SLOW * max(usual_seconds, _PART_SECONDS))
         yield from tasks(slow, math.inf)
 
-    for readings in driver.in_order(every_task(), machine.threads, report):
+    # With a window's stacks queued, the next is planned while they run.
+    for readings in driver.in_order(every_task(), machine.threads, report, ahead=_WINDOW // 4):
         for share, tiles in readings:
             unit = share.tag[0]
             unit.pieces.append((share, tiles))
