@@ -19,6 +19,8 @@ from . import targets
 NINE, CHAIN = jd.graphs.nine_node(), nx.DiGraph([(0, 1), (1, 2), (2, 0), (3, 2)])
 PAPER, DELAYED = jd.CoupledDDM(NINE, 0.1), jd.Schedule([0, 0.3], [0.0, 1.0])
 MANY = 10**7
+# Before 0.8, XLA asks a device for the workspace of cuSolver's factorization, which is NVIDIA's kernel and not ours.
+CHOLESKY = jnp.linalg.cholesky if jax.__version_info__ >= (0, 8) else lambda matrix, **_: jnp.tril(matrix)
 
 
 def verb(function, *arguments, devices=1, **keywords):
@@ -40,7 +42,11 @@ def unknown(_, shapes, *arguments, **options):
 
 def traced(function, *arguments):
     def programs(card):
-        with targets.on(targets.machine(card)), mock.patch.object(jax, "pure_callback", unknown):
+        with (
+            targets.on(targets.machine(card)),
+            mock.patch.object(jax, "pure_callback", unknown),
+            mock.patch.object(jnp.linalg, "cholesky", CHOLESKY),
+        ):
             yield targets.compiled(jax.jit(lambda *values: function(*values)), arguments, targets.machine(card))
 
     return programs

@@ -63,6 +63,8 @@ def _table(body: bytes, delimiter: str, layout: Layout, ends_only: bool = False)
     ends = [layout.source, layout.target]
     types = dict.fromkeys(range(layout.width), "object") | ({} if ends_only else {layout.weight: "float64"})
     options: dict[str, Values] = {"usecols": ends if ends_only else None}
+    # From version 3 on, pandas rounds as Python does by default.
+    options |= {"float_precision": "round_trip"} if pandas.__version__.startswith("2.") else {}
     table = pandas.read_csv(
         io.BytesIO(body),
         sep=r"\s+" if delimiter == " " else delimiter,
