@@ -26,7 +26,7 @@ from ..graphs._network import Entries
 _CONFINEMENT = 200.0
 # In its own deviations, how far a path near the threshold is moved away. Neither constant can bias the mean.
 _SHYNESS = 0.8
-_BATCH_VALUES = 2**17
+_BATCH_VALUES = 2**24
 
 
 class Shared(NamedTuple):
@@ -193,7 +193,8 @@ def logs_of(shared: Shared, queries: Query, paths: int, decided: bool) -> Float[
     count, sides = queries.sides.shape
     steps, nodes = queries.levels.shape[-1] // 2, len(shared.matrix)
     each = steps * max(paths * sides, 4 * steps, 2 * nodes**2)
-    size = min(max(_BATCH_VALUES * Machine.current().speed // each, 1), count)
+    # On a CPU, JAX spreads a batch of factorizations over its own threads, and can deadlock waiting for them.
+    size = 1 if Machine.current().is_cpu else min(max(_BATCH_VALUES // each, 1), count)
     filled = jax.tree.map(
         lambda leaf: jnp.concatenate([leaf, leaf[: -count % size]]).reshape(-1, size, *leaf.shape[1:]), queries
     )

@@ -38,9 +38,8 @@ def _matrix(values: Parameters) -> Values:
 def _rate(values: Parameters) -> Values:
     """How fast noise bends the path of the most strongly coupled node."""
     matrix, noise = _matrix(values), values.noise
-    xp = namespace(matrix, noise)
     ratio = 1.0 if noise.shape[1] == 1 else (noise[:, None, :] / noise[:, :, None]).max(0)
-    return xp.sqrt(((matrix * ratio) ** 2).sum(1).max() + 1e-30)
+    return (((ratio * matrix) ** 2).sum(1).max() + 1e-30) ** 0.5
 
 
 def check_supported(values: Parameters) -> None:

@@ -72,8 +72,7 @@ class Survey:
         self.stiffness, self.rate, self.course = flow.stiffness[: self.nodes], flow.rate[: self.nodes], None
         self._table = readings and readings.levels
         if sde.field is not None:
-            with jax.ensure_compile_time_eval():
-                found = readings.probe if readings else probe(sde, self.distance.max(1) * self.noise, self.limit)
+            found = readings.probe if readings else probe(sde, self.distance.max(1) * self.noise, self.limit)
             stiffness, rate, self.course = jax.tree.map(lambda leaf: np.asarray(leaf, float), found)
             self.stiffness, self.rate = np.maximum(stiffness, self.stiffness), np.maximum(rate, self.rate)
         if self.course is not None:

@@ -57,7 +57,8 @@ def log_likelihood(
             exponential of rate 1 by default.
         deadline: the time on the clock by which a row without an `rt` had no response.
         max_time: or the time, as in `sample`, by which it had no decision. That leaves out the non-decision time.
-        dt: the step of the simulation. By default it follows from the data and the coupling.
+        dt: the step of the simulation. By default it follows from the data and the coupling, so give it to keep
+            the noise the same across couplings.
         paths: the simulated paths behind each density; from 256 to 8,192 by default.
 
     Examples:
