@@ -58,7 +58,8 @@ def check_supported(values: Parameters) -> None:
 def usual_step(values: Parameters, rt: np.ndarray) -> float:
     """Short against the usual time, and against whatever is known of the model's own."""
     typical = float(np.nanmedian(rt))
-    dt = typical / (8 if values.is_steady else 32)
+    # A schedule, or a threshold of the user's own, may jump.
+    dt = typical / (8 if len(values.starts) == 1 and values.upper.tables and values.lower.tables else 32)
     dt = min(dt, np.diff(values.starts).min(initial=np.inf) / 2)
     return dt / 2 if is_traced(rate := _rate(values)) else min(dt, _AIM / float(rate))
 
@@ -98,7 +99,7 @@ class Simulated:
                 return self._from_table(times, knots, cells, cell.ravel(), choice)
         latest, trial, node = (np.repeat(each, count) for each in (latest, trial, node))
         sides = np.ones((len(node), 1)) if choice is None else np.repeat(choice, count)[:, None] * 1.0
-        paths = 2 ** round(math.log2(np.clip(2e6 / len(node), 256 / count**0.5, 2 * _PATHS)))
+        paths = 2 ** round(math.log2(np.clip(5e5 / len(node), 256 / count**0.5, 2 * _PATHS)))
         return self._logs(times.ravel(), latest, trial, node, sides, paths, choice is not None).reshape(times.shape)
 
     def _from_table(
