@@ -43,6 +43,7 @@ def test_a_nodes_two_densities_have_area_one(ax):
     assert areas[1] < 0
 
 
+@pytest.mark.slow
 def test_decisions_are_marked_on_the_threshold(ax):
     found = jd.paths(MODEL, jd.LinearCollapse(2.0, 0.2), trials=1)
     plot.paths(found, ax=ax)

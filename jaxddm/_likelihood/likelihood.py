@@ -60,7 +60,7 @@ class Likelihood:
         self.cutoff = None if getattr(options, name) is None else number(getattr(options, name), name)
         for place in np.flatnonzero(np.isnan(rows.rt) & (self.cutoff is None))[:1]:
             raise ValueError(
-                f"At {where(table, place)} there is no time. Pass the deadline at which it was cut off, or drop it."
+                f"At {where(table, place)} there is no time. Pass the deadline or max_time that cut it off, or drop it."
             )
         for place in np.flatnonzero(rows.rt > (options.deadline or np.inf))[:1]:
             raise ValueError(

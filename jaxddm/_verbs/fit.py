@@ -147,6 +147,8 @@ def fit(
 
         noisy = _prepare(likelihood, made, point, limits)
         _check_start(likelihood, likelihood(*made(point), words))
+        # On the way, any values may be tried.
+        likelihood.settings = likelihood.settings._replace(checked=False)
         search = Maximizer(rows, limits, point, noisy, pool)
         point, scores, converged = search.climb(point, max_steps)
         if (
@@ -158,8 +160,7 @@ def fit(
             point, scores, converged = search.climb(point, max_steps)
         best = made(point)
         spread = search.spread(point, scores, likelihood.rows.trial if len(best.model.nodes) > 1 else None)
-    likelihood.settings = likelihood.settings._replace(checked=True)
-    total = float(likelihood(*best, words).sum())
+        total = search.total(point)
     fitted = Fit(
         params=dict(zip(names, point.tolist(), strict=True)),
         se=dict(zip(names, np.sqrt(spread.covariance.diagonal()).tolist(), strict=True)),
@@ -169,7 +170,10 @@ def fit(
         converged=converged,
         **best._asdict(),
         data=table,
-        warnings=_doubts(names, point, converged, spread, search.on_bound(point, scores.sum(0))),
+        warnings=(
+            *_doubts(names, point, converged, spread, search.on_bound(point, scores.sum(0))),
+            *_step_doubts(likelihood, best, words),
+        ),
         _rows=likelihood.rows,
         _options=options,
     )
@@ -234,7 +238,7 @@ def _prepare(
             with contextlib.suppress(ValueError):
                 tried.append(Parameters(*made(np.clip(point + move, *limits))[:3]))
     conditions = known_conditions([table for values in tried for table in values.shaping])
-    likelihood.settings = likelihood.settings._replace(conditions=conditions, checked=False)
+    likelihood.settings = likelihood.settings._replace(conditions=conditions)
     return not all(values.is_plain for values in tried)
 
 
@@ -269,3 +273,12 @@ def _doubts(
         name = names[int(spread.noise_share.argmax())]
         doubts.append(f"Most of the standard error of {name!r} is the simulation's noise. More paths= would narrow it.")
     return tuple(doubts)
+
+
+def _step_doubts(likelihood: Likelihood, best: _Made, key: Key) -> list[str]:
+    likelihood.settings = likelihood.settings._replace(checked=True)
+    try:
+        likelihood(*best, key)
+    except ValueError as error:
+        return [f"The estimates are biased by the simulation's step. {error}"]
+    return []

@@ -131,6 +131,7 @@ def test_a_custom_drift_s_jumps_are_not_stepped_over(schedule, declared):
     assert "Halving the step moved" in str(result)
 
 
+@pytest.mark.slow
 def test_two_steps_that_disagree_say_so_and_the_claim_covers_the_bias():
     with pytest.warns(jd.DoubtfulResultWarning, match="Two steps disagree"):
         result = jd.simulate(jd.CustomModel(as_function(DELAYED), 1), 1.0, dt=0.05)

@@ -137,6 +137,7 @@ def test_each_point_of_a_curve_is_its_own_run():
     np.testing.assert_allclose(curve.time_by_rank[1], jd.simulate(model, 1.0).time_by_rank, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_path_jumps_at_a_kick_and_stops_at_its_decision():
     found = jd.paths(jd.SocialDDM(PAIR, 0.5, kick=0.7), 1.0, 4)
     for time, evidence, decided, choice in zip(

@@ -138,6 +138,7 @@ def test_a_rare_target_is_met_on_a_network_by_the_per_node_route():
     )
 
 
+@pytest.mark.slow
 def test_the_uncertainty_allows_for_the_step():
     model = jd.CoupledDDM(ONE, 1.0)
     best = jd.optimize(model, jd.BayesRisk(0.5), precision=0.0005)
