@@ -147,7 +147,8 @@ def sample(
     """Every trial's decision time and choice at every node. The arguments are `simulate`'s.
 
     Times are continuous: the moment of crossing is drawn inside the step. There are 10,000 trials by default,
-    or one for each row of any `PerTrial` values.
+    or one for each row of any `PerTrial` values. `tolerance` bounds the bias of means; for the earliest times of
+    coupled nodes, pass a shorter `dt`.
 
     Examples:
         >>> trials = jd.sample(model, 3.0, trials=1_000)

@@ -86,10 +86,12 @@ def make_group(p, _):
 
 @pytest.mark.slow
 def test_a_network_is_recovered_and_its_intervals_cover():
-    """About twenty minutes on two cores."""
+    """About twenty minutes on two cores. The data take a short step, since the earliest times set t0."""
     covered = []
     for key in range(50):
-        fitted = jd.fit(make_group, jd.sample(*make_group(GROUP, None), 2_000, key), GROUP, key=key, progress=False)
+        fitted = jd.fit(
+            make_group, jd.sample(*make_group(GROUP, None), 2_000, key, dt=0.02), GROUP, key=key, progress=False
+        )
         covered.append([low < GROUP[name] < high for name, (low, high) in fitted.interval().items()])
     assert_close(np.mean(covered, 0), (0.95 * 0.05 / 50) ** 0.5, 0.95, bias=0)
 
