@@ -305,3 +305,9 @@ def test_the_bands_of_a_wide_curve_take_their_own_steps():
     assert curve.node_dt[levels.argmax(), 0] > 4 * curve.node_dt[levels.argmin(), 0]
     for level, name in ((1, "paper_low_threshold"), (3, "paper")):
         assert_matches(curve, CASES[name], at=np.flatnonzero(np.isclose(levels, level))[0])
+
+
+def test_a_long_curve_on_a_directed_graph_is_cut_into_bands():
+    levels = np.linspace(0.4, 2, 12)
+    curve = jd.tradeoff(jd.CoupledDDM(nx.DiGraph([(0, 1)]), 0.5), levels, 20_000, route="joint")
+    assert_matches(curve, single_ddm(0.5, levels), at=np.s_[:, 1])

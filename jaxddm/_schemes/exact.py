@@ -23,7 +23,7 @@ class Conditioned(Scheme):
         return linear_stepper(units, matrices.from_conditioning(units.flow, units.dt))
 
     def bias(self, dt: Length, scales: Scales, features: Features) -> np.ndarray:
-        sizes, (seen, hidden) = Sizes.of(dt, scales), scales.exposure * dt
+        sizes, (seen, hidden) = Sizes.of(dt, scales), (each * dt for each in scales.exposure)
         # A node whose noise comes mostly from its neighbours has a large bend and a smooth path. What a step can
         # miss of that grows only in proportion to the bend.
         missed = sizes.bend * (0.0004 + 0.001 * np.minimum(sizes.bend, 10 * np.maximum(sizes.relaxation, 1)))
