@@ -15,11 +15,10 @@ from .._models.base import Model
 from ..graphs._files.raw import simplified
 from ..graphs._network import as_network
 from . import inputs, outputs
-from .models import arguments_of, build, collapsing
+from .models import VARIATIONS, arguments_of, build, collapsing
 
-_VARIATIONS = ("drift_sd", "start_range", "non_decision_range")
 _OF_THE_MODEL = ("drift", "non_decision", "start", "noise", "leak")
-_NAMES = (*_OF_THE_MODEL, "threshold", "lower", "coupling", "collapse", *_VARIATIONS, "lapse")
+_NAMES = (*_OF_THE_MODEL, "threshold", "lower", "coupling", "collapse", *VARIATIONS, "lapse")
 
 
 def _table(given: SimpleNamespace) -> pandas.DataFrame:
@@ -87,7 +86,7 @@ def run(given: SimpleNamespace) -> None:
     kind, table, graph = one_of(given.model, "--model", ("ddm", "ou")), _table(given), inputs.graph_of(given)
     network, (shape, _, rate) = as_network(graph), (given.collapse or "").partition(":")
     values = {name: each for name, each in arguments_of(given, graph).items() if name != "variability"}
-    values |= {name: getattr(given, name) for name in ("coupling", "lapse", *_VARIATIONS)}
+    values |= {name: getattr(given, name) for name in ("coupling", "lapse", *VARIATIONS)}
     values |= {
         name: inputs.node_values(text, graph, name) for name in ("threshold", "lower") if (text := getattr(given, name))
     }
@@ -103,7 +102,7 @@ def run(given: SimpleNamespace) -> None:
             drift = per_node(own["drift"], network.nodes, "With --drift-by, the drift")
             arguments["drift"] = jd.PerTrial(np.multiply.outer(_covariate(trials, given.drift_by), drift))
         arguments["variability"] = jd.Variability(
-            **{name: own[name] for name in _VARIATIONS}, shared_drift=given.shared_drift
+            **{name: own[name] for name in VARIATIONS}, shared_drift=given.shared_drift
         )
         threshold = collapsing(given.collapse and f"{shape}:{own['collapse']!r}", own["threshold"])
         return build(kind, network.scaled(own["coupling"]), arguments), threshold, own.get("lower")

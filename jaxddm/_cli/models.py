@@ -34,7 +34,7 @@ _FLAGS = (
     "social_drift",
     "exponent",
 )
-_VARIATIONS = ("drift_sd", "start_range", "non_decision_range")
+VARIATIONS = ("drift_sd", "start_range", "non_decision_range")
 
 
 def catalogue() -> dict[str, type[Model]]:
@@ -59,7 +59,7 @@ def arguments_of(given: SimpleNamespace, graph: nx.Graph) -> dict[str, Values]:
     arguments: dict[str, Values] = {
         name: node_values(text, graph, name.replace("_", "-")) for name, text in texts.items()
     }
-    if sizes := {name: options[name] for name in _VARIATIONS if options.get(name)}:
+    if sizes := {name: options[name] for name in VARIATIONS if options.get(name)}:
         arguments["variability"] = Variability(**sizes, shared_drift=given.shared_drift)
     if "schedule" in options:
         arguments["drift"] = _schedule(options["schedule"], arguments.get("drift"), graph)

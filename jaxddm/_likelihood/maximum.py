@@ -76,9 +76,8 @@ class Maximizer:
         """
         scores, height = self.scores(point), self.total(point)
         while True:
-            slope, free = scores.sum(0), ~self.on_bound(point, scores.sum(0))
-            if (promise := np.square(slope[free] @ _whitening(scores[:, free])).sum() / 2) < _SETTLED or max_steps <= 0:
-                return point, scores, bool(promise < _SETTLED)
+            if (settled := self._promise(point, scores) < _SETTLED) or max_steps <= 0:
+                return point, scores, settled
             before, (point, used) = height, self._stretch(point, scores, height, min(max_steps, 8))
             height, max_steps = self.total(point), max_steps - used
             # A fifth of an error bar is long against rounding, and short against the curvature.
@@ -88,8 +87,13 @@ class Maximizer:
             )
             scores = self.scores(point)
             if height < before + _SETTLED:
-                slope, free = scores.sum(0), ~self.on_bound(point, scores.sum(0))
-                return point, scores, bool(np.square(slope[free] @ _whitening(scores[:, free])).sum() / 2 < 0.1)
+                return point, scores, self._promise(point, scores) < 0.1
+
+    def _promise(self, point: np.ndarray, scores: np.ndarray) -> float:
+        """What a Newton step in the parameters that are off their bounds would gain."""
+        slope = scores.sum(0)
+        free = ~self.on_bound(point, slope)
+        return float(np.square(slope[free] @ _whitening(scores[:, free])).sum() / 2)
 
     def _stretch(self, origin: np.ndarray, scores: np.ndarray, height: float, steps: int) -> tuple[np.ndarray, int]:
         basis = _whitening(scores)

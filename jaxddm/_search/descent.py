@@ -15,11 +15,16 @@ from .surface import Surface
 _COARSE_REACH = 0.25
 _LONGEST_STEP = 0.5
 _COARSE_TRIALS = 4 * TILE
-_ROUND = BATCHES * TILE
+ROUND = BATCHES * TILE
 # What a search may spend by default, in seconds of one core.
-CORE_SECONDS = 8.0
+_CORE_SECONDS = 8.0
 # The engine's own arithmetic is not much finer.
 _FINEST_TOLERANCE = 2e-4
+
+
+def affordable_trials(seconds: float) -> int:
+    """The default cap, for trials of so many seconds each."""
+    return int(np.clip(_CORE_SECONDS / seconds, 1e5, 4e6))
 
 
 class Outcome(NamedTuple):
@@ -27,7 +32,7 @@ class Outcome(NamedTuple):
     se: np.ndarray
     """Of the point, so relative to the thresholds' distances."""
     failure: str | None
-    trials: int = _ROUND
+    trials: int = ROUND
     """At a typical node."""
 
 
@@ -96,8 +101,8 @@ class Descent:
     def refine(self, point: np.ndarray, precision: float, max_trials: int | None) -> Outcome:
         """The reach is such that the quadratics' own error, about reach²/20, is within the precision."""
         reach, moves = float(np.clip(3 * np.sqrt(precision), 0.06, 0.25)), 0
-        stencil, trials = Stencil(self.objective, point, reach, self.bar), np.full(point.shape[1], _ROUND)
-        most = max_trials or int(np.clip(CORE_SECONDS / stencil.seconds, 1e5, 4e6))
+        stencil, trials = Stencil(self.objective, point, reach, self.bar), np.full(point.shape[1], ROUND)
+        most = max_trials or affordable_trials(stencil.seconds)
         while True:
             surface = stencil.measure(trials, batched=True)
             shifts = surface.best(self.criterion, point.shape, 2 * reach)
@@ -114,11 +119,11 @@ class Descent:
             growth = np.where((ratio > 1) & (trials < most), np.clip(1.15 * ratio**2, 1.2, 10), 1)
             if (growth == 1).all():
                 break
-            trials = np.ceil(np.minimum(trials * growth, np.maximum(most, trials)) / _ROUND).astype(int) * _ROUND
+            trials = np.ceil(np.minimum(trials * growth, np.maximum(most, trials)) / ROUND).astype(int) * ROUND
         se, failure = np.where(lost, np.inf, np.hypot(noise, bias)), None
         if (np.abs(shift) > 1.5 * reach).any():
             failure = "the criterion is too flat or too noisy to show a minimum"
         elif se.max() > 10 * precision:
             fix = "raise max_trials" if noise.max() > bias.max() else "the step's bias allows no finer a precision"
             failure = f"a threshold's standard error is still {100 * se.max():.2g}%; {fix}"
-        return Outcome(point + shift, se, failure, int(min(np.median(trials), CORE_SECONDS / stencil.seconds)))
+        return Outcome(point + shift, se, failure, int(min(np.median(trials), _CORE_SECONDS / stencil.seconds)))

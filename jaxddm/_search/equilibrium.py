@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.devices import TILE
 from .._run.progress import Progress
 from .criteria import Wald
-from .descent import CORE_SECONDS, Descent, Outcome
+from .descent import ROUND, Descent, Outcome, affordable_trials
 from .objective import BATCHES, Objective, Stencil, estimates_at
 
-_REACH, _ROUND, _DAMPING = 0.2, BATCHES * TILE, 0.7
+_REACH, _DAMPING = 0.2, 0.7
 _MOST_ROUNDS = 40
 # A threshold that is a tenth off costs its node under about 1% of its criterion.
 _LOOSEST = 0.1
@@ -47,10 +46,10 @@ class Equilibrium(Descent):
         self, point: np.ndarray, max_steps: int, floor: np.ndarray, precision: float, max_trials: int | None
     ) -> Outcome:
         """Moves part of the way to the best responses, with more trials each time that those are lost in the noise."""
-        trials = _ROUND
+        trials = ROUND
         for _ in range(min(max_steps, _MOST_ROUNDS)):
             gap, noise, seconds = self._respond(point, trials)
-            most = max(max_trials or int(np.clip(CORE_SECONDS / seconds, 1e5, 4e6)), _ROUND) // _ROUND * _ROUND
+            most = max(max_trials or affordable_trials(seconds), ROUND) // ROUND * ROUND
             still = (np.abs(gap) < 3.5 * noise + precision).all() and np.abs(
                 gap
             ).mean() < 1.5 * noise.mean() + precision
@@ -64,7 +63,7 @@ class Equilibrium(Descent):
 
     def _judged(self, point: np.ndarray, response: Response, trials: int) -> Outcome:
         """An error in one threshold moves the others' best, and so on. Raising them all shows by how much."""
-        raised = self._respond(point + 0.2, max(trials // 4 // _ROUND, 1) * _ROUND)
+        raised = self._respond(point + 0.2, max(trials // 4 // ROUND, 1) * ROUND)
         self.history.pop()
         feedback = min(abs(1 + np.mean(raised.gap - response.gap) / 0.2), 0.8)
         point, se = point + _DAMPING * response.gap, np.hypot(response.noise, _REACH**2 / 3) / (1 - feedback)
@@ -99,5 +98,5 @@ def _losses(objective: Objective, levels: list[np.ndarray], bar: Progress) -> np
     runs = [
         (case.chance, objective.run(index, levels, None, key, bar, True)) for index, case in enumerate(objective.cases)
     ]
-    errors, times = np.sum([chance * estimates_at(run, np.array(_ROUND), True) for chance, run in runs], 0)
+    errors, times = np.sum([chance * estimates_at(run, np.array(ROUND), True) for chance, run in runs], 0)
     return np.asarray(objective.criterion._loss(errors, times), float)
