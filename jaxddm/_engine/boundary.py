@@ -20,7 +20,7 @@ class Crossing(NamedTuple):
     """What the node chooses if it did cross."""
     first: Cells
     last: Cells
-    """The distances left to that threshold at the step's two ends, in the step's own noise."""
+    """The distances left to that threshold at the step's two ends, as if the path were a unit Brownian bridge."""
 
 
 def at_least(value: Array, floor: Array | float) -> Array:
@@ -61,6 +61,14 @@ class Bridge(eqx.Module):
         if retreat is None:
             return 1 - _decayed(a * b)
         return 1 - _decayed(a * b * self.stiffness * self.factor(a + b, retreat) ** 2)
+
+    def as_brownian(self, a: Cells, b: Cells, retreat: Cells | None) -> tuple[Cells, Cells]:
+        """The distances at which a Brownian bridge would be as likely to cross, for drawing when it does."""
+        if retreat is None:
+            return a, b
+        # A path that ends past the threshold is the reflection of one that ends as far short of it.
+        scale = jnp.sqrt(self.stiffness) * self.factor(at_least(a, 0) + jnp.abs(b), retreat)
+        return a * scale, b * scale
 
 
 def _decayed(x: Array) -> Array:
@@ -122,4 +130,4 @@ def crossing(
         return Crossing(1 - (b <= 0).astype(jnp.float32), choice, a, b)
     scale = variance**-0.5 if isinstance(variance, float) else lax.rsqrt(variance)
     a, b, retreat = a * scale, b * scale, None if retreat is None else retreat * scale
-    return Crossing(bridge.survival(a, b, retreat), choice, a, b)
+    return Crossing(bridge.survival(a, b, retreat), choice, *bridge.as_brownian(a, b, retreat))

@@ -65,11 +65,9 @@ class Process(eqx.Module):
     key: UInt32[Array, "2"]
     horizon: Float[Array, ""]
     shape: Shape = eqx.field(static=True)
-    halved: UInt32[Array, ""] | None = None
-    """If 1, each two steps follow the Brownian path that one step would at 0, so that the two runs can be compared."""
 
     def path_keys(self) -> tuple[Keys, Keys]:
-        """For the dynamics, and for a boundary that draws or a step that is halved."""
+        """For the dynamics, and for a boundary that draws."""
         rows = self.dynamics.noise_rows(self.shape.states)
         own = noise.stream_keys(self.key, Stream.PATH, rows, self.shape.channels)
         return own, noise.stream_keys(self.key, Stream.PEAK, self.shape.nodes)
@@ -88,7 +86,7 @@ class Process(eqx.Module):
 
         def step(carry: tuple[PyTree, Array, PyTree], index: Array) -> tuple[PyTree, Trace]:
             state, clock, record = carry
-            state, segment = dynamics.step(state, normals(index), clock)
+            state, segment = dynamics.step(state, normals.at(index), clock)
             if exponentials is not None:
                 segment = segment._replace(exponentials=noise.exponentials_at(exponentials, index))
             record = recorder.update(record, segment, boundary.cross(segment))
@@ -100,18 +98,7 @@ class Process(eqx.Module):
         unroll = unroll and self.shape.channels == 1
         dynamics = written_out(self.dynamics) if unroll else self.dynamics
         boundary = for_trials(self, self.variation, trial).boundary
-        normals = self._normals(keys, trial, walk.age, steps)
+        normals = noise.Normals.from_words(noise.step_words(keys[0], trial, walk.age, steps))
         exponentials = noise.step_words(keys[1], trial, walk.age, steps) if self.boundary.takes_exponentials else None
         (state, clock, record), trace = scan_steps(step, (walk.state, walk.clock, walk.record), steps, unroll)
         return Walk(state, clock, walk.age + steps, record), trace
-
-    def _normals(self, keys: tuple[Keys, Keys], trial: Array, age: Array, steps: int) -> Callable[[Array], Array]:
-        if (halved := self.halved) is None:
-            return noise.Normals.from_words(noise.step_words(keys[0], trial, age, steps)).at
-        whole, gap = (noise.Normals.from_words(noise.step_words(each, trial, age >> halved, steps)) for each in keys)
-
-        def at(index: Array) -> Array:
-            sign = 1 - 2 * jnp.float32(index & 1)
-            return jnp.where(halved > 0, (whole.at(index >> 1) + sign * gap.at(index >> 1)) * 0.5**0.5, whole.at(index))
-
-        return at

@@ -16,6 +16,10 @@ from .recorders import FirstPassage, Passage
 Lanes = Float[Array, "lanes"]
 # From the evidence to the upper threshold, and to the lower.
 Gaps = tuple[Lanes, Lanes]
+# A late error weighs as much more as its time was faded. Were the fading exponential, and quicker than trials really
+# end, those weights would have no variance. Under a power, all their moments are finite, however far the guess at
+# that rate is out. A lower power would waste aims on times that few trials last to.
+FADING_POWER = 4
 
 
 class Aim(NamedTuple):
@@ -35,7 +39,7 @@ class Tilt(eqx.Module):
     """Of the aim's time, at the chances 2a² and 1 − 2(1 − a)² for evenly spaced a, which resolves both tails."""
     log_theta: Curve
     fading: Float[Array, ""]
-    """The rate at which later times count for less, as trials end."""
+    """Later times count for less, as trials end: by (1 + fading·time)^−FADING_POWER."""
     output: Float[Array, "modes"]
     response: Float[Array, "modes"] | Curve
     """Of the evidence to each mode, by the lag; for independent modes, their rates."""
@@ -84,8 +88,8 @@ class Tilt(eqx.Module):
 
     def weigh(self, aim: Aim, theta: Lanes, gaps: Gaps, clock: Lanes, span: Lanes) -> tuple[Aim, Lanes]:
         """The sum of the likelihood ratio's terms over a step that ends now; over a leap, by the trapezoid rule."""
-        exponent = -theta * self._sides(gaps)[1] - self.fading * clock
-        term = theta * theta * jnp.exp(at_most(at_least(exponent, -50), 50))
+        exponent = -theta * self._sides(gaps)[1]
+        term = theta * theta * jnp.exp(at_most(at_least(exponent, -50), 50)) / (1 + self.fading * clock) ** FADING_POWER
         return aim._replace(term=term), (aim.term * (span - 1) + term * (span + 1)) / 2
 
     def is_spent(self, theta: Lanes, gaps: Gaps) -> Bool[Array, "lanes"]:

@@ -116,10 +116,10 @@ class TwoChoice(OnNetwork):
         return last_verdict(self.drift, self._favoured)
 
     def _favoured(self, value: Values) -> Values:
-        """The sign of each node's mean evidence in the long run, under a constant drift."""
+        """The sign of each node's mean evidence in the long run, under a constant drift, or each column of them."""
         size, xp = len(self.nodes), namespace(value, self._leak, self.network)
-        drift, leak = spread(value, size), spread(self._leak, size)
-        if xp is np and leak.min() < 0 < np.ptp(leak) and drift.min() < 0 < drift.max():
+        drift, leak = value if value.ndim == 2 else spread(value, size), spread(self._leak, size)
+        if xp is np and leak.min() < 0 < np.ptp(leak) and ((drift.min(0) < 0) & (drift.max(0) > 0)).any():
             raise ValueError(
                 f"The leak varies by node and is negative ({leak.min():g}), and the drifts differ in sign, so there "
                 "is no plain correct choice. Pass correct=."

@@ -32,7 +32,7 @@ class CustomModel(Model):
         jumps: times at which f jumps. Steps then end on them, and can be far longer.
 
     The correct choice is the sign of the mean of f at the start; `correct=` overrides it. The step
-    is chosen by probing f, so its bias is an estimate, which `simulate` tests by halving the step.
+    is chosen by probing f, and each run checks it against a shorter one.
     """
 
     drift: Field

@@ -25,9 +25,12 @@ def longest_step(
     return 2.0 ** (fits / _STEPS_PER_OCTAVE)
 
 
-def prefers_timing(longest: Callable[[bool], np.ndarray], worth: float = 2.0) -> np.ndarray:
-    """Whether drawing each decision's moment, which costs more, allows a step `worth` times as long."""
-    return longest(True) > worth * longest(False)
+def prefers_timing(longest: Callable[[bool], np.ndarray], worth: float, given: float | None) -> np.ndarray:
+    """Whether drawing each decision's moment, which costs more, allows a step `worth` times as long.
+
+    If the step is `given`, and too long for mid-step timing, any gain is worth it.
+    """
+    return longest(True) > np.where(longest(False) < (given or 0), 1, worth) * longest(False)
 
 
 def on_list(dt: float | np.ndarray) -> np.ndarray:

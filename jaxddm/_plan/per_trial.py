@@ -5,6 +5,7 @@ A few conditions each get their own model. Many values go to the engine as table
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -38,8 +39,15 @@ class Batch(NamedTuple):
     rows: np.ndarray
     """The trials that it holds. They are numbered in the order of the batches."""
     plan: Plan
-    work: Work
+    work: Callable[[np.ndarray, int, int], Work]
+    """Of some of the rows, as the trials from a given number on, with the step shortened so many times."""
     correct: np.ndarray
+
+
+def uniform_batch(rows: np.ndarray, plan: Plan, key: Key) -> Batch:
+    """Of rows that are all alike."""
+    work = cache(partial(plan.work, key))
+    return Batch(rows, plan, lambda rows, first, shortenings: work(shortenings), plan.correct)
 
 
 def batches(model: Model, levels: tuple[Values, Values], planner: Planner, key: Key) -> list[Batch]:
@@ -62,7 +70,7 @@ def batches(model: Model, levels: tuple[Values, Values], planner: Planner, key: 
         )
     groups = np.split(np.argsort(condition.ravel(), kind="stable"), np.bincount(condition.ravel()).cumsum()[:-1])
     plans = zip(groups, map(plan_at, firsts.tolist()), strict=True)
-    return [Batch(rows, plan, plan.work(key, every_trial=True), plan.correct) for rows, plan in plans]
+    return [uniform_batch(rows, plan, key) for rows, plan in plans]
 
 
 def _fits_tables(model: TwoChoice, levels: tuple[Values, Values]) -> bool:
@@ -107,23 +115,14 @@ class _Tabled:
         # What makes a trial's step short, and what makes the trial long.
         signs = [-nearest, -width, speed, speed * width, speed / width, -time, time, width, *social]
         octave = np.floor(np.log(np.minimum(width**2, width / (speed + 1e-300)).min(1)) / np.log(4))
-        size, first = (
-            min(4 ** math.ceil(math.log(max(len(octave), 1_024), 4)), max(_TABLE_VALUES // self.shape[1], 256)),
-            0,
-        )
+        size = min(4 ** math.ceil(math.log(max(len(octave), 1_024), 4)), max(_TABLE_VALUES // self.shape[1], 256))
         for each in np.unique(octave):
             rows = np.flatnonzero(octave == each)
             plans = [self.plan_at(row) for row in sorted({int(rows[sign[rows].max(1).argmax()]) for sign in signs})]
-            plan, steps = self._shared(plans)
-            work = plan.work(self.key, every_trial=True)._replace(mean_steps=steps)
+            plan = self._shared(plans)
+            work = partial(self._with_tables, plan, cache(partial(plan.work, self.key)), size)
             for part in np.split(rows, range(size, len(rows), size)):
-                yield Batch(
-                    part,
-                    plan,
-                    self._with_tables(plan, work, np.resize(part, size), first),
-                    self._correct(part, plans[0]),
-                )
-                first += len(part)
+                yield Batch(part, plan, work, self._correct(part, plans[0]))
 
     def _scatter(self) -> Values:
         return 0.0 if self.model.variability is None else self.model.variability.start_range / 2
@@ -135,12 +134,9 @@ class _Tabled:
         if drifts.ndim == 1:
             return np.where(drifts >= 0, 1, -1)[:, None]
         assert isinstance(plan.model, TwoChoice)
-        signs, model = np.where(drifts >= 0, 1, -1), plan.model
-        for mixed in np.flatnonzero(~(drifts > 0).all(1) & ~(drifts < 0).all(1)):
-            signs[mixed] = model._favoured(drifts[mixed])
-        return signs
+        return plan.model._favoured(drifts.T).T
 
-    def _shared(self, plans: list[Plan]) -> tuple[Plan, float]:
+    def _shared(self, plans: list[Plan]) -> Plan:
         """A model that begins at 0 and leaves its drift to the tables, at a step that serves all of these."""
         tightest = min(plans, key=lambda plan: plan.step.dt)
         step, longest = tightest.step, max(plan.step.horizon * plan.step.dt for plan in plans)
@@ -163,12 +159,15 @@ class _Tabled:
         model = type(self.model)(**tightest.model._arguments() | blank)
         tolerance, unsure = max(plan.step.tolerance for plan in plans), any(plan.step.may_not_end for plan in plans)
         horizon = round(min(longest / step.dt, limits.HORIZON))
-        return tightest.with_model(
-            model, step._replace(horizon=horizon, tolerance=tolerance, may_not_end=unsure)
-        ), steps
+        step = step._replace(horizon=horizon, tolerance=tolerance, may_not_end=unsure, mean_steps=steps)
+        return tightest.with_model(model, step)
 
-    def _with_tables(self, plan: Plan, work: Work, rows: np.ndarray, first: int) -> Work:
-        model, dt, (job, readout) = self.model, plan.step.dt, work.kind.build(work.leaves)
+    def _with_tables(
+        self, plan: Plan, blank: Callable[[int], Work], size: int, rows: np.ndarray, first: int, shortenings: int
+    ) -> Work:
+        """The tables are filled up to one `size`, so that all share a kernel."""
+        work, rows = blank(shortenings), np.resize(rows, size)
+        model, dt, (job, readout) = self.model, work.dt, work.kind.build(work.leaves)
         unit, start, drift = self.noise[rows] * math.sqrt(dt), self.start[rows], self.drift[rows]
         if (variability := model.variability) is not None:
             rng = np.random.default_rng([*key_words(self.key).tolist(), first])

@@ -34,8 +34,8 @@ class Assembly:
         extra = 0 if size is None else size - self.nodes
         self.units = Units(sde, flow, model.variability, self.nodes, extra, step.dt, step.tolerance, step.horizon)
 
-    def process(self, thresholds: Thresholds | None, key: Values, halved: bool | None = None) -> Process:
-        """Without thresholds, every node chooses at the horizon. `halved` is as in a `Process`."""
+    def process(self, thresholds: Thresholds | None, key: Values) -> Process:
+        """Without thresholds, every node chooses at the horizon."""
         dynamics, bridge = self.step.scheme.arrays(self.units)
         count = 1 if thresholds is None else thresholds.initial.shape[1]
         shape = Shape(count, self.nodes + self.units.extra, self.flow.size + self.units.extra, self.sde.drift.shape[1])
@@ -46,7 +46,6 @@ class Assembly:
             key=key,
             horizon=scalar(self.step.horizon),
             shape=shape,
-            halved=None if halved is None else staged(np.asarray(halved, np.uint32)),
         )
         return single(process)
 

@@ -55,14 +55,16 @@ class Plan:
         nodes: Iterable[Hashable] | Hashable | None = None,
         negligible: float | None = limits.NEGLIGIBLE,
         repeated: bool = False,
+        sampled: bool = False,
     ) -> None:
         """`smooth` is for the surrogate, which always puts decisions at mid-step.
 
         An error rate that is proved to be below `negligible` is not simulated; with None, no rare rate is.
         `repeated` is for a search, whose many plans should share kernels, and whose trials come in whole tiles.
+        `sampled` is for a run that keeps every trial: times are continuous, and nothing is kept for the estimators.
         """
         self.model, self.accuracy, self.smooth, self.negligible = check_model(model), accuracy, smooth, negligible
-        self.asked, self.repeated = check_nodes(nodes, model), repeated
+        self.asked, self.repeated, self.sampled = check_nodes(nodes, model), repeated, sampled
         if is_traced(model, uppers, lower):
             raise ValueError(
                 "The model or its thresholds are traced, and this function runs on the host. "
@@ -88,8 +90,8 @@ class Plan:
         levels = len(self.posterior)
         # Timing decisions rules out a running maximum, so there it must gain more.
         timing = 2.0 * (levels / (3 + levels / 8) if self._shares_maximum else 1)
-        timing = None if self.smooth else 1.0 if self.groups else timing
-        return choose_step(self.survey, self.posterior, self.conserved, self.accuracy, bool(self.groups), timing)
+        needs = (bool(self.groups), None if self.smooth else timing, self.sampled)
+        return choose_step(self.survey, self.posterior, self.conserved, self.accuracy, *needs)
 
     def bands(self) -> list[tuple[np.ndarray, "Plan"]]:
         """Sets of the thresholds that share paths, each with its own plan."""
@@ -124,11 +126,6 @@ class Plan:
         return bool(plain and rough and len(levels.symmetric) in _SHARING and levels.symmetric.all())
 
     @property
-    def is_checked(self) -> bool:
-        """Whether the step's bias is only an estimate, for a run at half the step to test."""
-        return self.sde.field is not None and not self.accuracy.euler
-
-    @property
     def columns_correct(self) -> np.ndarray:
         """The correct choice of each node that is asked for, then of each group rule, then of the `order_columns`."""
         groups = np.full(len(self.groups), self.correct[0])
@@ -150,36 +147,24 @@ class Plan:
         return max(self.step.mean_steps, 1) * self.sde.drift.size
 
     def work(
-        self,
-        key: Key,
-        *,
-        every_trial: bool = False,
-        size: int | None = None,
-        posterior: np.ndarray | None = None,
-        halved: bool = False,
+        self, key: Key, shortenings: int = 0, *, size: int | None = None, posterior: np.ndarray | None = None
     ) -> Work:
-        """With `every_trial`, times are continuous and nothing is kept for the estimators."""
-        step = self.step
-        if halved:
-            horizon = min(2 * step.horizon, limits.HORIZON)
-            step = step._replace(dt=step.dt / 2, horizon=horizon, mean_steps=2 * step.mean_steps)
+        """At the plan's step, shortened so many times."""
+        step = self.step.shortened(shortenings, self.accuracy.tolerance)
         assembly = Assembly(self.model, self.sde, self.flow, step, size)
-        conserved, checked = None if every_trial else self.conserved, self.is_checked and not every_trial
-        timed = (every_trial or bool(self.groups) or step.timed or step.scheme.always_timed) and not self.accuracy.euler
+        conserved = None if self.sampled else self.conserved
         posterior = self.posterior if posterior is None else posterior
         readout = assembly.readout(conserved, self.correct, posterior, tuple(self.groups.values()))
-        recorder = FirstPassage(assembly.pool(conserved), timed, not self.sde.is_race)
-        job = assembly_job(assembly, self.thresholds, key, recorder, halved if checked else None)
-        if self._shares_maximum and step.scheme.method == "exact" and not timed:
+        recorder = FirstPassage(assembly.pool(conserved), step.timed, not self.sde.is_race)
+        job = assembly_job(assembly, self.thresholds, key, recorder)
+        if self._shares_maximum and step.scheme.method == "exact" and not step.timed:
             job = assembly.with_maximum(job, self.thresholds)
-        work = assembly_work(assembly, job, readout, decisions if every_trial else summarize)
-        return work._replace(tiled=self.repeated or checked)
+        work = assembly_work(assembly, job, readout, decisions if self.sampled else summarize)
+        return work._replace(tiled=self.repeated)
 
 
-def assembly_job(
-    assembly: Assembly, thresholds: Thresholds | None, key: Key, recorder: FirstPassage, halved: bool | None = None
-) -> Job:
-    return Job.empty(assembly.process(thresholds, key_words(key), halved), recorder)
+def assembly_job(assembly: Assembly, thresholds: Thresholds | None, key: Key, recorder: FirstPassage) -> Job:
+    return Job.empty(assembly.process(thresholds, key_words(key)), recorder)
 
 
 def assembly_work(assembly: Assembly, job: Job, readout: Readout, read: Reader) -> Work:

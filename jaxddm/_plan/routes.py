@@ -1,5 +1,6 @@
 """The two ways to the nodes' estimates, behind one interface, and the choice between them."""
 
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from .._common.types import RouteName
 from .._schemes.choice import prefers_sparse
 from .per_node.cells import has_independent_modes
 from .per_node.planner import IrreducibleError, NodePlanner
-from .per_node.spectral import MOST_FACTORIZED
+from .._gaussian.krylov import MOST_FACTORIZED
 from .per_node.works import step_cost
 from .request import Plan
 from .social import SocialPlan
@@ -36,8 +37,17 @@ class Route(NamedTuple):
     horizon: float | None
     """The time at which trials are cut off, if only a trial run can tell that they end before it."""
     method: Literal["exact", "heun", "euler"] = "exact"
-    halved: Runs | None = None
-    """The plain trials at half the step, if `tolerance` is only an estimate."""
+
+    @property
+    def shortenings(self) -> int:
+        """How many times the steps have been shortened from the first guess."""
+        return self.plain.shortenings
+
+    def shortened(self, times: int = 1) -> "Route":
+        route = self
+        for _ in range(times):
+            route = route._replace(plain=route.plain.shortened(), tilted=route.tilted.shortened())
+        return route
 
 
 def check_route(route: object) -> RouteName | None:
@@ -118,18 +128,13 @@ def _joint(plan: Plan, key: np.ndarray, size: int | None) -> Route:
     for levels, band in plan.bands():
         if not obstacle(plan, groups_matter=False):
             rare[levels] = band.step.rare
-        plain.add_joint(band.work(key, size=size, posterior=band.posterior & ~rare[levels]), levels, columns)
+        plain.add_joint(partial(band.work, key, size=size, posterior=band.posterior & ~rare[levels]), levels, columns)
     planner.run(rare[:, plan.asked] & (plan.negligible is not None))
     posterior = np.pad((plan.posterior & ~rare)[:, plan.asked], [(0, 0), (0, rules)])
     horizon = step.horizon * step.dt if step.may_not_end else None
     tolerance = max(step.tolerance, planner.tolerance)
-    method, halved = step.scheme.method, None
-    if plan.is_checked:
-        halved = Runs(posterior.shape)
-        halved.add_joint(plan.work(key, halved=True), np.arange(len(rare)), columns)
-    return Route(
-        "joint", plain, planner.tilted, posterior, planner.log_bound, tolerance, 4_096, horizon, method, halved
-    )
+    method = step.scheme.method
+    return Route("joint", plain, planner.tilted, posterior, planner.log_bound, tolerance, 4_096, horizon, method)
 
 
 def _social(plan: SocialPlan, key: np.ndarray) -> Route:
@@ -137,7 +142,7 @@ def _social(plan: SocialPlan, key: np.ndarray) -> Route:
     shape, bands = (len(plan.posterior), len(columns)), plan.bands()
     plain, steps = Runs(shape), [band.step for _, band in bands]
     for levels, band in bands:
-        plain.add_joint(band.work(key), levels, columns)
+        plain.add_joint(partial(band.work, key), levels, columns)
     horizon = next((step.horizon * step.dt for step in steps if step.may_not_end), None)
     tolerance = max(step.tolerance for step in steps)
     return Route("joint", plain, Runs(shape), np.zeros(shape, bool), np.full(shape, np.inf), tolerance, 4_096, horizon)

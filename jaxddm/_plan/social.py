@@ -30,7 +30,8 @@ from .._schemes.units import Units, scalar, single
 from .lengths import on_list
 from .process import Assembly
 from .request import Plan
-from .step import Step, dividing, out_of_reach
+from .marks import Marks
+from .step import Step, out_of_reach
 from .work import Work
 
 # Trials are cut off once the chance of lasting so long is exp(−40).
@@ -84,11 +85,13 @@ class SocialPlan(Plan):
         usual, last = (float(times[np.searchsorted(spent, each).clip(max=len(times) - 1)]) for each in (1, _SPENT))
         if callable(self.social.kick):
             _at_times(self.social.kick, np.r_[times[times <= last], np.linspace(0, last, 2_000)[1:]], "kick(t)")
-        dt = float(dividing(limit, min(self.accuracy.dt or dt, limit)))
+        # Its steps end on a schedule's times by themselves.
+        marks = Marks.deadline(limit)
+        dt = float(marks.dividing(min(self.accuracy.dt or dt, limit)))
         while (bias := self._bending(dt, times, spent, last)) > self.accuracy.tolerance and self.accuracy.dt is None:
             if last / dt > limits.HORIZON:
                 raise out_of_reach(self.survey, 0, 0, last / dt, dt)
-            dt = float(dividing(limit, on_list(dt / min(1.1 * math.sqrt(bias / self.accuracy.tolerance), 8))))
+            dt = float(marks.dividing(on_list(dt / min(1.1 * math.sqrt(bias / self.accuracy.tolerance), 8))))
         duration = min(usual * (1 + math.log(nodes)), limit)
         mean_steps = nodes * len(self.posterior) ** self.nested + duration * (1 / dt + pace)
         if mean_steps > limits.MEAN_STEPS:
@@ -97,7 +100,7 @@ class SocialPlan(Plan):
         horizon = min(limit / dt if limit < math.inf else 10 * max(last, 8 * width.max() ** 2) / dt, limits.HORIZON)
         tolerance = max(self.accuracy.tolerance if self.accuracy.dt is None else bias, limits.FINEST_BIAS)
         unsure = limit == math.inf and spent[-1] < _SPENT
-        return Step(dt, tolerance, Spectral(self.sde, False), max(round(horizon), 1), mean_steps, unsure)
+        return Step(dt, tolerance, Spectral(self.sde, False), max(round(horizon), 1), mean_steps, unsure, marks=marks)
 
     def _course(self, dt: float, drifts: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Times; minus the log of the slowest lone node's chance of lasting to each; and steps in a unit of time."""
@@ -154,15 +157,10 @@ class SocialPlan(Plan):
         )
 
     def work(
-        self,
-        key: Key,
-        *,
-        every_trial: bool = False,
-        size: int | None = None,
-        posterior: np.ndarray | None = None,
-        halved: bool = False,
+        self, key: Key, shortenings: int = 0, *, size: int | None = None, posterior: np.ndarray | None = None
     ) -> Work:
-        step, nodes, levels = self.step, len(self.model.nodes), len(self.posterior)
+        step = self.step.shortened(shortenings, self.accuracy.tolerance)
+        nodes, levels = len(self.model.nodes), len(self.posterior)
         assembly = Assembly(self.model, self.sde, self.flow, step)
         process = SocialProcess(
             pushes=self.sde.drifts[..., 0] * step.dt / assembly.units.unit,
@@ -176,7 +174,7 @@ class SocialPlan(Plan):
         )
         readout = assembly.readout(None, self.correct, self.posterior, tuple(self.groups.values()))
         readout = eqx.tree_at(lambda each: each.moment, readout, np.zeros((), np.float32))
-        read = ordered_decisions if every_trial else summarize_ordered if self.order_columns else summarize
+        read = ordered_decisions if self.sampled else summarize_ordered if self.order_columns else summarize
         kind, leaves = devices.flatten(Job.empty(single(process), Cascades(None)), readout, read)
         cost = nodes * (1.5 + levels / 2) + min(nodes**2 / 70, len(self.social.network.weights))
         return Work(kind, leaves, step.mean_steps, cost, 3 * nodes * levels, step.dt, tiled=self.repeated)

@@ -10,7 +10,9 @@ from .._common import limits
 from .._equation.sde import Conserved
 from .._schemes.base import Scheme
 from .._schemes.bias import Features, Scales
-from . import law as laws
+from .law import exact_variance, mean_field_variance
+from .marks import Marks
+from .passage import Passage
 from .lengths import longest_step, on_list, prefers_timing
 from .survey import Survey, is_rare, lasting, light_step
 
@@ -42,6 +44,13 @@ class Step(NamedTuple):
     """[thresholds, nodes]: where the errors of these paths cannot give their rate."""
     bands: tuple[np.ndarray, ...] = ()
     """Sets of thresholds, if it is quicker for each set to take a step of its own."""
+    marks: Marks = Marks.deadline(math.inf)
+
+    def shortened(self, shortenings: int, tolerance: float) -> "Step":
+        """For the same trials, which last as long."""
+        dt = self.marks.shortened(self.dt, tolerance, shortenings)
+        horizon = min(round(self.horizon * self.dt / dt), limits.HORIZON)
+        return self._replace(dt=dt, horizon=horizon, mean_steps=self.mean_steps * self.dt / dt)
 
 
 def choose_step(
@@ -51,32 +60,33 @@ def choose_step(
     accuracy: Accuracy,
     grouped: bool = False,
     timing: float | None = None,
+    sampled: bool = False,
 ) -> Step:
     """Decisions are timed inside their step if that allows one `timing` times as long.
 
     With None they are at mid-step, and only the mean time of them all need be right.
+    If they are `sampled`, they are always timed, and the whole law of their times must be right.
     """
     sde, flow, limit = survey.sde, survey.flow, survey.limit
     scheme = survey.model._scheme(sde, flow, accuracy.euler)
     with np.errstate(all="ignore"):
-        law = (
-            laws.mean_field_law(flow, survey.earliest)
-            if scheme.sparse
-            else laws.exact_law(flow, survey.nodes, survey.earliest)
-        )
+        # The tables of a large graph are kept smaller.
+        lags = survey.lags[:: 2 if scheme.sparse else 1]
+        law = survey.law(lags, (mean_field_variance if scheme.sparse else exact_variance)(flow, survey.nodes, lags))
         passage, pooled = survey.passage(law), survey.pooled(conserved)
         # An error rate that these paths will not see need not be accurate.
         visible = ~is_rare(passage, posterior, pooled, 0.0) | (passage.log_error > -25) | (survey.drift_sd > 0)
-        scales = survey.scales(passage, visible)
+        scales, marks = survey.scales(passage, visible), survey.marks(passage, visible).worst()
         if timing is None:
             scales = scales.at_side(scales.nearest.argmin(0), scales.time)
 
         def features(timed: bool) -> Features:
-            return Features(max(sde.drift.shape[1] - 1, 1), survey.moving, grouped, limit, timed, timing is None)
+            rivals = max(sde.drift.shape[1] - 1, 1)
+            return Features(rivals, survey.moving, grouped, limit, timed, timing is None, sampled)
 
         @cache
         def longest(timed: bool) -> np.ndarray:
-            share = 1 if survey.course is None else 0.5
+            share = 1 - marks.share if survey.course is None else 0.5
             return longest_step(
                 scheme, scales, features(timed), share * accuracy.tolerance, survey.earliest, each=False
             )
@@ -87,22 +97,24 @@ def choose_step(
             slowest = min(np.where(np.isfinite(lasting(passage)), lasting(passage), scales.time).max(), limit)
             return float(scales.slope.max()) * survey.course.displacement(dt, scheme.jumps, slowest)
 
-        timed = timing is not None and not accuracy.euler and bool(sde.jumps or prefers_timing(longest, timing))
+        timed = timing is not None and not accuracy.euler
+        if timing is not None and timed and not (sampled or grouped or sde.jumps or scheme.always_timed):
+            timed = bool(prefers_timing(longest, timing, accuracy.dt))
         dt = accuracy.dt or longest(timed)
         if accuracy.dt is None and timing is None:
             dt = min(dt, on_list(light_step(passage, posterior, pooled)))
-        dt = float(dividing(limit, dt))
+        dt = float(marks.dividing(dt)) if accuracy.dt else marks.fit(float(dt), accuracy.tolerance)
         while accuracy.dt is None and (excess := 2 * course_bias(dt) / accuracy.tolerance) > 1:
-            dt = float(dividing(limit, on_list(dt / min(excess**0.5, 16))))
+            dt = float(marks.dividing(on_list(dt / min(excess**0.5, 16))))
         tolerance = accuracy.tolerance
         if accuracy.dt is not None:
-            tolerance = float(scheme.bias(dt, scales, features(timed)).max()) + course_bias(dt)
+            tolerance = float(scheme.bias(dt, scales, features(timed)).max() + marks.bias(dt)) + course_bias(dt)
         rare = is_rare(passage, posterior, pooled, dt)
 
         times = mean_times(passage, scales)
         horizon, may_not_end = float(limits.HORIZON), False
         if not scheme.is_foreseeable and (sde.field is not None or times.max() / dt > limits.MEAN_STEPS):
-            free = survey.passage(laws.mean_field_law(flow, survey.earliest, pooled=False))
+            free = survey.passage(law._replace(variance=mean_field_variance(flow, survey.nodes, law.times, False)))
             fallback = free.time if sde.field is None else scales.width**2 / 4
             times = np.where(times / dt < limits.MEAN_STEPS / 20, times, np.minimum(times, fallback))
             horizon, may_not_end = min(horizon, 100 * times.max() / dt), True
@@ -119,7 +131,7 @@ def choose_step(
     if len(times) >= 2 * _SMALLEST_BAND and accuracy.dt is None and not may_not_end:
         own = longest_step(scheme, scales, features(timed), accuracy.tolerance, survey.earliest, each=True).min(1)
         bands = _bands(own, np.minimum(2.3 * times.max(1), limit))
-    return Step(dt, tolerance, scheme, round(horizon), mean_steps, may_not_end, timed, rare, bands)
+    return Step(dt, tolerance, scheme, round(horizon), mean_steps, may_not_end, timed, rare, bands, marks)
 
 
 def _bands(dt: np.ndarray, duration: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -140,14 +152,9 @@ def _bands(dt: np.ndarray, duration: np.ndarray) -> tuple[np.ndarray, ...]:
     return best if len(best) > 1 else ()
 
 
-def mean_times(passage: laws.Passage, scales: Scales) -> np.ndarray:
+def mean_times(passage: Passage, scales: Scales) -> np.ndarray:
     """A start near one threshold makes most trials short; the mean is then set by the rest."""
     return np.maximum(passage.time, passage.tail * np.minimum(2 * scales.nearest.min(0) / scales.width, 1))
-
-
-def dividing(limit: float, dt: float | np.ndarray) -> np.ndarray:
-    """The step, shortened so that one ends on the time limit."""
-    return np.asarray(dt if math.isinf(limit) else limit / np.ceil(limit / dt * (1 - 1e-9)))
 
 
 def out_of_reach(survey: Survey, level: int, node: int, steps: float, dt: float) -> ValueError:

@@ -15,14 +15,20 @@ from .._equation.flow import Flow
 from .._equation.sde import SDE, Conserved
 from .._models.base import Model
 from .._models.thresholds import Moving, Thresholds, distances, start_scatter
-from .._schemes.bias import Scales
-from . import law as laws
+from .._gaussian.grid import Grid
+from .._gaussian.mean import Means
+from .._schemes.bias import Motion, Scales
+from .law import Law, time_grid, with_corners
+from .marks import Marks
+from .passage import Passage, passage
 from .probe import Probe, probe
 
 # Below this rate, tilted paths give an error rate for less work than counting does.
 _RARE = 0.02
 # The variance of the posterior weights' logarithm up to which their standard error can be trusted.
 _LIGHT_TAILS = 2.5
+# The precision of a mean that only guides the step.
+_ROUGH_MEAN = 1e-3
 
 Index = np.ndarray | slice
 
@@ -84,6 +90,33 @@ class Survey:
         driven = np.minimum((self._drifts + 2 * self.drift_sd) / nearest, 1 / flow.starts[:, None])
         rates = ((self.noise.max() / self.noise / nearest) ** 2, driven, self.rate, [1 / self.limit])
         self.earliest = 1 / (64 * max(np.max(rate) for rate in rates))
+        self.lags, self.grid = time_grid(self.earliest), Grid(2.0 ** np.floor(np.log2(8 * self.earliest)))
+        # The sections of a drift function are only the probe's.
+        self.corners = flow.starts[1:] if sde.field is None else np.zeros(0)
+
+    @property
+    def slowest_rate(self) -> float:
+        """Of those that matter to the law: the thresholds are reached by the pooled noise, or by the pooled drift."""
+        flow, far = self.flow, (self.distance * self.noise).max()
+        drift = np.abs((flow.drifts[..., 0] * flow.noise).mean(1)).min()
+        by_noise, by_drift = (far / self.noise.max()) ** 2 * flow.size, far / max(drift, 1e-300) + flow.starts[-1]
+        return 0.3 / min(self.limit, by_noise, by_drift)
+
+    def means(self, precision: float, channel: int = 0) -> Means:
+        """Good to this share of the way to the nearest threshold."""
+        close = precision * (self.distance * self.noise).min() / self.flow.noise
+        return Means(self.flow, self.grid, self.slowest_rate, close, channel)
+
+    def law(self, lags: np.ndarray, variance: np.ndarray) -> Law:
+        """Of every node, given its variance at those lags."""
+        times, nodes = with_corners(lags, self.corners), np.arange(self.nodes)
+        channels = [self.means(_ROUGH_MEAN, each).at(nodes, times[None]).T for each in range(self.sde.drift.shape[1])]
+        return Law.of(times, np.stack(channels, -1), lags, variance, self.corners)
+
+    def blur(self, times: np.ndarray, nodes: Index = slice(None)) -> np.ndarray:
+        """How far variation between trials may move a mean, whichever node it comes from: [times, nodes]."""
+        reach = (self.scatter * self.noise).max() + 3 * (self.drift_sd * self.noise).max() * times
+        return reach[:, None] / self.noise[nodes]
 
     def _sizes(self, drifts: np.ndarray) -> np.ndarray:
         """[sections, nodes]"""
@@ -106,14 +139,15 @@ class Survey:
         with jax.ensure_compile_time_eval():
             return np.asarray(jax.vmap(moving)(jnp.asarray(times, jnp.float32)), float)
 
-    def passage(self, law: laws.Law) -> laws.Passage:
+    def passage(self, law: Law) -> Passage:
         distance = self.distance[:, :, None]
         if self.thresholds.moving is not None:
             levels = self._levels_at(self.thresholds.moving, law.times)
             self._check_levels(np.isnan(levels).any((1, 2, 3)), law.times)
             distance = np.stack([distances(self.model, self.sde, level) for level in levels], 2) / self.noise
-        each = [laws.passage(law, distance[:, index], self.correct, self.limit) for index in range(distance.shape[1])]
-        return laws.Passage(*map(np.array, zip(*each, strict=True)))
+        blur = self.blur(law.times)
+        each = [passage(law, level, self.correct, self.limit, blur) for level in distance.swapaxes(0, 1)]
+        return jax.tree.map(lambda *fields: np.stack(fields, -2), *each)
 
     def distances_at(self, level: int, nodes: np.ndarray, times: np.ndarray) -> np.ndarray:
         """For two choices, from the start to each threshold at times [nodes or 1, count]: [2, nodes, count or 1]."""
@@ -125,42 +159,50 @@ class Survey:
         return (levels - self.sde.start[nodes]) * np.array([1, -1])[:, None, None] / self.noise[nodes, None]
 
     def scales(
-        self, passage: laws.Passage, errors: np.ndarray, level: int | slice = slice(None), nodes: Index = slice(None)
+        self, passage: Passage, errors: np.ndarray, level: int | slice = slice(None), nodes: Index = slice(None)
     ) -> Scales:
         """`errors` is where the step must serve the error rate, as well as the time."""
-        slope = np.maximum(passage.time_slope, np.where(errors, np.nan_to_num(passage.error_slope), 0))
+        motion = Motion(*(np.array([right, np.where(errors, wrong, 0)]) for right, wrong in passage.motion))
         time = np.minimum(passage.time, min(self.limit, self.earliest * 2.0**38))
         felt = np.moveaxis(self.flow.starts < np.minimum(4 * lasting(passage), self.limit)[..., None], -1, 0)
 
         def while_felt(values: np.ndarray) -> np.ndarray:
             return np.moveaxis(np.moveaxis(felt, 0, -2) * values[:, nodes], -2, 0)
 
-        changes = while_felt(self._changes)[1:] * (self.sde.field is None)
         # The lead in a race is a difference, with √2 times the noise.
         own = np.sqrt(2) if self.sde.is_race else 1.0
         unit = own * np.sqrt(np.clip(passage.variance / passage.moment, 1, (self.noise.max() / self.noise[nodes]) ** 2))
         sides = self.distance[:, level][..., nodes]
         sides = (np.sort(sides, axis=0)[:2] if self.sde.is_race else sides) / unit
         width, scatter = sides.sum(0), self.scatter[nodes] / unit
-        drift = (while_felt(self._drifts).max(0) + 2 * self.drift_sd[nodes]) / unit
+        drift = (np.maximum(while_felt(self._drifts).max(0), motion.speed.max(0)) + 2 * self.drift_sd[nodes]) / unit
         usual = sides - 0.8 * scatter
         side_time = np.minimum(time * usual / usual.min(0), usual / np.maximum(drift, 3 / (2 * width - usual)))
         return Scales(
-            slope=slope * own,
+            slope=_slope(passage, errors) * own,
             time=time,
             stiffness=self.stiffness[nodes],
             rate=self.rate[nodes],
             exposure=self.flow.exposure[:, : self.nodes][:, nodes],
             heard=self.flow.heard[: self.nodes][nodes],
             acceleration=while_felt(self._accelerations).max(0),
-            jumps=changes.sum(0) / own,
+            # The law knows nothing of starts that vary. One Brownian path in a thousand goes 3.3 deviations.
+            onset=np.minimum(passage.onset, np.where(scatter > 0, ((sides - scatter).min(0) / 3.3) ** 2, time)),
+            motion=motion,
             nearest=sides - scatter,
             side_time=np.minimum(side_time, self.limit),
             width=width,
             closing=passage.closing / unit,
             drift=drift,
-            jump=changes.max(0, initial=0) / unit,
         )
+
+    def marks(self, passage: Passage, errors: np.ndarray, nodes: Index = slice(None)) -> Marks:
+        """With a row for each of the passage's thresholds and nodes."""
+        (right, wrong), sd = passage.exposure
+        sensitivity = np.maximum(np.maximum(right, np.where(errors, wrong, 0)), _slope(passage, errors))
+        sensitivity, narrowness = (np.moveaxis(each, 0, -1) for each in (sensitivity, 1 / sd))
+        change = self._changes[1 : 1 + len(self.corners), nodes].T * (narrowness > 0)
+        return Marks(self.limit, self.corners, change * sensitivity, (change > 0) * narrowness, change * narrowness)
 
     def pooled(self, conserved: Conserved | None) -> np.ndarray:
         """The drift of the evidence that each node's component pools, and its variance in unit time."""
@@ -172,18 +214,22 @@ class Survey:
         return np.array(totals)[:, : self.nodes] / [self.noise, self.noise**2]
 
 
-def lasting(passage: laws.Passage) -> np.ndarray:
+def _slope(passage: Passage, errors: np.ndarray) -> np.ndarray:
+    return np.maximum(passage.time_slope, np.where(errors, np.nan_to_num(passage.error_slope), 0))
+
+
+def lasting(passage: Passage) -> np.ndarray:
     """The time scale of the slowest trials, or of all if none are slow."""
     return np.maximum(passage.time, passage.tail)
 
 
-def light_step(passage: laws.Passage, posterior: np.ndarray, pooled: np.ndarray) -> float:
+def light_step(passage: Passage, posterior: np.ndarray, pooled: np.ndarray) -> float:
     """For a run that has only the posterior chance to go by: a step that adds little to its tails."""
     drift, variance = pooled
     return float(np.where(posterior & (passage.log_error > -80), variance / (2 * drift) ** 2, np.inf).min())
 
 
-def is_rare(passage: laws.Passage, posterior: np.ndarray, pooled: np.ndarray, dt: float | np.ndarray) -> np.ndarray:
+def is_rare(passage: Passage, posterior: np.ndarray, pooled: np.ndarray, dt: float | np.ndarray) -> np.ndarray:
     """Where neither counting errors nor averaging their posterior chance will do.
 
     It is foreseen, because heavy-tailed weights look their best in the very runs that have missed the tail.

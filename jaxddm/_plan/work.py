@@ -1,7 +1,9 @@
 """A plan in the engine's terms: jobs, with what they cost, and which estimates each one gives."""
 
+import copy
 import hashlib
-from collections.abc import Hashable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -84,27 +86,50 @@ def joint_work(job: Job, readout: Readout, read: Reader, dt: float, mean_steps: 
     return Work(*devices.flatten(job, readout, read), mean_steps, cost, rows, dt, tiled=False)
 
 
+Recipe = Callable[[np.ndarray, int], list[Work]]
+"""Makes the works of some of its rows, with their steps shortened so many times."""
+
+
 class Runs:
     """Works, and for each threshold and column of a result the one that gives its sums, if any does."""
 
     def __init__(self, shape: tuple[int, int], channels: int = 1) -> None:
         self.works: list[Work] = []
         self.owner, self.level, self.column = np.full(shape, -1), np.zeros(shape, int), np.zeros(shape, int)
+        self.shortenings, self._origins = 0, list[tuple[Recipe, int]]()
         self._known: dict[Hashable, int] = {}
         self._choices = max(channels, 2)
 
-    def add_joint(self, work: Work, levels: np.ndarray, columns: np.ndarray) -> None:
+    def add_joint(self, make: Callable[[int], Work], levels: np.ndarray, columns: np.ndarray) -> None:
+        """`make` takes the number of times that the step is shortened."""
         self.owner[levels], self.level[levels] = len(self.works), np.arange(len(levels))[:, None]
         self.column[levels] = columns
-        self.works.append(work)
+        self.works.append(make(0))
+        self._origins.append((lambda _, shortenings: [make(shortenings)], 0))
 
-    def add_node(self, work: Work, level: int, column: int) -> None:
+    def add_node(self, work: Work, origin: tuple[Recipe, int], level: int, column: int) -> None:
         """Nodes with equal laws share one run."""
         numbers = np.array([work.dt, work.log_scale], np.float32)
         identity = (work.kind, hash(b"".join(leaf.tobytes() for leaf in (*work.leaves, numbers))))
         self.owner[level, column] = self._known.setdefault(identity, len(self.works))
         if self.owner[level, column] == len(self.works):
             self.works.append(work)
+            self._origins.append(origin)
+
+    def shortened(self, chosen: np.ndarray | None = None) -> "Runs":
+        """The same works, or those `chosen`, at the next shorter step. They are of the same kinds."""
+        chosen = np.arange(len(self.works)) if chosen is None else chosen
+        runs, places = copy.copy(self), np.full(len(self.works) + 1, -1)
+        places[chosen] = np.arange(len(chosen))
+        runs.owner, runs.shortenings = places[self.owner], self.shortenings + 1
+        runs._origins = [self._origins[index] for index in chosen]
+        rows, made = defaultdict[Recipe, list[int]](list), {}
+        for recipe, row in runs._origins:
+            rows[recipe].append(row)
+        for recipe, own in rows.items():
+            made[recipe] = dict(zip(own, recipe(np.array(own), runs.shortenings), strict=True))
+        runs.works = [made[recipe][row] for recipe, row in runs._origins]
+        return runs
 
     def spread(self, values: Sequence[float] | np.ndarray, fill: float = 0) -> np.ndarray:
         """From a value for each work to one for each threshold and column."""

@@ -11,6 +11,9 @@ from .result import Counts
 FEW_ERRORS = 20
 # Below this effective sample size, and a fifth of the trials, a few posterior weights carry the mean.
 _FEW_WEIGHTS = 300
+# Late errors are few, and weigh the most, so a run that has missed them finds both too short a time and too small a
+# standard error. That is raised by this over the root of the effective errors, which `benchmarks/run tails` measures.
+_SKEW = 7.0
 
 
 class Sums(NamedTuple):
@@ -54,6 +57,7 @@ def estimates_of(sums: Sums, is_race: bool) -> tuple[Estimates, Counts]:
     doubtful = np.where(tilted, aimed["effective_errors"] < FEW_ERRORS, doubtful & ~(bound < np.inf))
     if not is_race:
         share, share_se = np.where(is_correct, 1 - rate[..., None], rate[..., None]), np.repeat(se[..., None], 2, -1)
+    aimed["error_time_se"] = aimed["error_time_se"] * (1 + _SKEW / np.sqrt(np.maximum(aimed["effective_errors"], 1)))
     estimates |= {name: np.where(tilted, aimed[name], estimates[name]) for name in ("error_time", "error_time_se")}
     estimates |= {
         # One correct choice shows no spread.

@@ -60,14 +60,18 @@ def from_moments(summary: Summary, trials: np.ndarray, dt: np.ndarray) -> dict[s
         correct_time = np.where(error_rate < 1, (time - product * scale) / (1 - error_rate), np.nan)
         spread = np.asarray(summary.scatter)[..., _WEIGHT, _WEIGHT]
         effective = decided / (1 + spread / (decided * weight**2))
+        correct_time_se = se(1, correct_time * scale, -scale, -slope) / (1 - error_rate)
+        error_time_se = se(0, -error_time, 1, 0) / weight
+        # If every decision fell in one step, the next might not have: one trial in so many, a step off.
+        least = 1 / decided
         return {
             "error_rate": error_rate,
             "error_rate_se": se(0, 1, 0, 0) * scale,
             "decision_time": time * dt,
-            "decision_time_se": se(1, 0, 0, -slope) * dt,
+            "decision_time_se": np.maximum(se(1, 0, 0, -slope), least) * dt,
             "correct_time": correct_time * dt,
-            "correct_time_se": se(1, correct_time * scale, -scale, -slope) / (1 - error_rate) * dt,
+            "correct_time_se": np.maximum(correct_time_se, least) * dt,
             "error_time": error_time * dt,
-            "error_time_se": np.where(effective > 1.5, se(0, -error_time, 1, 0) / weight * dt, np.nan),
+            "error_time_se": np.where(effective > 1.5, np.maximum(error_time_se, least) * dt, np.nan),
             "effective_errors": np.nan_to_num(effective),
         }

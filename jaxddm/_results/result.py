@@ -1,6 +1,6 @@
 """Error rates and decision times, with their error bars."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
@@ -64,12 +64,16 @@ class Counts(NamedTuple):
         return Bounds(np.maximum(low * (1 - bias), 0), np.minimum(high * (1 + bias), np.minimum(bound, 1)))
 
 
+def _unsaid() -> np.ndarray:
+    return np.zeros(0)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Printable, Labelled):
     """What `simulate` and `tradeoff` return. Arrays are [nodes], or [thresholds, nodes].
 
     Means are over decided trials. Each `_se` is a standard error, from sampling alone. The step
-    adds a relative bias of at most `tolerance`, which `interval` allows for.
+    adds a relative bias, which is estimated at up to `tolerance`, and which `interval` allows for.
 
     Attributes:
         error_rate: 0 where it is proved to be below 1e-15. `error_rate_upper` and the `_se` are then the bound.
@@ -102,9 +106,6 @@ class Result(Printable, Labelled):
     error_time: np.ndarray
     error_time_se: np.ndarray
     undecided: np.ndarray
-    node_trials: np.ndarray
-    error_trials: np.ndarray
-    node_dt: np.ndarray
     choices: tuple[int, ...]
     choice_probability: np.ndarray
     choice_probability_se: np.ndarray
@@ -115,13 +116,15 @@ class Result(Printable, Labelled):
     dt: float
     tolerance: float
     method: Literal["exact", "heun", "euler"]
-    route: RouteName
-    partial: bool
     group: "Result | None"
     warnings: tuple[str, ...]
     _counts: Counts
-    _check: str
-    """If `tolerance` is only an estimate, what halving the step showed."""
+    node_trials: np.ndarray = field(default_factory=_unsaid)
+    error_trials: np.ndarray = field(default_factory=_unsaid)
+    node_dt: np.ndarray = field(default_factory=_unsaid)
+    route: RouteName = "joint"
+    partial: bool = False
+    _check: str = ""
     error_rate_by_rank: np.ndarray | None = None
     error_rate_by_rank_se: np.ndarray | None = None
     time_by_rank: np.ndarray | None = None
@@ -130,6 +133,17 @@ class Result(Printable, Labelled):
     first_probability_se: np.ndarray | None = None
     cascade_size_probability: np.ndarray | None = None
     cascade_size_probability_se: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        """Unless it is said otherwise, every node had the same trials and the same step."""
+        for name, value in (("node_trials", self.trials), ("error_trials", self.trials), ("node_dt", self.dt)):
+            if not getattr(self, name).size:
+                object.__setattr__(self, name, np.full(np.shape(self.error_rate), value))
+
+    @property
+    def step_check(self) -> str:
+        """What a few further trials at a shorter step showed, and how large a gap they leave room for."""
+        return self._check
 
     @property
     def error_rate_upper(self) -> np.ndarray:
@@ -220,11 +234,11 @@ class Result(Printable, Labelled):
             return " to ".join(dict.fromkeys(format(value, form) for value in (values.min(), values.max())))
 
         kind = "" if self.method == "exact" else f"{self.method.title()} "
-        claim = "the step's bias is estimated at" if self._check else "the step may add a bias of"
         return (
             f"{'PARTIAL: ' * self.partial}{span(self.node_trials, ',')} trials on the {self.route} route, {kind}steps "
             f"of {span(self.node_dt, '.3g')}. "
-            f"± is one standard error; {claim} up to {rounded_up(round(100 * self.tolerance, 9))}%. {self._check}"
+            f"± is one standard error.\nThe step's bias is estimated at up to "
+            f"{rounded_up(round(100 * self.tolerance, 9))}%. {self._check}"
         ).rstrip()
 
     def _order_table(self, times: np.ndarray, sections: int) -> Table:

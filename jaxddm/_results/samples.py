@@ -27,6 +27,7 @@ class Samples(Printable, Labelled):
             wave; 0 where it had not decided.
         wave: likewise: 0 for a node that reached its threshold by itself, 1 for those that it pushed over, and so
             on; −1 where it had not decided.
+        step_check: what a few further trials at a shorter step showed.
     """
 
     nodes: Nodes
@@ -40,6 +41,7 @@ class Samples(Printable, Labelled):
     warnings: tuple[str, ...]
     rank: np.ndarray | None = None
     wave: np.ndarray | None = None
+    step_check: str = ""
 
     def _dataset(self) -> "xarray.Dataset":
         import xarray
@@ -54,7 +56,7 @@ class Samples(Printable, Labelled):
             }
             coordinates["rule"] = label_array(self.group.nodes)
         settings = {"dt": self.dt, "tolerance": self.tolerance, "warnings": "\n".join(self.warnings)}
-        return xarray.Dataset(variables, coordinates, settings)
+        return xarray.Dataset(variables, coordinates, settings | {"step_check": self.step_check})
 
     def _columns(self, heading: str) -> dict[str, list[str]]:
         decided = self.choice != 0
@@ -70,7 +72,7 @@ class Samples(Printable, Labelled):
         }
 
     def _tables(self) -> list[Table]:
-        title = f"{len(self.time):,} trials, in .time and .choice."
+        title = f"{len(self.time):,} trials, in .time and .choice. {self.step_check}".rstrip()
         tables = [Table(self._columns("node"), title, tuple(f"Warning: {text}" for text in self.warnings))]
         return tables if self.group is None else [*tables, Table(self.group._columns("group"))]
 

@@ -14,7 +14,7 @@ from .._engine.estimators import choice_values
 from .._plan.request import Plan
 from .._plan.routes import Route
 from .._results.estimates import FEW_ERRORS, Sums, estimates_of
-from .._results.halving import UNCHECKED, Halving
+from .._results.agreement import UNCHECKED, StepCheck
 from .._results.order import order_estimates
 from .._results.result import ORDER_AXES, Counts, Result
 
@@ -26,9 +26,8 @@ def build_result(
     curve: bool,
     notes: tuple[str, ...] = (),
     partial: bool = False,
-    halving: Halving | None = None,
+    check: StepCheck = UNCHECKED,
 ) -> Result:
-    check, bias, disagreements = halving or (UNCHECKED if route.halved else Halving("", 0.0, ()))
     nodes, rules = tuple(plan.model.nodes[index] for index in plan.asked), tuple(plan.groups)
     initial = plan.thresholds.initial
     threshold, lower = (np.moveaxis(initial, 0, -1), None) if plan.sde.is_race else initial
@@ -46,13 +45,13 @@ def build_result(
             correct=np.array(part.correct[0]),
             trials=int(max(estimates["node_trials"].max(), estimates["error_trials"].max())),
             dt=float(part.dt.max()),
-            tolerance=max(route.tolerance, bias),
+            tolerance=max(route.tolerance, check.bias),
             method=route.method,
             route=route.name,
             partial=partial,
             warnings=(),
             _counts=Counts(*map(pick, counts)),
-            _check=check,
+            _check=check.summary,
         )
 
     def levels(take: Callable[[np.ndarray], np.ndarray]) -> dict[str, Values]:
@@ -63,7 +62,7 @@ def build_result(
         means = levels(lambda values: np.repeat(values.mean(1, keepdims=True), len(rules), 1))
         group = result(slice(len(nodes), len(nodes) + len(rules)), nodes=rules, group=None, **means)
     whole = result(slice(len(nodes)), nodes=nodes, group=group, **levels(lambda values: values[:, plan.asked]))
-    doubts = [*notes, *disagreements, *undecided_doubts(plan, nodes, whole.undecided, route.horizon)]
+    doubts = [*notes, *check.doubts, *undecided_doubts(plan, nodes, whole.undecided, route.horizon)]
     doubts += _error_doubts(whole, "node")
     doubts += [] if group is None else _error_doubts(group, "group rule")
     if plan.order_columns:

@@ -91,11 +91,12 @@ def _run(stack: Stack, report: Report) -> Readings:
 
 
 def tasks(
-    machine: Machine, shares: Iterable[Share], lanes: int | None = None, trials: int | None = None
+    machine: Machine, shares: Iterable[Share], lanes: int | None = None, trials: int | None = None, like: int = 0
 ) -> Iterator[Stack]:
     """Cut the shares into pieces, and stack those that have one kernel and cost about the same.
 
     `lanes` and `trials` are as in `Work.layout`. With `trials`, a cut depends on nothing but its own share.
+    A check has few trials, and takes the layout of the run of `like` trials before it, so that it compiles nothing.
     """
     alike = defaultdict(list)
     for share in shares:
@@ -109,7 +110,7 @@ def tasks(
         pieces = [piece for share in group for piece in _cut(share, layout, math.inf if trials else seconds, jobs)]
         pieces.sort(key=lambda piece: -piece.count * piece.work.seconds)
         if not machine.is_cpu:
-            sized = layout.sized(max(piece.count for piece in pieces))
+            sized = layout.sized(max(like, *(piece.count for piece in pieces)))
             layout = sized if lanes is None else sized._replace(lanes=lanes)
             jobs = min(jobs, 4 ** math.ceil(math.log(math.ceil(len(pieces) / len(machine.devices)), 4)))
         for begin in range(0, len(pieces), width := jobs * len(machine.devices)):
@@ -127,10 +128,10 @@ def _cut(share: Share, layout: Layout, seconds: float, jobs: int) -> list[Share]
     return [share._replace(first=share.first + a, count=b - a) for a, b in zip(edges, edges[1:], strict=False)]
 
 
-def run(shares: Iterable[Share], report: Report, lanes: int | None = None) -> Iterator[tuple[Share, Reading]]:
+def run(shares: Iterable[Share], report: Report, lanes: int | None = None, like: int = 0) -> Iterator[tuple[Share, Reading]]:
     """On the whole machine."""
     machine = Machine.current()
-    for readings in in_order(tasks(machine, shares, lanes), machine.threads, report):
+    for readings in in_order(tasks(machine, shares, lanes, like=like), machine.threads, report):
         yield from readings
 
 

@@ -10,16 +10,18 @@ import numpy as np
 from .._common.inputs import count, key_words
 from .._common.types import Key, RouteName
 from .._engine.devices import TILE, Machine
+from .._plan.marks import SHORTER
 from .._engine.lanes import Reading
 from .._plan.checks import check_work, most_trials
 from .._plan.request import Plan
 from .._plan.routes import Route, first_estimate, obstacle, plan_route
 from .._plan.work import CORE_RATE, Work
 from .._results.estimates import Estimates, Sums, estimates_of
-from .._results.halving import UNCHECKED, Halving, compare
+from .._results.agreement import StepCheck, compare_sums
 from .._results.result import Counts, Result
 from . import driver
 from .assess import build_result
+from .checking import FIRST_TRIAL, begins_again, checking
 from .driver import Share
 from .effort import FEWEST_TILTED, TARGETS, Effort, tilted_trials
 from .journal import Journal
@@ -49,9 +51,14 @@ class Run:
         lanes: int | None = None,
         batches: int = 1,
         journal: Journal | None = None,
+        checks: "Run | None" = None,
     ) -> None:
-        self.plan, self.route, self.progress, self.lanes, self.journal = plan, route, progress, lanes, journal
-        self.totals = (Total(route.plain, batches), Total(route.tilted, batches))
+        """It may be the few trials at a shorter step that check another run."""
+        self.plan, self.progress, self.lanes, self.journal, self._checks = plan, progress, lanes, journal, checks
+        self._begin(route, batches)
+
+    def _begin(self, route: Route, batches: int) -> None:
+        self.route, self.totals = route, (Total(route.plain, batches), Total(route.tilted, batches))
         self.costs = [np.array([work.seconds for work in total.runs.works]) for total in self.totals]
 
     def sums(self, batch: int | None = None) -> Sums:
@@ -92,12 +99,13 @@ class Run:
         return None
 
     def _reach(self, goals: list[np.ndarray]) -> None:
+        first, like = (0, 0) if self._checks is None else (FIRST_TRIAL, int(self._checks.totals[0].trials.max()))
         shares = [
-            Share(work, int(done), int(max(wanted - done, 0)), (total, index))
+            Share(work, first + int(done), int(max(wanted - done, 0)), (total, index))
             for total, goal in zip(self.totals, goals, strict=True)
             for index, (work, done, wanted) in enumerate(zip(total.runs.works, total.trials, goal, strict=True))
         ]
-        for share, tiles in driver.run(shares, self.progress.advance, self.lanes):
+        for share, tiles in driver.run(shares, self.progress.advance, self.lanes, like):
             share.tag[0].add(share.tag[1], share, tiles)
 
     def for_trials(self, trials: int) -> None:
@@ -141,23 +149,24 @@ class Run:
             f"a standard error is {np.max(gaps):.2g} times its target. Raise max_trials, or the target.",
         )
 
-    def halving(self) -> Halving | None:
-        """Runs a quarter of the trials again, at the route's step and at half of it."""
-        if self.route.halved is None:
-            return None
-        done = int(self.totals[0].trials[0])
-        if done <= 3 * TILE:
-            return UNCHECKED
-        batches = min(math.ceil(done / TILE), 16)
-        trials = batches * TILE * int(np.clip(round(done / 4 / (batches * TILE)), 1, 32))
-        pair = [
-            Run(self.plan, self.route._replace(plain=runs), self.progress, self.lanes, batches)
-            for runs in (self.route.plain, self.route.halved)
-        ]
-        self.progress.expect(sum(run.seconds(run.everywhere(trials, 0)) for run in pair), 2 * trials)
-        for run in pair:
-            run.reach(run.everywhere(trials, 0))
-        return compare(pair[0].batches(), pair[1].batches(), self.plan.accuracy.tolerance)
+    def check_step(self) -> StepCheck:
+        """Against a few further trials, at a shorter step."""
+        route, goals = checking(self.route, [total.trials for total in self.totals])
+        finer = Run(self.plan, route, self.progress, self.lanes, journal=self.journal, checks=self)
+        finer.expect(goals)
+        finer.reach(goals)
+        columns = len(self.plan.asked) + len(self.plan.groups)
+        return compare_sums(self.sums(), finer.sums(), columns, self.plan.accuracy.tolerance)
+
+    def complete(self, effort: Effort) -> tuple[tuple[str, ...], StepCheck]:
+        """Runs the trials and checks their step; if it fails, again at a shorter one. Gives any notes, and the check."""
+        while True:
+            notes = self.to_targets(effort.targets, effort.trials) if effort.targets else self.for_trials(effort.trials)
+            check, seconds = self.check_step(), self.seconds([total.trials for total in self.totals])
+            affordable = most_trials(SHORTER * seconds * CORE_RATE) >= 1
+            if not (begins_again(check, self.plan.accuracy.dt, self.route.shortenings) and affordable):
+                return notes or (), check
+            self._begin(self.route.shortened(), self.totals[0].batches)
 
 
 def _in_tiles(trials: np.ndarray, most: np.ndarray) -> np.ndarray:
@@ -206,22 +215,18 @@ def statistics(
         bar.forecast(
             planning + wall_seconds(each * (1_000 if effort.targets else effort.trials)) if planning > 4 else 0
         )
-        run, notes = Run(plan, plan_route(plan, words, route), bar, lanes), ()
+        run = Run(plan, plan_route(plan, words, route), bar, lanes)
         if run.route.horizon is not None:
             check_work(min(effort.trials, run.route.first_round) if effort.targets else effort.trials, plan.node_steps)
             check_ending(plan, run.route.plain.works[0], lambda reading: reading.decided)
         try:
-            if effort.targets:
-                notes = run.to_targets(effort.targets, effort.trials)
-            else:
-                run.for_trials(effort.trials)
-            halving = run.halving()
+            notes, check = run.complete(effort)
         except KeyboardInterrupt:
             if not (sums := run.sums()).trials.any():
                 raise
             note = "The run was interrupted, so this result is partial: it holds the trials that were finished."
             raise Interrupted(build_result(plan, run.route, sums, curve, (note,), partial=True)) from None
-    return build_result(plan, run.route, run.sums(), curve, notes, halving=halving)
+    return build_result(plan, run.route, run.sums(), curve, notes, check=check)
 
 
 def check_batch(plan: Plan, batch_size: object) -> int | None:

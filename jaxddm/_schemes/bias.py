@@ -1,13 +1,35 @@
-"""An upper estimate of the relative bias that a step leaves in any estimate. Each scheme adds its own terms.
+"""A guess at the relative bias that a step leaves in any estimate. Each scheme adds its own terms.
 
-The forms follow from the method (docs/method.md). The constants are envelopes of measured bias,
-and benchmarks/tolerance.py checks them on fresh cases.
+It chooses the first step, which the run then checks against a shorter one. The forms follow from the method
+(docs/method.md). The constants are envelopes of measured bias, which the random tests hold.
 """
 
 from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
+
+# How far a drawn moment is out, in steps, for each relaxation time in a step: on average; on average among decisions
+# in the first few steps; and for a quantile. `benchmarks/run moments` measures the first and the last.
+_MISPLACED, _MISPLACED_AT_ONCE, _MISPLACED_QUANTILE = 0.008, 0.05, 0.02
+
+
+class Motion(NamedTuple):
+    """Of a node's mean, while it decides. Arrays are [2, ...]: for its correct choices, and for its errors."""
+
+    speed: np.ndarray
+    sharpness: np.ndarray
+    """1 over the time in which the mean and the threshold close by one deviation of the evidence."""
+    haste: np.ndarray
+    """1 over the mean time of those decisions."""
+    curving: np.ndarray
+    """The acceleration, over that time."""
+    slipping: np.ndarray
+    """The acceleration over the speed, over that time."""
+    grazing: np.ndarray
+    """The most, at any time, of the acceleration times the estimates' sensitivity to the path then."""
+    grazing_twice: np.ndarray
+    """The same with the acceleration squared."""
 
 
 class Scales(NamedTuple):
@@ -24,8 +46,9 @@ class Scales(NamedTuple):
     """Both as in a `Flow`."""
     acceleration: np.ndarray
     """Of the mean path, as a drift sets in."""
-    jumps: np.ndarray
-    """The sum of the changes in the drift."""
+    onset: np.ndarray
+    """When the quickest trials decide."""
+    motion: Motion
     # The rest are in units of all the noise that reaches the node, if that is more.
     nearest: np.ndarray
     """[2, ...]: from each of the two nearest thresholds to the start that is nearest to it."""
@@ -34,13 +57,15 @@ class Scales(NamedTuple):
     width: np.ndarray
     closing: np.ndarray
     drift: np.ndarray
-    jump: np.ndarray
-    """The largest change in the drift."""
+    """The greatest speed of the mean, whether the node's own drift or its neighbours give it."""
 
     def at_side(self, side: np.ndarray | int, time: np.ndarray | None = None) -> "Scales":
-        """For a run that times the decisions at one threshold only, or all of them together."""
+        """For a run that times only the errors, which are at `side`; or with `time`, all decisions together."""
         nearest, side_time = (np.where(side, each[1], each[0])[None] for each in (self.nearest, self.side_time))
-        return self._replace(nearest=nearest, side_time=side_time if time is None else time[None])
+        if time is not None:
+            return self._replace(nearest=nearest, side_time=time[None])
+        motion = self.motion._replace(haste=self.motion.haste[1:], sharpness=self.motion.sharpness[1:])
+        return self._replace(nearest=nearest, side_time=side_time, motion=motion)
 
 
 class Features(NamedTuple):
@@ -53,6 +78,8 @@ class Features(NamedTuple):
     limit: float
     timed: bool | np.ndarray
     differentiated: bool = False
+    sampled: bool = False
+    """Whether the whole law of the times must be right, and not only their means."""
 
 
 Length = float | np.ndarray
@@ -90,8 +117,8 @@ class Sizes(NamedTuple):
 
 def bridged_bias(dt: Length, scales: Scales, features: Features) -> np.ndarray:
     """What every scheme that tests for crossings between steps has in common."""
-    root, steps, side_steps = np.sqrt(dt), scales.time / dt, scales.side_time / dt
-    reach, relaxation = scales.slope * root, scales.rate * dt
+    root, steps = np.sqrt(dt), scales.time / dt
+    reach = scales.slope * root
     # A smooth path is timed along a straight line.
     bias = 0.5 * (1 - 1 / scales.heard) / steps**2
 
@@ -101,21 +128,43 @@ def bridged_bias(dt: Length, scales: Scales, features: Features) -> np.ndarray:
     lasting = np.minimum(gap / np.sqrt(scales.time), 1) * np.exp(-5 / (scales.closing * gap + 1e-9))
     bias += 0.3 * lasting * np.maximum(reach, 1 / steps)
 
-    # Putting decisions at mid-step aliases the time's characteristic function at the step's frequency.
-    # Drawing them inside the step leaves only the bend of the path.
-    speed = np.maximum(scales.nearest / scales.side_time, scales.drift)
-    aliased = np.exp(-scales.nearest * (np.real(np.sqrt(speed**2 + 4j * np.pi / dt)) - speed))
-    # It oscillates with every parameter, so a derivative magnifies it.
-    aliased = np.minimum(aliased * (30 if features.differentiated else 1), 1)
-    drawn = 0.05 * relaxation * np.minimum(3 / side_steps, 1)
-    bias += (aliased * np.where(features.timed, drawn, 0.6 / side_steps)).max(0)
-
-    # A drift that changes inside a step puts a corner in the path, where the bridge allows only for a bend.
-    within = np.minimum(1 / steps + 2 * scales.jump * dt / scales.width, 1)
-    mistimed = np.minimum(scales.jump * root, 1) * np.where(features.timed, 0.2, 0.5) / side_steps.min(0)
-    bias += within * (0.03 * scales.slope * scales.jumps * dt + mistimed)
-
+    bias += _mistiming(dt, scales, features) + _grazing(dt, scales.motion)
     if features.rivals > 1:
         bias += 0.001 * np.log2(features.rivals) * reach**1.5
     bias += {"no": 0, "smoothly": 2 / steps**2, "anyhow": 0.7 / steps}[features.moving]
     return bias + 2 * (dt / features.limit) ** 2
+
+
+def _mistiming(dt: Length, scales: Scales, features: Features) -> np.ndarray:
+    """From where in its step a decision is put."""
+    motion, side_steps, relaxation = scales.motion, scales.side_time / dt, scales.rate * dt
+    # Mid-step is right if the times' density is level across a step. What is left is aliasing: their characteristic
+    # function at the step's frequency. For a lone decider that is the inverse Gaussian's.
+    speed = np.maximum(scales.nearest / scales.side_time, scales.drift)
+    aliased = np.exp(-scales.nearest * (np.real(np.sqrt(speed**2 + 4j * np.pi / dt)) - speed))
+    # Coupling and leak make times far tighter. Normal times of deviation s give exp(−2π²s²/dt²). Fast jitter about a
+    # steady mean narrows s to as little as 1/(3·sharpness), and exp(−2π²/9x²) is at most 0.113·x⁴.
+    tight = 0.113 * (motion.sharpness * dt) ** 4
+    # Aliasing oscillates with every parameter, so a derivative magnifies it.
+    aliased, tight = (np.minimum(each * (30 if features.differentiated else 1), 1) for each in (aliased, tight))
+    # At worst, a decision is half a step from the middle.
+    at_middle = np.maximum((aliased * 0.6 / side_steps).max(0), (tight * dt / 2 * motion.haste).max(0))
+
+    # A moment that is drawn takes the mean as straight, where it sags by acceleration·dt²/8. A path covers that
+    # distance at the mean's speed, or at its own noise's, 1/√dt, if that is more.
+    drawn = (dt**2 / 8 * np.minimum(motion.curving * np.sqrt(dt), motion.slipping)).max(0)
+    # It takes the noise as Brownian too, which misplaces it by a share of the step, in proportion to the relaxation.
+    drawn = drawn + (_MISPLACED * relaxation * dt * motion.haste).max(0)
+    drawn = drawn + (aliased * _MISPLACED_AT_ONCE * relaxation * np.minimum(3 / side_steps, 1)).max(0)
+    if features.sampled:
+        drawn = np.maximum(2 * drawn, _MISPLACED_QUANTILE * relaxation * np.minimum(dt / scales.onset, 3))
+    return np.where(features.timed, drawn, at_middle)
+
+
+def _grazing(dt: Length, motion: Motion) -> np.ndarray:
+    """Where a curved mean comes near a threshold, the whole of its sag can move an estimate.
+
+    The bridge allows for the sag to first order, in units of the step's noise, and leaves about 0.3 of its square.
+    """
+    sag = dt**2 / 8
+    return np.minimum(motion.grazing * sag, 0.3 * motion.grazing_twice * sag**2 / np.sqrt(dt)).max(0)

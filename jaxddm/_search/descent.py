@@ -9,6 +9,8 @@ from .._common.inputs import list_nodes
 from .._common.limits import NEGLIGIBLE
 from .._engine.devices import TILE
 from .._run.progress import Progress
+from .climb import Climb
+from .criteria import Wald
 from .objective import BATCHES, Objective, Stencil
 from .surface import Surface
 
@@ -56,9 +58,12 @@ class Descent:
         """
         state = None if optimizer is None else optimizer.init(point.astype(np.float32))
         signs, flips, centre = np.zeros_like(point), np.zeros_like(point), np.zeros((len(point), 1, point.shape[1]))
+        climb = Climb(self.objective, self.criterion, _COARSE_TRIALS) if isinstance(self.criterion, Wald) else None
         for _ in range(max_steps):
             surface = Stencil(self.objective, point, _COARSE_REACH, self.bar).measure(np.array(_COARSE_TRIALS))
             self._note(point, surface := surface.straightened(), centre)
+            if climb is not None:
+                climb.check(point, surface.at(centre).error_rate[0])
             gradient = surface.gradient(self.criterion, centre)[:, 0]
             flips, signs = flips + (signs * gradient < 0), np.sign(gradient)
             step = surface.best(self.criterion, point.shape, _LONGEST_STEP)[:, 0]

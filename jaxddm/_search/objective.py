@@ -63,6 +63,8 @@ class Objective:
         edges = (edges[None] if sides == 1 else self.outward * start.T) + scatter
         self.edge = edges.max(1, keepdims=True) if shared else edges
         self.negligible, self._keys, self._flows = NEGLIGIBLE, 0, {}
+        self.shortenings = 0
+        """Of every run's step, since a check found it too long."""
 
     @property
     def is_game(self) -> bool:
@@ -94,7 +96,7 @@ class Objective:
         if plan.sde.is_linear:
             # The flow keeps its eigenvectors.
             plan.flow = plan.survey.flow = self._flows.setdefault(case, plan.flow)
-        route = plan_route(plan, key, self.route)
+        route = plan_route(plan, key, self.route).shortened(self.shortenings)
         if route.horizon is not None:
             check_ending(plan, route.plain.works[0], lambda reading: reading.decided)
         return Run(plan, route, bar, batches=BATCHES, journal=self.journal)

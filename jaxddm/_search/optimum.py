@@ -1,7 +1,7 @@
 """What `optimize` returns."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -41,6 +41,7 @@ class Optimum(Printable, Labelled):
         converged: whether the optimum was bracketed and pinned down, and the check bore it out.
         equilibrium: for a `SocialDDM` with a threshold for each node, whether these are thresholds from which no node
             gains by moving alone. Otherwise None.
+        step_check: what a few further trials at these thresholds, and at a shorter step, showed.
     """
 
     nodes: Nodes
@@ -60,11 +61,12 @@ class Optimum(Printable, Labelled):
     paper_rule_value_se: np.ndarray
     representative: Hashable
     converged: bool
-    equilibrium: bool | None
     history: History
     warnings: tuple[str, ...]
-    _correct: dict[str, list[str]]
+    equilibrium: bool | None = None
+    _correct: dict[str, list[str]] = field(default_factory=dict)
     """The table's column for the correct choice, if it has one."""
+    step_check: str = ""
 
     def _dataset(self) -> "xarray.Dataset":
         import xarray
@@ -75,6 +77,7 @@ class Optimum(Printable, Labelled):
             "criterion": self.criterion,
             "representative": str(self.representative),
             "converged": int(self.converged),
+            "step_check": self.step_check,
         }
         facts |= {} if self.equilibrium is None else {"equilibrium": int(self.equilibrium)}
         return xarray.Dataset(
@@ -100,6 +103,7 @@ class Optimum(Printable, Labelled):
         title = f"{state} in {len(self.history.value)} steps. ± is one standard error."
         if self.equilibrium is not None:
             title += " No node gains by moving alone." if self.equilibrium else " No equilibrium was found."
+        title = f"{title}\n{self.step_check}".rstrip()
         notes = (
             f"Representative node: {label_text(self.representative)}",
             *(f"Warning: {text}" for text in self.warnings),

@@ -18,6 +18,8 @@ from .._models.reduced import ReducedTwoChoice
 from .._models.social import refuse_social
 from .._plan.checks import check_accuracy, check_correct
 from .._plan.routes import check_route
+from .._results.agreement import StepCheck
+from .._run.checking import begins_again
 from .._run.assess import build_result, doubts_at
 from .._run.journal import Journal
 from .._run.progress import Progress, progress_bar
@@ -67,20 +69,28 @@ def search(model: Model, criterion: Loss, key: Key, options: Options) -> Optimum
     rule = _paper_rule(model, criterion)
     guess = _first_guess(objective, rule)
     point = guess if options.initial is None else _point(objective, options.initial)
+    floor = np.minimum(guess, point + 2) - np.log(50)
+
+    def find(descent: Descent, point: np.ndarray) -> Outcome:
+        if isinstance(descent, Equilibrium):
+            return descent.settle(point, max_steps, floor, precision, max_trials)
+        point, surface = descent.bracket(point, optimizer, max_steps, floor)
+        if surface is None:
+            return Outcome(point, np.full_like(point, np.inf), f"no optimum was bracketed in max_steps={max_steps}")
+        if options.tolerance is None:
+            descent.tighten(surface, point.shape, precision)
+        return descent.refine(point, precision, max_trials)
+
     with progress_bar(options.progress, advice="A larger precision, or a lower max_trials, would shorten it.") as bar:
-        floor = np.minimum(guess, point + 2) - np.log(50)
-        if objective.is_game:
-            descent = Equilibrium(objective, bar)
-            outcome = descent.settle(point, max_steps, floor, precision, max_trials)
-        else:
-            descent = Descent(objective, bar)
-            point, surface = descent.bracket(point, optimizer, max_steps, floor)
-            outcome = Outcome(point, np.full_like(point, np.inf), f"no optimum was bracketed in max_steps={max_steps}")
-            if surface is not None:
-                if options.tolerance is None:
-                    descent.tighten(surface, point.shape, precision)
-                outcome = descent.refine(point, precision, max_trials)
-        return _checked(objective, outcome, rule, History(*map(np.array, zip(*descent.history, strict=True))), bar)
+        descent = (Equilibrium if objective.is_game else Descent)(objective, bar)
+        while True:
+            outcome = find(descent, point)
+            history = History(*map(np.array, zip(*descent.history, strict=True)))
+            optimum, check = _checked(objective, outcome, rule, history, bar)
+            if not begins_again(check, None, objective.shortenings):
+                return optimum
+            # The curves that led here had the same bias, so the search goes on at the shorter step.
+            objective.shortenings, point = objective.shortenings + 1, outcome.point
 
 
 def _cases(model: Model, correct: PerNode | None, prior: float | None, asymmetric: bool) -> list[Case]:
@@ -143,9 +153,12 @@ def _point(objective: Objective, initial: PerNode) -> np.ndarray:
 
 def _measure(
     objective: Objective, levels: list[np.ndarray], lower: np.ndarray | None, trials: int, bar: Progress
-) -> tuple[np.ndarray, list[str]]:
-    """Both estimates and their standard errors, [levels, 4, nodes], mixed over the cases; the first level's doubts."""
-    total, doubts, key = np.zeros((3, 4, len(objective.nodes))), [], objective.fresh_key()
+) -> tuple[np.ndarray, list[str], StepCheck]:
+    """Both estimates and their standard errors, [levels, 4, nodes], mixed over the cases.
+
+    Then come the first level's doubts, and the worst of the cases' checks of the step.
+    """
+    total, doubts, checks, key = np.zeros((3, 4, len(objective.nodes))), [], [], objective.fresh_key()
     for index, case in enumerate(objective.cases):
         # Three thresholds, as in the search, so that its kernels serve.
         run = objective.run(index, (levels * 3)[:3], lower, key, bar)
@@ -153,20 +166,22 @@ def _measure(
         result = build_result(run.plan, run.route, run.sums(), curve=True)
         estimates = [result.error_rate, result.decision_time, result.error_rate_se, result.decision_time_se]
         total += case.chance * np.stack(estimates, 1)
-        doubts += doubts_at(result, 0)
-    return total, doubts
+        checks.append(run.check_step())
+        doubts += [*checks[-1].doubts, *doubts_at(result, 0)]
+    return total, doubts, max(checks)
 
 
 def _checked(
     objective: Objective, outcome: Outcome, rule: np.ndarray | None, history: History, bar: Progress
-) -> Optimum:
+) -> tuple[Optimum, StepCheck]:
     criterion, levels = objective.criterion, objective.thresholds(outcome.point)
     trials, missing = int(np.clip(outcome.trials, 8_192, 200_000)), np.full(len(objective.nodes), np.nan)
     if len(levels) > 1 or rule is None:
-        (estimates, *_), doubts = _measure(objective, [levels[0]], levels[1] if len(levels) > 1 else None, trials, bar)
+        free = levels[1] if len(levels) > 1 else None
+        (estimates, *_), doubts, check = _measure(objective, [levels[0]], free, trials, bar)
         by_rule = None if rule is None else _measure(objective, [rule], None, trials, bar)[0][0]
     else:
-        (estimates, by_rule, _), doubts = _measure(objective, [levels[0], rule], None, trials, bar)
+        (estimates, by_rule, _), doubts, check = _measure(objective, [levels[0], rule], None, trials, bar)
     value, value_se = value_and_se(criterion, *estimates)
     rule_value = (missing, missing) if by_rule is None else value_and_se(criterion, *by_rule)
     failure = outcome.failure or ("the check on fresh trials was doubtful" if doubts else None)
@@ -180,7 +195,7 @@ def _checked(
     se = np.broadcast_to(outcome.se * np.exp(outcome.point), levels.shape)
     sde = objective.cases[0].model._sde()
     lower = levels[1] if len(levels) > 1 else -levels[0]
-    return Optimum(
+    optimum = Optimum(
         nodes=objective.nodes,
         criterion=_NAMES.get(type(criterion), "loss"),
         threshold=np.array(levels[0]),
@@ -205,4 +220,6 @@ def _checked(
             *dict.fromkeys(doubts),
         ),
         _correct=correct_column(objective.cases[0].correct, choice_values(sde.drift.shape[1])),
+        step_check=check.summary,
     )
+    return optimum, check

@@ -42,14 +42,13 @@ def paths(
     # Decisions are marked where the evidence crosses, so the non-decision time is left out.
     model = _without_delay(check_model(model))
     trials, accuracy = count(trials, "trials"), check_accuracy(None, dt, max_time=max_time)
-    plan = plan_type(model)(model, [threshold], lower, accuracy)
+    plan = plan_type(model)(model, [threshold], lower, accuracy, sampled=True)
     if dt is None and plan.step.mean_steps < _POINTS:
-        plan = plan_type(model)(
-            model, [threshold], lower, accuracy._replace(dt=plan.step.dt * plan.step.mean_steps / _POINTS)
-        )
+        accuracy = accuracy._replace(dt=plan.step.dt * plan.step.mean_steps / _POINTS)
+        plan = plan_type(model)(model, [threshold], lower, accuracy, sampled=True)
     check_kept(10 * trials * plan.node_steps, "The paths")
-    samples, step = draw_samples(plan, key, trials), plan.step
-    job = plan.work(key, every_trial=True).job
+    samples, step = draw_samples(plan, key, trials, checked=False), plan.step
+    job = plan.work(key).job
     decision_time = samples.time
     end = (
         step.horizon

@@ -57,9 +57,10 @@ def simulate(
             this, or until `max_trials`. A dict, such as {"decision_time": 0.01}, sets a target for
             one estimate alone. Unless given, `tolerance` tightens to half of it.
         max_time: cut trials off here. By default every trial runs until every node has decided.
-        tolerance: the largest relative step bias accepted; 0.003, or 0.05 for Euler's method.
-        dt: the step, overriding `tolerance`, which then reports the bias to expect. It is shortened
-            if need be to divide `max_time`.
+        tolerance: the largest relative step bias accepted; 0.003, or 0.05 for Euler's method. A twentieth as many
+            trials check it at a shorter step, and if they disagree, the run begins again at that step.
+        dt: the step, which is kept even if the check disagrees. The result's `tolerance` then reports the bias
+            to expect. It is shortened if need be to divide `max_time`.
         method: "exact", or "euler" for the textbook scheme: Euler–Maruyama steps, thresholds tested
             at their ends alone, and plain counts and means.
         correct: the correct choice, a scalar or per node. By default, the sign of the node's long-run
@@ -77,7 +78,7 @@ def simulate(
         KeyboardInterrupt: at Ctrl-C. If any trials were finished, its `result` has their estimates.
 
     Warns:
-        DoubtfulResultWarning: for undecided trials, too few errors, or a target not reached.
+        DoubtfulResultWarning: for undecided trials, too few errors, a target not reached, or two steps that disagree.
 
     Examples:
         >>> result = jd.simulate(model, threshold=3.0)
@@ -147,8 +148,8 @@ def sample(
     """Every trial's decision time and choice at every node. The arguments are `simulate`'s.
 
     Times are continuous: the moment of crossing is drawn inside the step. There are 10,000 trials by default,
-    or one for each row of any `PerTrial` values. `tolerance` bounds the bias of means; for the earliest times of
-    coupled nodes, pass a shorter `dt`.
+    or one for each row of any `PerTrial` values. `tolerance` is for the quantiles of the times too, from the
+    earliest thousandth on, so the step may be shorter than `simulate`'s.
 
     Examples:
         >>> trials = jd.sample(model, 3.0, trials=1_000)
@@ -158,7 +159,7 @@ def sample(
     accuracy, rows = check_accuracy(tolerance, dt, method, max_time), trial_count(model, threshold, lower)
 
     def planner(model: Model, threshold: Values, lower: Values) -> Plan:
-        plan = plan_type(model)(model, [threshold], lower, accuracy, correct, group)
+        plan = plan_type(model)(model, [threshold], lower, accuracy, correct, group, sampled=True)
         check_sample_size(plan, rows or 1)
         return plan
 

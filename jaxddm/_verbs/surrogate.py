@@ -59,6 +59,7 @@ def surrogate(
     It is pure JAX, for use under jit, vmap, grad and jacfwd. Each step takes its share of a decision,
     survival × crossing chance, so the mean is the true value and there is no temperature. The thresholds,
     the key and every parameter of the model may be traced; the other arguments are `simulate`'s.
+    Second derivatives are refused.
 
     Left out, `dt` follows the values, traced or not, as in `simulate`. Under jit or vmap it is then chosen
     on the host at each call, and a call that needs more steps than were compiled fails, asking for `dt=`.

@@ -38,22 +38,27 @@ def influence(network: Network) -> np.ndarray:
 
 
 def evidence_sign(network: Network, drift: np.ndarray, leak: np.ndarray) -> np.ndarray:
-    """The sign of each node's mean evidence in the long run, with +1 for zero."""
-    if (drift >= 0).all() or (drift < 0).all():
-        return np.where(drift >= 0, 1, -1)
+    """The sign of each node's mean evidence in the long run, with +1 for zero. `drift` may have several columns."""
+    signs = np.where(drift >= 0, 1, -1).reshape(len(drift), -1)
+    if (mixed := np.ptp(signs, axis=0) > 0).any():
+        signs[:, mixed] = _mixed_signs(network, drift.reshape(signs.shape)[:, mixed], leak)
+    return signs.reshape(drift.shape)
+
+
+def _mixed_signs(network: Network, drift: np.ndarray, leak: np.ndarray) -> np.ndarray:
     matrix = network.laplacian().plus_diagonal(leak).sparse()
     # Roots without leak grow for ever, and carry their listeners along; all else settles.
-    weights, growth, growing = influence(network), np.zeros(len(drift)), np.zeros(len(drift), bool)
+    weights, growth, growing = influence(network), np.zeros(drift.shape), np.zeros(len(drift), bool)
     for root in roots(network):
         if not leak[root].any():
             growth[root], growing[root] = weights[root] @ drift[root], True
     rest = np.flatnonzero(~growing)
     inner, heard = matrix[rest][:, rest], -matrix[rest]
-    value = growth / np.abs(drift).max()
+    value = growth / np.abs(drift).max(0)
     value[rest] = _solve(inner, heard @ value)
     settles = _solve(inner, heard @ growing.astype(float)) < 1e-12
     level = _solve(inner, drift[rest])
-    value[rest[settles]] = level[settles] / max(np.abs(level).max(initial=0), 1e-300)
+    value[rest[settles]] = level[settles] / np.abs(level).max(0, initial=1e-300)
     return np.where(value < -1e-11, -1, 1)
 
 
@@ -64,7 +69,8 @@ def _solve(matrix: sp.sparray, right: np.ndarray) -> np.ndarray:
     if len(right) > 2000:
         # Elimination fills in on large random graphs, which is just where iteration is quick.
         scale = sp.diags_array(1 / matrix.diagonal())
-        solution, failed = linalg.lgmres(matrix, right, M=scale, rtol=1e-13, maxiter=100)
-        if not failed:
-            return solution
-    return np.atleast_1d(np.asarray(linalg.spsolve(matrix, right)))
+        columns = right.reshape(len(right), -1).T
+        found = [linalg.lgmres(matrix, column, M=scale, rtol=1e-13, maxiter=100) for column in columns]
+        if not any(failed for _, failed in found):
+            return np.transpose([solution for solution, _ in found]).reshape(right.shape)
+    return linalg.splu(matrix).solve(right)

@@ -5,10 +5,11 @@ from functools import cache
 
 import numpy as np
 
-from .. import law as laws
+from ..law import Law, with_corners
+from ..passage import Passage, passage
 from ..survey import Survey
-from .grid import Grid
-from .mean import Means
+from ..._gaussian.grid import Grid
+from ..._gaussian.mean import Means
 from .projected import Projected
 from .reduction import Family, Reducer
 from .spectral import Spectral
@@ -24,17 +25,13 @@ class Laws:
     def __init__(self, survey: Survey, tolerance: float) -> None:
         """`tolerance` is the relative error that the reduction may add to an estimate."""
         flow, model = survey.flow, survey.model
-        self.survey, self.tolerance = survey, tolerance
-        self.lags, self.grid = laws.time_grid(survey.earliest), Grid(2.0 ** np.floor(np.log2(8 * survey.earliest)))
-        distance, loudest = survey.distance * survey.noise, survey.noise.max()
-        far, drift = distance.max(), np.abs((flow.drifts[..., 0] * flow.noise).mean(1)).min()
-        slowest = 0.3 / min(survey.limit, (far / loudest) ** 2 * flow.size, far / max(drift, 1e-300) + flow.starts[-1])
-        close = tolerance / 300 * distance.min() / flow.noise
-        self.means = Means(flow, self.grid, slowest, close)
+        self.survey, self.tolerance, self.lags, self.grid = survey, tolerance, survey.lags, survey.grid
+        self.times = with_corners(self.lags, survey.corners)
+        self.means = survey.means(tolerance / 300)
         self.reducer: Reducer = (
             Spectral(flow, self.lags)
             if has_independent_modes(survey)
-            else Projected(model, flow, self.grid, self.lags, slowest)
+            else Projected(model, flow, self.grid, self.lags, survey.slowest_rate)
         )
 
     def cells(self, nodes: np.ndarray, wanted: np.ndarray) -> Iterator["Cells"]:
@@ -44,7 +41,7 @@ class Laws:
             nodes, wanted = nodes[wanted.any(0)], wanted[:, wanted.any(0)]
             if not len(nodes):
                 return
-            law, mean = self.reducer.law(nodes, depth), self.means.at(nodes, self.lags[None])
+            law, mean = self.reducer.law(nodes, depth), self.means.at(nodes, self.times[None])
             for level in np.flatnonzero(wanted.any(1)):
                 rows = np.flatnonzero(wanted[level])
                 found = Cells(self, int(level), nodes[rows], mean[rows], law.variance[rows], law.error[rows])
@@ -70,17 +67,18 @@ class Cells:
     ) -> None:
         self.laws, self.level, self.nodes, self.own_error = shared, level, nodes, error
         survey, lags = shared.survey, shared.lags
-        distance, self.correct = survey.distances_at(level, nodes, lags[None]).mT, survey.correct[nodes]
+        distance, self.correct = survey.distances_at(level, nodes, shared.times[None]).mT, survey.correct[nodes]
 
-        def passage(mean: np.ndarray) -> laws.Passage:
-            return laws.passage(laws.Law(lags, mean.T[..., None], variance.T), distance, self.correct, survey.limit)
+        def passage_about(mean: np.ndarray) -> Passage:
+            law = Law.of(shared.times, mean.T[..., None], lags, variance.T, survey.corners)
+            return passage(law, distance, self.correct, survey.limit, survey.blur(shared.times, nodes))
 
-        self.passage = passage(mean)
+        self.passage = passage_about(mean)
         longest = min(survey.limit, lags[-1] / _CHECKED)
         self.time, self.slowest = np.minimum(self.passage.time, longest), np.maximum(*self.passage[:2])
         if survey.drift_sd.any():
             # Some trials' drifts are near zero, and they take the longest.
-            self.slowest = np.clip(np.maximum(*passage(0 * mean)[:2]), self.slowest, 100 * self.slowest)
+            self.slowest = np.clip(np.maximum(*passage_about(0 * mean)[:2]), self.slowest, 100 * self.slowest)
         # Evidence that has spread so far past the thresholds has left no trial undecided.
         escaped = ~(variance < 1e10 * distance.max((0, 1))[:, None] ** 2) & survey.flow.may_grow
         self.limit = np.minimum(np.where(escaped, lags, np.inf).min(1), survey.limit)

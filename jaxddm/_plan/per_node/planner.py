@@ -13,9 +13,10 @@ from ..._schemes.bias import Features, Scales
 from ..._schemes.choice import exact_scheme
 from ..lengths import longest_step, on_list, prefers_timing
 from ..request import Plan
-from ..step import dividing, mean_times, out_of_reach
+from ..marks import CORNER_SHARE
+from ..step import mean_times, out_of_reach
 from ..survey import is_rare
-from ..work import Runs
+from ..work import Runs, Work
 from . import rare
 from .cells import Cells, Laws, has_independent_modes
 from .works import Batch, step_cost, works
@@ -42,6 +43,7 @@ class NodePlanner:
         self.plain, self.tilted = Runs(shape), Runs(shape)
         self.posterior, self.log_bound = np.zeros(shape, bool), np.full(shape, np.inf)
         self.tolerance = max(plan.accuracy.tolerance if plan.accuracy.dt is None else 0.0, limits.FINEST_BIAS)
+        self._step_tolerance = (1 - _REDUCTION) * plan.accuracy.tolerance
         self._column = np.zeros(len(plan.model.nodes), int)
         self._column[plan.asked] = np.arange(len(plan.asked))
 
@@ -64,7 +66,8 @@ class NodePlanner:
         return Features(1, survey.moving, False, survey.limit, timed)
 
     def _longest(self, scales: Scales, timed: bool | np.ndarray) -> np.ndarray:
-        tolerance = (1 - _REDUCTION) * self.plan.accuracy.tolerance
+        corners = CORNER_SHARE if len(self.plan.survey.corners) else 0
+        tolerance = (1 - corners) * self._step_tolerance
         found = longest_step(
             self.scheme, scales, self._features(timed), tolerance, self.plan.survey.earliest, each=True
         )
@@ -83,9 +86,9 @@ class NodePlanner:
 
         def step(errors: np.ndarray) -> np.ndarray:
             given = plan.accuracy.dt
-            return dividing(survey.limit, self._longest(scales(errors), timed) if given is None else every * given)
+            return self._longest(scales(errors), timed) if given is None else every * given
 
-        timed, aimed = prefers_timing(partial(self._longest, scales(~every))), every
+        timed, aimed = prefers_timing(partial(self._longest, scales(~every)), 2.0, plan.accuracy.dt), every
         if plain:
             aimed = is_rare(passage, posterior, pooled, step(~is_rare(passage, posterior, pooled, 0.0)))
             self._check_reach(cells, mean_times(passage, scales(~aimed)), step(~aimed))
@@ -101,7 +104,8 @@ class NodePlanner:
         if not plain:
             return
         counted = ~aimed | (unsettled & (passage.log_error > -20))
-        dt, (orders, error) = step(counted), cells.fit(counted, every)
+        marks, (orders, error) = survey.marks(passage, counted, cells.nodes), cells.fit(counted, every)
+        dt = marks.dividing(step(counted)) if plan.accuracy.dt else marks.fit_rows(step(counted), self._step_tolerance)
         self.posterior[at] = posterior = posterior & ~aimed
         if (failed := ~(error <= 2 * _REDUCTION * plan.accuracy.tolerance)).any():
             raise IrreducibleError(
@@ -109,9 +113,9 @@ class NodePlanner:
                 f"be reduced to a few modes within tolerance={plan.accuracy.tolerance:g}: the error would be "
                 f'{error[failed].max():.2g}. Pass route="joint", or a looser tolerance.'
             )
-        self._claim(self.scheme.bias(dt, scales(counted), self._features(timed)) + error)
+        self._claim(self.scheme.bias(dt, scales(counted), self._features(timed)) + marks.bias(dt) + error)
         for timing in np.unique(timed):
-            yield Batch(cells, np.flatnonzero(timed == timing), orders, dt, posterior, bool(timing))
+            yield Batch(cells, np.flatnonzero(timed == timing), orders, dt, marks, posterior, bool(timing))
 
     def _claim(self, bias: np.ndarray) -> None:
         self.tolerance = max(self.tolerance, float(bias.max(initial=0)))
@@ -136,11 +140,13 @@ class NodePlanner:
             slope=np.maximum(window.theta, scales.slope), time=np.minimum(window.end / 3, scales.time)
         )
         dt = np.minimum(self._longest(scales, False), _TILT_RESOLUTION / window.pace)
-        dt = dividing(survey.limit, np.minimum(on_list(dt), accuracy.dt or np.inf))
+        marks = survey.marks(cells.passage, wanted, cells.nodes)
+        dt = marks.fit_rows(np.minimum(on_list(dt), accuracy.dt or np.inf), self._step_tolerance)
+        tested = marks.fit_anywhere(tested, self._step_tolerance)
         most = limits.HORIZON if survey.moving != "anyhow" else limits.MEAN_STEPS / 20
         served = wanted & (error <= 4 * accuracy.tolerance) & (window.end / dt <= most)
-        self._claim((self.scheme.bias(dt, scales, self._features(False)) + error)[served])
-        return Batch(cells, np.flatnonzero(served), orders, dt, np.zeros_like(served), False, window, tested)
+        self._claim((self.scheme.bias(dt, scales, self._features(False)) + marks.bias(dt) + error)[served])
+        return Batch(cells, np.flatnonzero(served), orders, dt, marks, np.zeros_like(served), False, window, tested)
 
     def _assemble(self, batches: list[Batch], runs: Runs, tilted: int) -> None:
         def widths(batch: Batch) -> np.ndarray:
@@ -156,8 +162,20 @@ class NodePlanner:
             chosen = np.array([padded[width] for width in widths(batch).tolist()])
             for width in np.unique(chosen).tolist():
                 rows = batch.rows[chosen == width]
-                for row, work in zip(rows, works(batch._replace(rows=rows), width, keys), strict=True):
-                    runs.add_node(work, batch.cells.level, int(self._column[batch.cells.nodes[row]]))
+                recipe = partial(_works, batch, width, keys, self._step_tolerance)
+                for row, work in zip(rows, recipe(rows, 0), strict=True):
+                    runs.add_node(work, (recipe, row), batch.cells.level, int(self._column[batch.cells.nodes[row]]))
+
+
+def _works(
+    batch: Batch, width: int, keys: np.ndarray, tolerance: float, rows: np.ndarray, shortenings: int
+) -> list[Work]:
+    dt = batch.dt.copy()
+    if shortenings:
+        dt[rows] = [batch.marks.row(row).shortened(dt[row], tolerance, shortenings) for row in rows]
+    tested = None if batch.tested is None else batch.tested * dt / batch.dt
+    with np.errstate(all="ignore"):
+        return works(batch._replace(rows=rows, dt=dt, tested=tested), width, keys)
 
 
 def _padding(counts: Counter[int], independent: bool) -> dict[int, int]:

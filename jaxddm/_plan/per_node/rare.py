@@ -7,13 +7,16 @@ from scipy.ndimage import minimum_filter1d
 from scipy.special import logsumexp
 
 from ..._engine.curve import Curve
-from ..._engine.tilt import Tilt
+from ..._engine.tilt import FADING_POWER, Tilt
 from .cells import Cells
-from .grid import Grid, unit_times
+from ..._gaussian.grid import Grid, unit_times
 from .systems import LAG_OCTAVES, Steps, System
 
 # The share of the mixture of aims that may lie past the window's end.
 _LEFT_OUT = 1e-5
+# Under a leak, trials often end at half the rate that is foreseen. Aims are best faded as the root of the share that
+# is left, so at half of that again; and the window is long enough even if trials end so slowly.
+_FADING = 0.25
 _SUMMED_POINTS = 768
 _QUANTILES = 257
 # Further points, in steps from each change in the drift.
@@ -67,24 +70,26 @@ def _theta(system: System, gap: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.maximum(theta, 0.5 / np.sqrt(total))
 
 
-def _log_share(system: System, gap: np.ndarray, times: np.ndarray, theta: np.ndarray, fading: np.ndarray) -> np.ndarray:
-    """The mean of the likelihood ratio's term for each time, which makes it that time's share of the aims."""
+def _log_share(system: System, gap: np.ndarray, times: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """The mean of the likelihood ratio's term for each time, which, once faded, is that time's share of the aims."""
     x = np.maximum(theta[:, None] * np.abs(system.ranges(times)), 1e-9)
     cumulant = theta**2 * system.variance(times) / 2 + (x / 2 + np.log(-np.expm1(-x) / x)).sum(1)
-    return np.nan_to_num(2 * np.log(theta) - theta * gap + cumulant - fading[:, None] * times, nan=-np.inf)
+    return np.nan_to_num(2 * np.log(theta) - theta * gap + cumulant, nan=-np.inf)
 
 
 def window(cells: Cells, rows: np.ndarray, system: System) -> Window:
     times, gap, lasting = _lasting(cells, rows, np.minimum(4 * cells.end[rows], cells.limit[rows]))
-    lengths, times, gap, fading = np.diff(times), times[:, 1:], gap[:, 1:], 0.5 / cells.slowest[rows]
+    lengths, times, gap = np.diff(times), times[:, 1:], gap[:, 1:]
     theta = _theta(system, gap, times)
-    mass = np.where(lasting[:, :-1], _log_share(system, gap, times, theta, fading) + np.log(lengths), -np.inf)
+    log_left = -_FADING * times / cells.slowest[rows, None]
+    mass = np.where(lasting[:, :-1], _log_share(system, gap, times, theta) + log_left + np.log(lengths), -np.inf)
     mass = np.exp(mass - mass.max(1, keepdims=True))
     mass /= mass.sum(1, keepdims=True)
     # Under growth, errors thin out as the square root of the aims.
     left_out = _LEFT_OUT ** (1 + cells.laws.survey.flow.may_grow)
     last = np.minimum((np.cumsum(mass, 1) < 1 - left_out).sum(1) + 1, times.shape[1] - 1)
     square, smooth = (np.nansum(mass * theta * each, 1) for each in (theta, system.roughness(times)))
+    fading = _FADING / FADING_POWER / cells.slowest[rows]
     return Window(times[np.arange(len(rows)), last], np.sqrt(square), np.maximum(square, 2 * smooth), fading)
 
 
@@ -112,7 +117,8 @@ def tilt(
     points = np.clip(np.sort(np.c_[points, beside], 1), 1, horizon)
     section = np.array([np.searchsorted(own, at, "right") - 1 for own, at in zip(starts, points, strict=True)])
     theta = np.exp(Grid(1.0, LAG_OCTAVES).read(log_theta, points - np.take_along_axis(starts, section, 1), section))
-    shares = _log_share(system, cells.wrong_gap(rows, points * dt)[0], points * dt, theta, fading) + np.log(dt)
+    shares = _log_share(system, cells.wrong_gap(rows, points * dt)[0], points * dt, theta) + np.log(dt)
+    shares -= FADING_POWER * np.log1p(fading[:, None] * points * dt)
     top = shares.max(1, keepdims=True)
     shares, counts = np.maximum(shares - top, -200), np.diff(points, prepend=0)
     # The steps between two points are summed as a geometric series.

@@ -7,10 +7,9 @@ import scipy.linalg
 from scipy.sparse import csgraph
 
 from ..._equation.flow import Flow, relaxed
+from ..._gaussian.krylov import MOST_FACTORIZED
 from .reduction import Family, FineLaw, Reducer, relative_gap
 from .systems import Independent
-
-MOST_FACTORIZED = 2_000
 
 
 class Spectral(Reducer):

@@ -10,7 +10,7 @@ from ..._engine.curve import Curve
 from ..._engine.per_node import Scatter
 from ..._engine.staging import staged
 from ..._equation.flow import SMOOTH, relaxed
-from .grid import Grid, from_here_on, short_decay, unit_times
+from ..._gaussian.grid import Grid, from_here_on, short_decay, unit_times
 
 # Enough for any lag that the engine's clock can count.
 LAG_OCTAVES = 24

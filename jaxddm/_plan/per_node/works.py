@@ -19,10 +19,11 @@ from ..._engine.recorders import FirstPassage
 from ..._engine.staging import staged
 from ..._engine.tilt import TiltedPassage
 from ..._schemes.units import single
+from ..marks import Marks
 from ..work import Work
 from . import rare
 from .cells import Cells
-from .grid import from_here_on
+from ..._gaussian.grid import from_here_on
 from .systems import Independent, Steps, System
 
 _PLAIN_LENGTHS, _TILTED_LENGTHS = 5, 6
@@ -37,6 +38,7 @@ class Batch(NamedTuple):
     rows: np.ndarray
     orders: np.ndarray
     dt: np.ndarray
+    marks: Marks
     posterior: np.ndarray
     timed: bool
     window: rare.Window | None = None

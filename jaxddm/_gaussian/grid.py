@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._engine.curve import SAMPLES_PER_OCTAVE
+from .._engine.curve import SAMPLES_PER_OCTAVE
 
 
 def unit_times(octaves: int) -> np.ndarray:

@@ -8,8 +8,8 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse import linalg
 
-from .spectral import MOST_FACTORIZED
-
+# The most states for which a dense factorization is quicker than iterating.
+MOST_FACTORIZED = 2_000
 # Places between the slowest shift and the fastest, in an order whose every beginning is well spread.
 _PLACES = np.array([4, 1, 7, 2.5, 5.5, 0, 8, 3.25]) / 8
 

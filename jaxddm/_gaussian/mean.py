@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._equation.flow import Flow, relaxed
+from .._equation.flow import Flow, relaxed
 from .grid import Grid
-from .krylov import Krylov
-from .spectral import MOST_FACTORIZED
+from .krylov import MOST_FACTORIZED, Krylov
 
 
 class _Section(NamedTuple):
@@ -24,16 +23,16 @@ class _Section(NamedTuple):
 class Means:
     """slope·t if `straight`, and otherwise a table over the grid, held as a product and formed when needed."""
 
-    def __init__(self, flow: Flow, grid: Grid, slowest: float, tolerance: np.ndarray) -> None:
+    def __init__(self, flow: Flow, grid: Grid, slowest: float, tolerance: np.ndarray, channel: int = 0) -> None:
         """`tolerance` is the error that each state's mean may have."""
         self.flow, self.grid, self.slowest, self.tolerance, self.starts = flow, grid, slowest, tolerance, flow.starts
-        self.straight = len(flow.starts) == 1 and self._is_mode(flow.drifts[0, :, 0], 0.0)
+        self.straight = len(flow.starts) == 1 and self._is_mode(flow.drifts[0, :, channel], 0.0)
         if flow.may_grow and not self.straight:
             # The grid widens with time, and would lose an exponential. It begins afresh before that.
             length = grid.times[np.searchsorted(grid.times, -1.2 / flow.leak.min()).clip(1, len(grid.times) - 1)]
             self.starts = np.sort(np.r_[flow.starts, length * np.arange(1, 12)])
         self.lengths = np.diff(self.starts, append=np.inf)
-        drifts = flow.drifts[np.searchsorted(flow.starts, self.starts, "right") - 1, :, 0]
+        drifts = flow.drifts[np.searchsorted(flow.starts, self.starts, "right") - 1, :, channel]
         self.slope, self._sections, level = drifts[0] * self.straight, [], np.zeros(flow.size)
         for drift, length in () if self.straight else zip(drifts, self.lengths, strict=True):
             self._sections.append(section := _Section(level, *self._response(drift - flow.sparse @ level)))
@@ -50,13 +49,22 @@ class Means:
     def table(self, nodes: np.ndarray) -> np.ndarray:
         """[nodes, sections, points]"""
         values = np.stack([each.level[nodes, None] + each.left[nodes] @ each.right for each in self._sections], 1)
-        return np.clip(np.nan_to_num(values, nan=1e30), -1e30, 1e30)
+        return _finite(values)
 
     def at(self, nodes: np.ndarray, times: np.ndarray) -> np.ndarray:
         if self.straight:
             return self.slope[nodes, None] * times
         section = np.searchsorted(self.starts, times, "right") - 1
-        return self.grid.read(self.table(nodes).reshape(len(nodes), -1), times - self.starts[section], section)
+        since = times - self.starts[section]
+        if len(times) > 1:
+            return self.grid.read(self.table(nodes).reshape(len(nodes), -1), since, section)
+        # At times that all share, the product is read before it is formed, which spares a table for each node.
+        values = np.empty((len(nodes), times.shape[1]))
+        for index in np.unique(section):
+            level, left, right, _ = self._sections[index]
+            within = section[0] == index
+            values[:, within] = level[nodes, None] + left[nodes] @ self.grid.read(right, since[:, within])
+        return _finite(values)
 
     def error(self, nodes: np.ndarray, end: np.ndarray) -> np.ndarray:
         """An estimate of the largest, up to each node's `end`."""
@@ -93,6 +101,11 @@ class Means:
             if depth == 160 or (np.abs(left @ probes).max(1) <= self.tolerance).all():
                 return left, fine, fine - coarse
             depth *= 2
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    """A mean that grows exponentially overflows, long after every trial has ended."""
+    return np.clip(np.nan_to_num(values, nan=1e30), -1e30, 1e30)
 
 
 def _integrated(grid: Grid, matrix: np.ndarray, order: int) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The Gaussian law of a linear model, in float64 and on the host."""

@@ -1,0 +1,156 @@
+"""Whether a run agrees with a few further trials at a shorter step.
+
+The two are independent, so a gap shows only if it is well past the noise of the few. That makes this a net for
+gross misses. It is finest where times are tight, which is where a step's bias is hardest to foresee.
+"""
+
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._common.table import rounded_up
+from .._engine.estimators import Summary
+from .estimates import FEW_ERRORS, Sums
+from .moments import from_moments
+
+# The chance of finding a disagreement, in a run whose bias is just at the tolerance.
+_FALSE_ALARM = 0.001
+# The shares of a sample's times that are compared, from its leading edge to its tail.
+_QUANTILES = (0.01, 0.1, 0.5, 0.9)
+
+
+class Verdict(IntEnum):
+    """Saved sweeps hold these numbers."""
+
+    UNCHECKED = 0
+    AGREED = 1
+    DISAGREED = 2
+
+
+class StepCheck(NamedTuple):
+    verdict: Verdict
+    summary: str
+    """What was checked, and how finely."""
+    bias: float = 0.0
+    """What the gap shows the bias to be, if the steps disagree."""
+    doubts: tuple[str, ...] = ()
+
+
+UNCHECKED = StepCheck(Verdict.UNCHECKED, "The step was not checked.")
+
+
+class Gap(NamedTuple):
+    """In one kind of estimate. Arrays have the nodes on their last axis, and NaN where too few trials were seen."""
+
+    name: str
+    size: np.ndarray
+    se: np.ndarray
+    """Both are relative to the estimate."""
+    leverage: np.ndarray | float = 1.0
+    """How many times the tolerance this estimate may be off by."""
+
+
+def _gap(name: str, values: np.ndarray, errors: np.ndarray, counts: np.ndarray, seen: np.ndarray) -> Gap:
+    """Each argument holds the run's, and then the check's. `counts` are of trials, and `seen` of those that matter.
+
+    The check's own standard error is poorly known, and looks its best when it has missed a tail. So it is taken to
+    be no less than the run's would be from so few trials.
+    """
+    share = counts[1] / counts[0]
+    se = np.hypot(errors[0], np.fmax(errors[1], errors[0] / np.sqrt(share)))
+    # A mean of a handful is too far from normal to judge by. Either step may show that there are enough.
+    enough = (np.maximum(seen[0] * share, seen[1]) >= FEW_ERRORS) & (counts > 0).all(0)
+    scale = np.abs(values).max(0)
+    return Gap(name, np.where(enough, (values[0] - values[1]) / scale, np.nan), se / scale)
+
+
+def _share_gap(name: str, hits: np.ndarray, counts: np.ndarray) -> Gap:
+    pooled = hits.sum(0) / counts.sum(0)
+    return _gap(name, hits / counts, np.sqrt(pooled * (1 - pooled) / counts), counts, np.minimum(hits, counts - hits))
+
+
+def _undecided_gap(decided: np.ndarray, trials: np.ndarray) -> Gap:
+    """The bias is in the rate at which trials end, so a small share magnifies it by its logarithm."""
+    gap = _share_gap("undecided", trials - decided, trials)
+    return gap._replace(leverage=1 - np.log(1 - decided[0] / trials[0]))
+
+
+def _mean_gaps(pair: tuple[Summary, Summary], trials: np.ndarray, dt: np.ndarray, names: tuple[str, ...]) -> list[Gap]:
+    both = Summary(*map(np.array, zip(*pair, strict=True)))
+    found, decided = from_moments(both, trials, dt), np.asarray(both.decided)
+    errors, rights = found["effective_errors"], decided * (1 - found["error_rate"])
+    seen = {"error_rate": np.minimum(errors, rights), "decision_time": decided, "correct_time": rights}
+    return [_gap(name, found[name], found[f"{name}_se"], decided, seen.get(name, errors)) for name in names]
+
+
+def compare_sums(run: Sums, check: Sums, columns: int, tolerance: float) -> StepCheck:
+    """Of the first `columns`, which are the nodes and the groups."""
+    trials, names = np.array([run.trials, check.trials]), ("error_rate", "error_time", "decision_time", "correct_time")
+    with np.errstate(all="ignore"):  # columns that were not checked have no trials
+        gaps = [
+            *_mean_gaps((run.plain, check.plain), trials, np.array([run.dt, check.dt]), names),
+            *_mean_gaps((run.tilted, check.tilted), 0 * trials, np.array([run.tilted_dt, check.tilted_dt]), names[:2]),
+            _undecided_gap(np.array([run.plain.decided, check.plain.decided]), trials),
+        ]
+    gaps = [Gap(gap.name, *(each[:, :columns] for each in np.broadcast_arrays(*gap[1:]))) for gap in gaps]
+    return _judged(gaps, int(check.trials.max()), tolerance)
+
+
+def _sample_gaps(times: list[np.ndarray], sides: list[np.ndarray], tolerance: float) -> Iterator[Gap]:
+    decided = np.array([(side != 0).sum(0) for side in sides])
+    yield _undecided_gap(decided, np.array([[len(side)] for side in sides]) + 0 * decided)
+    yield _share_gap("error_rate", np.array([(side < 0).sum(0) for side in sides]), decided)
+    for name, counted in (("decision_time", (1, -1)), ("correct_time", (1,)), ("error_time", (-1,))):
+        kept = [np.ma.array(time, mask=~np.isin(side, counted)) for time, side in zip(times, sides, strict=True)]
+        seen = np.array([each.count(0) for each in kept])
+        means, deviations = np.array([[each.mean(0).filled(np.nan), each.std(0).filled(0)] for each in kept]).swapaxes(0, 1)
+        yield _gap(name, means, deviations / np.sqrt(seen), decided, seen)
+    # Shares are compared, and not quantiles, whose errors are far from normal where the times have several peaks.
+    ordered = np.sort(times[0], 0)
+    for level in _QUANTILES:
+        edge = np.take_along_axis(ordered, (level * decided[:1]).astype(int), 0)
+        hits = np.array([(time <= edge).sum(0) for time in times])
+        gap = _share_gap(f"the share of times before the {level:.0%} quantile", hits, decided)
+        # A shift of the times by the tolerance moves this share of the trials across the edge.
+        moved = (np.abs(times[0] / edge - 1) <= tolerance).sum(0) / 2
+        yield gap._replace(leverage=np.maximum(moved / hits[0] / tolerance, 1))
+
+
+def compare_samples(times: list[np.ndarray], sides: list[np.ndarray], tolerance: float) -> StepCheck:
+    """Each list holds the run's and the check's [trials, nodes]. A side is 1 if correct, −1 if wrong, 0 if undecided."""
+    with np.errstate(all="ignore"):  # some nodes have no errors
+        return _judged(list(_sample_gaps(times, sides, tolerance)), len(times[1]), tolerance)
+
+
+def _judged(gaps: list[Gap], trials: int, tolerance: float) -> StepCheck:
+    size, se, leverage = np.array([np.broadcast_arrays(*gap[1:]) for gap in gaps]).swapaxes(0, 1)
+    usable = np.isfinite(size) & np.isfinite(se)
+    if not usable.any():
+        return UNCHECKED
+    size, se, leverage = np.abs(np.where(usable, size, 0)), np.where(usable, se, 0), np.where(usable, leverage, 1)
+    nodes = usable.reshape(-1, usable.shape[-1]).any(0)
+    what = f"{trials:,} trials at a shorter step"
+    what += "" if nodes.all() else f", at {nodes.sum():,} of {len(nodes):,} nodes,"
+    # Bonferroni's correction, for so many comparisons.
+    clear = size + special.ndtri(_FALSE_ALARM / 2 / usable.sum()) * se > tolerance * leverage
+    if not clear.any():
+        return StepCheck(Verdict.AGREED, f"{what} agree{_fineness(gaps, size + 2 * se)}.")
+    worst = np.unravel_index(np.argmax(clear * size / leverage), size.shape)
+    doubt = (
+        f"Two steps disagree: a shorter one moved {gaps[worst[0]].name} by {100 * size[worst]:.2g}% ± "
+        f"{100 * se[worst]:.1g}%. Pass a smaller dt, and if a drift function jumps in time, say when with jumps=."
+    )
+    # A bias in proportion to the step is 1/(1 − 1/√5) times the gap, which is a little under twice.
+    return StepCheck(Verdict.DISAGREED, f"{what} disagree.", 2 * float(((size + se) / leverage)[worst]), (doubt,))
+
+
+def _fineness(gaps: list[Gap], bounds: np.ndarray) -> str:
+    """The largest gap that the check leaves room for, at 95% confidence."""
+    found = []
+    for name, words in (("decision_time", "times"), ("error_rate", "error rates")):
+        if most := bounds[[gap.name == name for gap in gaps]].max():
+            found.append(f"{rounded_up(100 * most)}% in {words}")
+    return f", to {' and '.join(found)}" if found else ""

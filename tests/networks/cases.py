@@ -1,0 +1,117 @@
+"""Whole networks drawn at random. It imports nothing from jaxddm."""
+
+import math
+import random
+from typing import NamedTuple
+
+import numpy as np
+
+# Each size is compiled apart, so there are few.
+SIZES = (2, 3, 4, 6, 10, 17, 30)
+
+
+class Case(NamedTuple):
+    """dx = (drift − leak·x − Lx) dt + noise dW. Arrays have a value for each node."""
+
+    weights: np.ndarray
+    """Row i listens to column j."""
+    times: tuple
+    drifts: np.ndarray
+    """A row for each of `times`, from which it holds."""
+    noise: np.ndarray
+    start: np.ndarray
+    leak: np.ndarray
+    upper: np.ndarray
+    lower: np.ndarray | None = None
+    """If None, it mirrors the upper as that falls."""
+    collapse: str | None = None
+    rate: float = 0.0
+    """The share of the upper threshold that is lost in a unit of time, at first."""
+    max_time: float | None = None
+
+    def levels(self, times):
+        """[times, 2, nodes]: the upper threshold and the lower."""
+        fall = self.rate * times[:, None]
+        upper = self.upper * {None: 1 + 0 * fall, "linear": np.maximum(1 - fall, 0), "exponential": np.exp(-fall)}[
+            self.collapse
+        ]
+        return np.stack([upper, -upper if self.lower is None else self.lower + 0 * upper], 1)
+
+
+class Dice:
+    """From `random()` alone, the one sequence that Python promises not to change."""
+
+    def __init__(self, seed):
+        self.uniform = random.Random(seed).random
+
+    def chance(self, chance):
+        return self.uniform() < chance
+
+    def pick(self, options):
+        return options[int(self.uniform() * len(options))]
+
+    def between(self, low, high):
+        """Evenly in the logarithm."""
+        return low * (high / low) ** self.uniform()
+
+    def each(self, size, low, high):
+        return np.array([self.between(low, high) for _ in range(size)])
+
+
+def _weights(dice, size):
+    """A tree, with from no further links to all of them. The heaviest weight is about 1."""
+    links = np.zeros((size, size))
+    tree = dice.pick(("chain", "star", "any", "any"))
+    for node in range(1, size):
+        links[node, {"chain": node - 1, "star": 0, "any": dice.pick(range(node))}[tree]] = 1
+    density = dice.pick((0, 0, 1 / size, 3 / size, 1))
+    links = np.maximum(links, [[dice.chance(density) for _ in range(size)] for _ in range(size)]) * (1 - np.eye(size))
+    links *= dice.each(size**2, dice.pick((1, 1, 0.1, 0.001)), 1).reshape(size, size)
+    return links if dice.chance(0.4) else np.tril(links) + np.tril(links).T
+
+
+def _schedule(dice, drift, usual, threshold):
+    """Constant, or three values: any, or a pulse that takes the mean towards a threshold and back."""
+    if dice.chance(0.75):
+        return (0.0,), drift[None]
+    if dice.chance(0.6):
+        lengths = usual * dice.each(2, 0.03, 1)
+        factors = [dice.pick((0, 1, -1)) * dice.between(0.2, 4) for _ in lengths]
+        return (0.0, *np.cumsum(lengths).tolist()), np.outer([*factors, 1], drift)
+    length = usual * dice.between(0.01, 0.3)
+    pulse = dice.pick((1, -1)) * dice.between(0.4, 1.3) * threshold / length * (drift != 0)
+    return (0.0, length, 2 * length), np.array([pulse, -pulse, drift])
+
+
+def draw(seed):
+    """drift × threshold / noise² is from 0.01 to 1,000, and the coupling from slight to stiff."""
+    dice = Dice(seed)
+    size, threshold, noise = dice.pick(SIZES), dice.between(0.2, 10), dice.between(0.05, 3)
+    ones, signal = np.ones(size), dice.between(0.01, 1_000)
+    usual = threshold**2 / noise**2 / (1 + signal)
+    weights = _weights(dice, size)
+    weights *= dice.between(0.3, 40) / usual / weights.sum(1).max()
+
+    drift = dice.pick((1, 1, -1)) * signal * noise**2 / threshold * ones
+    leaders = np.array([node == 0 or dice.chance(0.2) for node in range(size)])
+    drift = drift * dice.pick((ones, ones, leaders, leaders, dice.each(size, 0.1, 1)))
+    times, drifts = _schedule(dice, drift, usual, threshold)
+
+    upper = threshold * (dice.each(size, 0.5, 1) if dice.chance(0.2) else ones)
+    lower = -threshold * dice.between(0.15, 2) * ones if dice.chance(0.2) else None
+    below = upper if lower is None else -lower
+    places = np.array([0.05 + 0.9 * dice.uniform() for _ in range(size)])
+    leak = dice.between(0.03, 1.5) / usual * dice.pick((ones, ones, dice.each(size, 0.1, 1), -ones))
+    return Case(
+        weights=weights,
+        times=times,
+        drifts=drifts,
+        noise=noise * (dice.each(size, dice.pick((0.3, 0.01)), 1) if dice.chance(0.3) else ones),
+        start=(places * (upper + below) - below) * dice.chance(0.25),
+        leak=leak * dice.chance(0.25),
+        upper=upper,
+        lower=lower,
+        collapse=dice.pick(("linear", "exponential")) if dice.chance(0.2) else None,
+        rate=dice.between(0.03, 3) / usual,
+        max_time=usual * dice.between(0.8, 10) * math.sqrt(size) if dice.chance(0.2) else None,
+    )
