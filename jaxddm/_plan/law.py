@@ -24,7 +24,9 @@ class Law(NamedTuple):
     """The places among the times at which the drift changes."""
 
     @classmethod
-    def of(cls, times: np.ndarray, mean: np.ndarray, lags: np.ndarray, variance: np.ndarray, corners: np.ndarray) -> "Law":
+    def of(
+        cls, times: np.ndarray, mean: np.ndarray, lags: np.ndarray, variance: np.ndarray, corners: np.ndarray
+    ) -> "Law":
         """From the variance at `lags`. It knows nothing of the drift, so it is smooth between them."""
         place = np.interp(times, lags, np.arange(len(lags)))
         low = place.astype(int)

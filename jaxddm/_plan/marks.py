@@ -30,10 +30,12 @@ class Marks(NamedTuple):
     """1 over the deviation of the evidence then."""
     swiftness: np.ndarray
     """The change in the drift, times that."""
+    lasting: np.ndarray
+    """When the last trials end. A corner after that still bends the step in which they do."""
 
     @classmethod
     def deadline(cls, limit: float) -> "Marks":
-        return cls(limit, *np.zeros((4, 0)))
+        return cls(limit, *np.zeros((5, 0)))
 
     def row(self, index: int) -> "Marks":
         return Marks(self.limit, self.times, *(each[index] for each in self[2:]))
@@ -56,7 +58,8 @@ class Marks(NamedTuple):
         # It is felt only by the paths that are within a step's travel of the threshold. Of the noise's part in
         # that travel, the bridge's sag allows for about three quarters.
         near = np.minimum(np.sqrt(dt) / 4 * self.narrowness + dt * self.swiftness, 1)
-        return (self.weight * depth * near).sum(-1)
+        begins = self.times - dt * (1 if anywhere else place)
+        return np.where(begins < self.lasting, self.weight * depth * near, 0).sum(-1)
 
     def dividing(self, dt: float | np.ndarray) -> np.ndarray:
         """The step, shortened so that one ends on the deadline."""
@@ -67,10 +70,12 @@ class Marks(NamedTuple):
 
         One that ends on every corner that is felt is preferred, down to half of `dt`.
         """
-        dt, felt = float(self.dividing(dt)), self.times[self.weight > 0]
+        dt = float(self.dividing(dt))
+        weight = np.where(self.times - dt < self.lasting, self.weight, 0)
+        felt = self.times[weight > 0]
         if not len(felt):
             return dt
-        anchor = self.limit if self.limit < math.inf else self.times[self.weight.argmax()]
+        anchor = self.limit if self.limit < math.inf else self.times[weight.argmax()]
         shares = 2.0 ** -np.linspace(0, 1, max(_TRIES // len(self.times), 128))
         longest = dt
         while True:

@@ -7,14 +7,17 @@ nearly all trials decide within one step. So everything here is read from the la
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from .._schemes.bias import Motion
 from .law import Law
 
 # A time counts in full if the mean is within four deviations of a threshold then: this is 4²/2.
 _LOG_MARGIN = 8.0
-# Times that under one trial in e¹² lasts to are left out.
+# Times that under one trial in e¹² lasts to are left out, and so are correct choices that are as rare.
 _LOG_SPENT = -12.0
+# Errors are estimated down to far lower rates, by tilted paths; but not much past the 1e-15 at which a bound will do.
+_LOG_NEGLIGIBLE = -40.0
 
 
 class Approach(NamedTuple):
@@ -39,7 +42,9 @@ class Exposure(NamedTuple):
     sensitivity: np.ndarray
     """[2, corners, nodes]: as in `_sensitivity`, for the correct choices and for the errors."""
     sd: np.ndarray
-    """[corners, nodes]; infinite if no trial lasts so long."""
+    """[corners, nodes]: then, or when the last trials end, if that is sooner."""
+    end: np.ndarray
+    """[nodes]: when they do."""
 
 
 def motions(law: Law, approach: Approach, width: np.ndarray, blur: np.ndarray | float) -> tuple[Motion, Exposure]:
@@ -47,7 +52,7 @@ def motions(law: Law, approach: Approach, width: np.ndarray, blur: np.ndarray | 
     # Once the evidence has spread far past both thresholds, few trials are left, whatever the hazards said.
     alive = (approach.log_left > _LOG_SPENT) & (_before(approach.sd) < 2 * width)
     alive[0] = True
-    count = min(np.flatnonzero(alive.any(1))[-1] + 2, len(law.times))
+    count = min(np.flatnonzero(alive.any(1))[-1] + 3, len(law.times))
     gap, lead, log_chance = (each[:, :count] for each in (approach.gap, approach.lead, approach.log_chance))
     sd, log_left, alive, times = approach.sd[:count], approach.log_left[:count], alive[:count], law.times[:count, None]
     corners, lengths = law.corners[law.corners < count], np.diff(times, axis=0, prepend=0)
@@ -63,22 +68,24 @@ def motions(law: Law, approach: Approach, width: np.ndarray, blur: np.ndarray | 
     least = np.where(gap * _before(gap) > 0, np.minimum(np.abs(gap), np.abs(_before(gap))), 0)
     least -= acceleration * lengths**2 / 8 + np.broadcast_to(blur, approach.sd.shape)[:count]
     z = np.maximum(least, 0) / sd
+    # Where the mean goes on far past the threshold, a shift of the path matters only against that depth.
+    depth = np.maximum(-np.minimum(gap, np.concatenate([gap[:, 1:], gap[:, -1:]], 1)), 0)
 
-    def of(sides: np.ndarray) -> tuple[Motion, np.ndarray]:
+    def of(sides: np.ndarray, log_least: float) -> tuple[Motion, np.ndarray]:
         counted = sides[:, None] & alive
         log_weight = np.where(counted, log_chance, -np.inf)
-        top = log_weight.max((0, 1))
-        weight = np.nan_to_num(np.exp(log_weight - top))
-        total = weight.sum((0, 1))
+        log_total = np.maximum(logsumexp(log_weight, (0, 1)), log_least)
+        weight = np.nan_to_num(np.exp(log_weight - log_total))
 
         def mean(values: np.ndarray) -> np.ndarray:
-            return np.nan_to_num(np.where(weight > 0, weight * values, 0).sum((0, 1)) / total)
+            return np.nan_to_num(np.where(weight > 0, weight * values, 0).sum((0, 1)))
 
         def most(values: np.ndarray) -> np.ndarray:
             return np.nan_to_num(values).max((0, 1))
 
-        sensitivity = np.nan_to_num(np.where(counted, _sensitivity(z, sd, log_left - top - np.log(total)), 0))
-        time = mean(times) + times[0]
+        sensitivity = np.nan_to_num(np.where(counted, _sensitivity(z, sd + depth, log_left - log_total), 0))
+        # The weights sum to less than 1 where the decisions are too rare to count, and then so do their terms.
+        time = np.nan_to_num(mean(times) / mean(np.ones_like(times)) ** 2, nan=np.inf)
         motion = Motion(
             speed=mean(np.abs(velocity) ** 4) ** 0.25,
             sharpness=mean((speed / sd) ** 4) ** 0.25,
@@ -93,10 +100,10 @@ def motions(law: Law, approach: Approach, width: np.ndarray, blur: np.ndarray | 
         felt[: len(corners)] = sensitivity[:, [corners, np.minimum(corners + 1, count - 1)]].max((0, 1))
         return motion, felt
 
-    both, sensitivities = zip(of(~approach.wrong), of(approach.wrong), strict=True)
-    spread = np.full_like(sensitivities[0], np.inf)
-    spread[: len(corners)] = np.where(alive[corners], sd[corners], np.inf)
-    return Motion(*map(np.array, zip(*both, strict=True))), Exposure(np.array(sensitivities), spread)
+    both, sensitivities = zip(of(~approach.wrong, _LOG_SPENT), of(approach.wrong, _LOG_NEGLIGIBLE), strict=True)
+    last = count - 1 - alive[::-1].argmax(0)
+    spread = np.take_along_axis(sd, np.minimum(law.corners[:, None], last), 0)
+    return Motion(*map(np.array, zip(*both, strict=True))), Exposure(np.array(sensitivities), spread, law.times[last])
 
 
 def _sensitivity(z: np.ndarray, sd: np.ndarray, log_share: np.ndarray) -> np.ndarray:

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._common.inputs import one_of
 from .._common.types import RouteName
+from .._gaussian.krylov import MOST_FACTORIZED
 from .._schemes.choice import prefers_sparse
 from .per_node.cells import has_independent_modes
 from .per_node.planner import IrreducibleError, NodePlanner
-from .._gaussian.krylov import MOST_FACTORIZED
 from .per_node.works import step_cost
 from .request import Plan
 from .social import SocialPlan

@@ -28,9 +28,9 @@ from .._schemes.exact import Spectral
 from .._schemes.matrices import as_sparse
 from .._schemes.units import Units, scalar, single
 from .lengths import on_list
+from .marks import Marks
 from .process import Assembly
 from .request import Plan
-from .marks import Marks
 from .step import Step, out_of_reach
 from .work import Work
 

@@ -11,9 +11,9 @@ from .._equation.sde import Conserved
 from .._schemes.base import Scheme
 from .._schemes.bias import Features, Scales
 from .law import exact_variance, mean_field_variance
+from .lengths import longest_step, on_list, prefers_timing
 from .marks import Marks
 from .passage import Passage
-from .lengths import longest_step, on_list, prefers_timing
 from .survey import Survey, is_rare, lasting, light_step
 
 _SMALLEST_BAND = 5

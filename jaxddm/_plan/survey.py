@@ -13,10 +13,10 @@ from .._common.inputs import spread
 from .._common.types import Values
 from .._equation.flow import Flow
 from .._equation.sde import SDE, Conserved
-from .._models.base import Model
-from .._models.thresholds import Moving, Thresholds, distances, start_scatter
 from .._gaussian.grid import Grid
 from .._gaussian.mean import Means
+from .._models.base import Model
+from .._models.thresholds import Moving, Thresholds, distances, start_scatter
 from .._schemes.bias import Motion, Scales
 from .law import Law, time_grid, with_corners
 from .marks import Marks
@@ -198,11 +198,13 @@ class Survey:
 
     def marks(self, passage: Passage, errors: np.ndarray, nodes: Index = slice(None)) -> Marks:
         """With a row for each of the passage's thresholds and nodes."""
-        (right, wrong), sd = passage.exposure
+        (right, wrong), sd, end = passage.exposure
         sensitivity = np.maximum(np.maximum(right, np.where(errors, wrong, 0)), _slope(passage, errors))
         sensitivity, narrowness = (np.moveaxis(each, 0, -1) for each in (sensitivity, 1 / sd))
-        change = self._changes[1 : 1 + len(self.corners), nodes].T * (narrowness > 0)
-        return Marks(self.limit, self.corners, change * sensitivity, (change > 0) * narrowness, change * narrowness)
+        change = self._changes[1 : 1 + len(self.corners), nodes].T * (self.corners < self.limit)
+        lasting = np.where(change > 0, end[..., None], -np.inf)
+        sizes = (change * sensitivity, (change > 0) * narrowness, change * narrowness)
+        return Marks(self.limit, self.corners, *sizes, lasting)
 
     def pooled(self, conserved: Conserved | None) -> np.ndarray:
         """The drift of the evidence that each node's component pools, and its variance in unit time."""

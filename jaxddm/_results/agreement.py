@@ -106,7 +106,9 @@ def _sample_gaps(times: list[np.ndarray], sides: list[np.ndarray], tolerance: fl
     for name, counted in (("decision_time", (1, -1)), ("correct_time", (1,)), ("error_time", (-1,))):
         kept = [np.ma.array(time, mask=~np.isin(side, counted)) for time, side in zip(times, sides, strict=True)]
         seen = np.array([each.count(0) for each in kept])
-        means, deviations = np.array([[each.mean(0).filled(np.nan), each.std(0).filled(0)] for each in kept]).swapaxes(0, 1)
+        means, deviations = np.array([[each.mean(0).filled(np.nan), each.std(0).filled(0)] for each in kept]).swapaxes(
+            0, 1
+        )
         yield _gap(name, means, deviations / np.sqrt(seen), decided, seen)
     # Shares are compared, and not quantiles, whose errors are far from normal where the times have several peaks.
     ordered = np.sort(times[0], 0)
@@ -120,7 +122,7 @@ def _sample_gaps(times: list[np.ndarray], sides: list[np.ndarray], tolerance: fl
 
 
 def compare_samples(times: list[np.ndarray], sides: list[np.ndarray], tolerance: float) -> StepCheck:
-    """Each list holds the run's and the check's [trials, nodes]. A side is 1 if correct, −1 if wrong, 0 if undecided."""
+    """Each list holds the run's [trials, nodes], and the check's. A side is 1 if correct, −1 if wrong, or else 0."""
     with np.errstate(all="ignore"):  # some nodes have no errors
         return _judged(list(_sample_gaps(times, sides, tolerance)), len(times[1]), tolerance)
 

@@ -13,7 +13,7 @@ import xarray
 
 from .spreadsheet import csv_bytes, from_csv
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SUFFIXES = (".nc", ".csv")
 
 
@@ -92,8 +92,12 @@ def _checked(dataset: xarray.Dataset, path: Path) -> xarray.Dataset:
     version = dataset.attrs.get("format_version")
     if version is None:
         raise ValueError(f"{str(path)!r} has no format_version, so jaxddm did not write it. Open it with xarray.")
+    check_version(version, path)
+    return dataset
+
+
+def check_version(version: int, path: Path) -> None:
     if version > FORMAT_VERSION:
         raise NewerFormatError(
             f"{str(path)!r} has format version {version}, and this jaxddm reads up to {FORMAT_VERSION}. Upgrade jaxddm."
         )
-    return dataset

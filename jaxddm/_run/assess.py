@@ -13,8 +13,8 @@ from .._common.types import Nodes, Values
 from .._engine.estimators import choice_values
 from .._plan.request import Plan
 from .._plan.routes import Route
-from .._results.estimates import FEW_ERRORS, Sums, estimates_of
 from .._results.agreement import UNCHECKED, StepCheck
+from .._results.estimates import FEW_ERRORS, Sums, estimates_of
 from .._results.order import order_estimates
 from .._results.result import ORDER_AXES, Counts, Result
 

@@ -8,12 +8,13 @@ import numpy as np
 from .._plan.marks import SHORTER
 from .._plan.routes import Route
 from .._plan.work import Runs
-from .._results.agreement import StepCheck, Verdict
+from .._results.agreement import Verdict
 
 # The check's trials are numbered from here, past the limit on a run's own, so the two share no noise.
 FIRST_TRIAL = 2**31
 # Each takes √5 times the steps, so this share of the trials costs a ninth of the run.
 _SHARE = 1 / 20
+CHECKED_COST = 1 + SHORTER * _SHARE
 # A small run gives up to a quarter of its trials, to fill the lanes that would be stepped anyway.
 _FEWEST, _LARGEST_SHARE = 128, 1 / 4
 # Lanes idle while a job's last trials end, for about as long as so many more trials of a node alone would take.
@@ -54,6 +55,6 @@ def _affordable(runs: Runs, trials: np.ndarray) -> np.ndarray:
     return np.sort(order[np.linspace(0, len(order) - 1, count).round().astype(int)])
 
 
-def begins_again(check: StepCheck, given_dt: float | None, shortenings: int) -> bool:
+def begins_again(verdict: Verdict, given_dt: float | None, shortenings: int) -> bool:
     """A step that the user gave is kept, and the check's doubt with it."""
-    return check.verdict == Verdict.DISAGREED and given_dt is None and shortenings < MOST_SHORTENINGS
+    return verdict == Verdict.DISAGREED and given_dt is None and shortenings < MOST_SHORTENINGS

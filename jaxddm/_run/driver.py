@@ -128,7 +128,9 @@ def _cut(share: Share, layout: Layout, seconds: float, jobs: int) -> list[Share]
     return [share._replace(first=share.first + a, count=b - a) for a, b in zip(edges, edges[1:], strict=False)]
 
 
-def run(shares: Iterable[Share], report: Report, lanes: int | None = None, like: int = 0) -> Iterator[tuple[Share, Reading]]:
+def run(
+    shares: Iterable[Share], report: Report, lanes: int | None = None, like: int = 0
+) -> Iterator[tuple[Share, Reading]]:
     """On the whole machine."""
     machine = Machine.current()
     for readings in in_order(tasks(machine, shares, lanes, like=like), machine.threads, report):

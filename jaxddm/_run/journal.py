@@ -1,6 +1,7 @@
 """Saves the sums of an adaptive run as it goes. Run again, it makes the same choices, and finds them done."""
 
 import io
+import sys
 import time
 import zipfile
 from collections import defaultdict
@@ -9,16 +10,26 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from .._results.files import FORMAT_VERSION, write_atomically
+from .._results.files import FORMAT_VERSION, check_version, write_atomically
 
 _SECONDS_BETWEEN_FILES = 2.0
 
 
-class Journal:
-    """Lists of arrays by key, in files whose names begin with `stem`."""
+def say_restarted(subject: str) -> None:
+    if jax.process_index() == 0:
+        text = f"{subject} was left unfinished at another step, or with other trials, so it starts again."
+        print(text, file=sys.stderr, flush=True)
 
-    def __init__(self, stem: Path) -> None:
-        self._stem, self._last = stem, time.monotonic()
+
+class Journal:
+    """Lists of arrays by key, in files whose names begin with `stem`. They are alike in every format.
+
+    A key is a hash of the very trials that it stands for, so sums from another step are never found.
+    """
+
+    def __init__(self, stem: Path, subject: str) -> None:
+        """`subject` names the run, for the user."""
+        self._stem, self._subject, self._last = stem, subject, time.monotonic()
         self._saved: dict[str, list[np.ndarray]] = {}
         self._pending: dict[str, np.ndarray] = {}
         for path in self._files():
@@ -27,16 +38,20 @@ class Journal:
                     arrays = dict(file)
             except (OSError, ValueError, EOFError, zipfile.BadZipFile):  # its work is redone
                 continue
-            if arrays.pop("format_version", None) == FORMAT_VERSION:
-                found = defaultdict(list)
-                for name, array in arrays.items():
-                    found[name.partition("-")[0]].append(array)
-                self._saved |= found
+            check_version(int(arrays.pop("format_version", 0)), path)
+            found = defaultdict(list)
+            for name, array in arrays.items():
+                found[name.partition("-")[0]].append(array)
+            self._saved |= found
+        self._unmatched = bool(self._saved)
 
     def _files(self) -> list[Path]:
         return sorted(self._stem.parent.glob(f"{self._stem.name}-*.npz"))
 
     def get(self, key: str) -> list[np.ndarray] | None:
+        if self._unmatched and key not in self._saved:
+            say_restarted(self._subject)
+        self._unmatched = False
         return self._saved.get(key)
 
     def put(self, key: str, arrays: list[np.ndarray]) -> None:

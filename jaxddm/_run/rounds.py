@@ -10,14 +10,14 @@ import numpy as np
 from .._common.inputs import count, key_words
 from .._common.types import Key, RouteName
 from .._engine.devices import TILE, Machine
-from .._plan.marks import SHORTER
 from .._engine.lanes import Reading
 from .._plan.checks import check_work, most_trials
+from .._plan.marks import SHORTER
 from .._plan.request import Plan
 from .._plan.routes import Route, first_estimate, obstacle, plan_route
 from .._plan.work import CORE_RATE, Work
-from .._results.estimates import Estimates, Sums, estimates_of
 from .._results.agreement import StepCheck, compare_sums
+from .._results.estimates import Estimates, Sums, estimates_of
 from .._results.result import Counts, Result
 from . import driver
 from .assess import build_result
@@ -159,12 +159,12 @@ class Run:
         return compare_sums(self.sums(), finer.sums(), columns, self.plan.accuracy.tolerance)
 
     def complete(self, effort: Effort) -> tuple[tuple[str, ...], StepCheck]:
-        """Runs the trials and checks their step; if it fails, again at a shorter one. Gives any notes, and the check."""
+        """Runs the trials and checks their step; if it fails, again at a shorter one. Gives notes, and the check."""
         while True:
             notes = self.to_targets(effort.targets, effort.trials) if effort.targets else self.for_trials(effort.trials)
             check, seconds = self.check_step(), self.seconds([total.trials for total in self.totals])
             affordable = most_trials(SHORTER * seconds * CORE_RATE) >= 1
-            if not (begins_again(check, self.plan.accuracy.dt, self.route.shortenings) and affordable):
+            if not (begins_again(check.verdict, self.plan.accuracy.dt, self.route.shortenings) and affordable):
                 return notes or (), check
             self._begin(self.route.shortened(), self.totals[0].batches)
 

@@ -113,7 +113,9 @@ def _checked(batches: list[Batch], correct: np.ndarray, lanes: int | None, bar: 
         finer = _draw(batches, repeated, FIRST_TRIAL, shortenings + 1, lanes, bar)
         both = [sides(drawn.choice[compared], compared), sides(finer.choice, repeated)]
         check = compare_samples([drawn.time[compared], finer.time], both, accuracy.tolerance)
-        if not begins_again(check, accuracy.dt, shortenings) or trials > most_trials(SHORTER * drawn.node_steps):
+        if not begins_again(check.verdict, accuracy.dt, shortenings) or trials > most_trials(
+            SHORTER * drawn.node_steps
+        ):
             return drawn, check
         shortenings += 1
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._common.table import Printable, Table, label_text, number_text, with_error
 from .._common.types import Nodes
+from .._results.agreement import Verdict
 from .._results.frames import Variables, label_array
 from .._results.labelled import Labelled
 
@@ -67,6 +68,7 @@ class Optimum(Printable, Labelled):
     _correct: dict[str, list[str]] = field(default_factory=dict)
     """The table's column for the correct choice, if it has one."""
     step_check: str = ""
+    _verdict: Verdict = Verdict.UNCHECKED
 
     def _dataset(self) -> "xarray.Dataset":
         import xarray

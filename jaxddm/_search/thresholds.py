@@ -19,8 +19,8 @@ from .._models.social import refuse_social
 from .._plan.checks import check_accuracy, check_correct
 from .._plan.routes import check_route
 from .._results.agreement import StepCheck
-from .._run.checking import begins_again
 from .._run.assess import build_result, doubts_at
+from .._run.checking import begins_again
 from .._run.journal import Journal
 from .._run.progress import Progress, progress_bar
 from .criteria import BayesRisk, Criterion, Loss, RewardRate, Wald, check_criterion, value_and_se
@@ -86,8 +86,8 @@ def search(model: Model, criterion: Loss, key: Key, options: Options) -> Optimum
         while True:
             outcome = find(descent, point)
             history = History(*map(np.array, zip(*descent.history, strict=True)))
-            optimum, check = _checked(objective, outcome, rule, history, bar)
-            if not begins_again(check, None, objective.shortenings):
+            optimum = _checked(objective, outcome, rule, history, bar)
+            if not begins_again(optimum._verdict, None, objective.shortenings):
                 return optimum
             # The curves that led here had the same bias, so the search goes on at the shorter step.
             objective.shortenings, point = objective.shortenings + 1, outcome.point
@@ -173,7 +173,7 @@ def _measure(
 
 def _checked(
     objective: Objective, outcome: Outcome, rule: np.ndarray | None, history: History, bar: Progress
-) -> tuple[Optimum, StepCheck]:
+) -> Optimum:
     criterion, levels = objective.criterion, objective.thresholds(outcome.point)
     trials, missing = int(np.clip(outcome.trials, 8_192, 200_000)), np.full(len(objective.nodes), np.nan)
     if len(levels) > 1 or rule is None:
@@ -195,7 +195,7 @@ def _checked(
     se = np.broadcast_to(outcome.se * np.exp(outcome.point), levels.shape)
     sde = objective.cases[0].model._sde()
     lower = levels[1] if len(levels) > 1 else -levels[0]
-    optimum = Optimum(
+    return Optimum(
         nodes=objective.nodes,
         criterion=_NAMES.get(type(criterion), "loss"),
         threshold=np.array(levels[0]),
@@ -221,5 +221,5 @@ def _checked(
         ),
         _correct=correct_column(objective.cases[0].correct, choice_values(sde.drift.shape[1])),
         step_check=check.summary,
+        _verdict=check.verdict,
     )
-    return optimum, check

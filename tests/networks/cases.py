@@ -32,9 +32,10 @@ class Case(NamedTuple):
     def levels(self, times):
         """[times, 2, nodes]: the upper threshold and the lower."""
         fall = self.rate * times[:, None]
-        upper = self.upper * {None: 1 + 0 * fall, "linear": np.maximum(1 - fall, 0), "exponential": np.exp(-fall)}[
-            self.collapse
-        ]
+        upper = (
+            self.upper
+            * {None: 1 + 0 * fall, "linear": np.maximum(1 - fall, 0), "exponential": np.exp(-fall)}[self.collapse]
+        )
         return np.stack([upper, -upper if self.lower is None else self.lower + 0 * upper], 1)
 
 

@@ -8,8 +8,6 @@ import numpy as np
 from ..law import Law, with_corners
 from ..passage import Passage, passage
 from ..survey import Survey
-from ..._gaussian.grid import Grid
-from ..._gaussian.mean import Means
 from .projected import Projected
 from .reduction import Family, Reducer
 from .spectral import Spectral

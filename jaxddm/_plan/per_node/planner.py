@@ -12,8 +12,8 @@ from ..._engine.noise import threefry
 from ..._schemes.bias import Features, Scales
 from ..._schemes.choice import exact_scheme
 from ..lengths import longest_step, on_list, prefers_timing
-from ..request import Plan
 from ..marks import CORNER_SHARE
+from ..request import Plan
 from ..step import mean_times, out_of_reach
 from ..survey import is_rare
 from ..work import Runs, Work

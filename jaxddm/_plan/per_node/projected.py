@@ -6,9 +6,9 @@ import numpy as np
 
 from ..._common.inputs import spread
 from ..._equation.flow import Flow
-from ..._models.base import Model
 from ..._gaussian.grid import Grid
 from ..._gaussian.krylov import Krylov
+from ..._models.base import Model
 from .reduction import Family, FineLaw, Reducer, relative_gap
 from .systems import Mixed
 

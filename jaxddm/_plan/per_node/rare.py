@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import minimum_filter1d
-from scipy.special import logsumexp
 
 from ..._engine.curve import Curve
 from ..._engine.tilt import FADING_POWER, Tilt
-from .cells import Cells
 from ..._gaussian.grid import Grid, unit_times
+from .cells import Cells
 from .systems import LAG_OCTAVES, Steps, System
 
 # The share of the mixture of aims that may lie past the window's end.
@@ -24,27 +23,34 @@ _BESIDE = np.round(np.sinh(np.arange(-16, 17) / 2))
 
 
 def _lasting(cells: Cells, rows: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The grid's times, held at each node's `end`; the gap to the wrong threshold; and whether trials get so far."""
+    """The grid's times, held at each node's `end`; the gap to the wrong threshold; and the width between the two.
+
+    The width is 0 from when the thresholds meet, for no trial gets further.
+    """
     times = cells.laws.means.times
     times = np.minimum(times[: np.searchsorted(times, end.max()) + 1], end[:, None])
     gap, width = cells.wrong_gap(rows, times)
-    return times, gap, np.logical_and.accumulate(width > 0, 1)
+    return times, gap, width * np.logical_and.accumulate(width > 0, 1)
 
 
 def log_bound(cells: Cells, rows: np.ndarray, system: System, error: np.ndarray) -> np.ndarray:
     """On the chance of touching the wrong threshold, by Borell's inequality on each of many short intervals.
 
-    It covers a thousand times the time scale of the slowest trials. `error` is that of the system's variances.
+    It covers a thousand times the time scale of the slowest trials, or else up to any time, with the chance of
+    lasting longer added. `error` is that of the system's variances.
     """
-    times, gap, lasting = _lasting(cells, rows, np.minimum(32 * cells.end[rows], cells.limit[rows]))
+    times, gap, width = _lasting(cells, rows, np.minimum(32 * cells.end[rows], cells.limit[rows]))
     variance = system.total_variance(times) * (1.02 + 3 * error[:, None])
+    # A trial that is undecided is short of the right threshold, which is unlikely once the mean is far past it.
+    log_undecided = np.where(variance > 0, -(np.maximum(gap - width, 0) ** 2) / (2 * variance), 0)[:, 1:]
     gap, variance = np.minimum(gap[:, 1:], gap[:, :-1]), np.maximum(variance[:, 1:], variance[:, :-1])
     length, roughness = np.diff(times), system.roughness(times[:, 1:])
     short = np.minimum(length, 1 / np.maximum((gap / variance) ** 2, roughness**2))
     # No path is expected to rise further in so short a time than a Brownian one would (Sudakov and Fernique).
     room = np.maximum(gap - 0.8 * (np.sqrt(short) + roughness * short), 0)
     terms = np.log(np.ceil(length / short)) - room**2 / (2 * variance)
-    return np.asarray(logsumexp(np.where(lasting[:, :-1] & (length > 0), np.nan_to_num(terms), -np.inf), 1))
+    touched = np.logaddexp.accumulate(np.where((width[:, :-1] > 0) & (length > 0), np.nan_to_num(terms), -np.inf), 1)
+    return np.fmin(touched[:, -1], np.fmin.reduce(np.logaddexp(touched, log_undecided), 1))
 
 
 class Window(NamedTuple):
@@ -78,11 +84,11 @@ def _log_share(system: System, gap: np.ndarray, times: np.ndarray, theta: np.nda
 
 
 def window(cells: Cells, rows: np.ndarray, system: System) -> Window:
-    times, gap, lasting = _lasting(cells, rows, np.minimum(4 * cells.end[rows], cells.limit[rows]))
+    times, gap, width = _lasting(cells, rows, np.minimum(4 * cells.end[rows], cells.limit[rows]))
     lengths, times, gap = np.diff(times), times[:, 1:], gap[:, 1:]
     theta = _theta(system, gap, times)
     log_left = -_FADING * times / cells.slowest[rows, None]
-    mass = np.where(lasting[:, :-1], _log_share(system, gap, times, theta) + log_left + np.log(lengths), -np.inf)
+    mass = np.where(width[:, :-1] > 0, _log_share(system, gap, times, theta) + log_left + np.log(lengths), -np.inf)
     mass = np.exp(mass - mass.max(1, keepdims=True))
     mass /= mass.sum(1, keepdims=True)
     # Under growth, errors thin out as the square root of the aims.

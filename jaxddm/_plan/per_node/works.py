@@ -18,12 +18,12 @@ from ..._engine.per_node import Mean, NodeProcess, Strides
 from ..._engine.recorders import FirstPassage
 from ..._engine.staging import staged
 from ..._engine.tilt import TiltedPassage
+from ..._gaussian.grid import from_here_on
 from ..._schemes.units import single
 from ..marks import Marks
 from ..work import Work
 from . import rare
 from .cells import Cells
-from ..._gaussian.grid import from_here_on
 from .systems import Independent, Steps, System
 
 _PLAIN_LENGTHS, _TILTED_LENGTHS = 5, 6

@@ -19,16 +19,17 @@ from ..._plan.routes import Route, plan_route
 from ..._plan.work import CORE_RATE
 from ..._results.estimates import Sums
 from ..._run import driver
+from ..._run.checking import FIRST_TRIAL, Checking, checking
 from ..._run.driver import Readings, Report, Share
-from ..._run.effort import tilted_trials
-from ..._run.journal import Journal
+from ..._run.effort import Effort, tilted_trials
+from ..._run.journal import Journal, say_restarted
 from ..._run.progress import progress_bar
 from ..._run.rounds import Run
 from ..._run.totals import Total, sums_of
 from ..._search import optimum
 from ..._search.thresholds import Options, search
 from .study import Failure, Study
-from .tally import Part, Prior, Tally, added, arrays_of, fingerprints
+from .tally import Part, Prior, Tally, added, arrays_of, fingerprints, sums_in
 
 # A part is about so many seconds of one core at most.
 _PART_SECONDS = 5e8 / CORE_RATE
@@ -51,8 +52,8 @@ def size_class(nodes: int) -> int:
     return math.ceil(nodes / grain) * grain
 
 
-def _planned(study: Study, plan: Plan) -> Cell:
-    route = plan_route(plan, study.key, study.route, size_class(len(plan.model.nodes)))
+def _planned(study: Study, plan: Plan, shortenings: int = 0) -> Cell:
+    route = plan_route(plan, study.key, study.route, size_class(len(plan.model.nodes))).shortened(shortenings)
     trials = min(study.trials, 4 * route.first_round) if study.targets else study.trials
     runs = ((route.plain, trials), (route.tilted, tilted_trials(trials)))
     seconds = sum(work.seconds * count for each, count in runs for work in each.works)
@@ -60,8 +61,8 @@ def _planned(study: Study, plan: Plan) -> Cell:
     return Cell(route, plan.columns_correct, seconds)
 
 
-def prepare(study: Study, cell: int) -> Cell | Failure:
-    return study.attempt(cell, lambda model, run: _planned(study, study.plan(model, run)))
+def prepare(study: Study, cell: int, shortenings: int = 0) -> Cell | Failure:
+    return study.attempt(cell, lambda model, run: _planned(study, study.plan(model, run), shortenings))
 
 
 class Reuse(NamedTuple):
@@ -91,44 +92,84 @@ def _reuse(route: Route, prior: Prior | None) -> Reuse:
 
 
 class Unit:
-    """A part that is under way."""
+    """A part that is under way. Its jobs have four uses: plain and tilted, and the same again for the check."""
 
-    def __init__(self, blank: Part, cell: Cell, trials: int, reuse: Reuse) -> None:
-        self.blank, self.cell, self.pieces, self.shares = blank, cell, [], []
-        self.earlier = reuse.sums if blank.part == 0 else None
-        for use, (runs, total) in enumerate(((cell.route.plain, trials), (cell.route.tilted, tilted_trials(trials)))):
-            for index, (work, done) in enumerate(zip(runs.works, reuse.done[use].tolist(), strict=True)):
-                first, last = (max(total * part // blank.parts, done) for part in (blank.part, blank.part + 1))
+    def __init__(self, blank: Part, cell: Cell, goals: list[np.ndarray], check: Checking, reuse: Reuse) -> None:
+        """`goals` are the whole cell's trials, for each plain and tilted job."""
+        self.blank, self.cell, self.check, self.earlier = blank, cell, check, reuse.sums
+        self.uses = (cell.route.plain, cell.route.tilted, check.route.plain, check.route.tilted)
+        self.pieces, self.shares = [], []
+        for use, (runs, totals) in enumerate(zip(self.uses, (*goals, *check.trials), strict=True)):
+            edges = np.array([totals * part // blank.parts for part in (blank.part, blank.part + 1)])
+            edges = np.maximum(edges, reuse.done[use]) if use < len(goals) else edges + FIRST_TRIAL
+            for index, (work, (first, last)) in enumerate(zip(runs.works, edges.T.tolist(), strict=True)):
                 self.shares.append(Share(work, first, last - first, (self, use, index)))
         self.left = sum(share.count for share in self.shares)
 
     def finished(self) -> Part:
         """The pieces are added in their own order, not in that of their ending."""
-        totals = (Total(self.cell.route.plain), Total(self.cell.route.tilted))
+        totals = list(map(Total, self.uses))
         for share, tiles in sorted(self.pieces, key=lambda piece: (piece[0].tag[1:], piece[0].first)):
             totals[share.tag[1]].add(share.tag[2], share, tiles)
         self.pieces = self.shares = []
-        sums = sums_of(self.cell.route, self.cell.correct, *totals)
+        sums = sums_of(self.cell.route, self.cell.correct, totals[0], totals[1])
         sums = sums if self.earlier is None else added([sums, self.earlier])
-        return self.blank._replace(arrays=arrays_of(sums, self.cell.route))
+        check = sums_of(self.check.route, self.cell.correct, totals[2], totals[3])
+        return self.blank._replace(arrays=arrays_of(sums, self.cell.route, check))
 
 
 def _blank(index: int, route: Route) -> Part:
-    return Part(index, 0, 1, max(work.dt for work in route.plain.works), route.tolerance, {})
+    dt = max(work.dt for work in route.plain.works)
+    return Part(index, 0, 1, dt, route.tolerance, {}, shortenings=route.shortenings)
+
+
+def _subject(study: Study, cell: int) -> str:
+    return f"The sweep's cell at {study.place(cell)}"
+
+
+def _ran_these_jobs(part: Part, route: Route) -> bool:
+    if "job" not in part.arrays:
+        # Format 1 has only the step to go by, which its split has matched already.
+        return not route.tilted.works and np.array_equal(part.arrays["posterior"] > 0, route.posterior)
+    return np.array_equal([part.arrays["job"], part.arrays["tilted_job"]], fingerprints(route))
 
 
 def _units(study: Study, tally: Tally, index: int, cell: Cell) -> Iterator[Unit]:
-    least = 16 if len(cell.route.plain.works) + len(cell.route.tilted.works) == 1 else 1_024
+    route = cell.route
+    least = 16 if len(route.plain.works) + len(route.tilted.works) == 1 else 1_024
     parts = max(min(math.ceil(cell.seconds / _PART_SECONDS), study.trials // least), 1)
-    reuse = _reuse(cell.route, tally.priors.get(index))
-    blank = _blank(index, cell.route)._replace(parts=parts, reused=int(sum(map(np.sum, reuse.done))))
-    for part in range(parts):
-        if not tally.has(blank._replace(part=part)):
-            yield Unit(blank._replace(part=part), cell, study.trials, reuse)
+    reuse = _reuse(route, tally.priors.get(index, {}).get(route.shortenings))
+    blank = _blank(index, route)._replace(parts=parts, reused=int(sum(map(np.sum, reuse.done))), checking=1)
+    saved = tally.waiting(index)
+    done = set(saved.get(blank.split, ()))
+    # An earlier release's parts have no check. If their trials are these, they need only that.
+    older = saved.get(blank._replace(checking=0).split, {})
+    older = {number: part for number, part in older.items() if _ran_these_jobs(part, route)}
+    if saved and not done and not older and not route.shortenings:
+        say_restarted(_subject(study, index))
+    goals = [
+        np.full(len(route.plain.works), study.trials),
+        np.full(len(route.tilted.works), tilted_trials(study.trials)),
+    ]
+    check = checking(route, goals)
+    for part in sorted(set(range(parts)) - done):
+        own = reuse if part == 0 else reuse._replace(sums=None)
+        own = Reuse(goals, sums_in(older[part], study.trials)) if part in older else own
+        yield Unit(blank._replace(part=part), cell, goals, check, own)
 
 
 def simulated(study: Study, tally: Tally, usual_seconds: float, report: Report) -> Generator[Part | Failure]:
-    """The parts that `tally` lacks."""
+    """The parts that `tally` lacks. It must be given each in turn, for it tells which cells must begin again."""
+    cells = np.flatnonzero(~tally.finished)
+    while len(cells):
+        tried = tally.shortenings.copy()
+        yield from _simulated_once(study, tally, cells.tolist(), usual_seconds, report)
+        cells = np.flatnonzero(~tally.finished & (tally.shortenings > tried))
+
+
+def _simulated_once(
+    study: Study, tally: Tally, wanted: list[int], usual_seconds: float, report: Report
+) -> Generator[Part | Failure]:
     machine, slow, ready = Machine.current(), [], deque()
     # A part is saved once all its pieces are done, so a window is kept short.
     longest = 2 * _PART_SECONDS * machine.speed * machine.threads * len(machine.devices)
@@ -136,7 +177,7 @@ def simulated(study: Study, tally: Tally, usual_seconds: float, report: Report) 
     def tasks(cells: Iterable[int], patience: float) -> Iterator[Callable[[Report], Readings]]:
         shares, held = [], 0.0
         for index in cells:
-            cell = prepare(study, index)
+            cell = prepare(study, index, int(tally.shortenings[index]))
             if isinstance(cell, Failure):
                 ready.append(cell)
                 continue
@@ -155,7 +196,7 @@ def simulated(study: Study, tally: Tally, usual_seconds: float, report: Report) 
         yield from driver.tasks(machine, shares, trials=study.trials)
 
     def every_task() -> Iterator[Callable[[Report], Readings]]:
-        yield from tasks(np.flatnonzero(~tally.finished).tolist(), _SLOW * max(usual_seconds, _PART_SECONDS))
+        yield from tasks(wanted, _SLOW * max(usual_seconds, _PART_SECONDS))
         yield from tasks(slow, math.inf)
 
     # With a window's stacks queued, the next is planned while they run.
@@ -175,7 +216,7 @@ def adaptive(study: Study, tally: Tally, folder: Path | None, report: Callable[[
     """Cells that choose their own trials: each in turn, on the whole machine, with a journal in `folder`."""
     for cell in np.flatnonzero(~tally.finished).tolist():
         stem = f"journal-{tally.description.attrs['study'][:16]}-{cell:06}"
-        journal = None if folder is None else Journal(folder / stem)
+        journal = None if folder is None else Journal(folder / stem, _subject(study, cell))
         yield study.attempt(cell, partial(_to_targets if study.criterion is None else _optimized, study, cell, journal))
         report()
         if journal is not None:
@@ -186,9 +227,13 @@ def _to_targets(study: Study, cell: int, journal: Journal | None, model: Model, 
     route = _planned(study, plan := study.plan(model, run)).route
     with progress_bar(False) as bar:
         trials = Run(plan, route, bar, journal=journal)
-        trials.to_targets(study.targets, study.trials)
+        check = trials.complete(Effort(study.trials, study.targets))[1]
     short = trials.shortfalls(study.targets).max(0) >= 1
-    return _blank(cell, route)._replace(arrays=arrays_of(trials.sums(), route) | {"short": short.astype(np.int32)})
+    blank, arrays = (
+        _blank(cell, trials.route),
+        arrays_of(trials.sums(), trials.route) | {"short": short.astype(np.int32)},
+    )
+    return blank._replace(arrays=arrays, tolerance=max(blank.tolerance, check.bias), verdict=int(check.verdict))
 
 
 def _optimized(study: Study, cell: int, journal: Journal | None, model: Model, run: dict[str, Values]) -> Part:
@@ -197,4 +242,4 @@ def _optimized(study: Study, cell: int, journal: Journal | None, model: Model, r
     best = search(model, study.criterion, study.key, options._replace(correct=run["correct"]))
     arrays = {name: np.asarray(getattr(best, name), float)[None] for name in optimum.ESTIMATES}
     arrays["doubtful"] = np.full((1, len(best.nodes)), float(not best.converged))
-    return Part(cell, 0, 1, 0.0, study.accuracy.tolerance, arrays)
+    return Part(cell, 0, 1, 0.0, study.accuracy.tolerance, arrays, verdict=int(best._verdict))

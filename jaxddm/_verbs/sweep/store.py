@@ -18,15 +18,16 @@ from ..._results.files import NewerFormatError, netcdf_bytes, open_file, open_ne
 from ..._results.frames import label_array
 from .identity import Growth, OtherStudyError, growth
 from .study import Failure, Study
-from .tally import CALL, Part, Tally
+from .tally import CALL, CHECK, Part, Tally
 
 _STUDY = "study.nc"
 _PIECE = re.compile(r"piece-\d+-\d+-([0-9a-f]{16})\.nc")
 _SECONDS_BETWEEN_PIECES = 3.0
 _FAILURES = "failures.nc"
-_SCALARS = ("cell", "part", "parts", "dt", "tolerance", "reused")
+_SCALARS = ("cell", "part", "parts", "dt", "tolerance", "reused", "shortenings", "checking", "verdict")
 _LAST_DIMS = {"choices": ("choice",), "mean": ("feature",), "scatter": ("feature", "other_feature")}
 _LAST_DIMS |= {f"tilted_{name}": dims for name, dims in _LAST_DIMS.items()}
+_LAST_DIMS |= {CHECK + name: dims for name, dims in _LAST_DIMS.items()}
 
 
 def _hash(content: bytes) -> str:

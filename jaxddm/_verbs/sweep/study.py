@@ -50,6 +50,7 @@ _RESERVED = (
     "finished",
     "route",
     "failure",
+    "step_check",
     "rule",
     "rank",
     "size",
@@ -145,10 +146,13 @@ class Study:
         except OSError:  # the disk's fault, not the cell's
             raise
         except Exception as error:  # your own function may raise anything
-            graph, *index = np.unravel_index(cell, self.shape)
-            values = "".join(f", {name}={self.axes[name][i]!r}" for name, i in zip(self.axes, index, strict=True))
             kind = "" if isinstance(error, ValueError) else f"{type(error).__name__}: "
-            return Failure(cell, f"At graph {self.names[graph]!r}{values}: {kind}{error}")
+            return Failure(cell, f"At {self.place(cell)}: {kind}{error}")
+
+    def place(self, cell: int) -> str:
+        graph, *index = np.unravel_index(cell, self.shape)
+        values = "".join(f", {name}={self.axes[name][i]!r}" for name, i in zip(self.axes, index, strict=True))
+        return f"graph {self.names[graph]!r}{values}"
 
     def plan(self, model: Model, run: dict[str, Values]) -> Plan:
         return plan_type(model)(model, self.thresholds, run["lower"], self.accuracy, run["correct"], self.group)

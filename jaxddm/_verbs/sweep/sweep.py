@@ -15,6 +15,7 @@ from ..._common.types import Groups, Key, Method, RouteName
 from ..._models.base import Model
 from ..._plan.routes import check_route
 from ..._results import frames
+from ..._run.checking import CHECKED_COST
 from ..._run.effort import accuracy_for, check_effort
 from ..._run.progress import duration, progress_bar, wall_seconds
 from ..._search.criteria import Loss
@@ -70,6 +71,7 @@ def sweep(
         The result's fields over (graph, each grid key, node), NaN past a graph's last node, with each
         node's `label`, weighted `degree` and `certainty`. `doubtful` is 1 where an estimate is. A cell
         that fails is NaN, with its reason in `failure`. Group rules have fields that begin `group_`.
+        `step_check` says whether each cell's step "agreed" with a shorter one, "disagreed", or is "unchecked".
 
     Examples:
         >>> data = jd.sweep(jd.CoupledDDM, [graph], {"drift": [0.1, 0.2], "threshold": 1.0}, trials=2_000)
@@ -100,7 +102,7 @@ def sweep(
         print(_announcement(study, tally, store, wall_seconds(seconds + _PLANNING) * left), file=sys.stderr, flush=True)
     try:
         with progress_bar(progress, " cells" if in_turn else " trials") as bar:
-            bar.expect(left * seconds, left if in_turn else left * study.trials)
+            bar.expect(left * seconds * (1 if in_turn else CHECKED_COST), left if in_turn else left * study.trials)
             if in_turn:
                 parts = scheduler.adaptive(study, tally, store and store.folder, lambda: bar.advance(seconds))
             else:
@@ -116,6 +118,7 @@ def sweep(
     if doubtful := sum(int((dataset[name] == 1).sum()) for name in ("doubtful", "group_doubtful") if name in dataset):
         cause = "did not converge" if criterion else "have undecided trials or too few errors (see error_rate_upper)"
         cause += ", or missed target_se" * bool(effort.targets)
+        cause += ", or need a smaller dt (see step_check)" * bool((dataset["step_check"] == "disagreed").any())
         text = f"{doubtful:,} of the sweep's estimates {cause}; `doubtful` is 1 there. Run more trials."
         warnings.warn(text, DoubtfulResultWarning, stacklevel=2)
     return dataset
@@ -156,6 +159,8 @@ def _announcement(study: Study, tally: Tally, store: Store | None, seconds: floa
     trials = f"{'up to ' * bool(study.targets)}{study.trials:,} trials"
     size += ", each optimized" if study.criterion else f" × {len(study.thresholds):,} thresholds × {trials}"
     notes = [f"resuming with {done:,} of {study.cells:,} cells done"] if (done := tally.finished.sum()) else []
+    if tally.unchecked:
+        notes.append(f"{tally.unchecked:,} of them are kept with an unchecked step, as `step_check` marks")
     if store and store.redone:
         notes.append(f"{store.redone} damaged pieces will be redone")
     if store and (grown := sum(not tally.finished[cell] for cell in tally.outgrown)):
