@@ -13,7 +13,7 @@ import jaxddm as jd
 from jaxddm._cli.doctor import environment
 from jaxddm._cli.outputs import plain
 
-from . import engine, fit, networks, optimize, peers, scale, tolerance
+from . import constants, engine, fit, networks, optimize, peers, scale, tolerance
 from .timing import RESULTS
 
 BENCHMARKS = {
@@ -34,6 +34,9 @@ BENCHMARKS = {
     "sparse": scale.sparse,
     "social": peers.social,
     "fit": fit.measure,
+    "check": engine.check_of_the_step,
+    "moments": constants.moments,
+    "tails": constants.tails,
     "tolerance": tolerance.spread,
 }
 

@@ -1,10 +1,15 @@
 """The engine against itself: cold and warm, one threshold and many, and model by model."""
 
+from unittest import mock
+
 import networkx as nx
 import numpy as np
 
 import jaxddm as jd
+from jaxddm._results.agreement import UNCHECKED
+from jaxddm._run.rounds import Run
 
+from .networks import heavy_tailed
 from .timing import PAPER, count_compilations, in_fresh_process, peak_megabytes, race, timed
 
 
@@ -37,6 +42,28 @@ def curve():
         }
         for low, seconds in warm.items()
     }
+
+
+def check_of_the_step():
+    """The time that it adds to a warm run."""
+
+    def unchecked(call):
+        with mock.patch.object(Run, "check_step", lambda run: UNCHECKED):
+            return call()
+
+    hubs, quiet = jd.CoupledDDM(heavy_tailed(1_000), 0.1), {"progress": False}
+    cases = {
+        "the paper's case, a million trials": lambda: jd.simulate(PAPER, 3.0, 10**6, **quiet),
+        "the paper's case, 100,000 trials": lambda: jd.simulate(PAPER, 3.0, **quiet),
+        "the paper's case, 10,000 trials": lambda: jd.simulate(PAPER, 3.0, 10_000, **quiet),
+        "the karate club": lambda: jd.simulate(jd.CoupledDDM(jd.graphs.karate(), 0.1), 1.5, **quiet),
+        "1,000 nodes with hubs, to 5%": lambda: jd.simulate(hubs, 1.5, target_se=0.05, **quiet),
+    }
+    found = {}
+    for name, call in cases.items():
+        warm = race({"with": call, "without": lambda call=call: unchecked(call)}, rounds=1 if "hubs" in name else 5)[1]
+        found[name] = {"seconds": warm["with"], "share added": warm["with"] / warm["without"] - 1}
+    return found
 
 
 def models():

@@ -13,6 +13,7 @@ import pytest
 from hypothesis import settings
 
 from jaxddm._engine import lanes
+from jaxddm._run import checking, driver
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -28,3 +29,16 @@ def allow_kernels(monkeypatch):
         monkeypatch.setattr(lanes, "run", chex.assert_max_traces(lanes.run, n=count))
 
     return allow
+
+
+@pytest.fixture
+def trials_run(monkeypatch):
+    """The size of each range of trials that is run, but for those that check the step."""
+    counts, real = [], driver._run
+
+    def counting(stack, report):
+        counts.extend(share.count for share in stack.shares if share.first < checking.FIRST_TRIAL)
+        return real(stack, report)
+
+    monkeypatch.setattr(driver, "_run", counting)
+    return counts

@@ -15,7 +15,6 @@ def test_a_verdict_follows_from_the_figure(value, se, verdict):
     assert Claim("", "", value, se, 0.9, 1.1).verdict == verdict
 
 
-@pytest.mark.slow
 def test_a_study_writes_its_picture_data_and_verdicts(tmp_path, monkeypatch):
     monkeypatch.setattr(_reproduce, "_STUDIES", (curves.graph, curves.reduced_ou))
     assert _reproduce.reproduce(tmp_path, True, 0).startswith("Of 3 claims, 1 hold")

@@ -176,8 +176,7 @@ def test_times_of_errors_and_of_correct_choices_are_the_samples_own(start):
         assert_close(getattr(result, field)[5], getattr(result, f"{field}_se")[5], *truth)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("name", "seeds"), [("paper", 200), ("paper_biased", 800)])
+@pytest.mark.parametrize(("name", "seeds"), [("paper", 200), pytest.param("paper_biased", 800, marks=pytest.mark.slow)])
 def test_error_bars_are_honest_over_many_seeds(name, seeds):
     case = CASES[name]
     model = model_of(case)
@@ -192,7 +191,8 @@ def test_error_bars_are_honest_over_many_seeds(name, seeds):
 
 def test_the_bias_falls_at_least_as_the_square_of_the_step():
     case = CASES["paper_low_threshold"]
-    runs = [jd.simulate(PAPER, 1.0, 1_000_000, dt=dt) for dt in (0.8, 0.4)]
+    with pytest.warns(jd.DoubtfulResultWarning, match="Two steps disagree"):
+        runs = [jd.simulate(PAPER, 1.0, 1_000_000, dt=dt) for dt in (0.8, 0.4)]
     coarse, fine = (abs(run.decision_time[5:].mean() - case["decision_time"][5]) for run in runs)
     assert fine > 4 * runs[1].decision_time_se[5]
     assert coarse > 3.5 * fine
@@ -216,7 +216,6 @@ def test_tradeoff_is_simulate_on_shared_paths():
     assert (curve.decision_time[2] > curve.decision_time[1]).all()
 
 
-@pytest.mark.slow
 def test_a_long_curve_in_any_order_matches_too():
     levels = [3.0, *np.linspace(1.1, 2.9, 8), 1.0, dict.fromkeys(NINE, 3.0) | {6: 1.0}]
     curve = jd.tradeoff(PAPER, levels, 300_000)

@@ -193,3 +193,16 @@ def test_what_cannot_be_served_fails_loudly():
         jax.grad(lambda x: jd.simulate(jd.CoupledDDM(ONE, x), 1.0).error_rate[0])(0.1)
     with pytest.raises(ValueError, match="no smooth surrogate"):
         jd.surrogate(jd.Gossip(NINE, 0.1), 1.0, max_time=10.0)
+
+
+@pytest.mark.parametrize(
+    "twice", [jax.hessian, lambda f: jax.grad(jax.grad(f)), lambda f: jax.jit(jax.jacfwd(jax.jit(jax.jacfwd(f))))]
+)
+@pytest.mark.parametrize("name", ["threshold", "drift"])
+def test_second_derivatives_are_refused(twice, name):
+    def time(value):
+        drift, threshold = (value, 1.0) if name == "drift" else (0.5, value)
+        return jd.surrogate(jd.CoupledDDM(ONE, drift), threshold, 256, max_time=10.0).decision_time[0]
+
+    with pytest.raises(ValueError, match="no second derivatives"):
+        twice(time)(1.0)

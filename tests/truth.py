@@ -42,8 +42,14 @@ def single_ddm(*arguments, **keywords):
     }
 
 
-def assert_close(value, se, truth, truth_se=0.0, bias=0.003):
-    """Within 4 combined standard errors plus the step bias."""
+def assert_close(value, se, truth, truth_se=0.0, bias=0.003, widest=0.15):
+    """Within 4 combined standard errors plus the step bias.
+
+    Any value would pass with a wide enough error of its own, so that must be within `widest` of the truth, or of 1 if
+    the truth is 0.
+    """
+    scale = np.where(np.asarray(truth) == 0, 1, np.abs(truth))
+    assert np.all(se <= widest * scale), f"the standard error {se} is too wide to tell whether the value is {truth}"
     gap, allowed = np.abs(np.asarray(value) - truth), 4 * np.hypot(se, truth_se) + bias * np.abs(truth)
     assert np.all(gap <= allowed), f"{value} is not {truth}: gaps are {gap / allowed} of what is allowed"
 

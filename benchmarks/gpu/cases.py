@@ -63,7 +63,7 @@ def risk(model, threshold, **options):
 
 
 def paths(card):
-    job, trial = Plan(PAPER, [3.0], None, check_accuracy(None, None)).work(0, every_trial=True).job, np.zeros(5, "u4")
+    job, trial = Plan(PAPER, [3.0], None, check_accuracy(None, None), sampled=True).work(0).job, np.zeros(5, "u4")
     walk = jax.eval_shape(lambda: job.begin(job.crossing_keys(), trial.astype("i4")))
     return traced(_block, job, trial, walk)(card)
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 JSON_VERSION = 1
+_PROPERTIES = ("error_rate_upper", "step_check")
 
 
 def check_destinations(tables: list[Path | None], picture: Path | None, source: str = "") -> None:
@@ -33,9 +34,7 @@ def plain(value: Any) -> Any:
         return plain(value._asdict())
     if hasattr(value, "__dataclass_fields__"):
         fields = {name: each for name, each in vars(value).items() if not name.startswith("_")}
-        return plain(
-            fields | ({"error_rate_upper": value.error_rate_upper} if hasattr(value, "error_rate_upper") else {})
-        )
+        return plain(fields | {name: getattr(value, name) for name in _PROPERTIES if hasattr(value, name)})
     if isinstance(value, dict):
         return {str(name): plain(each) for name, each in value.items()}
     if isinstance(value, list | tuple):

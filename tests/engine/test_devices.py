@@ -57,7 +57,6 @@ def alone(tmp_path_factory):
     return finish(start(tmp_path_factory.mktemp("alone")))["numbers"]
 
 
-@pytest.mark.slow
 def test_three_devices_in_64_bit_mode_equal_one(alone, tmp_path):
     found = finish(start(tmp_path, JAX_NUM_CPU_DEVICES="3", JAX_ENABLE_X64="1"))
     assert found["devices"] == 3

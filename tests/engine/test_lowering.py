@@ -46,12 +46,12 @@ def test_the_loop_lowers(name, x64):
     model, thresholds, keywords = CASES[name]
     jax.config.update("jax_enable_x64", x64)
     try:
-        plan = Plan(model, thresholds, None, check_accuracy(None, None), **keywords)
+        plan = Plan(model, thresholds, None, check_accuracy(None, None), sampled=name == "directed", **keywords)
         if name.startswith("lone"):
             route = plan_route(plan, np.zeros(2, np.uint32), "per-node")
             works = [route.plain.works[0], route.tilted.works[0]]
         else:
-            works = [plan.work(0, every_trial=name == "directed")]
+            works = [plan.work(0)]
         for work in works:
             kernel, arguments = driver.arguments(Machine.current(), Layout(128, 256, 4, 32), [driver.Share(work, 0, 1)])
             check(

@@ -3,6 +3,7 @@
 import json
 import sys
 
+import networkx as nx
 import numpy as np
 import pandas
 import pytest
@@ -27,7 +28,7 @@ def test_one_decider_is_recovered_with_honest_errors():
     fits = [jd.fit(make, observed(key), FIRST if key == 0 else TRUTH, progress=False) for key in range(20)]
     z = np.array([[(each.params[name] - TRUTH[name]) / each.se[name] for name in TRUTH] for each in fits])
     assert all(each.converged for each in fits)
-    assert_close(z.mean(0), 20**-0.5, 0)
+    assert_close(z.mean(0), 20**-0.5, 0, widest=0.25)
     assert_close(z.std(), 120**-0.5, 1)
     assert fits[0].aic == pytest.approx(6 - 2 * jd.log_likelihood(*make(fits[0].params, observed()), observed()).sum())
 
@@ -73,7 +74,11 @@ def test_the_command_is_the_library_and_saves_and_draws(tmp_path, monkeypatch, c
     assert jd.load("f.csv")["estimate"].values.tolist() == list(found.values())
     assert jd.rebuild("f.csv").non_decision == found["non_decision"]
     lines = [line.get_xydata() for line in jd.plot.quantiles(fitted).lines if len(line.get_xdata()) == 5]
-    np.testing.assert_allclose(*np.concatenate(lines).T, rtol=0.5)
+    levels, cells = np.array([0.1, 0.3, 0.5, 0.7, 0.9]), table.groupby([-table["response"], "coh"])["rt"]
+    for line, seen in zip(lines, [seen.to_numpy() for _, seen in cells if len(seen) >= 20], strict=True):
+        np.testing.assert_allclose(line[:, 1], np.quantile(seen, levels), rtol=1e-6)
+        # Each fitted quantile has its level of the observed times below it, to within a count's error.
+        assert_close(levels, 0, (seen[:, None] < line[:, 0]).mean(0), np.sqrt(levels * (1 - levels) / len(seen)))
 
 
 WEB = jd.CoupledDDM(NINE, 0.0).network
@@ -84,14 +89,26 @@ def make_group(p, _):
     return jd.CoupledDDM(WEB.scaled(p["coupling"]), p["drift"], non_decision=p["t0"]), p["threshold"]
 
 
+def test_a_network_is_recovered():
+    pair = jd.CoupledDDM(nx.path_graph(2), 0.0).network
+
+    def make_pair(p, _):
+        return jd.CoupledDDM(pair.scaled(p["coupling"]), p["drift"], non_decision=p["t0"]), p["threshold"]
+
+    first = {name: 0.8 * value for name, value in GROUP.items()}
+    fitted = jd.fit(make_pair, jd.sample(*make_pair(GROUP, None), 3_000), first, progress=False)
+    assert fitted.converged
+    for name, truth in GROUP.items():
+        # The coupling shows only faintly in each node's own times.
+        assert_close(fitted.params[name], fitted.se[name], truth, widest=0.25 if name == "coupling" else 0.1)
+
+
 @pytest.mark.slow
-def test_a_network_is_recovered_and_its_intervals_cover():
-    """About twenty minutes on two cores. The data take a short step, since the earliest times set t0."""
+def test_a_networks_intervals_cover():
+    """About twenty minutes on two cores."""
     covered = []
     for key in range(50):
-        fitted = jd.fit(
-            make_group, jd.sample(*make_group(GROUP, None), 2_000, key, dt=0.02), GROUP, key=key, progress=False
-        )
+        fitted = jd.fit(make_group, jd.sample(*make_group(GROUP, None), 2_000, key), GROUP, key=key, progress=False)
         covered.append([low < GROUP[name] < high for name, (low, high) in fitted.interval().items()])
     assert_close(np.mean(covered, 0), (0.95 * 0.05 / 50) ** 0.5, 0.95, bias=0)
 

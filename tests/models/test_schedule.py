@@ -128,13 +128,12 @@ def test_a_custom_drift_s_jumps_are_not_stepped_over(schedule, declared):
     assert_matches(result, truth_of(schedule))
     assert result.method == "heun"
     assert "exact" not in str(result)
-    assert "Halving the step moved" in str(result)
+    assert "at a shorter step agree" in str(result)
 
 
-@pytest.mark.slow
 def test_two_steps_that_disagree_say_so_and_the_claim_covers_the_bias():
     with pytest.warns(jd.DoubtfulResultWarning, match="Two steps disagree"):
         result = jd.simulate(jd.CustomModel(as_function(DELAYED), 1), 1.0, dt=0.05)
     low, high = result.interval().error_rate
     assert low < 0.12198 < high
-    assert "not checked" in str(jd.simulate(jd.CustomModel(lambda x, t: 1.0, 1), 1.0, 500))
+    assert "not checked" in str(jd.simulate(jd.CustomModel(lambda x, t: 0.0, 1), 1.0, 70))

@@ -9,6 +9,7 @@ end on the schedule's times and on the deadline. They are so short that nothing 
 import ctypes
 import itertools
 import json
+import shutil
 import subprocess
 import tempfile
 from functools import cache
@@ -28,6 +29,10 @@ SHARE_OF_TIME, SHARE_OF_RELAXATION, SHARE_OF_FALL = 1 / 48, 1 / 10, 1 / 100
 SHARE_OF_WIDTH = 1 / 10
 # A case gets trials for about so many node-steps. One whose trials take longer than MOST_STEPS is passed over.
 WORK, MOST_STEPS, PILOT = 6e8, 30_000, 256
+
+
+def has_compiler():
+    return bool(shutil.which("gcc"))
 
 
 @cache

@@ -1,7 +1,6 @@
 """Whole networks drawn at random, with every field on both routes checked against a simulator with very short steps."""
 
 import json
-import shutil
 import warnings
 
 import numpy as np
@@ -115,7 +114,7 @@ def test_the_stored_cases_are_all_there():
     assert len({entry["seed"] for entry in STORED}) == fine.CASES
 
 
-@pytest.mark.skipif(not shutil.which("gcc"), reason="the fine simulator is compiled by gcc")
+@pytest.mark.skipif(not fine.has_compiler(), reason="the fine simulator is compiled by gcc")
 def test_the_fine_simulator_has_one_deciders_values():
     one, decider = np.ones(1), Decider(2.0, (1, -8, 2), (0, 0.3, 0.4), start=0.2, leak=0.4, collapse="linear", rate=3.0)
     case = Case(

@@ -72,7 +72,6 @@ def test_parameters_go_by_node_and_a_shared_threshold_serves_the_mean():
     assert_near(jd.optimize(model, jd.Wald(0.1), shared=True), np.log(9) / (2 * 0.5))
 
 
-@pytest.mark.slow
 def test_asymmetric_thresholds_lean_towards_the_likelier_answer():
     best = jd.optimize(jd.CoupledDDM(ONE, 1.0), jd.BayesRisk(20), asymmetric=True, prior=0.7)
     # The prior's log odds shift both thresholds alike.
@@ -153,3 +152,21 @@ def test_the_standard_error_is_the_spread_over_seeds():
     gaps = np.array([(run.threshold - OPTIMA["bayes"]["threshold"]) / run.threshold_se for run in runs])
     assert (np.abs(gaps) < 1.96).mean() > 0.9
     assert gaps.std(0).min() > 0.5
+
+
+@pytest.mark.parametrize(
+    ("model", "floor"),
+    [
+        (jd.CoupledDDM(nx.path_graph(3), 1.0, variability=jd.Variability(1.0, shared_drift=True)), r"0\.1[5-8]"),
+        (jd.CoupledOU(ONE, 0.5, -0.5), r"0\.1[5-8]"),
+    ],
+)
+def test_a_target_below_the_floor_of_the_error_rate_is_refused_within_a_few_steps(model, floor):
+    """Both floors are Φ(−1): the chance that the drift, or the noise that growth magnifies, points the wrong way."""
+    with pytest.raises(ValueError, match=f"No threshold reaches the target error rate of 0.05.*near {floor}"):
+        jd.optimize(model, jd.Wald(0.05), max_steps=14)
+
+
+def test_a_target_just_above_that_floor_is_met():
+    truth = scipy.optimize.brentq(lambda x: theory.ou_error_rate(0.5, -0.5, x) - 0.18, 0.5, 9)
+    assert_near(jd.optimize(jd.CoupledOU(ONE, 0.5, -0.5), jd.Wald(0.18), initial=0.01), truth)

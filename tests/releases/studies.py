@@ -46,7 +46,10 @@ def main(folder):
         for path in (folder / "sweep").glob("piece-00000[12]-[!0]*"):
             path.unlink()
         for name, graph in (("lone", LONE), ("clique", CLIQUE)):
-            with patch.object(journal.Journal, "put", _stop_after_the_first_entry), contextlib.suppress(KeyboardInterrupt):
+            with (
+                patch.object(journal.Journal, "put", _stop_after_the_first_entry),
+                contextlib.suppress(KeyboardInterrupt),
+            ):
                 to_a_target(graph, folder / f"journal-{name}")
 
 

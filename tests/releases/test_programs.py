@@ -31,7 +31,9 @@ def breaks(old, new):
             if default is not None and now[each][1] not in (default, "None"):
                 yield f"{name} has changed the default of {each} from {default} to {now[each][1]}"
         known = {each for each, *_ in parameters}
-        yield from (f"{name} now needs {each}" for each, (_, default) in now.items() if each not in known and not default)
+        yield from (
+            f"{name} now needs {each}" for each, (_, default) in now.items() if each not in known and not default
+        )
 
 
 @pytest.mark.parametrize("commit", [path.stem for path in sorted((DATA / "releases").iterdir())])

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import jaxddm as jd
 from jaxddm._common.table import with_error
 from jaxddm._engine.estimators import Summary
+from jaxddm._results.files import FORMAT_VERSION
 from jaxddm._results.moments import merge
 from tests.truth import DATA
 
@@ -51,7 +52,7 @@ def test_format_1_opens_and_a_later_one_is_refused(tmp_path):
     found = jd.load(DATA / "format-1" / "result.nc")
     assert found["error_rate"].sel(node=0) == pytest.approx(0.119203, rel=0.02)
     assert found.attrs["trials"] == 100_000
-    found.assign_attrs(format_version=3).to_netcdf(tmp_path / "later.nc", engine="h5netcdf")
+    found.assign_attrs(format_version=FORMAT_VERSION + 1).to_netcdf(tmp_path / "later.nc", engine="h5netcdf")
     with pytest.raises(ValueError, match="Upgrade"):
         jd.load(tmp_path / "later.nc")
 

@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxddm as jd
+from jaxddm._gaussian import krylov, mean
 from jaxddm._plan.checks import check_accuracy
-from jaxddm._plan.per_node import cells, krylov, mean, spectral
+from jaxddm._plan.per_node import cells, spectral
 from jaxddm._plan.request import Plan
 from jaxddm._plan.routes import cheaper_route
 from tests.truth import CASES, FIELDS, NINE, ONE, assert_close, assert_matches, graph_of
@@ -77,7 +78,6 @@ def test_the_routes_agree_on_random_graphs(seed):
     assert_agree(*both_routes(model, rng.uniform(0.5, 1.0), 100_000))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper_leader", "directed"])
 def test_graphs_too_large_to_factorize_get_the_same_laws(name, monkeypatch):
     for module in (spectral, krylov, mean):

@@ -90,12 +90,11 @@ def test_a_groups_rare_errors_are_still_counted_but_its_nodes_are_not():
     assert (result.error_rate_se < 0.1 * result.error_rate).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "threshold"),
     [
-        *((jd.CoupledDDM(ONE, 1.0), level) for level in (3.0, 15.0)),
-        *(pytest.param(jd.CoupledDDM(ONE, 1.0), level, marks=pytest.mark.slow) for level in (2.0, 4.0, 5.0, 7.0, 10.0)),
+        (jd.CoupledDDM(ONE, 1.0), 15.0),
+        *(pytest.param(jd.CoupledDDM(ONE, 1.0), level, marks=pytest.mark.slow) for level in (2, 3, 4, 5, 7, 10)),
         pytest.param(jd.CoupledOU(ONE, 1.0, 0.2), 4.9, marks=pytest.mark.slow),
         pytest.param(jd.CoupledDDM(nx.complete_graph(6), 0.5), 2.0, marks=pytest.mark.slow),
     ],
@@ -112,3 +111,26 @@ def test_intervals_cover_over_200_seeds(model, threshold):
     assert ((low <= truth) & (truth <= high)).mean() >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / 200)
     values, errors = np.array([(run.error_rate[0], run.error_rate_se[0]) for run in runs]).T
     assert values.std(ddof=1) / np.sqrt((errors**2).mean()) == pytest.approx(1, abs=4 / np.sqrt(400))
+
+
+@pytest.mark.parametrize("seeds", [[108], pytest.param(range(100), marks=pytest.mark.slow)])
+def test_late_errors_weigh_much_and_the_standard_error_of_their_time_allows_for_it(seeds):
+    """The truth is from quadrature of the O-U process's scale and speed densities."""
+    for seed in seeds:
+        result = jd.simulate(jd.CoupledOU(ONE, 1.0, 2.0, 0.4), 1.0, 20_000, seed)
+        assert_close(result.error_time, result.error_time_se, leaky_error_time(), widest=0.6 if len(seeds) > 1 else 0.3)
+
+
+def leaky_error_time():
+    x = np.linspace(-1, 1, 200_001)
+    scale = np.exp((2 * x**2 - 2 * x) / 0.4**2)
+    below = integrate.cumulative_trapezoid(scale, x, initial=0)
+    above = -integrate.cumulative_trapezoid(scale[::-1], x[::-1], initial=0)[::-1]
+    start, total = len(x) // 2, below[-1]
+    green = np.where(x < 0, below * above[start], below[start] * above) / total * 2 / (0.4**2 * scale)
+    return integrate.trapezoid(green * above, x) / above[start]
+
+
+def test_a_rate_under_growth_is_bounded_once_the_mean_is_far_past_the_right_threshold():
+    model = jd.CoupledOU(nx.path_graph(2), 8.0, -6.0, [0.05, 0.03], [0.1, -0.2])
+    assert (jd.simulate(model, 0.35, 2_000).error_rate_upper < 1e-15).all()

@@ -11,21 +11,9 @@ import xarray
 
 import jaxddm as jd
 from jaxddm._cli import main
-from jaxddm._run import driver, journal
+from jaxddm._run import journal
 from tests.sweep.test_store import GRAPHS, run, snapshot
 from tests.truth import DATA, ONE
-
-
-@pytest.fixture
-def trials_run(monkeypatch):
-    counts, real = [], driver._run
-
-    def counting(stack, report):
-        counts.extend(share.count for share in stack.shares)
-        return real(stack, report)
-
-    monkeypatch.setattr(driver, "_run", counting)
-    return counts
 
 
 def assert_same(found, fresh):

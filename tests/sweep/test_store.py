@@ -93,7 +93,6 @@ def test_a_full_disk_keeps_what_was_done(tmp_path, monkeypatch):
     assert run(tmp_path).identical(run(None))
 
 
-@pytest.mark.slow
 def test_after_kill_9_the_same_call_ends_with_the_same_numbers(tmp_path):
     grid = "dict(drift=[0.1], threshold=[2.0, 3.0])"
     call = "jd.sweep(jd.CoupledDDM, jd.graphs.erdos_renyi(24, (3, 4)), " + grid + ", 15_000, out={!r})"

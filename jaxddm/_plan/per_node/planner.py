@@ -172,7 +172,7 @@ def _works(
 ) -> list[Work]:
     dt = batch.dt.copy()
     if shortenings:
-        dt[rows] = [batch.marks.row(row).shortened(dt[row], tolerance, shortenings) for row in rows]
+        dt[rows] = [batch.marks.row(row).shortened(float(dt[row]), tolerance, shortenings) for row in rows]
     tested = None if batch.tested is None else batch.tested * dt / batch.dt
     with np.errstate(all="ignore"):
         return works(batch._replace(rows=rows, dt=dt, tested=tested), width, keys)

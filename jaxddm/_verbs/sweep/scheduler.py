@@ -127,9 +127,14 @@ def _subject(study: Study, cell: int) -> str:
     return f"The sweep's cell at {study.place(cell)}"
 
 
+def _fits(part: Part, blank: Part) -> bool:
+    """Into however many parts its cell was cut."""
+    return part._replace(parts=blank.parts, checking=blank.checking).split == blank.split
+
+
 def _ran_these_jobs(part: Part, route: Route) -> bool:
     if "job" not in part.arrays:
-        # Format 1 has only the step to go by, which its split has matched already.
+        # Format 1 has only the step to go by, which has been matched already.
         return not route.tilted.works and np.array_equal(part.arrays["posterior"] > 0, route.posterior)
     return np.array_equal([part.arrays["job"], part.arrays["tilted_job"]], fingerprints(route))
 
@@ -141,18 +146,20 @@ def _units(study: Study, tally: Tally, index: int, cell: Cell) -> Iterator[Unit]
     reuse = _reuse(route, tally.priors.get(index, {}).get(route.shortenings))
     blank = _blank(index, route)._replace(parts=parts, reused=int(sum(map(np.sum, reuse.done))), checking=1)
     saved = tally.waiting(index)
-    done = set(saved.get(blank.split, ()))
     # An earlier release's parts have no check. If their trials are these, they need only that.
-    older = saved.get(blank._replace(checking=0).split, {})
-    older = {number: part for number, part in older.items() if _ran_these_jobs(part, route)}
-    if saved and not done and not older and not route.shortenings:
+    usable = [part for part in saved if _fits(part, blank) and (part.checking or _ran_these_jobs(part, route))]
+    if usable:
+        blank = blank._replace(parts=usable[0].parts)
+    elif saved and not route.shortenings:
         say_restarted(_subject(study, index))
+    usable = [part for part in usable if part.parts == blank.parts]
+    done, older = {part.part for part in usable if part.checking}, {part.part: part for part in usable}
     goals = [
         np.full(len(route.plain.works), study.trials),
         np.full(len(route.tilted.works), tilted_trials(study.trials)),
     ]
     check = checking(route, goals)
-    for part in sorted(set(range(parts)) - done):
+    for part in sorted(set(range(blank.parts)) - done):
         own = reuse if part == 0 else reuse._replace(sums=None)
         own = Reuse(goals, sums_in(older[part], study.trials)) if part in older else own
         yield Unit(blank._replace(part=part), cell, goals, check, own)

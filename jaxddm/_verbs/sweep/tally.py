@@ -156,9 +156,9 @@ class Tally:
             self._fields[name] = np.full((self.cells, levels, columns, *extra), np.nan)
         return self._fields[name]
 
-    def waiting(self, cell: int) -> dict[Split, dict[int, Part]]:
+    def waiting(self, cell: int) -> list[Part]:
         """The parts that an unfinished cell has so far."""
-        return self._waiting.get(cell, {})
+        return [part for group in self._waiting.get(cell, {}).values() for part in group.values()]
 
     @property
     def unchecked(self) -> int:

@@ -1,0 +1,49 @@
+"""Measures the fitted constants of the step's first guess, and of the error bars. Each names the constant it backs."""
+
+import networkx as nx
+import numpy as np
+
+import jaxddm as jd
+from jaxddm._equation.flow import Flow
+
+NINE = nx.to_numpy_array(jd.graphs.nine_node())
+CLIQUE = nx.to_numpy_array(nx.complete_graph(9))
+# A model whose mean is straight, its threshold, and the nodes that are alike.
+TIMED = {
+    "a clique with tight times": (jd.CoupledDDM(CLIQUE, 5.0), 3.0, slice(None)),
+    "a stiff clique": (jd.CoupledDDM(2 * CLIQUE, 0.5), 0.7, slice(None)),
+    "the hub of the nine nodes": (jd.CoupledDDM(0.7 * NINE, 0.4), 1.0, slice(1)),
+}
+LEVELS = (0.006, 0.1, 0.5)
+
+
+def moments():
+    """For `_MISPLACED` and `_MISPLACED_QUANTILE`: how far drawn times are out, in steps, over rate × dt."""
+    found = {}
+    for name, (model, threshold, alike) in TIMED.items():
+        rate = Flow(model._sde()).rate[alike].max()
+
+        def figures(dt, model=model, threshold=threshold, alike=alike):
+            times = jd.sample(model, threshold, 600_000, dt=dt, progress=False).time[:, alike]
+            return np.array([times.mean(), *np.quantile(times, LEVELS)])
+
+        truth = figures(0.1 / rate)
+        misses = np.array([(figures(r / rate) - truth) / (r / rate) / r for r in (0.75, 1.5, 3)])
+        found[name] = {"the mean": np.abs(misses[:, 0]).max(), "a quantile": np.abs(misses[:, 1:]).max()}
+    return found
+
+
+def tails():
+    """For `_SKEW`: the misses of an error time from tilted paths, in its own standard errors, over many keys."""
+    one = nx.empty_graph(1)
+    cases = {
+        # The truths are from quadrature of the scale and speed densities, and from the symmetry of the plain DDM.
+        "late errors under a leak": (jd.CoupledOU(one, 1.0, 2.0, 0.4), 1.0, 7.93),
+        "a plain DDM": (jd.CoupledDDM(one, 1.0), 2.5, jd.theory.ddm_decision_time(1.0, 2.5)),
+    }
+    found = {}
+    for name, (model, threshold, truth) in cases.items():
+        runs = [jd.simulate(model, threshold, 20_000, key, route="per-node", progress=False) for key in range(150)]
+        misses = np.array([(run.error_time[0] - truth) / run.error_time_se[0] for run in runs])
+        found[name] = {"spread": misses.std(), "lowest": misses.min(), "within 1.96": (np.abs(misses) < 1.96).mean()}
+    return found

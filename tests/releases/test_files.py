@@ -1,0 +1,70 @@
+"""Stored data keeps opening: the files here were saved by release 5d11bfc, from tests/releases/studies.py."""
+
+import shutil
+
+import numpy as np
+import pytest
+import xarray
+
+import jaxddm as jd
+from jaxddm._results.files import FORMAT_VERSION
+from tests.releases import studies
+from tests.sweep.test_store import snapshot
+from tests.truth import DATA, assert_close
+
+SAVED = DATA / "format-2"
+
+
+@pytest.mark.parametrize("name", ["result.nc", "samples.nc", "optimum.nc"])
+def test_a_netcdf_file_opens_whole_and_runs_again(name):
+    found, again = jd.load(SAVED / name), jd.rerun(SAVED / name).to_xarray()
+    assert found.attrs["format_version"] == 2
+    assert found.identical(xarray.load_dataset(SAVED / name, engine="h5netcdf"))
+    assert set(found.variables) <= set(again.variables)
+    for field in {"error_rate", "decision_time", "threshold"} & set(found.data_vars):
+        assert_close(*(each[field + part].values for each in (again, found) for part in ("", "_se")))
+
+
+def test_a_csv_holds_what_its_netcdf_twin_does():
+    table, twin = (jd.load(SAVED / name) for name in ("result.csv", "result.nc"))
+    assert table["node"].values.tolist() == ["=1+1", "b", "c"]
+    for field in ("error_rate", "decision_time_se", "node_dt", "group_error_rate"):
+        np.testing.assert_allclose(table[field], twin[field], rtol=1e-12)
+
+
+def test_a_half_finished_sweep_opens_and_resumes(tmp_path, capsys, trials_run):
+    folder = shutil.copytree(SAVED / "sweep", tmp_path / "sweep")
+    with pytest.warns(jd.DoubtfulResultWarning, match="Only 1 of 3 cells are finished"):
+        before, saved = jd.load(folder), snapshot(folder)
+    resumed, said = studies.in_parts(folder), capsys.readouterr().err
+
+    assert resumed.sel(graph="finished").equals(before.sel(graph="finished"))
+    assert resumed["step_check"].values.tolist() == ["unchecked", "agreed", "agreed"]
+    assert "1 of them are kept with an unchecked step" in said
+    # The lone node keeps the quarter of its trials that it has. The clique runs all of its own, and its tilted ones.
+    assert said.count("starts again") == 1 and "'clique' was left unfinished at another step" in said
+    assert sum(trials_run) == 30_000 + 40_000 + 10_000
+
+    assert saved.items() <= snapshot(folder).items()
+    assert jd.load(folder).identical(resumed)
+    fresh = studies.in_parts(None)
+    xarray.testing.assert_allclose(resumed.drop_vars("step_check"), fresh.drop_vars("step_check"), rtol=2e-4)
+
+
+@pytest.mark.parametrize(("name", "graph", "kept"), [("lone", studies.LONE, 4_096), ("clique", studies.CLIQUE, 0)])
+def test_a_journal_is_used_unless_the_step_has_changed(name, graph, kept, tmp_path, capsys, trials_run):
+    fresh, needed = studies.to_a_target(graph, None), sum(trials_run)
+    folder = shutil.copytree(SAVED / f"journal-{name}", tmp_path / "sweep")
+    xarray.testing.assert_allclose(studies.to_a_target(graph, folder), fresh, rtol=2e-4)
+    assert sum(trials_run) == 2 * needed - kept
+    assert ("starts again" in capsys.readouterr().err) == (not kept)
+    assert not list(folder.glob("journal-*"))
+
+
+def test_a_later_releases_journal_is_refused_and_kept(tmp_path):
+    folder = shutil.copytree(SAVED / "journal-lone", tmp_path / "sweep")
+    (path,) = folder.glob("journal-*")
+    np.savez(path, format_version=FORMAT_VERSION + 1)
+    with pytest.raises(ValueError, match="Upgrade"):
+        studies.to_a_target(studies.LONE, folder)
+    assert path.exists()
