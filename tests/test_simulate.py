@@ -164,7 +164,7 @@ def test_sampled_times_follow_the_wiener_law_for_each_choice():
     for choice in (1, -1):
         hits = (trials.time <= grid) & (trials.choice == choice)
         truth = jd.theory.ddm_distribution(grid, 0.7, 1.0, start=0.4, choice=choice)
-        assert_close(hits.mean(0), np.sqrt(truth * (1 - truth) / len(hits)), truth)
+        assert_close(hits.mean(0), 0, truth, np.sqrt(truth * (1 - truth) / len(hits)))
 
 
 @pytest.mark.parametrize("start", [0.0, 0.5])

@@ -47,13 +47,13 @@ def test_simulate_and_tradeoff_shorten_a_bad_guess(route, bad_guess):
 
 
 def test_sample_shortens_a_bad_guess_with_or_without_values_for_each_trial(bad_guess):
-    levels = (1.0, jd.PerTrial(np.linspace(0.9999, 1.0001, 10_000)))
+    levels = (1.0, jd.PerTrial(np.linspace(0.9999, 1.0001, 100_000)))
     usual = jd.sample(CHAIN, 1.0).dt
     bad_guess(10)
     for level in levels:
-        trials = jd.sample(CHAIN, level)
+        trials = jd.sample(CHAIN, level, 100_000)
         assert_mended(*mean_and_se(trials.time), trials.dt, 10 * usual)
-        assert "500 trials at a shorter step agree" in trials.to_xarray().attrs["step_check"]
+        assert "5,000 trials at a shorter step agree" in trials.to_xarray().attrs["step_check"]
 
 
 @pytest.mark.parametrize("effort", [{"trials": 20_000}, {"target_se": {"decision_time": 2e-4}, "tolerance": 0.003}])

@@ -37,6 +37,8 @@ class Route(NamedTuple):
     horizon: float | None
     """The time at which trials are cut off, if only a trial run can tell that they end before it."""
     method: Literal["exact", "heun", "euler"] = "exact"
+    suspect: bool = False
+    """Whether a step that the user gave looks too long for a drift function, whose bias is the least well foreseen."""
 
     @property
     def shortenings(self) -> int:
@@ -133,8 +135,10 @@ def _joint(plan: Plan, key: np.ndarray, size: int | None) -> Route:
     posterior = np.pad((plan.posterior & ~rare)[:, plan.asked], [(0, 0), (0, rules)])
     horizon = step.horizon * step.dt if step.may_not_end else None
     tolerance = max(step.tolerance, planner.tolerance)
-    method = step.scheme.method
-    return Route("joint", plain, planner.tilted, posterior, planner.log_bound, tolerance, 4_096, horizon, method)
+    method, suspect = step.scheme.method, plan.sde.field is not None and tolerance > plan.accuracy.tolerance
+    return Route(
+        "joint", plain, planner.tilted, posterior, planner.log_bound, tolerance, 4_096, horizon, method, suspect
+    )
 
 
 def _social(plan: SocialPlan, key: np.ndarray) -> Route:

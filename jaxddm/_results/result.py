@@ -237,7 +237,7 @@ class Result(Printable, Labelled):
         return (
             f"{'PARTIAL: ' * self.partial}{span(self.node_trials, ',')} trials on the {self.route} route, {kind}steps "
             f"of {span(self.node_dt, '.3g')}. "
-            f"± is one standard error.\nThe step's bias is estimated at up to "
+            f"± is one standard error; the step's bias is estimated at up to "
             f"{rounded_up(round(100 * self.tolerance, 9))}%. {self._check}"
         ).rstrip()
 

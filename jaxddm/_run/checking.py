@@ -36,11 +36,11 @@ def check_trials(trials: np.ndarray | int) -> np.ndarray:
 
 
 def checking(route: Route, trials: list[np.ndarray]) -> Checking:
-    """For a run that gives so many trials to each plain and tilted work."""
+    """For a run that gives so many trials to each plain and tilted work. A suspect step gets as many again."""
     uses = list(zip((route.plain, route.tilted), trials, strict=True))
     chosen = [_affordable(runs, each) for runs, each in uses]
     plain, tilted = (runs.shortened(own) for (runs, _), own in zip(uses, chosen, strict=True))
-    counts = [check_trials(each[own]) for each, own in zip(trials, chosen, strict=True)]
+    counts = [each[own] if route.suspect else check_trials(each[own]) for each, own in zip(trials, chosen, strict=True)]
     return Checking(route._replace(plain=plain, tilted=tilted), counts)
 
 

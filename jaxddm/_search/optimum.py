@@ -105,7 +105,7 @@ class Optimum(Printable, Labelled):
         title = f"{state} in {len(self.history.value)} steps. ± is one standard error."
         if self.equilibrium is not None:
             title += " No node gains by moving alone." if self.equilibrium else " No equilibrium was found."
-        title = f"{title}\n{self.step_check}".rstrip()
+        title = f"{title} {self.step_check}".rstrip()
         notes = (
             f"Representative node: {label_text(self.representative)}",
             *(f"Warning: {text}" for text in self.warnings),

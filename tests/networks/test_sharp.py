@@ -39,7 +39,8 @@ def test_so_does_a_sample(name):
 
 
 def test_a_time_that_always_falls_in_one_step_still_has_a_standard_error():
-    result = jd.simulate(jd.CoupledDDM(ONE, 1.0, 1e-3), 1.0, 1_000, method="euler", dt=0.0205, correct=1, tolerance=0.1)
+    with pytest.warns(jd.DoubtfulResultWarning, match="Fewer than 20 errors"):
+        result = jd.simulate(jd.CoupledDDM(ONE, 1.0, 1e-3), 1.0, 1_000, method="euler", dt=0.0205)
     assert result.decision_time_se[0] == pytest.approx(0.0205 / 1_000)
 
 

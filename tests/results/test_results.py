@@ -28,7 +28,7 @@ def test_names_stay_text_in_a_terminal_a_notebook_and_a_spreadsheet(result, tmp_
     assert "<b>" not in result._repr_html_()
     result.save(tmp_path / "r.csv")
     table = pandas.read_csv(tmp_path / "r.csv")
-    assert (table["node"][0], table["group"].iloc[-1], table["format_version"][0]) == ("'=1+1", "first", 2)
+    assert (table["node"][0], table["group"].iloc[-1], table["format_version"][0]) == ("'=1+1", "first", FORMAT_VERSION)
     np.testing.assert_allclose(table["error_rate"], [*result.error_rate, *result.group.error_rate])
 
 
