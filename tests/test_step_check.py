@@ -43,7 +43,7 @@ def test_simulate_and_tradeoff_shorten_a_bad_guess(route, bad_guess):
     result, curve = jd.simulate(CHAIN, 1.0, route=route), jd.tradeoff(CHAIN, [1.0, 1.1], route=route)
     assert_mended(result.decision_time, result.decision_time_se, result.node_dt[1], 6 * usual)
     assert_mended(curve.decision_time[0], curve.decision_time_se[0], curve.node_dt[0, 1], 6 * usual)
-    assert "5,000 trials at a shorter step agree" in result.step_check and result.step_check in str(result)
+    assert "3,125 trials at a shorter step agree" in result.step_check and result.step_check in str(result)
 
 
 def test_sample_shortens_a_bad_guess_with_or_without_values_for_each_trial(bad_guess):
@@ -53,7 +53,7 @@ def test_sample_shortens_a_bad_guess_with_or_without_values_for_each_trial(bad_g
     for level in levels:
         trials = jd.sample(CHAIN, level, 100_000)
         assert_mended(*mean_and_se(trials.time), trials.dt, 10 * usual)
-        assert "5,000 trials at a shorter step agree" in trials.to_xarray().attrs["step_check"]
+        assert "3,125 trials at a shorter step agree" in trials.to_xarray().attrs["step_check"]
 
 
 @pytest.mark.parametrize("effort", [{"trials": 20_000}, {"target_se": {"decision_time": 2e-4}, "tolerance": 0.003}])
@@ -112,7 +112,7 @@ def test_a_guess_that_no_shortening_mends_is_a_doubt_whose_claim_covers_the_bias
 )
 def test_every_kind_of_model_is_checked_without_compiling_again(model, allow_kernels):
     allow_kernels(1)
-    assert "1,000 trials at a shorter step agree" in jd.simulate(model, 1.0, 20_000).step_check
+    assert "625 trials at a shorter step agree" in jd.simulate(model, 1.0, 20_000).step_check
 
 
 def test_of_many_short_jobs_some_are_checked_within_a_fifth_of_the_work(monkeypatch):

@@ -107,7 +107,10 @@ def tasks(
         width, total = jobs * len(machine.devices), sum(share.count * share.work.seconds for share in group)
         # Enough pieces for every core, and none that takes much longer than the others in its stack.
         seconds = min(total / (width * machine.threads), _PIECE_SECONDS * machine.speed / jobs)
-        pieces = [piece for share in group for piece in _cut(share, layout, math.inf if trials else seconds, jobs)]
+        # A lone share is cut into whole turns of all the cores, or some would idle through the last.
+        turn = width * machine.threads if len(group) == 1 and not trials else 1
+        cuts = (_cut(share, layout, math.inf if trials else seconds, jobs, turn) for share in group)
+        pieces = [piece for cut in cuts for piece in cut]
         pieces.sort(key=lambda piece: -piece.count * piece.work.seconds)
         if not machine.is_cpu:
             sized = layout.sized(max(like, *(piece.count for piece in pieces)))
@@ -117,13 +120,14 @@ def tasks(
             yield Stack(machine, layout, width, pieces[begin : begin + width])
 
 
-def _cut(share: Share, layout: Layout, seconds: float, jobs: int) -> list[Share]:
+def _cut(share: Share, layout: Layout, seconds: float, jobs: int, turn: int) -> list[Share]:
     """Into even pieces. Where they are whole tiles, their sums do not depend on who else runs."""
     grain = layout.tile if share.work.tiled else 1
     least = layout.lanes * (8 if seconds * jobs >= _PIECE_SECONDS else 1)
     size = max(int(min(max(seconds / share.work.seconds + 1, least), layout.capacity)) // grain, 1)
     grains = math.ceil(share.count / grain)
     count = math.ceil(grains / size)
+    count = min(math.ceil(count / turn) * turn, grains) if count > turn else count
     edges = [min(grains * index // count * grain, share.count) for index in range(count + 1)]
     return [share._replace(first=share.first + a, count=b - a) for a, b in zip(edges, edges[1:], strict=False)]
 

@@ -57,7 +57,7 @@ def simulate(
             this, or until `max_trials`. A dict, such as {"decision_time": 0.01}, sets a target for
             one estimate alone. Unless given, `tolerance` tightens to half of it.
         max_time: cut trials off here. By default every trial runs until every node has decided.
-        tolerance: the largest relative step bias accepted; 0.003, or 0.05 for Euler's method. A twentieth as many
+        tolerance: the largest relative step bias accepted; 0.003, or 0.05 for Euler's method. A few more
             trials check it at a shorter step, and if they disagree, the run begins again at that step.
         dt: the step, which is kept even if the check disagrees. The result's `tolerance` then reports the bias
             to expect. It is shortened if need be to divide `max_time`.
