@@ -14,7 +14,8 @@ from tests.solver import Decider, solve
 from tests.truth import ROUTES, assert_close
 
 STORED = [json.loads(line) for line in fine.STORED.read_text().splitlines()]
-QUICK = 60
+# The first sixty, but for those whose trials are so long that the fine simulator could afford few.
+QUICK = [entry["seed"] for entry in STORED if entry["trials"] >= 10_000][:60]
 TOLERANCE, FINE_BIAS = 0.003, 0.001
 # The whole set makes 30,000 comparisons. Noise alone would take two of them past 4 standard errors, and 0.2 past 4.5.
 ERRORS = 4.5
@@ -92,22 +93,25 @@ def surprises(entry, result):
     return np.array(found)
 
 
-@pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize(
-    "entry",
-    [
-        pytest.param(each, id=str(each["seed"]), marks=[pytest.mark.slow] * (i >= QUICK))
-        for i, each in enumerate(STORED)
-    ],
-)
-def test_every_field_of_a_random_network_is_the_fine_simulators(entry, route):
-    result = simulated(entry, route)
+def assert_agrees(entry, result):
     assert not any("disagree" in text for text in result.warnings)
     for name, (gap, se, bias) in gaps(entry, result).items():
         assert (np.abs(gap) <= ERRORS * se + bias).all(), f"{name} is off by {gap} ± {se}"
         # Either count is at least FEW, which gives a relative error of about a tenth.
         assert (se < 0.25).all(), f"{name} has standard errors of {se}, which would let anything pass"
     assert (surprises(entry, result) < ERRORS).all()
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(
+    "entry",
+    [
+        pytest.param(each, id=str(each["seed"]), marks=[] if each["seed"] in QUICK else pytest.mark.slow)
+        for each in STORED
+    ],
+)
+def test_every_field_of_a_random_network_is_the_fine_simulators(entry, route):
+    assert_agrees(entry, simulated(entry, route))
 
 
 def test_the_stored_cases_are_all_there():
