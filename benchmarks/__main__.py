@@ -13,7 +13,7 @@ import jaxddm as jd
 from jaxddm._cli.doctor import environment
 from jaxddm._cli.outputs import plain
 
-from . import constants, engine, fit, networks, optimize, peers, scale, tolerance
+from . import constants, costs, engine, fit, networks, optimize, peers, scale, terms, tolerance
 from .timing import RESULTS
 
 BENCHMARKS = {
@@ -37,6 +37,10 @@ BENCHMARKS = {
     "check": engine.check_of_the_step,
     "moments": constants.moments,
     "tails": constants.tails,
+    "terms": terms.measure,
+    "polynomials": constants.polynomials,
+    "costs": costs.prices,
+    "lanes": costs.lanes,
     "tolerance": tolerance.spread,
 }
 

@@ -2,9 +2,11 @@
 
 import networkx as nx
 import numpy as np
+from scipy import special
 
 import jaxddm as jd
-from jaxddm._equation.flow import Flow
+from jaxddm._engine import boundary, noise
+from jaxddm._gaussian.flow import Flow
 
 NINE = nx.to_numpy_array(jd.graphs.nine_node())
 CLIQUE = nx.to_numpy_array(nx.complete_graph(9))
@@ -47,3 +49,16 @@ def tails():
         misses = np.array([(run.error_time[0] - truth) / run.error_time_se[0] for run in runs])
         found[name] = {"spread": misses.std(), "lowest": misses.min(), "within 1.96": (np.abs(misses) < 1.96).mean()}
     return found
+
+
+def polynomials():
+    """The largest errors of the kernels' own exponential, sine, logarithm and Mills' ratio."""
+    x, t, m = np.linspace(0, 20, 20_001), np.linspace(1e-6, 1, 1_001), np.linspace(0.5**0.5 - 1, 2**0.5 - 1, 1_000)
+    first, second = boundary._MILLS
+    mills = np.sqrt(np.pi / 2) * special.erfcx(x / np.sqrt(2))
+    return {
+        "exp(−2x)": np.abs(boundary._decayed(x) - np.exp(-2 * x)).max(),
+        "sin(πt/2)": np.abs(t * noise.horner(noise._SINE, t * t) - np.sin(np.pi * t / 2)).max(),
+        "−2·log(1 + m)": np.abs(m * noise.horner(noise._LOG, m) + 2 * np.log1p(m)).max(),
+        "Mills' ratio, relative": np.abs((x + first) / (x * (x + first) + second) / mills - 1).max(),
+    }

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxddm as jd
 from jaxddm._results.agreement import UNCHECKED
-from jaxddm._run.rounds import Run
+from jaxddm._run.runner import Runner
 
 from .networks import heavy_tailed
 from .timing import PAPER, count_compilations, in_fresh_process, peak_megabytes, race, timed
@@ -48,7 +48,7 @@ def check_of_the_step():
     """The time that it adds to a warm run."""
 
     def unchecked(call):
-        with mock.patch.object(Run, "check_step", lambda run: UNCHECKED):
+        with mock.patch.object(Runner, "check", lambda runner, run: UNCHECKED):
             return call()
 
     hubs, quiet = jd.CoupledDDM(heavy_tailed(1_000), 0.1), {"progress": False}

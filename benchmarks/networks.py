@@ -4,11 +4,12 @@ import networkx as nx
 import numpy as np
 
 import jaxddm as jd
-from jaxddm._plan.checks import check_accuracy
-from jaxddm._plan.request import Plan
-from jaxddm._plan.routes import plan_route
+from jaxddm._methods.joint.step import JointStep
+from jaxddm._methods.registry import plan_for
+from jaxddm._request.checks import check_accuracy
+from jaxddm._request.request import Purpose, Request
 from jaxddm._run.effort import check_effort
-from jaxddm._run.rounds import statistics
+from jaxddm._run.pipeline import statistics
 
 from .timing import in_fresh_process, peak_megabytes, race, timed
 
@@ -42,10 +43,12 @@ def over_joint(graph):
     The joint route is timed over a few hundred steps. A few of its trials are run to their end, to count their steps.
     """
     model, accuracy = jd.CoupledDDM(graph, DRIFT), check_accuracy(None, None)
-    dt, trials = Plan(model, [THRESHOLD], None, accuracy).step.dt, 256 if len(graph) > 200 else 4_096
+    dt, trials = JointStep(Request.of(model, [THRESHOLD])).step.dt, 256 if len(graph) > 200 else 4_096
 
     def run(accuracy, effort, route):
-        return lambda: statistics(Plan(model, [THRESHOLD], None, accuracy, negligible=None), 0, effort, route)
+        return lambda: statistics(
+            Request.of(model, [THRESHOLD], None, accuracy, Purpose(negligible=None)), 0, effort, route
+        )
 
     def joint(steps):
         return run(accuracy._replace(dt=dt, max_time=steps * dt), check_effort(trials), "joint")
@@ -89,9 +92,7 @@ def growth():
     models = {size: jd.CoupledDDM(heavy_tailed(size), DRIFT) for size in (400, 4_000)}
 
     def planning(model):
-        return lambda: (
-            plan_route(Plan(model, [THRESHOLD], None, check_accuracy(None, None)), np.zeros(2, "u4"), None).name
-        )
+        return lambda: plan_for(Request.of(model, [THRESHOLD]), 0).route
 
     runs = {(size, "all"): lambda m=m: jd.simulate(m, THRESHOLD, 10_000, progress=False) for size, m in models.items()}
     warm = race(runs | {(size, "planning"): planning(m) for size, m in models.items()}, rounds=1)[1]

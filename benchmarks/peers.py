@@ -5,11 +5,10 @@ from matplotlib.figure import Figure
 
 import jaxddm as jd
 from jaxddm._engine.devices import Machine
-from jaxddm._plan.checks import check_accuracy
-from jaxddm._plan.request import Plan
-from jaxddm._plan.routes import plan_route
+from jaxddm._methods.registry import plan_for
+from jaxddm._request.request import Purpose, Request
 from jaxddm._run.effort import check_effort
-from jaxddm._run.rounds import statistics
+from jaxddm._run.pipeline import statistics
 from jaxddm.plot._style import colour
 
 from . import euler
@@ -113,8 +112,9 @@ def own_method_in_numba():
 
     from .numba_bridge import run
 
-    plan, trials = Plan(PAPER, [3.0], None, check_accuracy(None, None)), 1_000_000
-    process = plan.work(0).job.process
+    trials = 1_000_000
+    (work,) = plan_for(Request.of(PAPER, [3.0]), 0).plain.works
+    process = work.job.process
     step, bridge, level = process.dynamics, process.boundary.bridge, process.boundary.levels.values.max()
     arrays = (step.decay.matrix, step.mix.matrix, step.bend.even.matrix, bridge.stiffness[:, 0], bridge.pull[:, 0])
     arrays = [np.ascontiguousarray(each) for each in arrays]
@@ -124,7 +124,7 @@ def own_method_in_numba():
             "Numba": lambda: run(trials, *arrays, step.push.values.max(), level, numba.get_num_threads()),
         }
     )
-    gap = np.abs(results["Numba"] * [[1], [plan.step.dt]] / [TRUTH[field] for field in FIELDS] - 1).max()
+    gap = np.abs(results["Numba"] * [[1], [work.dt]] / [TRUTH[field] for field in FIELDS] - 1).max()
     rates = {f"{name}, trials a second": trials / seconds for name, seconds in warm.items()}
     return rates | {
         "ratio": warm["Numba"] / warm["jaxddm"],
@@ -142,15 +142,15 @@ def per_node_in_numba():
     from .numba_lone import run
 
     model, trials = jd.CoupledDDM(jd.graphs.karate(), 0.1), 2_000_000
-    plan = Plan(model, [1.5], None, check_accuracy(None, None), nodes=[16], negligible=None)
-    (work,) = plan_route(plan, np.zeros(2, np.uint32), "per-node").plain.works
+    request = Request.of(model, [1.5], purpose=Purpose(negligible=None), nodes=[16])
+    (work,) = plan_for(request, 0, "per-node").plain.works
     process = work.job.process
     strides, names = process.strides, ("span", "decay", "mix", "shift", "radius", "margin")
     arrays = [np.ascontiguousarray(each) for each in (*(getattr(strides, name) for name in names), strides.sag[0, 0])]
     scalars = (strides.stiffness[0], strides.pull[0], np.float32(process.mean.slope), process.levels.values.max())
     cold, warm, results = race(
         {
-            "jaxddm": lambda: statistics(plan, 0, check_effort(trials), "per-node"),
+            "jaxddm": lambda: statistics(request, 0, check_effort(trials), "per-node"),
             "Numba": lambda: run(trials, *arrays, *scalars, numba.get_num_threads()),
         }
     )

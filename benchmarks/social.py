@@ -5,8 +5,8 @@ import numba
 import numpy as np
 
 import jaxddm as jd
-from jaxddm._plan.checks import check_accuracy
-from jaxddm._plan.social import SocialPlan
+from jaxddm._methods.social.step import SocialStep
+from jaxddm._request.request import Request
 
 from .numba_euler import ERROR, OVERSHOOT, against, best_step
 from .timing import race, timed
@@ -80,6 +80,6 @@ def measure():
     runs = {n: lambda n=n: jd.simulate(models[n], THRESHOLD, trials[n], progress=False) for n in models}
     _, warm, _ = race(runs)
     # With no kick, each decision ends one step, so the planned count is close.
-    steps = {n: SocialPlan(models[n], [THRESHOLD], None, check_accuracy(None, None)).step.mean_steps for n in models}
+    steps = {n: SocialStep(Request.of(models[n], [THRESHOLD])).step.mean_steps for n in models}
     each = {n: warm[n] / trials[n] / steps[n] for n in models}
     return found | {"seconds a step": each, "1,000 nodes over 100": each[1_000] / each[100]}

@@ -4,8 +4,8 @@ import networkx as nx
 import numpy as np
 
 import jaxddm as jd
-from jaxddm._plan.checks import check_accuracy
-from jaxddm._plan.request import Plan
+from jaxddm._methods.joint.step import JointStep
+from jaxddm._request.request import Request
 
 CASES = 56
 NODE_STEPS = 1.2e8
@@ -46,7 +46,8 @@ def spread():
     rows = []
     for index in range(CASES):
         name, model, threshold = case(index)
-        trials = int(min(NODE_STEPS / Plan(model, [threshold], None, check_accuracy(None, None)).node_steps, 1e6))
+        request = Request.of(model, [threshold])
+        trials = int(min(NODE_STEPS / max(JointStep(request).step.mean_steps, 1) / request.sde.drift.size, 1e6))
         usual = jd.simulate(model, threshold, trials, 2 * index, progress=False)
         fine = jd.simulate(model, threshold, trials, 2 * index + 1, dt=usual.dt / 3, progress=False)
         for field in ("error_rate", "decision_time"):

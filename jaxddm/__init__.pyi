@@ -8,8 +8,8 @@ from ._common.inputs import DoubtfulResultWarning as DoubtfulResultWarning
 from ._common.per_trial import PerTrial as PerTrial
 from ._equation.schedule import Schedule as Schedule
 from ._equation.variability import Variability as Variability
-from ._likelihood.data import read_trials as read_trials
-from ._likelihood.fitted import Fit as Fit
+from ._fit.data import read_trials as read_trials
+from ._fit.fitted import Fit as Fit
 from ._models.base import Model as Model
 from ._models.confidence import BoundedConfidence as BoundedConfidence
 from ._models.coupled import CoupledDDM as CoupledDDM
@@ -23,13 +23,14 @@ from ._models.reduced import ReducedOU as ReducedOU
 from ._models.social import SocialDDM as SocialDDM
 from ._models.thresholds import ExponentialCollapse as ExponentialCollapse
 from ._models.thresholds import LinearCollapse as LinearCollapse
+from ._optimize.criteria import BayesRisk as BayesRisk
+from ._optimize.criteria import RewardRate as RewardRate
+from ._optimize.criteria import Wald as Wald
+from ._optimize.optimum import Optimum as Optimum
 from ._results.result import Result as Result
 from ._results.samples import Paths as Paths
 from ._results.samples import Samples as Samples
-from ._search.criteria import BayesRisk as BayesRisk
-from ._search.criteria import RewardRate as RewardRate
-from ._search.criteria import Wald as Wald
-from ._search.optimum import Optimum as Optimum
+from ._sweep.store import load as load
 from ._verbs.correction import threshold_correction as threshold_correction
 from ._verbs.fit import fit as fit
 from ._verbs.fit import log_likelihood as log_likelihood
@@ -42,9 +43,8 @@ from ._verbs.simulate import sample as sample
 from ._verbs.simulate import simulate as simulate
 from ._verbs.simulate import tradeoff as tradeoff
 from ._verbs.surrogate import surrogate as surrogate
-from ._verbs.sweep.store import load as load
-from ._verbs.sweep.sweep import sweep as sweep
-from ._verbs.sweep.sweep import tidy as tidy
+from ._verbs.sweep import sweep as sweep
+from ._verbs.sweep import tidy as tidy
 from ._verbs.weights import optimize_weights as optimize_weights
 from .graphs._files.read import read_graph as read_graph
 

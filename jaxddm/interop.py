@@ -7,7 +7,6 @@ import pandas
 
 from ._common.inputs import checked, known_keys, one_of
 from ._common.types import Numbers
-from ._results.frames import label_array
 from ._results.samples import Samples
 from .theory._ddm import in_noise_units
 
@@ -44,22 +43,16 @@ def trial_table(
         ['trial', 'node', 'rt', 'response']
     """
     reader = one_of(reader, "reader", ("hssm", "pyddm"))
-    trial, node = np.nonzero((samples.choice != 0) | undecided)
-    response = samples.choice[trial, node]
+    table = pandas.DataFrame(samples._rows())
     if samples.choices[-1] > 0:
         if reader == "pyddm" and len(samples.choices) > 2:
             raise ValueError(f"PyDDM reads two choices, and this race has {len(samples.choices)}. Use reader='hssm'.")
-        response = response - 1
+        table["response"] -= 1
     elif reader == "pyddm":
-        response = (response + 1) // 2
-    return pandas.DataFrame(
-        {
-            "trial": trial,
-            "node": label_array(samples.nodes)[node],
-            "rt": samples.time[trial, node],
-            "response": np.where(samples.choice[trial, node] == 0, np.nan, response) if undecided else response,
-        }
-    )
+        table["response"] = (table["response"] + 1) / 2
+    if undecided:
+        return table
+    return table.dropna(subset="response", ignore_index=True).astype({"response": samples.choice.dtype})
 
 
 def to_hddm(
@@ -96,7 +89,8 @@ def from_hddm(v: Numbers, a: Numbers, z: Numbers = 0.5, t: Numbers = 0.0, s: Num
         >>> print(jd.interop.from_hddm(v=1.0, a=1.6).threshold)
         0.8
     """
-    s, z = checked(s, "s", "positive"), checked(z, "z")
+    s = checked(s, "s", "positive")
+    z = checked(z, "z")
     if np.any((z <= 0) | (z >= 1)):
         raise ValueError(f"z is {z[(z <= 0) | (z >= 1)].flat[0]:g}. Give the start as a share of a, between 0 and 1.")
     a = checked(a, "a", "positive") / s
@@ -146,11 +140,13 @@ def from_package(package: Package, **parameters: Numbers) -> Converted:
         if name not in parameters:
             raise ValueError(f"{package}'s {name} is missing. Pass it by that name.")
     v, a, z, t, *s = map(parameters.get, names)
-    a, share = checked(a, names[1], "positive"), 0.5
+    a = checked(a, names[1], "positive")
+    share = 0.5
     if z is not None:
         z = checked(z, names[2])
         share = {"rtdists": z / a, "pyddm": (z + 1) / 2}.get(package, z)
-    separation, noise = a if package in ("hddm", "rtdists") else 2 * a, s[0] if s and s[0] is not None else 1.0
+    separation = a if package in ("hddm", "rtdists") else 2 * a
+    noise = s[0] if s and s[0] is not None else 1.0
     return from_hddm(checked(v, names[0]), separation, share, 0.0 if t is None else t, noise)
 
 

@@ -19,7 +19,7 @@ from scipy.sparse import linalg
 
 from ._common.inputs import DoubtfulResultWarning, number, spread
 from ._common.table import Printable, Table, label_text, with_error
-from ._common.types import Nodes, PerNode, Values
+from ._common.types import Floats, Nodes, PerNode
 from ._equation.schedule import require_constant
 from ._models.reduced import ReducedDDM, ReducedOU, ReducedTwoChoice
 from ._models.thresholds import check_thresholds
@@ -105,10 +105,8 @@ def solve(
         raise ValueError(
             f"The equations are for a ReducedDDM or a ReducedOU, not a {type(model).__name__}. Pass model.reduced()."
         )
-    thresholds, resolution = (
-        check_thresholds(model, model._sde(), [threshold], lower),
-        number(resolution, "resolution"),
-    )
+    thresholds = check_thresholds(model, model._sde(), [threshold], lower)
+    resolution = number(resolution, "resolution")
     if thresholds.moving is not None:
         raise ValueError("The equations are for fixed thresholds. Pass numbers, or use jaxddm.simulate.")
     values = (
@@ -130,13 +128,14 @@ def solve(
     return Solution(model.nodes, *map(np.array, parts[:4]), *parts[4:])
 
 
-def _solve_one(problem: _Problem, resolution: float) -> tuple[Values, ...]:
+def _solve_one(problem: _Problem, resolution: float) -> tuple[Floats, ...]:
     grid = _coarse_grid(problem).refined(resolution)
     if (points := grid.refined(2).points) > _MOST_POINTS:
         raise ValueError(
             f"The grid would have {points:,} points, past the limit of {_MOST_POINTS:,}. Lower the resolution."
         )
-    coarse, fine = _fields(problem, grid), _fields(problem, grid.refined(2))
+    coarse = _fields(problem, grid)
+    fine = _fields(problem, grid.refined(2))
     rough, close = (_log_values_at_start(problem, *fields) for fields in (coarse, fine))
     values = np.exp(close + (close - rough) / 3)
     relative = np.abs(close - rough) / 3
@@ -152,7 +151,8 @@ def _solve_one(problem: _Problem, resolution: float) -> tuple[Values, ...]:
 
 def _coarse_grid(problem: _Problem) -> _Grid:
     n, mu, drift, leak, noise, _, upper, lower, _ = problem
-    width, sd = upper - lower, noise / math.sqrt(mu)
+    width = upper - lower
+    sd = noise / math.sqrt(mu)
     speed = abs(drift) + leak * max(abs(upper), abs(lower))
     # Unlikely decisions come from the ε that balances the cost of moving c against that of moving ε.
     tilt = min(2 * speed * n / noise**2, width / (2 * sd**2))
@@ -164,7 +164,7 @@ def _coarse_grid(problem: _Problem) -> _Grid:
 
 
 def _rates(
-    drift: Callable[[Values], Values], diffusion: float, ahead: Values, behind: Values
+    drift: Callable[[Floats | float], Floats], diffusion: float, ahead: Floats | float, behind: Floats | float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rates of jumping to neighbours this far ahead and behind, given the drift as a function of the offset."""
     scale = 2 * diffusion / (ahead + behind)
@@ -176,15 +176,19 @@ def _rates(
 
 def _fields(problem: _Problem, grid: _Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     n, mu, drift, leak, noise, _, upper, lower, _ = problem
-    (cells, stride, rows), h = grid, (upper - lower) / grid.cells
-    evidence, error = np.linspace(lower, upper, cells + 1), np.arange(-rows, rows + 1) * stride * h
+    (cells, stride, rows) = grid
+    h = (upper - lower) / grid.cells
+    evidence = np.linspace(lower, upper, cells + 1)
+    error = np.arange(-rows, rows + 1) * stride * h
     i, j = (index.ravel() for index in np.meshgrid(np.arange(1, cells), np.arange(len(error)), indexing="ij"))
     along_c = _rates(lambda offset: drift - leak * (evidence[i] - error[j] + offset), noise**2 / (2 * n), h, h)
     # A step in ε that would pass a threshold is cut short at it, where the solution is known.
     arms = np.minimum(stride, cells - i) * h, np.minimum(stride, i) * h
     along_error = _rates(lambda offset: -mu / 2 * (error[j] + offset), noise**2 / 2, *arms)
 
-    outflow, to_wrong, entries = np.zeros(len(i)), np.zeros(len(i)), []
+    outflow = np.zeros(len(i))
+    to_wrong = np.zeros(len(i))
+    entries = []
     for rate, di, dj in zip((*along_c, *along_error), (1, -1, stride, -stride), (0, 0, 1, -1), strict=True):
         # The far ends of ε reflect; its drift keeps paths away from them.
         rate = rate * ((j + dj >= 0) & (j + dj < len(error)))
@@ -219,7 +223,8 @@ def _log_values_at_start(
     """Logarithms interpolate well, once each field's zeros at the thresholds are divided out."""
 
     def zeros(y: float | np.ndarray) -> np.ndarray:
-        up, down = problem.upper - y, y - problem.lower
+        up = problem.upper - y
+        down = y - problem.lower
         return np.stack([up if problem.drift >= 0 else down, up * down], -1)
 
     inner = np.stack([field[1:-1, len(error) // 2] for field in (rate_field, time_field)], -1)

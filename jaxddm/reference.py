@@ -43,7 +43,7 @@ def simulate(
 ) -> Estimate:
     """The coupled DDM or O-U model, on a networkx graph or a dense adjacency matrix.
 
-    Values are scalars, or arrays in node order. `correct` defaults to the sign of the mean drift.
+    Floats are scalars, or arrays in node order. `correct` defaults to the sign of the mean drift.
 
     Examples:
         >>> jd.reference.simulate(graph, 0.1, 1.0, trials=100, dt=0.01).time.shape
@@ -109,27 +109,37 @@ def simulate_social(
         (100, 9)
     """
     weights = nx.to_numpy_array(graph) if isinstance(graph, nx.Graph) else np.asarray(graph, float)
-    rng, shape, scale = np.random.default_rng(seed), (trials, len(weights)), np.asarray(noise) * np.sqrt(dt)
-    time, choice, running = np.full(shape, np.nan), np.zeros(shape, int), np.arange(trials)
-    x, drift = np.zeros(shape) + np.asarray(start), np.zeros(shape) + np.asarray(drift)
+    rng = np.random.default_rng(seed)
+    shape = (trials, len(weights))
+    scale = np.asarray(noise) * np.sqrt(dt)
+    time = np.full(shape, np.nan)
+    choice = np.zeros(shape, int)
+    running = np.arange(trials)
+    x = np.zeros(shape) + np.asarray(start)
+    drift = np.zeros(shape) + np.asarray(drift)
 
     def at(value: ArrayLike | Callable[[float], ArrayLike], step: float) -> np.ndarray:
         return np.asarray(value(step * dt) if callable(value) else value)
 
     for step in range(max_steps):
-        chosen, level = choice[running], at(threshold, step + 1)
+        chosen = choice[running]
+        level = at(threshold, step + 1)
         heard = np.round(chosen @ weights.T, 12)
         push = drift[running] + np.asarray(social_drift) * np.sign(heard) * np.abs(heard) ** np.asarray(exponent)
         y = x + push * dt + scale * rng.standard_normal(x.shape)
         side = np.sign(x + y)
         gap = 2 * (at(threshold, step) - side * x) * (level - side * y) / scale**2
-        wave, x = side * (chosen == 0) * (gap < rng.standard_exponential(x.shape)), y
+        wave = side * (chosen == 0) * (gap < rng.standard_exponential(x.shape))
+        x = y
         while wave.any():
-            chosen, x = chosen + wave, x + wave @ weights.T * at(kick, step + 0.5)
+            chosen = chosen + wave
+            x = x + wave @ weights.T * at(kick, step + 0.5)
             wave = np.sign(x) * (chosen == 0) * (np.abs(x) >= level)
         time[running] = np.where(chosen != choice[running], (step + 0.5) * dt, time[running])
-        choice[running], going = chosen, (chosen == 0).any(1)
-        x, running = x[going], running[going]
+        choice[running] = chosen
+        going = (chosen == 0).any(1)
+        x = x[going]
+        running = running[going]
         if not len(running):
             return _estimate(time, choice, np.where(drift.mean(0) >= 0, 1, -1))
     raise ValueError(f"Some trials had not ended at max_steps={max_steps:,}. Raise it, or lower the threshold.")
@@ -143,7 +153,9 @@ class _Walk:
     ) -> None:
         adjacency = nx.to_numpy_array(graph) if isinstance(graph, nx.Graph) else np.asarray(graph, float)
         self.pull = (adjacency - np.diag(adjacency.sum(1) + np.asarray(leak))).T
-        self.drift, self.noise, self.start = drift, np.asarray(noise, float), np.asarray(start)
+        self.drift = drift
+        self.noise = np.asarray(noise, float)
+        self.start = np.asarray(start)
 
     def run(
         self,
@@ -155,9 +167,12 @@ class _Walk:
         max_steps: int,
     ) -> tuple[np.ndarray, np.ndarray]:
         """`distances` gives the way left to each threshold, each a sum of `terms` noisy states."""
-        rng, nodes = np.random.default_rng(seed), len(self.pull)
-        time, side = np.full((trials, nodes), np.nan), np.zeros((trials, nodes), int)
-        x, running = np.zeros((len(self.drift), trials, nodes)) + self.start, np.arange(trials)
+        rng = np.random.default_rng(seed)
+        nodes = len(self.pull)
+        time = np.full((trials, nodes), np.nan)
+        side = np.zeros((trials, nodes), int)
+        x = np.zeros((len(self.drift), trials, nodes)) + self.start
+        running = np.arange(trials)
         before = distances(x)
         if not (dt > 0 and (self.noise > 0).all() and (before > 0).all()):
             raise ValueError("dt and noise must be positive, and the start inside the thresholds. Check all three.")
@@ -172,12 +187,15 @@ class _Walk:
             side[running[trial], node] = exponent[:, trial, node].argmin(0)
             waiting[trial, node] = False
             keep = waiting.any(1)
-            x, before, running = x[:, keep], after[:, keep], running[keep]
+            x = x[:, keep]
+            before = after[:, keep]
+            running = running[keep]
             if not len(running):
                 return time, side
         raise ValueError(f"Some trials had not ended at max_steps={max_steps:,}. Raise it, or lower the threshold.")
 
 
 def _estimate(time: np.ndarray, choice: np.ndarray, correct: ArrayLike) -> Estimate:
-    wrong, root = choice != correct, np.sqrt(len(time))
+    wrong = choice != correct
+    root = np.sqrt(len(time))
     return Estimate(wrong.mean(0), wrong.std(0, ddof=1) / root, time.mean(0), time.std(0, ddof=1) / root, time, choice)

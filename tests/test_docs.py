@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 import warnings
+from decimal import Decimal
 
 import pytest
 from matplotlib import pyplot
@@ -40,9 +41,43 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.setattr(inputs, "use_cache", lambda: None)
 
 
+NUMBER = r"(\d[\d,]*\.?\d*(?:e-?\d+)?)"
+
+
+def same_line(shown, printed):
+    """Sums round differently on other machines, so a number may be off by 1%, and by one in its last place."""
+    shown, printed = (re.split(NUMBER, " ".join(line.split())) for line in (shown, printed))
+
+    def close(ours, theirs):
+        ours, theirs = (Decimal(text.replace(",", "")) for text in (ours, theirs))
+        return abs(ours - theirs) <= ours / 100 + Decimal(10) ** min(ours.as_tuple().exponent, -1)
+
+    return shown[::2] == printed[::2] and all(map(close, shown[1::2], printed[1::2]))
+
+
+def matches(shown, printed):
+    """A line of dots stands for any lines."""
+    if not shown:
+        return not printed
+    if shown[0] == "...":
+        return any(matches(shown[1:], printed[skipped:]) for skipped in range(len(printed) + 1))
+    return bool(printed) and same_line(shown[0], printed[0]) and matches(shown[1:], printed[1:])
+
+
+def test_a_page_that_is_out_of_date_would_be_noticed():
+    assert matches(["A 0.0450 ± 0.0003", "..."], ["A  0.0451 ± 0.0002", "B"])
+    assert not any(matches(["A 0.0450"], lines) for lines in (["A 0.0470"], ["B 0.0450"], ["A 0.0450", "B"], []))
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_examples_run_without_a_doubt(page):
-    assert execute(blocks(page, "python"), page.name)["jd"] is jd
+def test_python_examples_run_without_a_doubt_and_print_what_the_page_shows(page, capsys):
+    namespace = {}
+    for source, shown in re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", page.read_text(), re.DOTALL):
+        exec(compile(source, page.name, "exec"), namespace)
+        printed = capsys.readouterr().out
+        assert not shown or matches(shown.splitlines(), printed.splitlines()), printed
+    pyplot.close("all")
+    assert namespace["jd"] is jd
 
 
 # doctor and reproduce have tests of their own.

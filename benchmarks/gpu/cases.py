@@ -9,9 +9,9 @@ import networkx as nx
 import numpy as np
 
 import jaxddm as jd
-from jaxddm._plan.checks import check_accuracy
-from jaxddm._plan.request import Plan
-from jaxddm._run import rounds
+from jaxddm._methods.registry import plan_for
+from jaxddm._request.request import Purpose, Request
+from jaxddm._run.runner import Runner
 from jaxddm._verbs.paths import _block
 
 from . import targets
@@ -26,7 +26,7 @@ CHOLESKY = jnp.linalg.cholesky if jax.__version_info__ >= (0, 8) else lambda mat
 def verb(function, *arguments, devices=1, **keywords):
     def programs(card):
         # The few trials that test a custom model's reach would otherwise be all that is seen of it.
-        with mock.patch.object(rounds, "check_ending"):
+        with mock.patch.object(Runner, "check_ending"):
             found = targets.stacks(
                 partial(function, *arguments, progress=False, **keywords), targets.machine(card, devices)
             )
@@ -63,7 +63,8 @@ def risk(model, threshold, **options):
 
 
 def paths(card):
-    job, trial = Plan(PAPER, [3.0], None, check_accuracy(None, None), sampled=True).work(0).job, np.zeros(5, "u4")
+    job = plan_for(Request.of(PAPER, [3.0], purpose=Purpose(keeps_trials=True)), 0).plain.works[0].job
+    trial = np.zeros(5, "u4")
     walk = jax.eval_shape(lambda: job.begin(job.crossing_keys(), trial.astype("i4")))
     return traced(_block, job, trial, walk)(card)
 

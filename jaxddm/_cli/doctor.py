@@ -6,7 +6,7 @@ import platform
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import networkx as nx
 import numpy as np
 
 from .. import graphs, pde, reference, theory
-from .._common.types import RouteName, Values
+from .._common.types import RouteName
 from .._engine.devices import Machine
 from .._engine.noise import threefry
 from .._engine.operators import Dense
@@ -54,7 +54,8 @@ Verdict = tuple[bool, str]
 
 def _compare(result: Result, truth: dict[str, np.ndarray], bias: float = 0.0) -> Verdict:
     """Within 4 combined standard errors plus the step bias, at every node."""
-    shares, gaps = [], []
+    shares = []
+    gaps = []
     for field in ("error_rate", "decision_time"):
         gap = np.abs(getattr(result, field) - truth[field])
         se = np.hypot(getattr(result, f"{field}_se"), truth.get(f"{field}_se", 0))
@@ -95,7 +96,7 @@ def _network(
     graph: nx.Graph,
     drift: float | list[float],
     route: RouteName,
-    **values: Values,
+    **values: Any,
 ) -> Verdict:
     run, dt = (reference.simulate_race, 0.004) if kind is CoupledRace else (reference.simulate, 0.01)
     truth = run(graph, drift, 1.0, trials=20_000, dt=dt, **values)._asdict()
@@ -105,7 +106,9 @@ def _network(
 
 def _large(route: RouteName) -> Verdict:
     """At the hub of a star the reduced model is exact, and the equations give its estimates."""
-    size, drift, threshold = 400, 0.5, 0.3
+    size = 400
+    drift = 0.5
+    threshold = 0.3
     star = nx.to_numpy_array(nx.star_graph(size - 1)) / size
     exact = pde.solve(ReducedDDM(size - 1, 2.0, drift, math.sqrt(1 - 1 / size)), threshold)
     result = simulate(CoupledDDM(star, drift), threshold, 20_000, nodes=[0], route=route, progress=False)
@@ -113,7 +116,9 @@ def _large(route: RouteName) -> Verdict:
 
 
 def _cases() -> dict[str, Callable[[], Verdict]]:
-    nine, listeners, noise = graphs.nine_node(), nx.DiGraph([(0, 1), (1, 2), (2, 0), (3, 2)]), [1.0, 0.6, 1.0, 1.4]
+    nine = graphs.nine_node()
+    listeners = nx.DiGraph([(0, 1), (1, 2), (2, 0), (3, 2)])
+    noise = [1.0, 0.6, 1.0, 1.4]
     cases: dict[str, Callable[[], Verdict]] = {
         "Random numbers": _random_numbers,
         "Matrix products": _products,

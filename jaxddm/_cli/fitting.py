@@ -2,6 +2,7 @@
 
 import sys
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import pandas
@@ -10,9 +11,8 @@ import jaxddm as jd
 
 from .._common.inputs import known_keys, one_of, per_node
 from .._common.table import label_text
-from .._common.types import Values
 from .._models.base import Model
-from ..graphs._files.raw import simplified
+from .._tables.names import simplified
 from ..graphs._network import as_network
 from . import inputs, outputs
 from .models import VARIATIONS, arguments_of, build, collapsing
@@ -61,10 +61,12 @@ def _bounds(entries: list[str] | None) -> dict[str, tuple[float | None, float | 
     return bounds
 
 
-def _first_values(values: dict[str, Values], free: list[str], table: pandas.DataFrame, kind: str) -> dict[str, float]:
+def _first_values(values: dict[str, Any], free: list[str], table: pandas.DataFrame, kind: str) -> dict[str, float]:
     """A free parameter without a flag begins at a value of the data's own scale, as does a spread of 0."""
-    usual, quickest = float(np.nanmedian(table["rt"])), float(np.nanmin(table["rt"]))
-    level, delay = usual**0.5, quickest / 2
+    usual = float(np.nanmedian(table["rt"]))
+    quickest = float(np.nanmin(table["rt"]))
+    level = usual**0.5
+    delay = quickest / 2
     guesses = {"drift": 0.5 / level, "threshold": level, "lower": -level, "non_decision": delay, "lapse": 0.02}
     guesses |= {"drift_sd": 0.3 / level, "start_range": level / 5, "non_decision_range": delay / 2, "start": 0.0}
     guesses |= {"leak": 0.1 / usual} if kind == "ou" else {}
@@ -83,8 +85,11 @@ def run(given: SimpleNamespace) -> None:
     inputs.use_cache()
     free = list(dict.fromkeys(name.strip().replace("-", "_") for name in given.free.split(",")))
     known_keys(free, _NAMES, "--free")
-    kind, table, graph = one_of(given.model, "--model", ("ddm", "ou")), _table(given), inputs.graph_of(given)
-    network, (shape, _, rate) = as_network(graph), (given.collapse or "").partition(":")
+    kind = one_of(given.model, "--model", ("ddm", "ou"))
+    table = _table(given)
+    graph = inputs.graph_of(given)
+    network = as_network(graph)
+    (shape, _, rate) = (given.collapse or "").partition(":")
     values = {name: each for name, each in arguments_of(given, graph).items() if name != "variability"}
     values |= {name: getattr(given, name) for name in ("coupling", "lapse", *VARIATIONS)}
     values |= {
@@ -95,7 +100,7 @@ def run(given: SimpleNamespace) -> None:
     if "threshold" not in [*values, *free]:
         raise ValueError("The threshold is missing. Pass it, or add it to --free.")
 
-    def make(fitted: dict[str, float], trials: pandas.DataFrame) -> tuple[Model, Values, Values]:
+    def make(fitted: dict[str, float], trials: pandas.DataFrame) -> tuple[Model, Any, Any]:
         own = values | fitted
         arguments = {name: own[name] for name in _OF_THE_MODEL if name in own}
         if given.drift_by is not None and "drift" in own:

@@ -17,9 +17,9 @@ import networkx as nx
 
 from .._common.inputs import list_nodes
 from .._common.table import label_text
-from .._common.types import Nodes, Values
+from .._common.types import Nodes
+from .._tables.decode import decode, read_bytes
 from ..graphs import _builtin
-from ..graphs._files.decode import decode, read_bytes
 from ..graphs._files.node_tables import read_node_values, with_node_table
 from ..graphs._files.read import adjusted, read_graph
 
@@ -80,7 +80,7 @@ def numbers(text: str, option: str) -> list[float]:
         raise ValueError(f"--{option} is {text!r}. Give numbers with commas between them.") from None
 
 
-def node_values(text: str | None, graph: nx.Graph, option: str) -> Values:
+def node_values(text: str | None, graph: nx.Graph, option: str) -> Any:
     """A number, a list, a node attribute, or a table keyed by label."""
     if text is None:
         return None
@@ -106,7 +106,8 @@ def chosen_nodes(texts: list[str] | None, nodes: Nodes) -> list[Hashable] | None
     """A text that is itself a label is never split, and is refused if its parts are labels too."""
     if not texts:
         return None
-    labels, names = {str(node): node for node in nodes}, []
+    labels = {str(node): node for node in nodes}
+    names = []
     for text in texts:
         parts = [part if part in labels else part.strip() for part in text.split(",")]
         if text in labels and len(parts) > 1 and all(part in labels for part in parts):

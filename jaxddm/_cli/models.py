@@ -5,13 +5,14 @@ import runpy
 from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
+from typing import Any
 
 import networkx as nx
 
 import jaxddm as jd
 
 from .._common.inputs import one_of
-from .._common.types import PerNode, Threshold, Values
+from .._common.types import PerNode, Threshold
 from .._equation.schedule import Schedule
 from .._equation.variability import Variability
 from .._models.base import Model
@@ -48,7 +49,7 @@ def parameters_of(kind: type[Model]) -> dict[str, inspect.Parameter]:
     return {"drift": drift} | {each.name: each for each in rest}
 
 
-def arguments_of(given: SimpleNamespace, graph: nx.Graph) -> dict[str, Values]:
+def arguments_of(given: SimpleNamespace, graph: nx.Graph) -> dict[str, Any]:
     options = {name: value for name, value in vars(given).items() if value is not None}
     texts = {name: str(options[name]) for name in _FLAGS if name in options}
     for entry in options.get("set", ()):
@@ -56,9 +57,7 @@ def arguments_of(given: SimpleNamespace, graph: nx.Graph) -> dict[str, Values]:
         if not equals:
             raise ValueError(f"--set is {entry!r}. Give NAME=VALUE, as in --set leak=0.2.")
         texts[name.replace("-", "_")] = text
-    arguments: dict[str, Values] = {
-        name: node_values(text, graph, name.replace("_", "-")) for name, text in texts.items()
-    }
+    arguments: dict[str, Any] = {name: node_values(text, graph, name.replace("_", "-")) for name, text in texts.items()}
     if sizes := {name: options[name] for name in VARIATIONS if options.get(name)}:
         arguments["variability"] = Variability(**sizes, shared_drift=given.shared_drift)
     if "schedule" in options:
@@ -67,7 +66,8 @@ def arguments_of(given: SimpleNamespace, graph: nx.Graph) -> dict[str, Values]:
 
 
 def model_of(given: SimpleNamespace, graph: nx.Graph) -> Model:
-    name, arguments = getattr(given, "model", "ddm"), arguments_of(given, graph)
+    name = getattr(given, "model", "ddm")
+    arguments = arguments_of(given, graph)
     jumps = getattr(given, "jumps", None)
     if ".py:" in name:
         _check_applies(name, CustomModel, arguments)
@@ -77,7 +77,7 @@ def model_of(given: SimpleNamespace, graph: nx.Graph) -> Model:
     return build(name, graph, arguments)
 
 
-def build(name: str, graph: nx.Graph | Network, arguments: dict[str, Values]) -> Model:
+def build(name: str, graph: nx.Graph | Network, arguments: dict[str, Any]) -> Model:
     plain = {key: (kind, "") for key, kind in catalogue().items() if not key.startswith(_FORMS)}
     forms = {
         f"{form}-{key}": (kind, form) for form in _FORMS for key, (kind, _) in plain.items() if hasattr(kind, form)
@@ -93,11 +93,12 @@ def build(name: str, graph: nx.Graph | Network, arguments: dict[str, Values]) ->
     if form == "reduced":
         check_reduced_size(len(graph.nodes))
     make: Callable[..., Model] = kind
-    model = make(graph, arguments["drift"], **{key: value for key, value in arguments.items() if key != "drift"})
+    given: list[Any] = [graph, arguments["drift"]]
+    model = make(*given, **{key: value for key, value in arguments.items() if key != "drift"})
     return getattr(model, form)() if form else model
 
 
-def _check_applies(name: str, kind: type[Model], arguments: dict[str, Values]) -> None:
+def _check_applies(name: str, kind: type[Model], arguments: dict[str, Any]) -> None:
     for option in arguments.keys() - parameters_of(kind).keys():
         owners = [
             key for key, other in catalogue().items() if option in parameters_of(other) and not key.startswith(_FORMS)
@@ -119,7 +120,7 @@ def _schedule(entries: list[str], first: PerNode | None, graph: nx.Graph) -> Sch
     return Schedule([time for time, _ in pairs], [value for _, value in pairs])
 
 
-def _custom(name: str, graph: nx.Graph, arguments: dict[str, Values], jumps: list[float]) -> Model:
+def _custom(name: str, graph: nx.Graph, arguments: dict[str, Any], jumps: list[float]) -> Model:
     """The named function of a user's file is a drift(x, t)."""
     path, _, function = name.rpartition(":")
     if "drift" in arguments:
@@ -130,7 +131,7 @@ def _custom(name: str, graph: nx.Graph, arguments: dict[str, Values], jumps: lis
     return CustomModel(found[function], graph, **arguments, jumps=jumps)
 
 
-def collapsing(text: str | None, level: Values) -> Threshold:
+def collapsing(text: str | None, level: Any) -> Threshold:
     if text is None:
         return level
     kind, _, rate = text.partition(":")

@@ -17,8 +17,8 @@ from .._common.types import Nodes, Threshold
 from .._results.frames import label_array
 from .._results.labelled import Labelled
 from .._run.effort import check_effort
-from .._run.rounds import Interrupted
-from .._run.trials import check_kept
+from .._run.kept import check_kept
+from .._run.pipeline import Interrupted
 from . import inputs, outputs
 from .models import collapsing, model_of
 
@@ -99,7 +99,7 @@ def simulate(given: SimpleNamespace) -> None:
     panels: list[Callable[..., object]] = [
         lambda ax, name=name: jd.plot.network(shown, result, name, ax=ax) for name in ("error_rate", "decision_time")
     ]
-    if isinstance(model, jd.SocialDDM):
+    if result.first_probability is not None:
         panels.append(lambda ax: jd.plot.network(graph, result, "first_probability", ax=ax))
         panels.append(lambda ax: jd.plot.cascade(graph, jd.sample(model, threshold, 200, **common), ax=ax))
     return outputs.draw(given.plot, *panels)
@@ -173,14 +173,10 @@ def theory(given: SimpleNamespace) -> None:
     elif graph.is_directed():
         note = "The paper's predictions and bounds are for undirected graphs. Use `jaxddm simulate`, or --undirected."
     else:
-        model, threshold = (
-            model_of(given, graph),
-            inputs.node_values(given.threshold, graph, "threshold"),
-        )
-        predicted, bounds = (
-            jd.theory.corrected_prediction(model, threshold),
-            jd.theory.performance_bounds(model, threshold, given.k),
-        )
+        model = model_of(given, graph)
+        threshold = inputs.node_values(given.threshold, graph, "threshold")
+        predicted = jd.theory.corrected_prediction(model, threshold)
+        bounds = jd.theory.performance_bounds(model, threshold, given.k)
         estimates |= {name: getattr(predicted, name) for name in ("corrected_threshold", "error_rate", "decision_time")}
         for name in ("error_rate", "decision_time"):
             estimates |= {f"{name}_{end}": values for end, values in getattr(bounds, name)._asdict().items()}
@@ -203,7 +199,8 @@ def doctor(as_json: bool) -> bool:
     from .doctor import checks as run_checks
     from .doctor import environment
 
-    facts, checks = environment(), []
+    facts = environment()
+    checks = []
     if not as_json:
         print("To report a fault, or a first run on a new device, paste this whole block.\n\n```text")
         print("\n".join(f"{name}: {value}" for name, value in facts.items()), end="\n\n", flush=True)

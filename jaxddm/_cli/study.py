@@ -16,9 +16,9 @@ import jaxddm as jd
 
 from .._common.inputs import known_keys, one_of
 from .._common.table import label_text
+from .._optimize.criteria import Loss
 from .._results import files
-from .._search.criteria import Loss
-from ..graphs._files.decode import decode, read_bytes
+from .._tables.decode import decode, read_bytes
 from . import inputs, outputs
 from .models import catalogue
 

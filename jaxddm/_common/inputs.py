@@ -1,9 +1,12 @@
 """Checks of users' values. Input is checked once, here; inside the package arrays are trusted."""
 
 import difflib
+import itertools
 import math
 import numbers
 import sys
+import traceback
+import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, Literal, TypeVar, cast
@@ -12,8 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jaxtyping import UInt32
 
-from .types import Nodes, Values
+from .types import Floats, Nodes
 
 Choice = TypeVar("Choice", bound=str)
 Bound = Literal["finite", "positive", "non-negative"]
@@ -21,6 +25,13 @@ Bound = Literal["finite", "positive", "non-negative"]
 
 class DoubtfulResultWarning(UserWarning):
     """A result that should not be taken at face value. The message says why, and what to do."""
+
+
+def doubt(text: str) -> None:
+    """Warns at the user's own line: the innermost that is outside this package."""
+    frames = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+    inside = sum(1 for _ in itertools.takewhile(lambda name: name.partition(".")[0] == "jaxddm", frames))
+    warnings.warn(text, DoubtfulResultWarning, stacklevel=inside + 1)
 
 
 def is_traced(*values: object) -> bool:
@@ -32,23 +43,23 @@ def namespace(*values: object) -> ModuleType:
     return jnp if is_traced(*values) else np
 
 
-def as_values(value: Values, name: str) -> Values:
+def as_values(value: object, name: str) -> Floats:
     if type(value).__name__ == "PerTrial":
         raise ValueError(
             f"{name} cannot be a PerTrial here. A drift, noise, start, non-decision time or threshold can, in "
             "sample, log_likelihood and fit."
         )
     if is_traced(value):
-        return jnp.asarray(value) * 1.0
+        return namespace(value).asarray(value) * 1.0
     try:
-        if value is None or isinstance(value, str | bytes) or np.iscomplexobj(value):
+        if value is None or isinstance(value, str | bytes) or np.iscomplexobj(np.asarray(value)):
             raise TypeError
         return np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be real numbers, but is {_brief(value)}. Pass numbers.") from None
 
 
-def in_node_order(value: Values, nodes: Nodes, name: str) -> Values:
+def in_node_order(value: Any, nodes: Nodes, name: str) -> Any:
     """Turn a dict or a pandas Series keyed by label into a list; leave anything else as it is."""
     pandas = sys.modules.get("pandas")
     if pandas is not None and isinstance(value, pandas.Series):
@@ -65,7 +76,7 @@ def in_node_order(value: Values, nodes: Nodes, name: str) -> Values:
     return [value[node] for node in nodes]
 
 
-def per_node(value: object, nodes: Nodes, name: str, *, bound: Bound = "finite") -> Values:
+def per_node(value: object, nodes: Nodes, name: str, *, bound: Bound = "finite") -> Floats:
     """A scalar, or one value per node, that is "finite", "positive" or "non-negative"."""
     values = as_values(in_node_order(value, nodes, name), name)
     if values.shape not in ((), (len(nodes),)):
@@ -78,7 +89,7 @@ def per_node(value: object, nodes: Nodes, name: str, *, bound: Bound = "finite")
     return values
 
 
-def require(values: Values, name: str, bound: Bound, nodes: Nodes | None = None) -> None:
+def require(values: Floats, name: str, bound: Bound, nodes: Nodes | None = None) -> None:
     if is_traced(values):
         return
     good = np.isfinite(values) & {"finite": True, "positive": values > 0, "non-negative": values >= 0}[bound]
@@ -129,7 +140,7 @@ def one_of(value: object, name: str, options: Sequence[Choice]) -> Choice:
     return cast(Choice, value)
 
 
-def key_words(key: Any) -> Values:
+def key_words(key: object) -> UInt32[np.ndarray, "2"]:
     """The two 32-bit words of an int or a JAX key. The int k and jax.random.key(k) agree."""
     if isinstance(key, numbers.Integral):
         if not 0 <= int(key) < 2**64:
@@ -150,6 +161,12 @@ def list_nodes(nodes: Sequence[Hashable], most: int = 5) -> str:
     return shown if len(nodes) <= most else f"{shown} and {len(nodes) - most} more"
 
 
+def list_where(labels: Sequence[Hashable], mask: np.ndarray, kind: str) -> str:
+    """Such as "nodes 1, 2", for those that the mask marks in any of its rows."""
+    named = [labels[index] for index in np.flatnonzero(np.atleast_2d(mask).any(0)).tolist()]
+    return f"{kind}{'s' if len(named) > 1 else ''} {list_nodes(named)}"
+
+
 def _brief(value: object) -> str:
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
@@ -163,7 +180,7 @@ def known_keys(given: Iterable[str], known: Sequence[str], where: str) -> None:
             raise ValueError(f"{where} has the unknown key {name!r}. {hint}The keys are {', '.join(known)}.")
 
 
-def as_list(values: Values, name: str) -> list[Values]:
+def as_list(values: Any, name: str) -> list[Any]:
     if isinstance(values, Mapping | str) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
         raise ValueError(f"{name} is {values!r}. Pass a list of values.")
     if not len(values):
@@ -171,6 +188,6 @@ def as_list(values: Values, name: str) -> list[Values]:
     return list(values)
 
 
-def spread(values: Values, size: int) -> Values:
+def spread(values: Floats | float, size: int) -> Floats:
     """One value per node, from a scalar or from one per node."""
     return namespace(values).broadcast_to(values, (size,))

@@ -1,12 +1,15 @@
 """Values that differ from trial to trial."""
 
-from typing import TypeVar
+from collections.abc import Sequence
+from typing import TypeGuard, TypeVar, cast
 
 import equinox as eqx
 import jax
+import numpy as np
+from jaxtyping import Float, Int
 
 from .inputs import Bound, as_values, per_node, require
-from .types import Nodes, Numbers, Values
+from .types import Floats, Nodes, Numbers, Threshold
 
 T = TypeVar("T")
 
@@ -21,7 +24,7 @@ class PerTrial(eqx.Module):
             `drifts` takes.
     """
 
-    values: Values
+    values: Floats
 
     def __init__(self, values: Numbers) -> None:
         self.values = as_values(values, "A PerTrial")
@@ -29,7 +32,11 @@ class PerTrial(eqx.Module):
             raise ValueError(f"A PerTrial has shape {self.values.shape}. Give it a row for each trial.")
 
 
-def varying(value: object, nodes: Nodes, name: str, bound: Bound = "finite") -> Values:
+GivenLevel = Threshold | PerTrial
+"""A threshold, where it may differ from trial to trial."""
+
+
+def varying(value: object, nodes: Nodes, name: str, bound: Bound = "finite") -> Floats:
     """As `per_node`, but a `PerTrial` will do too."""
     if not isinstance(value, PerTrial):
         return per_node(value, nodes, name, bound=bound)
@@ -39,10 +46,11 @@ def varying(value: object, nodes: Nodes, name: str, bound: Bound = "finite") -> 
             "Give each trial one number, or one for each node."
         )
     require(value.values, f"In some trial, {name}", bound)
-    return value
+    # `check_model` refuses it everywhere but in the code that knows to look for one.
+    return cast(Floats, value)
 
 
-def _is_one(value: object) -> bool:
+def _is_one(value: object) -> TypeGuard[PerTrial]:
     return isinstance(value, PerTrial)
 
 
@@ -59,12 +67,18 @@ def trial_count(*trees: object) -> int | None:
     return counts[0] if counts else None
 
 
+def conditions(tables: Sequence[Float[np.ndarray, "trials _"]]) -> tuple[np.ndarray, Int[np.ndarray, "trials"]]:
+    """Trials with the same row in every table are one condition. Gives the first trial of each, and each trial's."""
+    _, firsts, condition = np.unique(np.concatenate(tables, 1), return_index=True, return_inverse=True, axis=0)
+    return firsts, condition.ravel()
+
+
 def in_trial(tree: T, row: int) -> T:
     if not per_trials(tree):
         return tree
     return jax.tree.map(lambda leaf: leaf.values[row] if _is_one(leaf) else leaf, tree, is_leaf=_is_one)
 
 
-def as_rows(value: Values) -> Values:
+def as_rows(value: Floats | PerTrial) -> Floats:
     """[trials or 1, nodes or 1]"""
-    return value.values.reshape(len(value.values), -1) if _is_one(value) else value.reshape(1, -1)
+    return value.values.reshape(len(value.values), -1) if isinstance(value, PerTrial) else value.reshape(1, -1)

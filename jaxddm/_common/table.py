@@ -38,7 +38,8 @@ class Table(NamedTuple):
         size = len(next(iter(self.columns.values()))) // self.sections
         if not self.ranks or size <= _MOST_NODES:
             return self
-        rows, places = [], []
+        rows = []
+        places = []
         for section in range(self.sections):
             for name, values in self.ranks.items():
                 values = values.reshape(self.sections, size)[section]

@@ -42,9 +42,13 @@ GroupRule = Literal["first", "majority", "unanimity"] | int
 """A number is a quorum."""
 
 Groups = GroupRule | Sequence[GroupRule]
-Method = Literal["exact", "euler"]
+MethodName = Literal["exact", "euler"]
+Stepping = Literal["exact", "heun", "euler"]
 RouteName = Literal["joint", "per-node"]
 Nodes = tuple[Hashable, ...]
 
-Values = Any
-"""A NumPy array where the value is known, and a JAX tracer under jit or grad. The two have no type in common."""
+Floats = np.ndarray
+"""An array of the code that runs before the engine.
+
+Under jit or grad a JAX tracer stands in for it, and acts as one.
+"""

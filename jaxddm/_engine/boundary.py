@@ -1,4 +1,8 @@
-"""The second seam: a step gives each node's chance of not having crossed, and a choice."""
+"""Whether a path crossed a threshold between the two ends of a step, which looking only at the ends would miss.
+
+By the reflection principle, a Brownian bridge of unit variance that begins at a distance a from a threshold, and ends
+at a distance b on the same side, has touched it with chance exp(−2ab). docs/method.md extends that to coupled nodes.
+"""
 
 from abc import abstractmethod
 from typing import ClassVar, NamedTuple
@@ -8,18 +12,30 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .dynamics import Segment
 from .levels import Levels
+from .noise import horner
+from .segment import Segment
 
 Cells = Float[Array, "thresholds nodes lanes"]
+
+# Mills' ratio, Φ(−s)/φ(s), is (s + A)/(s² + A·s + B) to 2%, for these A and B. It has the right limit of 1/s.
+_MILLS = (1.78, 1.42)
+# B is lowered by so much for each unit of pull, since a factor of first order undercorrects a strong one.
+_STRONG_PULL = 0.14
+# The factor is of first order in the sag. One that a large sag takes below this is meaningless.
+_LEAST_FACTOR = 0.2
+# exp(−2x) is (1 + x·cubic(x))¹⁶ to within 7e-5, up to an x at which it is 2e-9. `benchmarks/run polynomials` checks
+# both.
+_CUBIC = (-0.12495293, 0.0077070247, -0.00026487063)
+_NEGLIGIBLE_EXPONENT = 10
 
 
 class Crossing(NamedTuple):
     survival: Cells
     choice: Cells
     """What the node chooses if it did cross."""
-    first: Cells
-    last: Cells
+    first: Cells | None = None
+    last: Cells | None = None
     """The distances left to that threshold at the step's two ends, as if the path were a unit Brownian bridge."""
 
 
@@ -35,6 +51,7 @@ def at_most(value: Array, ceiling: Array | float) -> Array:
 def side(value: Array) -> Array:
     """±1, from the sign bit. Products with it stay products, where a `where` would make each a slower choice."""
     bits = lax.bitcast_convert_type(lax.stop_gradient(value), jnp.int32)
+    # The sign bit, on the bits of 1.0.
     return lax.bitcast_convert_type((bits & -(2**31)) | 0x3F800000, jnp.float32)
 
 
@@ -52,12 +69,13 @@ class Bridge(eqx.Module):
 
     def factor(self, s: Array, retreat: Array) -> Array:
         """`s` is a + b, and `retreat` is how far the path sags away from the threshold."""
-        # Mills' ratio to 1%, raised a little for strong pulls, which the factor would undercorrect.
-        mills = (s + 1.78) / (s * (s + 1.78) + (1.42 - 0.14 * self.pull))
-        return at_least(1 - self.pull + (2 * retreat + self.pull * s) * mills, 0.2)
+        shifted = s + _MILLS[0]
+        mills = shifted / (s * shifted + (_MILLS[1] - _STRONG_PULL * self.pull))
+        return at_least(1 - self.pull + (2 * retreat + self.pull * s) * mills, _LEAST_FACTOR)
 
     def survival(self, a: Cells, b: Cells, retreat: Cells | None) -> Cells:
-        a, b = at_least(a, 0), at_least(b, 0)
+        a = at_least(a, 0)
+        b = at_least(b, 0)
         if retreat is None:
             return 1 - _decayed(a * b)
         return 1 - _decayed(a * b * self.stiffness * self.factor(a + b, retreat) ** 2)
@@ -72,12 +90,14 @@ class Bridge(eqx.Module):
 
 
 def _decayed(x: Array) -> Array:
-    """exp(−2x) to within 7e-5, for x ≥ 0, as a cubic to the 16th power: half the instructions of XLA's exp."""
-    x = at_most(x, 10)
-    return (1 + x * (-0.12495293 + x * (0.0077070247 - x * 0.00026487063))) ** 16
+    """exp(−2x), for x ≥ 0, in half the instructions of XLA's exp."""
+    x = at_most(x, _NEGLIGIBLE_EXPONENT)
+    return (1 + x * horner(_CUBIC, x)) ** 16
 
 
 class Boundary(eqx.Module):
+    """Gives each node's chance of not having crossed in a step, and its choice if it did."""
+
     takes_exponentials: ClassVar[bool] = False
 
     @abstractmethod
@@ -94,11 +114,13 @@ class TwoSided(Boundary):
     def cross(self, segment: Segment) -> Crossing:
         begin, end, level_sag = self.levels.during(segment)
         nodes = begin.shape[2]
-        x, y = segment.before[:nodes, 0], segment.after[:nodes, 0]
-        # Without a bridge, only the step's end is looked at.
+        x = segment.before[:nodes, 0]
+        y = segment.after[:nodes, 0]
+        # The nearer threshold is judged at mid-step. Without a bridge, only the step's end is looked at.
         total = 2 * y if self.bridge is None else x + y
         lean = total - (begin[0] + begin[1] + end[0] + end[1]) / 2
-        up, choice = lean >= 0, side(lean)
+        up = lean >= 0
+        choice = side(lean)
         a = jnp.where(up, begin[0], -begin[1]) - choice * x
         b = jnp.where(up, end[0], -end[1]) - choice * y
         retreat = None if segment.sag is None else -choice * segment.sag[:nodes, 0]
@@ -108,20 +130,6 @@ class TwoSided(Boundary):
         return crossing(self.bridge, a, b, retreat, choice, segment.span)
 
 
-class Deadline(Boundary):
-    """No thresholds: at a fixed time every node chooses what its evidence favours."""
-
-    time: Float[Array, ""]
-    start: Float[Array, "nodes channels 1"]
-
-    def cross(self, segment: Segment) -> Crossing:
-        y = segment.after[: len(self.start)] + self.start
-        choice = jnp.where(y[:, 0] > 0, 1, -1) * ~jnp.isnan(y[:, 0]) if y.shape[1] == 1 else y.argmax(1) + 1
-        choice = choice[None].astype(jnp.float32)
-        early = jnp.broadcast_to(segment.clock + segment.span < self.time, choice.shape).astype(jnp.float32)
-        return Crossing(early, choice, early, early)
-
-
 def crossing(
     bridge: Bridge | None, a: Cells, b: Cells, retreat: Cells | None, choice: Cells, variance: Array | float
 ) -> Crossing:
@@ -129,5 +137,7 @@ def crossing(
     if bridge is None:
         return Crossing(1 - (b <= 0).astype(jnp.float32), choice, a, b)
     scale = variance**-0.5 if isinstance(variance, float) else lax.rsqrt(variance)
-    a, b, retreat = a * scale, b * scale, None if retreat is None else retreat * scale
+    a = a * scale
+    b = b * scale
+    retreat = None if retreat is None else retreat * scale
     return Crossing(bridge.survival(a, b, retreat), choice, *bridge.as_brownian(a, b, retreat))

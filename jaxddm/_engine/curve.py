@@ -5,9 +5,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._common.interpolate import polynomial
 from .boundary import at_least, at_most
 
 SAMPLES_PER_OCTAVE = 16
+PIECE = (0.0, 0.5, 1.0)
+"""Where a piece's three samples are, as shares of it."""
+# A float32 has an exponent that is biased by 127, and 23 bits of mantissa. The top 3 of those number an octave's
+# pieces.
+_BIAS = 127
+_PIECE_BITS = 3
+_SHARE_BITS = 23 - _PIECE_BITS
 
 
 class Curve(eqx.Module):
@@ -27,9 +35,12 @@ class Curve(eqx.Module):
         if count > 1:
             section = (time >= self.starts[1:, None]).sum(0, dtype=jnp.int32)
             time = time - self.starts[section]
+        # Just short of the last sample, which begins no piece.
         top = 2.0 ** (points // SAMPLES_PER_OCTAVE) * (1 - 2.0**-22)
         bits = lax.bitcast_convert_type(at_most(at_least(1 + time * self.scale, 1), top), jnp.int32)
-        return section * points + 2 * ((bits >> 20) - (127 << 3)), (bits & 0xFFFFF).astype(jnp.float32) * 2.0**-20
+        piece = (bits >> _SHARE_BITS) - (_BIAS << _PIECE_BITS)
+        share = (bits & (2**_SHARE_BITS - 1)).astype(jnp.float32) * 2.0**-_SHARE_BITS
+        return section * points + 2 * piece, share
 
     def _sample(self, index: Array) -> Array:
         flat = self.samples.reshape(*self.samples.shape[:-2], -1)
@@ -37,9 +48,7 @@ class Curve(eqx.Module):
 
     def __call__(self, time: Float[Array, "lanes"]) -> Float[Array, "*rows lanes"]:
         index, share = self._locate(time)
-        first, middle, last = (self._sample(index + offset) for offset in range(3))
-        rise, whole = middle - first, last - first
-        return first + share * (4 * rise - whole + share * (2 * whole - 4 * rise))
+        return polynomial(PIECE, [self._sample(index + offset) for offset in range(3)], share)
 
     def earlier(self, time: Float[Array, "lanes"]) -> Float[Array, "*rows lanes"]:
         """The sample at the start of the piece: a bound, for a curve that never rises."""

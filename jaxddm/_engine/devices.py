@@ -15,11 +15,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDev
 from jaxtyping import PyTree
 
 from . import lanes
-from .estimators import Readout
-from .lanes import Job, Layout, Pace, Progress, Reader
-from .loop import Shape
+from .decisions import Readout
+from .lanes import Job, Layout, Reader, Underway
+from .process import Shape
+from .tuning import CPU, Tuning, for_accelerator
 
-TILE = 512
+# For a device that does not say: less than any card in use has.
+_UNTOLD_MEMORY = 2**32
 
 
 class Machine(NamedTuple):
@@ -35,7 +37,7 @@ class Machine(NamedTuple):
         if devices[0].platform == "cpu":
             return cls(devices)
         local = next(device for device in devices if device.process_index == jax.process_index())
-        return cls(devices, (local.memory_stats() or {}).get("bytes_limit", 2**32))
+        return cls(devices, (local.memory_stats() or {}).get("bytes_limit", _UNTOLD_MEMORY))
 
     @property
     def is_cpu(self) -> bool:
@@ -43,8 +45,7 @@ class Machine(NamedTuple):
 
     @property
     def speed(self) -> int:
-        """A guess at one device's speed, in CPU cores. It sets limits and pacing, and no result."""
-        return 1 if self.is_cpu else 100
+        return self.tuning.speed
 
     @property
     def threads(self) -> int:
@@ -53,30 +54,15 @@ class Machine(NamedTuple):
             return 1
         return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
-    def layout(self, shape: Shape, working_rows: int = 0, lanes: int | None = None) -> Layout:
-        """On a CPU, lanes that fit the cache; on an accelerator, enough to fill it, memory allowing.
+    @property
+    def local(self) -> "Machine":
+        """One device of this host, for a small job that no other host need wait for."""
+        own = [device for device in self.devices if device.process_index == jax.process_index()]
+        return self._replace(devices=tuple(own[:1]))
 
-        `working_rows` is what a lane keeps busy; by default, a row for each threshold and node.
-        """
-        cells = shape.thresholds * shape.nodes
-        rows = max(shape.states * shape.channels, working_rows or cells)
-        if self.memory is None:
-            wanted, stored, turns, read, pace = 12_000, 2**22, 128, 2**16, None
-            fewest, most = 64 if rows < 2_500 else 32 if rows < 20_000 else 16, 2**11
-        else:
-            wanted, stored = min(self.memory // 4_096, 2**22), min(self.memory // 256, 2**26)
-            turns, read, pace, fewest, most = 32, 2**24, Pace(4, 4), 32, 2**18
-        if lanes is None:
-            lanes = min(max(1 << max(wanted // rows, 1).bit_length() - 1, fewest), most)
-        # Lanes idle while a job's last trials end, so each should have had many turns by then.
-        return Layout(lanes, max(read // cells, 128), 1, 8, pace).holding(
-            max(min(turns * lanes, stored // cells), lanes)
-        )
-
-    def node_layout(self, lanes: int | None = None) -> tuple[Layout, int]:
-        """For nodes that run alone: the layout, and the jobs that a device runs side by side."""
-        layout, jobs = (Layout(128, TILE, 16, 8), 8) if self.is_cpu else (Layout(512, TILE, 32, 8, Pace(2, 8)), 512)
-        return layout._replace(lanes=lanes or layout.lanes), jobs
+    @property
+    def tuning(self) -> Tuning:
+        return CPU if self.memory is None else for_accelerator(self.memory)
 
     def put(self, stack: PyTree) -> PyTree:
         """Share out a stack of host arrays along its first axis."""
@@ -159,9 +145,9 @@ def flatten(job: Job, readout: Readout, read: Reader, stacked: bool = False) -> 
 
 
 class Kernel(NamedTuple):
-    run: Callable[..., tuple[Progress, jax.Array, PyTree]]
+    run: Callable[..., tuple[Underway, jax.Array, PyTree]]
     """Advances a stack of jobs and, once they are finished, reads their outcomes."""
-    start: Callable[[], Progress]
+    start: Callable[[], Underway]
     """Makes a stack's progress, on the devices."""
 
 
@@ -173,7 +159,7 @@ def kernel(machine: Machine, layout: Layout, kind: Kind, leaves: Sequence[np.nda
 
 @lru_cache(maxsize=128)
 def _kernel(machine: Machine, layout: Layout, kind: Kind, types: tuple[np.dtype, ...], width: int) -> Kernel:
-    def run(blocks: jax.Array, turns: jax.Array, leaves: list[jax.Array], ranges: PyTree, progress: Progress) -> PyTree:
+    def run(blocks: jax.Array, turns: jax.Array, leaves: list[jax.Array], ranges: PyTree, progress: Underway) -> PyTree:
         jobs, readouts = kind.build(leaves)
         jobs = Job(jobs.process, jobs.recorder, *ranges)
         progress = lanes.run(jobs, progress, blocks, turns, layout)
@@ -182,7 +168,7 @@ def _kernel(machine: Machine, layout: Layout, kind: Kind, types: tuple[np.dtype,
     leaves = list(map(jax.ShapeDtypeStruct, kind.sizes, types))
     shapes = jax.eval_shape(lambda leaves: lanes.idle(kind.build(leaves)[0], layout), leaves)
 
-    def zeros(xp: ModuleType) -> Progress:
+    def zeros(xp: ModuleType) -> Underway:
         return jax.tree.map(lambda leaf: xp.zeros((width, *leaf.shape), leaf.dtype), shapes)
 
     # On a CPU the host's zeros are the device's, and cost nothing until they are touched.

@@ -12,15 +12,15 @@ from jax import lax
 from jaxtyping import Array, Int, PyTree, UInt32
 
 from . import noise
-from .loop import Process, Trace, Walk
 from .noise import Keys, Stream
-from .per_node import NodeProcess
+from .process import Process, Trace, Walk
 from .recorders import OutcomeRecorder, Outcomes
-from .social import SocialProcess
 from .staging import staged
 
-AnyProcess = Process | NodeProcess | SocialProcess
+# A row past the end of any table, so that what is stored there is dropped.
 _NOWHERE = 2**30
+# Fewer lanes than this would not fill an accelerator.
+_FEWEST_LANES = 1_024
 
 Reading = PyTree
 """What is made of a tile of finished trials: their sums, or their decisions."""
@@ -60,22 +60,24 @@ class Layout(NamedTuple):
 
     def sized(self, trials: int) -> "Layout":
         """No larger than these trials need, within a factor of four, so that few sizes are compiled."""
-        room = max(4 ** math.ceil(math.log(trials, 4)), 1_024)
+        room = max(4 ** math.ceil(math.log(trials, 4)), _FEWEST_LANES)
         if room >= self.capacity:
             return self
-        return self._replace(lanes=min(self.lanes, max(room // 8, 1_024)), tile=min(self.tile, room)).holding(room)
+        return self._replace(lanes=min(self.lanes, max(room // 8, _FEWEST_LANES)), tile=min(self.tile, room)).holding(
+            room
+        )
 
 
 class Job(eqx.Module):
     """A range of trials of one process."""
 
-    process: AnyProcess
+    process: Process
     recorder: OutcomeRecorder
     first: UInt32[Array, ""]
     count: Int[Array, ""]
 
     @classmethod
-    def empty(cls, process: AnyProcess, recorder: OutcomeRecorder, stack: tuple[int, ...] = ()) -> "Job":
+    def empty(cls, process: Process, recorder: OutcomeRecorder, stack: tuple[int, ...] = ()) -> "Job":
         """Its range of trials is given when it runs."""
         return cls(process, recorder, staged(np.zeros(stack, np.uint32)), staged(np.zeros(stack, np.int32)))
 
@@ -88,12 +90,12 @@ class Job(eqx.Module):
         return self.process.begin(trial, record)
 
     def advance(self, keys: PyTree, trial: Array, walk: Walk, steps: int, unroll: bool = False) -> tuple[Walk, Trace]:
-        # Planning pairs each process with a recorder of its own kind.
-        recorder: PyTree = self.recorder
-        return self.process.advance(recorder, keys, trial, walk, steps, unroll)
+        return self.process.advance(self.recorder, keys, trial, walk, steps, unroll)
 
 
-class Progress(NamedTuple):
+class Underway(NamedTuple):
+    """A job's progress, which stays on the device between calls."""
+
     walk: Walk
     slot: Int[Array, "lanes"]
     """Once any have started, which of the job's trials each lane runs; `count` or more after the last."""
@@ -101,27 +103,30 @@ class Progress(NamedTuple):
     outcomes: Outcomes
 
 
-def idle(job: Job, layout: Layout) -> Progress:
+def idle(job: Job, layout: Layout) -> Underway:
     """Only its shapes matter: a progress of zeros has lanes for a refill to start."""
-    slot, cells = jnp.zeros(layout.lanes, jnp.int32), layout.capacity * math.prod(job.process.shape[:2])
+    slot = jnp.zeros(layout.lanes, jnp.int32)
+    cells = layout.capacity * math.prod(job.process.shape[:2])
     outcomes = {name: jnp.zeros(cells, jnp.float32) for name in job.recorder.fields}
-    return Progress(job.begin(job.crossing_keys(), slot), slot, jnp.int32(0), outcomes)
+    return Underway(job.begin(job.crossing_keys(), slot), slot, jnp.int32(0), outcomes)
 
 
-def _refill(job: Job, keys: Keys, progress: Progress) -> Progress:
+def _refill(job: Job, keys: Keys, progress: Underway) -> Underway:
     """Store the outcomes of the trials that have ended, and start new trials in their lanes."""
     walk, slot, started, outcomes = progress
     over = (job.recorder.finished(walk.record) | (walk.clock >= job.process.horizon)) & (slot < job.count)
-    ended, place = over | (started == 0), jnp.where(over & (started > 0), slot, _NOWHERE)
+    ended = over | (started == 0)
+    place = jnp.where(over & (started > 0), slot, _NOWHERE)
     outcomes = job.recorder.store_trials(outcomes, walk.record, place, job.process.horizon)
+    # The lanes that are free take the next trials, in their own order.
     order = jnp.cumsum(ended, dtype=jnp.int32)
     slot = jnp.where(ended, started + order - 1, slot)
     fresh = job.begin(keys, slot)
     walk = jax.tree.map(lambda new, old: jnp.where(ended, new, old), fresh, walk)
-    return Progress(walk, slot, started + order[-1], outcomes)
+    return Underway(walk, slot, started + order[-1], outcomes)
 
 
-def unfinished(jobs: Job, progress: Progress) -> Int[Array, "jobs"]:
+def unfinished(jobs: Job, progress: Underway) -> Int[Array, "jobs"]:
     """Trials not yet stored. Every trial that starts must end, or slow ones would be under-counted."""
     running = ((progress.started[:, None] > 0) & (progress.slot < jobs.count[:, None])).sum(-1, dtype=jnp.int32)
     return running + jnp.maximum(jobs.count - progress.started, 0)
@@ -135,14 +140,14 @@ def each_job(function: Callable[..., PyTree], jobs: Job, *stacks: PyTree) -> PyT
     return jax.tree.map(lambda leaf: leaf[None], function(*alone))
 
 
-def run(jobs: Job, progress: Progress, blocks: Array, turns: Array, layout: Layout) -> Progress:
+def run(jobs: Job, progress: Underway, blocks: Array, turns: Array, layout: Layout) -> Underway:
     """Run a stack of jobs for at most `turns` turns. Without a pace, a turn is one chunk of `blocks` blocks.
 
     The bound returns control to the host often enough for a progress bar and for Ctrl-C.
     """
     pace = layout.pace
 
-    def chunk(job: Job, path_keys: PyTree, crossing_keys: Keys, progress: Progress) -> Progress:
+    def chunk(job: Job, path_keys: PyTree, crossing_keys: Keys, progress: Underway) -> Underway:
         progress = _refill(job, crossing_keys, progress)
         trial = job.first + progress.slot.astype(jnp.uint32)
 
@@ -154,7 +159,7 @@ def run(jobs: Job, progress: Progress, blocks: Array, turns: Array, layout: Layo
         walk, outcomes = lax.fori_loop(*bounds, block, (progress.walk, progress.outcomes))
         return progress._replace(walk=walk, outcomes=outcomes)
 
-    def turn(progress: Progress) -> Progress:
+    def turn(progress: Underway) -> Underway:
         if pace is None:
             return each_job(chunk, jobs, *keys, progress)
         return lax.fori_loop(0, pace.chunks, lambda _, progress: each_job(chunk, jobs, *keys, progress), progress)
@@ -168,7 +173,7 @@ def run(jobs: Job, progress: Progress, blocks: Array, turns: Array, layout: Layo
     )[1]
 
 
-def read_tiles(read: Reader, jobs: Job, readouts: PyTree, progress: Progress, layout: Layout) -> PyTree:
+def read_tiles(read: Reader, jobs: Job, readouts: PyTree, progress: Underway, layout: Layout) -> PyTree:
     """What `read` makes of each tile of trials, [jobs, tiles, ...]; zeros until every job has finished.
 
     A tile's arithmetic stays in the cache, and tiles that hold no trial cost nothing.
@@ -177,7 +182,8 @@ def read_tiles(read: Reader, jobs: Job, readouts: PyTree, progress: Progress, la
     @jax.jit
     def reading(index: Array) -> PyTree:
         def one(job: Job, readout: PyTree, outcomes: Outcomes) -> PyTree:
-            skipped, shape = index * layout.tile, (layout.tile, *job.process.shape[:2])
+            skipped = index * layout.tile
+            shape = (layout.tile, *job.process.shape[:2])
             job = Job(job.process, job.recorder, job.first + skipped.astype(jnp.uint32), job.count - skipped)
             rows = {name: values.reshape(layout.tiles, -1)[index].reshape(shape) for name, values in outcomes.items()}
             return read(job, readout, job.recorder.read({name: jnp.moveaxis(v, 0, -1) for name, v in rows.items()}))

@@ -7,10 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .dynamics import Segment
+from .segment import Segment
 
 # The sides are upper and lower, or the alternatives of a race.
 Table = Float[Array, "sides thresholds nodes #lanes"]
+
+
+# In one step's noise. A threshold that jumps is no parabola, and the bridge's correction is for small sags.
+MOST_SAG = 0.5
 
 
 class FixedLevels(eqx.Module):
@@ -35,9 +39,9 @@ class MovingLevels(eqx.Module):
             values = jax.vmap(self.function, out_axes=-1)((segment.clock + share * segment.span) * self.dt)
             return (values - self.origin) / self.unit
 
-        begin, end = at(0), at(1)
-        # A threshold that jumps is no parabola, and the bridge's correction is for small sags.
-        return begin, end, jnp.clip(at(0.5) - (begin + end) / 2, -0.5, 0.5)
+        begin = at(0)
+        end = at(1)
+        return begin, end, jnp.clip(at(0.5) - (begin + end) / 2, -MOST_SAG, MOST_SAG)
 
 
 Levels = FixedLevels | MovingLevels

@@ -10,8 +10,10 @@ def bridge_moment(first: Array, last: Array, normal: Array, uniform: Array) -> A
     τ/(1 − τ) is inverse Gaussian, with mean first/|last| and shape first². It is drawn by the method
     of Michael, Schucany and Haas (1976), rearranged so that neither distance divides.
     """
-    a, b = jnp.maximum(first, 1e-12), jnp.abs(last)
-    product, half_square = a * b, normal * normal / 2
+    a = jnp.maximum(first, 1e-12)
+    b = jnp.abs(last)
+    product = a * b
+    half_square = normal * normal / 2
     root = product + half_square + jnp.sqrt(half_square * (half_square + 2 * product))
     early = uniform * (root + product) <= root
     return jnp.nan_to_num(jnp.where(early, a * a / (a * a + root), root / (root + b * b)), nan=0.5)

@@ -6,7 +6,7 @@ trial nor the number of other nodes.
 """
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,8 @@ from jaxtyping import Array, Float, UInt32
 
 # The fewest rounds that the generator's authors found to pass all of BigCrush.
 _ROUNDS = 13
+KEY_ROUNDS = 20
+"""Keys are made once, so they can afford the generator's standard number."""
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _ANGLE_BITS = 10
 
@@ -34,10 +36,14 @@ class Stream(IntEnum):
     AIM = 7
 
 
-def threefry(key: Array, first: Array, second: Array, rounds: int = _ROUNDS) -> tuple[Array, Array]:
+W = TypeVar("W", Array, np.ndarray)
+
+
+def threefry(key: W, first: W, second: W, rounds: int = _ROUNDS) -> tuple[W, W]:
     """Encrypt the counter (first, second) under key[0] and key[1]."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    a, b = first + schedule[0], second + schedule[1]
+    a = first + schedule[0]
+    b = second + schedule[1]
     for index in range(rounds):
         turn = _ROTATIONS[index % 8]
         a = a + b
@@ -46,14 +52,21 @@ def threefry(key: Array, first: Array, second: Array, rounds: int = _ROUNDS) -> 
             injection = index // 4 + 1
             a = a + schedule[injection % 3]
             b = b + (schedule[(injection + 1) % 3] + injection)
-    return a, b
+    return cast(tuple[W, W], (a, b))
 
 
 def stream_keys(key: UInt32[Array, "2"], stream: Stream, rows: int, columns: int = 1) -> Keys:
     """One key for each variable of a rows × columns block."""
     row = jnp.arange(rows, dtype=jnp.uint32)[:, None, None]
     column = jnp.arange(columns, dtype=jnp.uint32)[None, :, None]
-    return jnp.stack(threefry(key, row, column * 16 + int(stream), rounds=20))
+    # With room for 16 streams.
+    return jnp.stack(threefry(key, row, column * 16 + int(stream), KEY_ROUNDS))
+
+
+def fresh_key(key: UInt32[np.ndarray, "2"], index: int = 0) -> UInt32[np.ndarray, "2"]:
+    """A key whose trials are independent of this one's. No stream has the counter that it comes from."""
+    last = np.full(1, 2**32 - 1, np.uint32)
+    return np.concatenate(threefry(key[:, None], last - np.uint32(index), last, KEY_ROUNDS))
 
 
 def uniforms(keys: Keys, trial: UInt32[Array, "lanes"], index: int = 0) -> Float[Array, "rows columns lanes"]:
@@ -78,10 +91,12 @@ class Normals(NamedTuple):
     def at(self, step: Array) -> Float[Array, "..."]:
         """The cosine of a pair serves an even step, and its sine the next."""
         words, radius = (lax.dynamic_index_in_dim(part, step >> 1, keepdims=False) for part in self)
+        # A quarter turn makes the cosine a sine. Folding the angle to a triangle wave leaves sin(πt/2) for t in [−1,
+        # 1].
         turn = 1 << _ANGLE_BITS
         angle = _as_float((words + (step & 1) * (turn // 4)) & (turn - 1))
         triangle = jnp.abs(angle * (4 / turn) + (2 / turn - 2)) - 1
-        return radius * triangle * _horner(_SINE, triangle * triangle)
+        return radius * triangle * horner(_SINE, triangle * triangle)
 
 
 def step_words(keys: Keys, trial: UInt32[Array, "lanes"], age: UInt32[Array, "lanes"], steps: int) -> Array:
@@ -95,6 +110,7 @@ def step_words(keys: Keys, trial: UInt32[Array, "lanes"], age: UInt32[Array, "la
 
 def exponentials_at(words: UInt32[Array, "pairs ..."], step: Array) -> Float[Array, "..."]:
     """Exponentials of mean 2, from 16 bits each. A chance below 1e-5 in one step is lost, and never matters."""
+    # The middle of the 64 values of 22 bits that these 16 stand for.
     return _minus_two_log(_half_at(words, step) * 64 + 32)
 
 
@@ -106,7 +122,8 @@ def _half_at(words: UInt32[Array, "pairs ..."], step: Array) -> Array:
     return (lax.dynamic_index_in_dim(words, step >> 1, keepdims=False) >> (16 * (step & 1))) & 0xFFFF
 
 
-# sin(πt/2)/t in powers of t², and −2·log(1 + m)/m in powers of m, each good to 1e-6. On a CPU
+# sin(πt/2)/t in powers of t², and −2·log(1 + m)/m in powers of m, each good to 1e-6 (`benchmarks/run polynomials`).
+# On a CPU
 # XLA's own sine is not vectorized, and its logarithm costs three times this one.
 _SINE = (1.57079632, -0.64596371, 0.07968968, -0.00467377, 0.00015148)
 _LOG = (-1.99999994, 1.00000750, -0.66669212, 0.49937814, -0.39826696, 0.34556412, -0.32252496, 0.19790701)
@@ -118,10 +135,10 @@ def _minus_two_log(bits: Array) -> Array:
     raw = lax.bitcast_convert_type(_as_float(bits) + 0.5, jnp.int32) - root_half
     mantissa = lax.bitcast_convert_type((raw & 0x7FFFFF) + root_half, jnp.float32) - 1
     octaves = (32 - _ANGLE_BITS) - (raw >> 23).astype(jnp.float32)
-    return octaves * float(2 * np.log(2)) + mantissa * _horner(_LOG, mantissa)
+    return octaves * float(2 * np.log(2)) + mantissa * horner(_LOG, mantissa)
 
 
-def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
+def horner(coefficients: tuple[float, ...], x: Array) -> Array:
     total = x * coefficients[-1] + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         total = total * x + coefficient

@@ -10,16 +10,20 @@ from jaxtyping import Array, Float, Int
 
 State = Float[Array, "states channels lanes"]
 T = TypeVar("T")
+# Past this many states, a matrix product of its own is quicker than fusing one.
 _MOST_WRITTEN_OUT = 16
+
+
+def product(left: Array, right: Array) -> Array:
+    """GPUs round float32 products to ten bits unless each one asks otherwise."""
+    return jnp.matmul(left, right, precision="highest")
 
 
 class Dense(eqx.Module):
     matrix: Float[Array, "rows states"]
 
     def __call__(self, x: State) -> State:
-        # GPUs round float32 products to ten bits unless each one asks otherwise.
-        flat = jnp.matmul(self.matrix, x.reshape(len(x), -1), precision="highest")
-        return flat.reshape(-1, *x.shape[1:])
+        return product(self.matrix, x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
 
 
 class WrittenOut(Dense):
@@ -72,26 +76,6 @@ class Chebyshev(eqx.Module):
         last = (self.coefficients[-1] * x, jnp.zeros_like(x))
         (near, far), _ = jax.lax.scan(term, last, self.coefficients[-2:0:-1])
         return self.coefficients[0] * x + self.matrix(near) - far
-
-
-class Pool(eqx.Module):
-    """The weighted mean of each node's component. `component` is None when there is only one."""
-
-    weights: Float[Array, "states"]
-    component: Int[Array, "states"] | None
-
-    def __call__(self, x: State) -> Float[Array, "#states lanes"]:
-        if self.component is None:
-            return Dense(self.weights[None])(x)[:, 0]
-        totals = jax.ops.segment_sum(self.weights[:, None] * x[:, 0], self.component, len(x))
-        return totals[self.component]
-
-
-class Companion(eqx.Module):
-    """Stands in for a `Pool` when a node runs alone: its second state is the pooled evidence."""
-
-    def __call__(self, x: State) -> Float[Array, "1 lanes"]:
-        return x[1]
 
 
 Operator = Dense | Chebyshev

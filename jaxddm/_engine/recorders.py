@@ -1,4 +1,8 @@
-"""The third seam: what to keep of each step."""
+"""What to keep of each step.
+
+A path survives a trial's steps with the product of their chances. Comparing that product with one uniform, drawn as the
+trial begins, gives the deciding step its right law, and spares a draw in every step.
+"""
 
 from abc import abstractmethod
 from typing import NamedTuple
@@ -8,28 +12,28 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .boundary import Cells, Crossing
-from .dynamics import Segment
-from .operators import Companion, Pool
+from .pool import Pool
+from .segment import Segment
 
 # Tables [capacity, thresholds, nodes], kept flat: XLA would lay them out to suit their reader, and copy them to write.
 Outcomes = dict[str, Float[Array, "cells"]]
 
 
-def event(segment: Segment, crossing: Crossing) -> Cells:
+def event(segment: Segment, choice: Cells) -> Cells:
     """A choice of ±1 and the step that made it, in one number that is never 0."""
-    return crossing.choice * (segment.clock + 1)
+    return choice * (segment.clock + 1)
 
 
 class Recorder(eqx.Module):
     @abstractmethod
-    def update(self, record: PyTree, segment: Segment, crossing: Crossing) -> PyTree:
-        """Record one step."""
+    def update(self, record: PyTree, segment: Segment, found: PyTree, /) -> PyTree:
+        """Record one step, and what the boundary found in it."""
 
 
 class OutcomeRecorder(eqx.Module):
     """A recorder whose trials end, and leave outcomes in a table with a row for each."""
 
-    pool: Pool | Companion | None
+    pool: Pool | None
     timed: eqx.AbstractVar[bool]
     """Whether it keeps what is needed to draw the moment of crossing inside the step."""
 
@@ -80,14 +84,15 @@ class FirstPassage(OutcomeRecorder, Recorder):
         return (*decision, *pooled, *(("first", "last", "span") if self.timed else ()))
 
     def init(self, uniforms: Float[Array, "nodes lanes"], row: Array, thresholds: int) -> Passage:
+        # One rounding more, so that the largest uniform does not decide at once.
         survival = jnp.broadcast_to((1 + 2.0**-23) / uniforms, (thresholds, *uniforms.shape))
         return Passage(survival, dict.fromkeys(self.fields, jnp.zeros_like(survival)))
 
     def update(self, record: Passage, segment: Segment, crossing: Crossing) -> Passage:
         now: dict[str, PyTree] = {"clock": segment.clock, "span": segment.span, **crossing._asdict()}
-        now["event"] = event(segment, crossing)
+        now["event"] = event(segment, crossing.choice)
         if self.pool is not None:
-            now["pooled"] = self.pool(segment.after)[: record.survival.shape[1]]
+            now["pooled"] = self.pool(segment)[: record.survival.shape[1]]
         # Arithmetic in place of `where`, which compiles to masked stores that many CPUs run slowly.
         waiting = (record.survival > 1).astype(jnp.float32)
         outcomes = {name: kept - waiting * kept + waiting * now[name] for name, kept in record.outcomes.items()}
@@ -98,7 +103,8 @@ class FirstPassage(OutcomeRecorder, Recorder):
         return (record.survival <= 1).all((0, 1))
 
     def store_trials(self, outcomes: Outcomes, record: Passage, place: Array, horizon: Array) -> Outcomes:
-        kept, verdict = record.outcomes, "event" if self.two_sided else "choice"
+        kept = record.outcomes
+        verdict = "event" if self.two_sided else "choice"
         clock = jnp.abs(kept["event"]) - 1 if self.two_sided else kept["clock"]
         stored = kept | {verdict: jnp.where((record.survival <= 1) & (clock < horizon), kept[verdict], 0)}
         return store_rows(outcomes, stored, place)

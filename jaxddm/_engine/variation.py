@@ -1,5 +1,6 @@
 """Drifts and starts that differ from trial to trial."""
 
+from abc import abstractmethod
 from operator import attrgetter
 from typing import TypeVar
 
@@ -15,20 +16,32 @@ T = TypeVar("T")
 
 
 class Variation(eqx.Module):
+    @abstractmethod
+    def draw(self, key: UInt32[Array, "2"], trial: UInt32[Array, "lanes"], channels: int) -> tuple[State, State]:
+        """What each trial adds to the start, and to the drift."""
+
+    def own_delay(self, trial: UInt32[Array, "lanes"]) -> Float[Array, "nodes lanes"] | None:
+        return None
+
+    def in_trials(self, process: T, trial: UInt32[Array, "lanes"]) -> T:
+        """The process, with any of its arrays that differ in these trials."""
+        return process
+
+
+class Drawn(Variation):
     drift_sd: Float[Array, "nodes 1 1"]
     start_range: Float[Array, "nodes 1 1"]
     shared_drift: bool = eqx.field(static=True)
 
     def draw(self, key: UInt32[Array, "2"], trial: UInt32[Array, "lanes"], channels: int) -> tuple[State, State]:
-        """What each trial adds to the start, and to the drift."""
         nodes = len(self.drift_sd)
         start = uniforms(stream_keys(key, Stream.START, nodes, channels), trial) - 0.5
         drift = uniforms(stream_keys(key, Stream.DRIFT, 1 if self.shared_drift else nodes, channels), trial)
         return self.start_range * start, self.drift_sd * jnp.asarray(ndtri(drift))
 
 
-class Tables(eqx.Module):
-    """Stands in for a `Variation`, with a given value for each trial from `first` on. Trials are on the last axis."""
+class Tables(Variation):
+    """A given value for each trial from `first` on. Trials are on the last axis."""
 
     first: UInt32[Array, ""]
     start: State
@@ -43,9 +56,10 @@ class Tables(eqx.Module):
     def draw(self, key: UInt32[Array, "2"], trial: UInt32[Array, "lanes"], channels: int) -> tuple[State, State]:
         return self.rows(self.start, trial), self.rows(self.drift, trial)
 
+    def own_delay(self, trial: UInt32[Array, "lanes"]) -> Float[Array, "nodes lanes"]:
+        return self.rows(self.delay, trial)
 
-def for_trials(process: T, variation: Variation | Tables | None, trial: UInt32[Array, "lanes"]) -> T:
-    if isinstance(variation, Tables):
-        for name, table in variation.replacements.items():
-            process = eqx.tree_at(attrgetter(name), process, variation.rows(table, trial))
-    return process
+    def in_trials(self, process: T, trial: UInt32[Array, "lanes"]) -> T:
+        for name, table in self.replacements.items():
+            process = eqx.tree_at(attrgetter(name), process, self.rows(table, trial))
+        return process

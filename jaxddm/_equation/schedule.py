@@ -1,6 +1,7 @@
 """Drifts that change at given times."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from .._common import limits
 from .._common.inputs import checked, is_traced, namespace
 from .._common.per_trial import PerTrial, per_trials
-from .._common.types import Numbers, PerNode, SupportsArray, Values
+from .._common.types import Floats, Numbers, PerNode, SupportsArray
 
 
 class Schedule(eqx.Module):
@@ -22,10 +23,12 @@ class Schedule(eqx.Module):
     """
 
     times: tuple[float, ...] = eqx.field(static=True)
-    values: Values
+    values: Any
+    """As given; in a model, a tuple of arrays."""
 
     def __init__(self, times: Sequence[float], values: Sequence[PerNode] | SupportsArray) -> None:
-        self.times, self.values = check_times(times, "The schedule's times"), values
+        self.times = check_times(times, "The schedule's times")
+        self.values = values
         if not self.times or self.times[0] != 0:
             raise ValueError(
                 f"The schedule's times are {list(self.times[:5])}, which leaves the drift at time 0 unsaid. "
@@ -51,17 +54,20 @@ def check_times(times: Numbers, name: str) -> tuple[float, ...]:
     return tuple(values.tolist())
 
 
-def values_of(drift: Values | Schedule) -> list[Values]:
+D = TypeVar("D", bound=Floats | Schedule)
+
+
+def values_of(drift: Floats | Schedule) -> list[Floats]:
     return list(drift.values) if isinstance(drift, Schedule) else [drift]
 
 
-def with_each(drift: Values, change: Callable[[Values], Values]) -> Values:
+def with_each(drift: D, change: Callable[[Floats], Floats]) -> D:
     """The drift with each of its values changed. A schedule of one value is that value."""
     values = tuple(map(change, values_of(drift)))
-    return values[0] if len(values) == 1 else Schedule(drift.times, values)
+    return cast(D, Schedule(drift.times, values) if isinstance(drift, Schedule) and values[1:] else values[0])
 
 
-def check_drift(drift: Values, size: int, check: Callable[[Values], Values]) -> Values | Schedule:
+def check_drift(drift: Drift, size: int, check: Callable[[Floats], Floats]) -> Floats | Schedule:
     if isinstance(drift, Schedule):
         if per_trials(drift):
             raise ValueError("A Schedule's values cannot be PerTrial. Sample each of its conditions apart.")
@@ -73,10 +79,13 @@ def check_drift(drift: Values, size: int, check: Callable[[Values], Values]) -> 
         # Iterating over a pandas table would give its columns' names.
         if hasattr(drift.values, "iterrows"):
             drift = Schedule(drift.times, [row for _, row in drift.values.iterrows()])
-    return with_each(drift, check)
+    return with_each(cast(Floats | Schedule, drift), check)
 
 
-def require_constant(drift: Values, user: str) -> Values:
+T = TypeVar("T")
+
+
+def require_constant(drift: T | Schedule, user: str) -> T:
     if isinstance(drift, Schedule):
         raise ValueError(
             f"{user} takes no Schedule. Give a constant drift, or simulate a CoupledDDM, CoupledOU or CoupledRace."
@@ -84,7 +93,7 @@ def require_constant(drift: Values, user: str) -> Values:
     return drift
 
 
-def last_verdict(drift: Values | Schedule, choice: Callable[[Values], Values]) -> Values:
+def last_verdict(drift: Floats | Schedule, choice: Callable[[Floats], Floats]) -> Floats:
     """Each node's `choice` under the last value that favours any. One that does has a mirror image that differs."""
     first, *later = values_of(drift)
     verdict = choice(first)

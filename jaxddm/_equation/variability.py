@@ -1,12 +1,14 @@
 """What changes from one trial to the next."""
 
+from typing import cast
+
 import equinox as eqx
 import jax
 import numpy as np
 
 from .._common.inputs import is_traced, per_node
 from .._common.per_trial import PerTrial, as_rows, varying
-from .._common.types import Nodes, PerNode, Values
+from .._common.types import Floats, Nodes, PerNode
 
 
 class Variability(eqx.Module):
@@ -20,9 +22,9 @@ class Variability(eqx.Module):
             Otherwise every draw is independent.
     """
 
-    drift_sd: Values
-    start_range: Values
-    non_decision_range: Values
+    drift_sd: Floats
+    start_range: Floats
+    non_decision_range: Floats
     shared_drift: bool = eqx.field(static=True)
 
     def __init__(
@@ -32,13 +34,16 @@ class Variability(eqx.Module):
         non_decision_range: PerNode = 0.0,
         shared_drift: bool = False,
     ) -> None:
-        self.drift_sd, self.start_range, self.non_decision_range = drift_sd, start_range, non_decision_range
+        # They become arrays when a model, which knows its nodes, checks them.
+        self.drift_sd = cast(Floats, drift_sd)
+        self.start_range = cast(Floats, start_range)
+        self.non_decision_range = cast(Floats, non_decision_range)
         self.shared_drift = shared_drift
 
 
 def check_timing(
     non_decision: PerNode | PerTrial, variability: Variability | None, nodes: Nodes
-) -> tuple[Values, Variability | None]:
+) -> tuple[Floats, Variability | None]:
     """Check the two arguments that every model takes."""
     delay = varying(non_decision, nodes, "non_decision", "non-negative")
     if variability is None:
@@ -56,6 +61,12 @@ def check_timing(
         if not any(size.any() for size in sizes):
             return delay, None
     return delay, Variability(*sizes, shared_drift=bool(variability.shared_drift))
+
+
+def delay_range_of(variability: Variability | None) -> Floats | None:
+    return (
+        variability.non_decision_range if variability is not None and np.any(variability.non_decision_range) else None
+    )
 
 
 def changes_paths(variability: Variability | None) -> bool:

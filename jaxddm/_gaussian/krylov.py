@@ -1,4 +1,4 @@
-"""Rational Krylov spaces: a few vectors that hold exp(−matrix·t)·v at every time, however stiff the matrix."""
+"""Krylov spaces: a few vectors that hold exp(−matrix·t)·v, so that a small matrix can stand for a large one."""
 
 from collections.abc import Callable
 from functools import cache
@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+from jaxtyping import Float
 from scipy.sparse import linalg
 
 # The most states for which a dense factorization is quicker than iterating.
@@ -14,10 +15,43 @@ MOST_FACTORIZED = 2_000
 _PLACES = np.array([4, 1, 7, 2.5, 5.5, 0, 8, 3.25]) / 8
 
 
+def lanczos(
+    times_matrix: Callable[[np.ndarray], np.ndarray], vectors: Float[np.ndarray, "size count"], depth: int, zero: float
+) -> tuple[Float[np.ndarray, "count depth"], Float[np.ndarray, "count depth"]]:
+    """Lanczos's recurrence for a symmetric matrix, from each unit vector: the two diagonals of a tridiagonal one.
+
+    That has the same first 2·depth moments vᵀMᵏv. A remainder below `zero` means that the space is complete.
+    """
+    earlier = np.zeros_like(vectors)
+    diagonal = []
+    beside = [np.zeros(vectors.shape[1])]
+    for _ in range(depth):
+        # In place, since there may be a hundred thousand rows.
+        fresh = earlier
+        fresh *= -beside[-1]
+        fresh += times_matrix(vectors)
+        diagonal.append(np.einsum("ij,ij->j", fresh, vectors))
+        fresh -= diagonal[-1] * vectors
+        norm = np.sqrt(np.einsum("ij,ij->j", fresh, fresh))
+        beside.append(np.where(norm > zero, norm, 0))
+        fresh /= np.where(norm > zero, norm, np.inf)
+        earlier = vectors
+        vectors = fresh
+    return np.transpose(diagonal), np.transpose(beside[1:])
+
+
 class Krylov:
+    """A rational space, for any matrix M: each new vector is (M + shift)⁻¹ times the last.
+
+    Plain powers of M would need a vector for each relaxation time of the fastest rate. Shifts that are spread evenly
+    in the logarithm of the rate serve every time scale at once.
+    """
+
     def __init__(self, matrix: sp.csr_array, slowest: float, fastest: float, floor: float) -> None:
         """`slowest` and `fastest` are the rates that matter, and no eigenvalue's real part is below `floor`."""
-        self.matrix, self.size, self.floor = matrix, len(matrix.diagonal()), min(floor, 0)
+        self.matrix = matrix
+        self.size = len(matrix.diagonal())
+        self.floor = min(floor, 0)
         self.shifts = slowest * max(fastest / slowest, 1) ** _PLACES - self.floor
         self._solver = cache(self._solver)
 
@@ -27,6 +61,7 @@ class Krylov:
         if self.size <= MOST_FACTORIZED:
             inverse = scipy.linalg.inv(shifted.toarray().T, check_finite=False)
             return lambda rows: rows @ inverse
+        # A rough solution still points the right way, so each gets a few iterations, scaled by the diagonal.
         scale = sp.diags_array(1 / shifted.diagonal())
         return lambda rows: np.array([linalg.lgmres(shifted, row, M=scale, rtol=1e-6, maxiter=20)[0] for row in rows])
 
@@ -39,11 +74,14 @@ class Krylov:
         basis[:, 0] = vectors
         for index in range(1, min(depth, self.size)):
             # One plain product keeps the first instant exact; it is what makes a follower's path smooth.
-            last, known = basis[:, index - 1], basis[:, :index]
+            last = basis[:, index - 1]
+            known = basis[:, :index]
             fresh = (self.matrix @ last.T).T if index == 1 else self._solver((index - 2) % len(_PLACES))(last)
             before = np.linalg.norm(fresh, axis=1)
+            # Once is not enough to make it orthogonal, when it lies nearly in the space already.
             for _ in range(2):
                 fresh = fresh - ((known @ fresh[..., None]).mT @ known)[:, 0]
+            # If only rounding is left of it, the space is complete.
             norm = np.linalg.norm(fresh, axis=1)
             basis[:, index] = fresh / np.where(norm > 1e-10 * before, norm, np.inf)[:, None]
             if not basis[:, index].any():

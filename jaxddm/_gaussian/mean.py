@@ -5,9 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._equation.flow import Flow, relaxed
+from .._engine.curve import SAMPLES_PER_OCTAVE
+from .flow import ROUNDING, Flow
 from .grid import Grid
 from .krylov import MOST_FACTORIZED, Krylov
+from .overflow import may_overflow
+from .transition import relaxed
+
+# Under growth the grid begins afresh after so many e-foldings, so many times. Evidence is then 10⁶ times its start.
+_FOLDINGS = 1.2
+_FRESH_STARTS = 11
+# The sizes of Krylov space that are tried in turn. Each is compared with its own first three quarters.
+_DEPTHS = (40, 80, 160)
+# The comparison runs until the slowest rate that matters has decayed by e⁸.
+_CHECKED_DECAYS = 8
 
 
 class _Section(NamedTuple):
@@ -23,17 +34,24 @@ class _Section(NamedTuple):
 class Means:
     """slope·t if `straight`, and otherwise a table over the grid, held as a product and formed when needed."""
 
+    @may_overflow
     def __init__(self, flow: Flow, grid: Grid, slowest: float, tolerance: np.ndarray, channel: int = 0) -> None:
         """`tolerance` is the error that each state's mean may have."""
-        self.flow, self.grid, self.slowest, self.tolerance, self.starts = flow, grid, slowest, tolerance, flow.starts
+        self.flow = flow
+        self.grid = grid
+        self.slowest = slowest
+        self.tolerance = tolerance
+        self.starts = flow.starts
         self.straight = len(flow.starts) == 1 and self._is_mode(flow.drifts[0, :, channel], 0.0)
         if flow.may_grow and not self.straight:
             # The grid widens with time, and would lose an exponential. It begins afresh before that.
-            length = grid.times[np.searchsorted(grid.times, -1.2 / flow.leak.min()).clip(1, len(grid.times) - 1)]
-            self.starts = np.sort(np.r_[flow.starts, length * np.arange(1, 12)])
+            length = grid.times[np.searchsorted(grid.times, -_FOLDINGS / flow.leak.min()).clip(1, len(grid.times) - 1)]
+            self.starts = np.sort(np.r_[flow.starts, length * (1 + np.arange(_FRESH_STARTS))])
         self.lengths = np.diff(self.starts, append=np.inf)
         drifts = flow.drifts[np.searchsorted(flow.starts, self.starts, "right") - 1, :, channel]
-        self.slope, self._sections, level = drifts[0] * self.straight, [], np.zeros(flow.size)
+        self.slope = drifts[0] * self.straight
+        self._sections = []
+        level = np.zeros(flow.size)
         for drift, length in () if self.straight else zip(drifts, self.lengths, strict=True):
             self._sections.append(section := _Section(level, *self._response(drift - flow.sparse @ level)))
             level = level + section.left @ grid.read(section.right, np.array([[length]]))[:, 0]
@@ -46,11 +64,13 @@ class Means:
             [start + times[times < length] for start, length in zip(self.starts, self.lengths, strict=True)]
         )
 
+    @may_overflow
     def table(self, nodes: np.ndarray) -> np.ndarray:
         """[nodes, sections, points]"""
         values = np.stack([each.level[nodes, None] + each.left[nodes] @ each.right for each in self._sections], 1)
         return _finite(values)
 
+    @may_overflow
     def at(self, nodes: np.ndarray, times: np.ndarray) -> np.ndarray:
         if self.straight:
             return self.slope[nodes, None] * times
@@ -66,6 +86,7 @@ class Means:
             values[:, within] = level[nodes, None] + left[nodes] @ self.grid.read(right, since[:, within])
         return _finite(values)
 
+    @may_overflow
     def error(self, nodes: np.ndarray, end: np.ndarray) -> np.ndarray:
         """An estimate of the largest, up to each node's `end`."""
         total = np.zeros(len(nodes))
@@ -76,31 +97,35 @@ class Means:
         return np.nan_to_num(total, nan=np.inf, posinf=np.inf)
 
     def _is_mode(self, drift: np.ndarray, rate: float) -> bool:
+        """Whether the drift is an eigenvector, with this eigenvalue. The mean then keeps its direction."""
         flow = self.flow
         missed = np.abs((flow.sparse @ drift - rate * drift) * flow.noise).max()
-        return bool(missed <= 1e-13 * flow.fastest_bound * np.abs(drift * flow.noise).max())
+        return bool(missed <= ROUNDING * flow.fastest_bound * np.abs(drift * flow.noise).max())
 
     @cached_property
     def _krylov(self) -> Krylov:
         return Krylov(self.flow.plain, self.slowest, self.flow.fastest_bound / 2, self.flow.leak.min())
 
     def _response(self, drift: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """To a constant drift."""
-        flow, grid, plain = self.flow, self.grid, drift * self.flow.noise
+        """∫exp(−matrix·t)·drift over the grid, as a `_Section`'s last three fields, by the cheapest exact way."""
+        flow = self.flow
+        grid = self.grid
+        plain = drift * self.flow.noise
         size = np.linalg.norm(plain)
-        if self._is_mode(drift, rate := plain @ (flow.plain @ plain) / max(size**2, 1e-300)):
+        if self._is_mode(drift, rate := float(plain @ (flow.plain @ plain)) / max(float(size) ** 2, 1e-300)):
             return drift[:, None], np.minimum(relaxed(rate, grid.times), 1e100)[None], None
         if flow.is_reversible and flow.size <= MOST_FACTORIZED:
             rates, modes = flow.spectrum
             return modes, np.minimum(relaxed(rates[:, None], grid.times), 1e100) * (modes.T @ drift)[:, None], None
-        checked, depth = grid.times <= 8 / self.slowest, 40
-        while True:
+        checked = grid.times <= _CHECKED_DECAYS / self.slowest
+        for depth in _DEPTHS:
             (basis,), (matrix,) = self._krylov.project(plain[None] / size, depth)
             fine, coarse = (_integrated(grid, matrix, order) * size for order in (depth, depth * 3 // 4))
-            left, probes = basis.T / flow.noise[:, None], (fine - coarse)[:, checked][:, ::16]
-            if depth == 160 or (np.abs(left @ probes).max(1) <= self.tolerance).all():
+            left = basis.T / flow.noise[:, None]
+            once_an_octave = (fine - coarse)[:, checked][:, ::SAMPLES_PER_OCTAVE]
+            if depth == _DEPTHS[-1] or (np.abs(left @ once_an_octave).max(1) <= self.tolerance).all():
                 return left, fine, fine - coarse
-            depth *= 2
+        raise AssertionError("The last depth returns.")
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

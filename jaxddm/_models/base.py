@@ -2,16 +2,17 @@
 
 import inspect
 from abc import abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 
 from .._common.inputs import is_traced
 from .._common.per_trial import PerTrial, as_rows, per_trials, varying
-from .._common.types import Nodes, PerNode, Values
-from .._equation.flow import Flow
+from .._common.types import Floats, Nodes, PerNode
+from .._equation.influence import Influence
 from .._equation.sde import SDE, Conserved
 from .._equation.variability import Variability
+from .._gaussian.flow import Flow
 from .._schemes.base import Scheme
 from .._schemes.choice import usual_scheme
 
@@ -22,7 +23,7 @@ class Model(eqx.Module):
     _command: ClassVar[str] = ""
     """Its name at the command line and in study files."""
 
-    non_decision: eqx.AbstractVar[Values]
+    non_decision: eqx.AbstractVar[Floats]
     variability: eqx.AbstractVar[Variability | None]
 
     @property
@@ -34,21 +35,25 @@ class Model(eqx.Module):
     def _sde(self) -> SDE: ...
 
     @abstractmethod
-    def _correct(self) -> Values:
+    def _correct(self) -> Floats:
         """Each node's correct choice."""
 
-    def _arguments(self) -> dict[str, Values]:
+    def _arguments(self) -> dict[str, Any]:
         """Those that would build it again."""
         names = [name for name in inspect.signature(type(self).__init__).parameters if name not in ("self", "weight")]
         return {name: self._argument(name) for name in names}
 
-    def _argument(self, name: str) -> Values:
+    def _argument(self, name: str) -> object:
         return getattr(self, "network" if name == "graph" else name)
 
     def _scheme(self, sde: SDE, flow: Flow, euler: bool) -> Scheme:
         return usual_scheme(sde, flow, euler, is_traced(self))
 
     def _conserved(self) -> Conserved | None:
+        return None
+
+    def _influence(self) -> Influence | None:
+        """None unless nodes react to each other's decisions."""
         return None
 
 
@@ -64,7 +69,7 @@ def check_model(model: object, varies: bool = False) -> Model:
     return model
 
 
-def check_noise(noise: PerNode | PerTrial, nodes: Nodes) -> Values:
+def check_noise(noise: PerNode | PerTrial, nodes: Nodes) -> Floats:
     values = varying(noise, nodes, "noise", "non-negative")
     if not is_traced(values) and not as_rows(values).any(1).all():
         raise ValueError("noise is 0 at every node, so nothing is left to chance. Give some node a positive noise.")

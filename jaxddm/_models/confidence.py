@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._common.inputs import per_node
-from .._common.types import Graph, PerNode, Values
+from .._common.types import Floats, Graph, PerNode
 from .._equation.schedule import require_constant
 from .._equation.variability import Variability
 from ..graphs._network import Network, Topology, as_network
@@ -14,9 +14,9 @@ from .custom import CustomModel
 
 
 class _Drift(eqx.Module):
-    adjacency: Values
-    drift: Values
-    confidence: Values
+    adjacency: Floats
+    drift: Floats
+    confidence: Floats
 
     def __call__(self, x: Array, time: Array) -> Array:
         gap = x[None, :] - x[:, None]
@@ -55,7 +55,7 @@ class BoundedConfidence(CustomModel):
         )
         super().__init__(field, network.nodes, noise, start, non_decision=non_decision, variability=variability)
 
-    def _argument(self, name: str) -> Values:
+    def _argument(self, name: str) -> object:
         assert isinstance(self.drift, _Drift)
         if name == "graph":
             network = as_network(self.drift.adjacency)

@@ -1,12 +1,13 @@
 """The coupled drift-diffusion and Ornstein–Uhlenbeck models."""
 
 from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._common.inputs import is_traced, namespace, per_node, require, spread
 from .._common.per_trial import PerTrial, varying
-from .._common.types import Graph, Nodes, PerNode, Values
+from .._common.types import Floats, Graph, Nodes, PerNode
 from .._equation.schedule import Drift, Schedule, check_drift, last_verdict, with_each
 from .._equation.sde import SDE, Conserved, scheduled, with_floor
 from .._equation.variability import Variability, changes_paths, check_timing
@@ -21,8 +22,8 @@ class OnNetwork(Model):
     """What the models on a graph share."""
 
     network: Network
-    noise: Values
-    non_decision: Values
+    noise: Floats
+    non_decision: Floats
     variability: Variability | None
 
     def __init__(
@@ -41,11 +42,12 @@ class OnNetwork(Model):
     def nodes(self) -> Nodes:
         return self.network.nodes
 
-    def _fusion_centre(self) -> tuple[Network, np.ndarray, dict[str, Values]]:
+    def _fusion_centre(self) -> tuple[Network, np.ndarray, dict[str, Any]]:
         """A network of one node, each node's share in its evidence, and its noise and delay."""
         self._require_steady("centralized")
         weights = consensus_weights(self.network, "The centralized model")
-        size, xp = len(weights), namespace(self.noise)
+        size = len(weights)
+        xp = namespace(self.noise)
         noise = xp.sqrt(weights**2 @ spread(self.noise, size) ** 2)
         centre = Network(Topology(("centralized",), [], [], False), np.zeros(0))
         return centre, weights, {"noise": noise, "non_decision": spread(self.non_decision, size).mean()}
@@ -55,7 +57,7 @@ class OnNetwork(Model):
         if self.variability is not None:
             raise ValueError(f"The {form} model has no trial-to-trial variability. Leave out variability=.")
 
-    def _reduction(self, leak: Values, **alike: Values) -> dict[str, Values]:
+    def _reduction(self, leak: Floats | float, **alike: Floats | Schedule) -> dict[str, Any]:
         """The arguments of the reduced model, in which the values in `alike` must not vary by node."""
         self._require_steady("reduced")
         if self.network.topology.directed or len(self.nodes) < 2:
@@ -72,7 +74,7 @@ class OnNetwork(Model):
         return dict(common, n=size, certainty=certainty, nodes=self.nodes, non_decision=self.non_decision)
 
 
-def uniform(values: Values, name: str, form: str) -> Values:
+def uniform(values: Floats, name: str, form: str) -> Floats:
     """The value that every node has."""
     if np.ndim(values) == 0:
         return values
@@ -84,8 +86,11 @@ def uniform(values: Values, name: str, form: str) -> Values:
 class TwoChoice(OnNetwork):
     """Nodes that each hold one number, the evidence for the upper choice over the lower."""
 
-    drift: Values | Schedule
-    start: Values
+    _takes_tables: ClassVar[bool] = False
+    """Whether its step leaves the drift, the start and the noise's size to tables with a row for each trial."""
+
+    drift: Floats | Schedule
+    start: Floats
 
     def __init__(
         self,
@@ -103,7 +108,7 @@ class TwoChoice(OnNetwork):
         self.start = varying(start, self.nodes, "start")
 
     @property
-    def _leak(self) -> Values:
+    def _leak(self) -> Floats:
         return np.zeros(())
 
     def _sde(self) -> SDE:
@@ -112,13 +117,15 @@ class TwoChoice(OnNetwork):
         drifts = scheduled(self.drift, lambda value: spread(value, size)[:, None])
         return SDE(matrix, **drifts, noise=with_floor(self.noise, size), start=spread(self.start, size)[:, None])
 
-    def _correct(self) -> Values:
+    def _correct(self) -> Floats:
         return last_verdict(self.drift, self._favoured)
 
-    def _favoured(self, value: Values) -> Values:
+    def _favoured(self, value: Floats) -> Floats:
         """The sign of each node's mean evidence in the long run, under a constant drift, or each column of them."""
-        size, xp = len(self.nodes), namespace(value, self._leak, self.network)
-        drift, leak = value if value.ndim == 2 else spread(value, size), spread(self._leak, size)
+        size = len(self.nodes)
+        xp = namespace(value, self._leak, self.network)
+        drift = value if value.ndim == 2 else spread(value, size)
+        leak = spread(self._leak, size)
         if xp is np and leak.min() < 0 < np.ptp(leak) and ((drift.min(0) < 0) & (drift.max(0) > 0)).any():
             raise ValueError(
                 f"The leak varies by node and is negative ({leak.min():g}), and the drifts differ in sign, so there "
@@ -151,7 +158,7 @@ class TwoChoice(OnNetwork):
         sufficient = np.bincount(component, spoilt)[component] == 0
         return Conserved(_long_run.influence(self.network), component, sufficient)
 
-    def _pooled_arguments(self) -> dict[str, Values]:
+    def _pooled_arguments(self) -> dict[str, Any]:
         centre, weights, common = self._fusion_centre()
         drift, start = (
             with_each(values, lambda value: weights @ spread(value, len(weights)))
@@ -160,7 +167,7 @@ class TwoChoice(OnNetwork):
         return dict(common, graph=centre, drift=drift, start=start)
 
 
-def _differs(values: Values, component: np.ndarray) -> np.ndarray | bool:
+def _differs(values: Floats, component: np.ndarray) -> np.ndarray | bool:
     """Whether each value differs, or once traced might differ, from the first in its component."""
     if values.ndim == 0 or is_traced(values):
         return values.ndim > 0
@@ -183,6 +190,7 @@ class CoupledDDM(TwoChoice):
     """
 
     _command = "ddm"
+    _takes_tables = True
 
     __init__ = TwoChoice.__init__
 
@@ -203,8 +211,9 @@ class CoupledOU(TwoChoice):
     """
 
     _command = "ou"
+    _takes_tables = True
 
-    leak: Values
+    leak: Floats
 
     def __init__(
         self,
@@ -222,7 +231,7 @@ class CoupledOU(TwoChoice):
         self.leak = per_node(leak, self.nodes, "leak")
 
     @property
-    def _leak(self) -> Values:
+    def _leak(self) -> Floats:
         return self.leak
 
     def centralized(self) -> "CoupledOU":

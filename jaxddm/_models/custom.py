@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._common import limits
 from .._common.inputs import count, namespace, require, spread
 from .._common.per_trial import varying
-from .._common.types import Nodes, PerNode, Values
+from .._common.types import Floats, Nodes, PerNode
 from .._equation.schedule import check_times
 from .._equation.sde import SDE, with_floor
 from .._equation.variability import Variability, check_timing
@@ -37,9 +37,9 @@ class CustomModel(Model):
 
     drift: Field
     labels: Nodes = eqx.field(static=True)
-    noise: Values
-    start: Values
-    non_decision: Values
+    noise: Floats
+    start: Floats
+    non_decision: Floats
     variability: Variability | None
     jumps: tuple[float, ...] = eqx.field(static=True)
 
@@ -59,7 +59,8 @@ class CustomModel(Model):
         )
         check_size(len(self.labels), 0)
         count(len(self.labels), "The number of nodes", most=limits.DENSE_STATES)
-        self.drift, self.jumps = drift, check_times(jumps, "jumps")
+        self.drift = drift
+        self.jumps = check_times(jumps, "jumps")
         self.noise = check_noise(noise, self.labels)
         self.start = varying(start, self.labels, "start")
         self.non_decision, self.variability = check_timing(non_decision, variability, self.labels)
@@ -74,15 +75,17 @@ class CustomModel(Model):
         start = spread(self.start, size)
         value, jacobian = linearize(self.drift, jnp.asarray(start, jnp.float32), jnp.float32(0))
         xp = namespace(value, start)
-        value, matrix = xp.asarray(value, float), -xp.asarray(jacobian, float)
+        value = xp.asarray(value, float)
+        matrix = -xp.asarray(jacobian, float)
         require(value, "The drift function's value at the start", "finite", self.labels)
         matrix = xp.where(xp.isfinite(matrix), matrix, 0)
         rows, columns = np.indices((size, size)).reshape(2, -1)
         entries = Entries(rows, columns, matrix.ravel(), size)
-        drift, noise = value + matrix @ start, with_floor(self.noise, size)
+        drift = value + matrix @ start
+        noise = with_floor(self.noise, size)
         return SDE(entries, drift[None, :, None], noise, start[:, None], field=self.drift, jumps=self.jumps)
 
-    def _correct(self) -> Values:
+    def _correct(self) -> Floats:
         size = len(self.labels)
         mean = jnp.mean(self.drift(jnp.asarray(spread(self.start, size), jnp.float32), jnp.float32(0)))
         return spread(namespace(mean).where(mean >= 0, 1, -1), size)

@@ -4,16 +4,16 @@ import numpy as np
 
 from .._common.inputs import fraction, number
 from .._common.per_trial import PerTrial
-from .._common.types import Graph, PerNode, Values
-from .._engine.gossip import GossipStep
+from .._common.types import Graph, PerNode
 from .._engine.staging import staged
-from .._equation.flow import Flow
 from .._equation.schedule import require_constant
 from .._equation.sde import SDE
 from .._equation.variability import Variability
+from .._gaussian.flow import Flow
 from .._schemes.base import Scheme, Stepper
-from .._schemes.bias import Features, Length, Scales, Sizes, bridged_bias
+from .._schemes.bias import Features, Length, Scales, Sizes, Terms, bridged_terms
 from .._schemes.choice import prefers_sparse
+from .._schemes.gossip import GossipStep
 from .._schemes.units import Units, scalar
 from .coupled import TwoChoice
 
@@ -30,8 +30,8 @@ class Gossip(TwoChoice):
 
     _command = "gossip"
 
-    rate: Values
-    share: Values
+    rate: float
+    share: float
 
     def __init__(
         self,
@@ -75,7 +75,9 @@ class Meetings(Scheme):
 
     def __init__(self, sde: SDE, model: Gossip) -> None:
         super().__init__(sde, prefers_sparse(sde))
-        self.topology, self.share, self.rates = model.network.topology, model.share, model.rate * model.network.weights
+        self.topology = model.network.topology
+        self.share = model.share
+        self.rates = model.rate * model.network.weights
 
     @property
     def event_rate(self) -> float:
@@ -88,9 +90,9 @@ class Meetings(Scheme):
     def arrays(self, units: Units) -> Stepper:
         unit = units.unit[:, None, None]
         step = GossipStep(
-            push=self.sde.drift[..., None] * units.dt / unit,
-            start=self.sde.start[..., None],
-            unit=unit,
+            push=staged(self.sde.drift[..., None] * units.dt / unit),
+            start=staged(self.sde.start[..., None]),
+            unit=staged(unit),
             listeners=staged(self.topology.listeners),
             speakers=staged(self.topology.speakers),
             cumulative_rates=staged(np.cumsum(self.rates * units.dt)),
@@ -99,5 +101,5 @@ class Meetings(Scheme):
         )
         return Stepper(step, units.brownian_bridge())
 
-    def bias(self, dt: Length, scales: Scales, features: Features) -> np.ndarray:
-        return Sizes.of(dt, scales).residual_sag + bridged_bias(dt, scales, features)
+    def terms(self, dt: Length, scales: Scales, features: Features) -> Terms:
+        return {"onset": Sizes.of(dt, scales).residual_sag} | bridged_terms(dt, scales, features)

@@ -2,12 +2,13 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from .._common.inputs import as_values, in_node_order, namespace, require, spread
 from .._common.per_trial import PerTrial, in_trial
-from .._common.types import Graph, Nodes, PerNode, Values
+from .._common.types import Floats, Graph, Nodes, PerNode
 from .._equation.schedule import Drift, Schedule, check_drift, last_verdict, values_of, with_each
 from .._equation.sde import SDE, scheduled, with_floor
 from .._equation.variability import Variability
@@ -15,7 +16,7 @@ from .coupled import OnNetwork
 from .reduced import Reduced
 
 
-def _per_alternative(value: PerNode, nodes: Nodes, name: str, alternatives: int | None = None) -> Values:
+def _per_alternative(value: PerNode, nodes: Nodes, name: str, alternatives: int | None = None) -> Floats:
     """[alternatives] or [nodes, alternatives]; once their number is known, a scalar too."""
     by_label = isinstance(value, Mapping)
     values = as_values(in_node_order(value, nodes, name) if by_label else value, name)
@@ -31,20 +32,23 @@ def _per_alternative(value: PerNode, nodes: Nodes, name: str, alternatives: int 
     return values
 
 
-def _check_race(drifts: Drift, start: PerNode | PerTrial, nodes: Nodes) -> tuple[Values | Schedule, Values]:
+def _check_race(drifts: Drift, start: PerNode | PerTrial, nodes: Nodes) -> tuple[Floats | Schedule, Floats]:
     """In a schedule, a lone number serves every alternative, as long as some value shows how many there are."""
     if isinstance(drifts, PerTrial) or isinstance(start, PerTrial):
         # `sample` builds each trial's own model, which checks the rest.
         first = _check_race(in_trial(drifts, 0), in_trial(start, 0), nodes)
-        return drifts if isinstance(drifts, PerTrial) else first[0], start if isinstance(start, PerTrial) else first[1]
-    drifts = check_drift(drifts, len(nodes), lambda value: value)
-    listed = [value for value in values_of(drifts) if hasattr(value, "__len__") and getattr(value, "ndim", 1)]
-    alternatives = _per_alternative((listed or values_of(drifts))[0], nodes, "drifts").shape[-1]
+        kept = [
+            given if isinstance(given, PerTrial) else one for given, one in zip((drifts, start), first, strict=True)
+        ]
+        return cast(tuple[Floats, Floats], tuple(kept))
+    given = check_drift(drifts, len(nodes), lambda value: value)
+    listed = [value for value in values_of(given) if hasattr(value, "__len__") and getattr(value, "ndim", 1)]
+    alternatives = _per_alternative((listed or values_of(given))[0], nodes, "drifts").shape[-1]
     check = partial(_per_alternative, nodes=nodes, alternatives=alternatives)
-    return with_each(drifts, partial(check, name="drifts")), check(start, name="start")
+    return with_each(given, partial(check, name="drifts")), check(start, name="start")
 
 
-def _table(values: Values, size: int) -> Values:
+def _table(values: Floats, size: int) -> Floats:
     return namespace(values).broadcast_to(values, (size, values.shape[-1]))
 
 
@@ -62,8 +66,8 @@ class CoupledRace(OnNetwork):
 
     _command = "race"
 
-    drifts: Values | Schedule
-    start: Values
+    drifts: Floats | Schedule
+    start: Floats
 
     def __init__(
         self,
@@ -81,26 +85,28 @@ class CoupledRace(OnNetwork):
 
     def _sde(self) -> SDE:
         size = len(self.nodes)
-        rest = {"noise": with_floor(self.noise, size), "start": _table(self.start, size)}
-        return SDE(self.network.laplacian(), **scheduled(self.drifts, partial(_table, size=size)), **rest)
+        drifts = scheduled(self.drifts, partial(_table, size=size))
+        return SDE(
+            self.network.laplacian(), **drifts, noise=with_floor(self.noise, size), start=_table(self.start, size)
+        )
 
-    def _correct(self) -> Values:
+    def _correct(self) -> Floats:
         size = len(self.nodes)
         return last_verdict(self.drifts, lambda value: spread(_table(value, size).mean(0).argmax() + 1, size))
 
     def centralized(self) -> "CoupledRace":
         """The single race of a fusion centre that sees all the evidence: noise σ/√n."""
         centre, weights, common = self._fusion_centre()
-        drifts, start = (
-            with_each(values, lambda value: weights @ _table(value, len(weights)))
-            for values in (self.drifts, self.start)
-        )
-        return CoupledRace(centre, drifts, start=start, **common)
+
+        def pooled(value: Floats) -> Floats:
+            return weights @ _table(value, len(weights))
+
+        return CoupledRace(centre, with_each(self.drifts, pooled), start=pooled(self.start), **common)
 
     def reduced(self) -> "ReducedRace":
         """The paper's approximation of every node: a reduced DDM for each alternative."""
 
-        def row(value: Values, name: str) -> Values:
+        def row(value: Floats, name: str) -> Floats:
             table = _table(value, len(self.nodes))
             if np.any(table != table[0]):
                 raise ValueError(f"The reduced model needs the same {name} at every node. Give one row for all.")
@@ -115,8 +121,8 @@ class ReducedRace(Reduced):
 
     _command = "reduced-race"
 
-    drifts: Values | Schedule
-    start: Values
+    drifts: Floats | Schedule
+    start: Floats
 
     def __init__(
         self,
@@ -135,5 +141,5 @@ class ReducedRace(Reduced):
     def _sde(self) -> SDE:
         return self._pairs(self.drifts, self.start, np.zeros(()), partial(_table, size=len(self.labels)))
 
-    def _correct(self) -> Values:
+    def _correct(self) -> Floats:
         return last_verdict(self.drifts, lambda value: _table(value, len(self.labels)).argmax(1) + 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._common import limits
 from .._common.inputs import as_values, count, in_node_order, is_traced, namespace, per_node, spread
-from .._common.types import Nodes, PerNode, Values
+from .._common.types import Floats, Nodes, PerNode
 from .._equation.schedule import Drift, Schedule, check_drift, last_verdict
 from .._equation.sde import SDE, Conserved, scheduled
 from .._equation.variability import Variability, check_timing
@@ -30,9 +30,9 @@ class Reduced(Model):
 
     labels: Nodes = eqx.field(static=True)
     n: int = eqx.field(static=True)
-    certainty: Values
-    noise: Values
-    non_decision: Values
+    certainty: Floats
+    noise: Floats
+    non_decision: Floats
     variability: Variability | None
 
     def __init__(
@@ -49,32 +49,40 @@ class Reduced(Model):
         certainty = in_node_order(certainty, self.labels, "certainty")
         self.certainty = per_node(certainty, self.labels, "certainty", bound="positive")
         self.noise = per_node(noise, self.labels, "noise", bound="positive")
-        self.non_decision, self.variability = check_timing(non_decision, None, self.labels)[0], None
+        self.non_decision = check_timing(non_decision, None, self.labels)[0]
+        self.variability = None
 
     @property
     def nodes(self) -> Nodes:
         return self.labels
 
-    def _pairs(self, drift: Values | Schedule, start: Values, leak: Values, table: Callable[[Values], Values]) -> SDE:
+    def _pairs(self, drift: Floats | Schedule, start: Floats, leak: Floats, table: Callable[[Floats], Floats]) -> SDE:
         """`table` turns a drift or the start into [nodes, channels]."""
-        size, xp = check_reduced_size(len(self.labels)), namespace(self, drift, start, leak)
-        y, error = np.arange(size), size + np.arange(size)
+        size = check_reduced_size(len(self.labels))
+        xp = namespace(self, drift, start, leak)
+        y = np.arange(size)
+        error = size + np.arange(size)
         rate, leak, noise = (spread(value, size) for value in (self.certainty / 2, leak, self.noise))
         values = xp.concatenate([leak, rate - leak, rate])
         matrix = Entries(np.r_[y, y, error], np.r_[y, error, error], values, 2 * size)
         total = np.sqrt(1 + 1 / self.n)
         correlation = Entries(np.r_[y, error], np.r_[error, y], np.full(2 * size, 1 / total), 2 * size)
 
-        def states(value: Values) -> Values:
+        def states(value: Floats) -> Floats:
             return xp.concatenate([table(value), xp.zeros_like(table(value))])
 
-        rest = {"start": states(start), "correlation": correlation.plus_diagonal(1.0).dense()}
-        return SDE(matrix, **scheduled(drift, states), noise=xp.concatenate([noise * total, noise]), **rest)
+        return SDE(
+            matrix,
+            **scheduled(drift, states),
+            noise=xp.concatenate([noise * total, noise]),
+            start=states(start),
+            correlation=correlation.plus_diagonal(1.0).dense(),
+        )
 
 
 class ReducedTwoChoice(Reduced):
-    drift: Values | Schedule
-    start: Values
+    drift: Floats | Schedule
+    start: Floats
 
     def __init__(
         self,
@@ -92,13 +100,13 @@ class ReducedTwoChoice(Reduced):
         self.start = per_node(start, self.labels, "start")
 
     @property
-    def _leak(self) -> Values:
+    def _leak(self) -> Floats:
         return np.zeros(())
 
     def _sde(self) -> SDE:
         return self._pairs(self.drift, self.start, self._leak, lambda value: spread(value, len(self.labels))[:, None])
 
-    def _correct(self) -> Values:
+    def _correct(self) -> Floats:
         size = len(self.labels)
         return last_verdict(self.drift, lambda value: namespace(value).where(spread(value, size) >= 0, 1, -1))
 
@@ -134,7 +142,7 @@ class ReducedOU(ReducedTwoChoice):
 
     _command = "reduced-ou"
 
-    leak: Values
+    leak: Floats
 
     def __init__(
         self,
@@ -152,5 +160,5 @@ class ReducedOU(ReducedTwoChoice):
         self.leak = per_node(leak, self.labels, "leak", bound="non-negative")
 
     @property
-    def _leak(self) -> Values:
+    def _leak(self) -> Floats:
         return self.leak

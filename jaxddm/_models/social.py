@@ -9,11 +9,12 @@ import numpy as np
 
 from .._common.inputs import is_traced, namespace, per_node, spread
 from .._common.per_trial import PerTrial, varying
-from .._common.types import Graph, PerNode, Values
-from .._equation.flow import Flow
+from .._common.types import Floats, Graph, PerNode
+from .._equation.influence import Influence
 from .._equation.schedule import Drift
 from .._equation.sde import SDE
 from .._equation.variability import Variability
+from .._gaussian.flow import Flow
 from ..graphs._network import Entries
 from .coupled import TwoChoice
 
@@ -38,9 +39,11 @@ class SocialDDM(TwoChoice):
     """
 
     _command = "social"
-    kick: Values
-    social_drift: Values
-    exponent: Values
+    _takes_tables = True
+
+    kick: Floats | Callable[[jax.Array], jax.Array | float]
+    social_drift: Floats
+    exponent: Floats
 
     def __init__(
         self,
@@ -68,7 +71,7 @@ class SocialDDM(TwoChoice):
         alone = Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0), len(self.nodes)).plus_diagonal(0.0)
         return super()._sde()._replace(matrix=alone, nonlinear=True)
 
-    def _favoured(self, value: Values) -> Values:
+    def _favoured(self, value: Floats) -> Floats:
         own = spread(value, len(self.nodes))
         if not is_traced(own) and own.all():
             return np.where(own > 0, 1, -1)
@@ -76,6 +79,9 @@ class SocialDDM(TwoChoice):
 
     def _scheme(self, sde: SDE, flow: Flow, euler: bool) -> NoReturn:
         refuse_social("This function")
+
+    def _influence(self) -> Influence:
+        return Influence(self.network, self.kick, self.social_drift, self.exponent)
 
     def _conserved(self) -> None:
         return None
@@ -88,7 +94,7 @@ def refuse_social(what: str) -> NoReturn:
     )
 
 
-def _check_kick(kick: Callable[[jax.Array], jax.Array | float], nodes: int) -> Kick:
+def _check_kick(kick: Callable[[jax.Array], jax.Array | float], nodes: int) -> Callable[[jax.Array], jax.Array | float]:
     try:
         shape = jax.eval_shape(lambda time: jnp.asarray(kick(time), jnp.float32), np.float32(1)).shape
     except (TypeError, ValueError) as error:

@@ -1,18 +1,20 @@
 """Thresholds, fixed or moving, checked against a model."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._common import limits
 from .._common.inputs import as_values, in_node_order, is_traced, namespace, per_node, require, spread
 from .._common.per_trial import PerTrial
-from .._common.types import Nodes, PerNode, Threshold, Values
+from .._common.types import Floats, Nodes, PerNode, Threshold
+from .._engine import levels
 from .._equation.sde import SDE
 from .base import Model
 
@@ -22,6 +24,9 @@ class Collapse(eqx.Module):
 
     initial: PerNode | PerTrial
     rate: PerNode | PerTrial
+
+    @abstractmethod
+    def __call__(self, time: Array) -> Array: ...
 
 
 class LinearCollapse(Collapse):
@@ -49,11 +54,15 @@ class _Some(eqx.Module):
         return value if value.size == 1 else value[self.nodes]
 
 
+Level = Floats | Callable[[Array], Array | float]
+"""One threshold, checked."""
+
+
 class Moving(eqx.Module):
     """Thresholds as a function of time, in the layout of `Thresholds.initial`."""
 
-    uppers: tuple[Values, ...]
-    lower: Values
+    uppers: tuple[Level, ...]
+    lower: Level | None
     shape: tuple[int, int] = eqx.field(static=True)
     """Nodes, and alternatives or 1."""
 
@@ -75,7 +84,7 @@ class Moving(eqx.Module):
             values = np.ravel(values)
             return values[nodes % len(values), None]
 
-        def part(each: Values) -> Values:
+        def part(each: PyTree) -> PyTree:
             if isinstance(each, Collapse) or not callable(each):
                 return jax.tree.map(own, each)
             stacked = jax.tree.map(lambda v: np.broadcast_to(v, (len(nodes), *v.shape)) if eqx.is_array(v) else v, each)
@@ -89,21 +98,28 @@ class Moving(eqx.Module):
 
 
 class Thresholds(NamedTuple):
-    initial: Values
-    """[sides, thresholds, nodes]. The sides are upper and lower, or the alternatives of a race."""
-    symmetric: Values
-    """[thresholds, nodes]: whether the lower is known to mirror the upper."""
+    initial: Float[Floats, "sides thresholds nodes"]
+    """At time 0. The sides are upper and lower, or the alternatives of a race."""
+    symmetric: Bool[Floats, "thresholds nodes"]
+    """Whether the lower is known to mirror the upper."""
     moving: Moving | None
+
+    def some(self, levels: Int[np.ndarray, "levels"]) -> "Thresholds":
+        moving = self.moving and Moving(
+            tuple(self.moving.uppers[level] for level in levels), self.moving.lower, self.moving.shape
+        )
+        return Thresholds(self.initial[:, levels], self.symmetric[levels], moving)
 
 
 def check_thresholds(model: Model, sde: SDE, uppers: Sequence[Threshold], lower: Threshold | None) -> Thresholds:
-    nodes, channels = model.nodes, sde.drift.shape[1]
+    nodes = model.nodes
+    channels = sde.channels
     if len(uppers) * len(nodes) > limits.CELLS:
         raise ValueError(
             f"{len(uppers):,} thresholds at {len(nodes):,} nodes is past the limit of {limits.CELLS:,} "
             "in one run. Use fewer thresholds."
         )
-    if sde.is_race and lower is not None:
+    if lower is not None and not sde.choices.is_signed:
         raise ValueError("A race has no lower threshold. Leave out lower=, or give a threshold per alternative.")
     uppers = [_check_level(level, nodes, channels, "threshold") for level in uppers]
     lower = None if lower is None else _check_level(lower, nodes, 1, "lower")
@@ -114,7 +130,7 @@ def check_thresholds(model: Model, sde: SDE, uppers: Sequence[Threshold], lower:
     else:
         xp = namespace(uppers, lower)
         initial = xp.stack([xp.broadcast_to(level, (len(nodes), channels)).T for level in uppers], axis=1)
-        if not sde.is_race:
+        if sde.choices.is_signed:
             below = -initial if lower is None else xp.broadcast_to(xp.asarray(lower)[..., 0], initial.shape)
             initial = xp.concatenate([initial, below])
     known = moving is None and not is_traced(initial)
@@ -124,14 +140,17 @@ def check_thresholds(model: Model, sde: SDE, uppers: Sequence[Threshold], lower:
     return Thresholds(initial, symmetric, moving)
 
 
-def _as_table(values: Values, nodes: int, channels: int) -> Values:
+A = TypeVar("A", np.ndarray, Array)
+
+
+def _as_table(values: A, nodes: int, channels: int) -> A:
     """Two axes, nodes and alternatives. A list as long as both is taken as one value per node."""
     if values.ndim == 2:
         return values
     return values.reshape((1, -1) if values.size == channels != nodes else (-1, 1))
 
 
-def _check_level(level: Threshold, nodes: Nodes, channels: int, name: str) -> Values | Callable[[Array], Array]:
+def _check_level(level: Threshold, nodes: Nodes, channels: int, name: str) -> Level:
     if isinstance(level, Collapse):
         initial = per_node(level.initial, nodes, f"The initial {name}")
         return type(level)(initial, per_node(level.rate, nodes, f"The rate of the {name}'s collapse"))
@@ -150,7 +169,7 @@ def _check_level(level: Threshold, nodes: Nodes, channels: int, name: str) -> Va
     return table
 
 
-def _at_start(moving: Moving) -> Values:
+def _at_start(moving: Moving) -> Floats:
     try:
         jax.eval_shape(moving, np.float32(0))
     except (TypeError, ValueError) as error:
@@ -164,28 +183,31 @@ def _at_start(moving: Moving) -> Values:
     return initial
 
 
-def distances(model: Model, sde: SDE, initial: Values) -> Values:
-    """How far each threshold is from the start, [sides, thresholds, nodes]."""
+def distances(model: Model, sde: SDE, initial: Floats) -> Float[Floats, "sides thresholds nodes"]:
+    """How far each threshold is from the start."""
     start = sde.start[: len(model.nodes)].T
-    if not sde.is_race:
-        return (initial - start) * np.array([1, -1])[:, None, None]
-    rivals = np.stack([np.delete(start, index, axis=0).max(0) for index in range(len(start))])
-    return initial - (start - rivals)[:, None]
+    return initial * sde.choices.outward[:, None, None] - sde.choices.leads(start)[:, None]
 
 
-def start_scatter(model: Model, sde: SDE) -> Values:
+def start_scatter(model: Model, sde: SDE) -> Float[Floats, "nodes"]:
     """How much nearer to a threshold trial-to-trial variation can put the start."""
     width = 0.0 if model.variability is None else model.variability.start_range
-    return spread(width, len(model.nodes)) * (1 if sde.is_race else 0.5)
+    return spread(width, len(model.nodes)) * sde.choices.scatter
+
+
+def nearest_threshold(model: Model, sde: SDE) -> Float[Floats, "nodes"]:
+    """One threshold for all sides encloses every start if it is above this."""
+    return sde.choices.signal(sde.start[: len(model.nodes)]) + start_scatter(model, sde)
 
 
 def check_room(model: Model, sde: SDE, initial: np.ndarray) -> None:
     room = distances(model, sde, initial) - start_scatter(model, sde)
     noise = sde.noise.max()
     for side, level, node in np.argwhere(room <= 0)[:1]:
-        label, start = model.nodes[node], sde.start[node]
+        label = model.nodes[node]
+        start = sde.start[node]
         varied = ", give or take half of start_range," if start_scatter(model, sde)[node] else ""
-        if sde.is_race:
+        if not sde.choices.is_signed:
             raise ValueError(
                 f"Node {label!r} starts at {start.tolist()}{varied} so alternative {side + 1} already leads by "
                 f"its threshold of {initial[side, level, node]:g}. Raise the threshold or level the start."

@@ -31,9 +31,11 @@ def correction(effort: Effort) -> Finding:
         effort.seed,
         progress=False,
     )
-    x, noise = result["certainty"].values ** -0.5, np.array([[len(graph) ** -0.5] for graph in graphs])
+    x = result["certainty"].values ** -0.5
+    noise = np.array([[len(graph) ** -0.5] for graph in graphs])
     resamples = np.random.default_rng(effort.seed).integers(_GRAPHS, size=(200, _GRAPHS))
-    points, fits = [], []
+    points = []
+    fits = []
     for drift in _DRIFTS:
         part = result.sel(drift=drift)
         y = drift * (jd.theory.ddm_decision_time(drift, _THRESHOLD, noise) - part["decision_time"].values)
@@ -63,7 +65,8 @@ def correction(effort: Effort) -> Finding:
         )
 
     def scatter(ax: Axes) -> None:
-        nodes, (drift, slope, *_) = points[1], fits[1]
+        nodes = points[1]
+        (drift, slope, *_) = fits[1]
         ax.plot(
             nodes["inverse_root_certainty"],
             nodes["correction"],

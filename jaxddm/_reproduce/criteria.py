@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 import jaxddm as jd
 
-from .._common.types import Values
+from .._common.types import Floats
 from ..plot._style import colour
 from .curves import MARKERS, NODES, PARAMETERS, nine_node
 from .findings import CLOSE, Claim, Effort, Finding, legend, worst_ratio
@@ -26,13 +26,13 @@ _PRINTED = {
 _RATIOS = {"constant": (1 - CLOSE, 1 + CLOSE), "decreases": (-np.inf, 1), "increases": (1, np.inf)}
 
 
-def _row(result: Values, threshold_se: Values) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def _row(result: "jd.Result | jd.Optimum", threshold_se: Floats | float) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Each column's values and errors. A threshold's own error adds to the others', at their rough slopes."""
-    rate, time, moved = result.error_rate, result.decision_time, threshold_se / result.threshold
-    rate_se, time_se = (
-        result.error_rate_se - rate * np.log(rate) * moved,
-        result.decision_time_se + 2 * time * moved,
-    )
+    rate = result.error_rate
+    time = result.decision_time
+    moved = threshold_se / result.threshold
+    rate_se = result.error_rate_se - rate * np.log(rate) * moved
+    time_se = result.decision_time_se + 2 * time * moved
     row = {
         "error rate": (rate, rate_se),
         "decision time": (time, time_se),
@@ -48,14 +48,16 @@ def _row(result: Values, threshold_se: Values) -> dict[str, tuple[np.ndarray, np
 
 
 def table(effort: Effort) -> Finding:
-    model, precision = nine_node(), 0.3 / effort.trials**0.5
+    model = nine_node()
+    precision = 0.3 / effort.trials**0.5
     optima = {
         name: jd.optimize(model, each, effort.seed, precision=precision, progress=False)
         for name, each in _CRITERIA.items()
     }
     rows = {"fixed threshold": _row(jd.simulate(model, 3.0, effort.trials, effort.seed, progress=False), np.zeros(9))}
     rows |= {name: _row(best, best.threshold_se) for name, best in optima.items()}
-    claims, records = [], []
+    claims = []
+    records = []
     for name, row in rows.items():
         for column, printed in zip(_COLUMNS, _PRINTED[name], strict=True):
             values, se = row[column]
@@ -86,7 +88,8 @@ def table(effort: Effort) -> Finding:
             0.01,
         )
     )
-    mu, shown = jd.theory.certainty(model.network), [node - 1 for node in NODES]
+    mu = jd.theory.certainty(model.network)
+    shown = [node - 1 for node in NODES]
 
     def panel(ax: Axes, column: str) -> None:
         for index, (name, row) in enumerate(rows.items()):

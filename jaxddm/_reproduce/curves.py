@@ -1,6 +1,7 @@
 """The paper's figures of speed and accuracy against the threshold, on its nine-node graph."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas
@@ -9,7 +10,7 @@ from scipy import stats
 
 import jaxddm as jd
 
-from .._common.types import Values
+from .._common.types import Floats
 from ..plot._style import colour
 from .findings import CLOSE, LARGE, Claim, Effort, Finding, legend, log_odds, worst_ratio
 
@@ -25,7 +26,7 @@ def nine_node() -> jd.CoupledDDM:
     return jd.CoupledDDM(jd.graphs.nine_node(), DRIFT)
 
 
-def rows(series: str, levels: Values, *figures: Values) -> pandas.DataFrame:
+def rows(series: str, levels: Floats | float, *figures: Floats) -> pandas.DataFrame:
     """The figures are the error rate and the time, then their standard errors unless they are exact."""
     rate, time, rate_se, time_se = (*figures, 0.0, 0.0)[:4]
     odds, odds_se = log_odds(rate, rate_se)
@@ -70,13 +71,15 @@ def _panels(*styled: tuple[pandas.DataFrame, str, str]) -> list[Callable[[Axes],
     return [lambda ax, field=field: panel(ax, field) for field in _LABELS]
 
 
-def _agreement(text: str, where: str, approximate: Values, true: Values) -> list[Claim]:
+def _agreement(
+    text: str, where: str, approximate: pandas.DataFrame | pandas.Series, true: pandas.DataFrame | pandas.Series
+) -> list[Claim]:
     """In what the paper's pictures show."""
     return [
         worst_ratio(
             f"{text}: {field.replace('_', ' ')}",
             f"worst ratio to the coupled model, {where}",
-            *(table[name].to_numpy() for table in (approximate, true) for name in (field, f"{field}_se")),
+            *(np.asarray(table[name]) for table in (approximate, true) for name in (field, f"{field}_se")),
         )
         for field in _LABELS
     ]
@@ -84,7 +87,8 @@ def _agreement(text: str, where: str, approximate: Values, true: Values) -> list
 
 def graph(effort: Effort) -> Finding:
     web = jd.graphs.nine_node()
-    mu, printed = jd.theory.certainty(web), np.array([8.1, *[4.26] * 4, *[1.6] * 4])
+    mu = jd.theory.certainty(web)
+    printed = np.array([8.1, *[4.26] * 4, *[1.6] * 4])
     claim = worst_ratio(
         "The certainty indices are 8.1, 4.26 and 1.6", "worst ratio to the printed value", mu, 0, printed
     )
@@ -100,7 +104,8 @@ def graph(effort: Effort) -> Finding:
 
 
 def reduced_ddm(effort: Effort) -> Finding:
-    model, levels = nine_node(), _LEVELS
+    model = nine_node()
+    levels = _LEVELS
     reduced = jd.ReducedDDM(9, {6: jd.theory.certainty(model.network)[5]}, DRIFT)
     (true,), (approximate,) = (
         simulated(name, each, levels, (6,), effort) for name, each in (("coupled", model), ("reduced", reduced))
@@ -108,7 +113,7 @@ def reduced_ddm(effort: Effort) -> Finding:
     claims = _agreement("The reduced DDM is close to the coupled one", "node 6, thresholds 1 to 8", approximate, true)
     times = [jd.sample(each, 3.0, effort.trials, effort.seed, progress=False) for each in (model, reduced)]
     times = [each.time[:, each.nodes.index(6)] for each in times]
-    gap: Values = stats.ks_2samp(times[0], times[1], method="asymp")
+    gap: Any = stats.ks_2samp(times[0], times[1], method="asymp")
     claims.append(
         Claim(
             "Their passage times have nearly one law",
@@ -150,10 +155,13 @@ def reduced_ddm(effort: Effort) -> Finding:
 
 
 def against_centralized(effort: Effort) -> list[Finding]:
-    model, levels = nine_node(), _LEVELS
-    tables, centre = simulated("coupled", model, levels, NODES, effort), centralized(levels)
+    model = nine_node()
+    levels = _LEVELS
+    tables = simulated("coupled", model, levels, NODES, effort)
+    centre = centralized(levels)
     times, errors = (np.array([table[name] for table in tables]) for name in ("decision_time", "decision_time_se"))
-    steps, steps_se = -np.diff(times, axis=0), np.hypot(errors[1:], errors[:-1])
+    steps = -np.diff(times, axis=0)
+    steps_se = np.hypot(errors[1:], errors[:-1])
     least = np.unravel_index(np.argmin(steps / steps_se), steps.shape)
     first = np.searchsorted(levels, LARGE)
     slopes = np.array([times[:, -1] - times[:, first], np.hypot(errors[:, -1], errors[:, first])]) / (
@@ -207,7 +215,8 @@ def against_centralized(effort: Effort) -> list[Finding]:
 
 
 def reduced_ou(effort: Effort) -> Finding:
-    model, levels = jd.CoupledOU(jd.graphs.nine_node(), DRIFT, leak=0.1), np.arange(1, 3.1, 0.25)
+    model = jd.CoupledOU(jd.graphs.nine_node(), DRIFT, leak=0.1)
+    levels = np.arange(1, 3.1, 0.25)
     (true,) = simulated("coupled O-U", model, levels, (6,), effort)
     reduced = jd.ReducedOU(9, jd.theory.certainty(model.network, 0.1)[5], DRIFT, 0.1)
     solved = np.array(

@@ -1,14 +1,13 @@
 """Claims, their verdicts, and the pictures that go with them."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas
 from matplotlib.axes import Axes
 
 from .._common.table import with_error
-from .._common.types import Values
 
 # An estimate within this many standard errors of a limit is on neither side of it.
 MARGIN = 3
@@ -36,7 +35,8 @@ class Claim(NamedTuple):
 
     @property
     def verdict(self) -> str:
-        least, most = self.value - MARGIN * self.se, self.value + MARGIN * self.se
+        least = self.value - MARGIN * self.se
+        most = self.value + MARGIN * self.se
         if self.low <= least and most <= self.high:
             return "holds"
         return "fails" if most < self.low or least > self.high else "unclear"
@@ -67,9 +67,7 @@ class Effort(NamedTuple):
     seed: int
 
 
-def worst_ratio(
-    text: str, test: str, values: Values, values_se: Values, truth: Values, truth_se: Values = 0.0
-) -> Claim:
+def worst_ratio(text: str, test: str, values: Any, values_se: Any, truth: Any, truth_se: Any = 0.0) -> Claim:
     """The claim that every value is close to its truth."""
     ratio = np.ravel(values / truth)
     se = np.abs(ratio) * np.ravel(np.hypot(values_se / values, truth_se / truth))
@@ -87,6 +85,6 @@ def legend(ax: Axes, title: str | None = None) -> None:
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, title=title, **options)
 
 
-def log_odds(rate: Values, se: Values = 0.0) -> tuple[np.ndarray, np.ndarray]:
+def log_odds(rate: Any, se: Any = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """The paper's log-likelihood ratio of no error, and its standard error."""
     return np.log((1 - rate) / rate), se / (rate * (1 - rate))

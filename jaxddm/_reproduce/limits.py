@@ -7,11 +7,10 @@ from matplotlib.axes import Axes
 
 import jaxddm as jd
 
-from .._plan.checks import check_accuracy
-from .._plan.request import Plan
+from .._request.request import Purpose, Request
 from .._run.assess import warned
 from .._run.effort import check_effort
-from .._run.rounds import statistics
+from .._run.pipeline import statistics
 from ..plot._style import colour
 from .curves import DRIFT, MARKERS, NODES, PARAMETERS, centralized, nine_node, rows
 from .findings import CLOSE, Effort, Finding, legend, linear, worst_ratio
@@ -28,8 +27,8 @@ def _figures(result: jd.Result, index: int) -> list[float]:
 
 def _simulated(model: jd.Model, level: float, trials: int, seed: int) -> jd.Result:
     """However rare its errors, they are measured, where `simulate` would stop at a bound."""
-    plan = Plan(model, [level], None, check_accuracy(None, None), negligible=1e-300)
-    return warned(statistics(plan, seed, check_effort(trials)))
+    request = Request.of(model, [level], purpose=Purpose(negligible=1e-300))
+    return warned(statistics(request, seed, check_effort(trials)))
 
 
 def asymptotic_optimality(effort: Effort) -> Finding:
@@ -38,7 +37,8 @@ def asymptotic_optimality(effort: Effort) -> Finding:
     tables = [
         rows(f"node {node}", levels, *np.transpose([_figures(each, node - 1) for each in results])) for node in NODES
     ]
-    centre, claims = centralized(levels), []
+    centre = centralized(levels)
+    claims = []
     names = {
         "decision_time": "decision time",
         "log_odds": "exponent of the error rate",
@@ -46,10 +46,8 @@ def asymptotic_optimality(effort: Effort) -> Finding:
     }
     for field, name in names.items():
         values, se = (np.array([table[column].iloc[-1] for table in tables]) for column in (field, f"{field}_se"))
-        text, test = (
-            f"A node's {name} tends to the centralized one",
-            f"worst ratio at threshold {levels[-1]:g}",
-        )
+        text = f"A node's {name} tends to the centralized one"
+        test = f"worst ratio at threshold {levels[-1]:g}"
         claims.append(worst_ratio(text, test, values, se, centre[field].iloc[-1]))
 
     def panel(ax: Axes, field: str) -> None:
@@ -75,7 +73,9 @@ def asymptotic_optimality(effort: Effort) -> Finding:
 
 
 def group_size(effort: Effort) -> Finding:
-    sizes, level, tables = np.arange(3, 11), _LARGEST, []
+    sizes = np.arange(3, 11)
+    level = _LARGEST
+    tables = []
     for name, make in (("complete graph", nx.complete_graph), ("ring", nx.cycle_graph)):
         results = [
             _simulated(jd.CoupledDDM(make(size), DRIFT), level, effort.graph_trials, effort.seed) for size in sizes
@@ -87,9 +87,11 @@ def group_size(effort: Effort) -> Finding:
     ).assign(nodes=sizes)
     claims = []
     for table in tables:
-        name, odds = table["series"].iloc[0], table["log_odds"].to_numpy()
+        name = table["series"].iloc[0]
+        odds = table["log_odds"].to_numpy()
         draws = np.random.default_rng(effort.seed).normal(odds, table["log_odds_se"], (200, len(sizes)))
-        text, test = f"Errors fall exponentially with group size, on the {name}", "correlation of log odds with size"
+        text = f"Errors fall exponentially with group size, on the {name}"
+        test = "correlation of log odds with size"
         claims.append(linear(text, test, np.corrcoef(sizes, odds)[0, 1], np.corrcoef(sizes, draws)[0, 1:].std()))
         time, se = (table[column].to_numpy() for column in ("decision_time", "decision_time_se"))
         text = f"Time is close to η/β, that of a lone decider, at every group size, on the {name}"

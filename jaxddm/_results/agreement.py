@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from .._common.table import rounded_up
-from .._engine.estimators import Summary
+from .._engine.sums import Summary
 from .estimates import FEW_ERRORS, Sums
 from .moments import from_moments
 
@@ -20,6 +20,10 @@ from .moments import from_moments
 _FALSE_ALARM = 0.001
 # The shares of a sample's times that are compared, from its leading edge to its tail.
 _QUANTILES = (0.01, 0.1, 0.5, 0.9)
+
+
+DISAGREEMENT = "Two steps disagree"
+"""Begins the doubt."""
 
 
 class Verdict(IntEnum):
@@ -80,22 +84,23 @@ def _undecided_gap(decided: np.ndarray, trials: np.ndarray) -> Gap:
 
 def _mean_gaps(pair: tuple[Summary, Summary], trials: np.ndarray, dt: np.ndarray, names: tuple[str, ...]) -> list[Gap]:
     both = Summary(*map(np.array, zip(*pair, strict=True)))
-    found, decided = from_moments(both, trials, dt), np.asarray(both.decided)
-    errors, rights = found["effective_errors"], decided * (1 - found["error_rate"])
+    found = from_moments(both, trials, dt)
+    decided = np.asarray(both.decided)
+    errors = found["effective_errors"]
+    rights = decided * (1 - found["error_rate"])
     seen = {"error_rate": np.minimum(errors, rights), "decision_time": decided, "correct_time": rights}
     return [_gap(name, found[name], found[f"{name}_se"], decided, seen.get(name, errors)) for name in names]
 
 
-def compare_sums(run: Sums, check: Sums, columns: int, tolerance: float) -> StepCheck:
-    """Of the first `columns`, which are the nodes and the groups."""
-    trials, names = np.array([run.trials, check.trials]), ("error_rate", "error_time", "decision_time", "correct_time")
-    with np.errstate(all="ignore"):  # columns that were not checked have no trials
+def compare_sums(run: Sums, check: Sums, tolerance: float) -> StepCheck:
+    trials = np.array([run.trials, check.trials])
+    names = ("error_rate", "error_time", "decision_time", "correct_time")
+    with np.errstate(divide="ignore", invalid="ignore"):  # columns that were not checked have no trials
         gaps = [
             *_mean_gaps((run.plain, check.plain), trials, np.array([run.dt, check.dt]), names),
             *_mean_gaps((run.tilted, check.tilted), 0 * trials, np.array([run.tilted_dt, check.tilted_dt]), names[:2]),
             _undecided_gap(np.array([run.plain.decided, check.plain.decided]), trials),
         ]
-    gaps = [Gap(gap.name, *(each[:, :columns] for each in np.broadcast_arrays(*gap[1:]))) for gap in gaps]
     return _judged(gaps, int(check.trials.max()), tolerance)
 
 
@@ -123,7 +128,7 @@ def _sample_gaps(times: list[np.ndarray], sides: list[np.ndarray], tolerance: fl
 
 def compare_samples(times: list[np.ndarray], sides: list[np.ndarray], tolerance: float) -> StepCheck:
     """Each list holds the run's [trials, nodes], and the check's. A side is 1 if correct, −1 if wrong, or else 0."""
-    with np.errstate(all="ignore"):  # some nodes have no errors
+    with np.errstate(divide="ignore", invalid="ignore"):  # some nodes have no errors
         return _judged(list(_sample_gaps(times, sides, tolerance)), len(times[1]), tolerance)
 
 
@@ -132,7 +137,9 @@ def _judged(gaps: list[Gap], trials: int, tolerance: float) -> StepCheck:
     usable = np.isfinite(size) & np.isfinite(se)
     if not usable.any():
         return UNCHECKED
-    size, se, leverage = np.abs(np.where(usable, size, 0)), np.where(usable, se, 0), np.where(usable, leverage, 1)
+    size = np.abs(np.where(usable, size, 0))
+    se = np.where(usable, se, 0)
+    leverage = np.where(usable, leverage, 1)
     nodes = usable.reshape(-1, usable.shape[-1]).any(0)
     what = f"{trials:,} trials at a shorter step"
     what += "" if nodes.all() else f", at {nodes.sum():,} of {len(nodes):,} nodes,"
@@ -142,7 +149,7 @@ def _judged(gaps: list[Gap], trials: int, tolerance: float) -> StepCheck:
         return StepCheck(Verdict.AGREED, f"{what} agree{_fineness(gaps, size + 2 * se)}.")
     worst = np.unravel_index(np.argmax(clear * size / leverage), size.shape)
     doubt = (
-        f"Two steps disagree: a shorter one moved {gaps[worst[0]].name} by {100 * size[worst]:.2g}% ± "
+        f"{DISAGREEMENT}: a shorter one moved {gaps[worst[0]].name} by {100 * size[worst]:.2g}% ± "
         f"{100 * se[worst]:.1g}%. Pass a smaller dt, and if a drift function jumps in time, say when with jumps=."
     )
     # A bias in proportion to the step is 1/(1 − 1/√5) times the gap, which is a little under twice.

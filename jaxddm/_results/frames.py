@@ -15,6 +15,16 @@ Variables = dict[str, tuple[str | tuple[str, ...], np.ndarray]]
 """For xarray: each one's dimensions, and its values."""
 
 
+ORDER_AXES = {
+    "error_rate_by_rank": "rank",
+    "time_by_rank": "rank",
+    "first_probability": "node",
+    "cascade_size_probability": "size",
+}
+ORDER_AXES |= {f"{name}_se": axis for name, axis in ORDER_AXES.items()}
+"""The last axis of each of a `SocialDDM`'s further estimates."""
+
+
 def label_array(labels: Sequence[Hashable]) -> np.ndarray:
     """One entry for each label, even if labels are tuples or of mixed types."""
     if all(isinstance(label, numbers.Integral) and abs(int(label)) < 2**63 for label in labels):

@@ -6,13 +6,12 @@ import inspect
 import json
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import numpy as np
 
 from .._common.inputs import key_words
-from .._common.types import Values
 from .._models.base import Model
 from ..graphs._network import Network, Topology
 
@@ -26,11 +25,11 @@ _WITHOUT_EFFECT = ("progress", "batch_size", "out")
 
 class Call(NamedTuple):
     verb: str
-    arguments: dict[str, Values]
+    arguments: dict[str, Any]
     """Encoded, so they hold nothing that can change later, or that cannot be pickled."""
 
     @classmethod
-    def of(cls, verb: str, arguments: Mapping[str, Values]) -> "Call":
+    def of(cls, verb: str, arguments: Mapping[str, Any]) -> "Call":
         kept = {name: value for name, value in arguments.items() if name not in _WITHOUT_EFFECT}
         high, low = key_words(kept.pop("key")).tolist()
         return cls(verb, {name: _encoded(value) for name, value in kept.items()} | {"key": high << 32 | low})
@@ -70,7 +69,7 @@ def _is_ours(kind: type) -> bool:
     return kind.__module__.startswith("jaxddm.") and not kind.__name__.startswith("_")
 
 
-def _encoded(value: Values) -> Values:
+def _encoded(value: Any) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, str | int | float):
@@ -87,7 +86,7 @@ def _encoded(value: Values) -> Values:
     return _plain_data(value)
 
 
-def _plain_data(value: Values) -> Values:
+def _plain_data(value: Any) -> Any:
     if hasattr(value, "items") and getattr(value, "ndim", 1) == 1:
         return {"dict": [[_label(name), _encoded(each)] for name, each in value.items()]}
     if hasattr(value, "__array__"):
@@ -98,14 +97,14 @@ def _plain_data(value: Values) -> Values:
     return {"tuple": list(map(_encoded, value))} if isinstance(value, tuple) else list(map(_encoded, value))
 
 
-def _label(label: Values) -> Values:
+def _label(label: Any) -> Any:
     """One that JSON cannot hold becomes its text, as in every saved table."""
     if isinstance(label, tuple):
         return {"tuple": list(map(_label, label))}
     return _encoded(label) if isinstance(label, str | int | float | np.number) else str(label)
 
 
-def _array(values: np.ndarray) -> Values:
+def _array(values: np.ndarray) -> Any:
     if values.size <= _LONGEST_LIST:
         return values.tolist()
     values = values.astype("<f8" if values.dtype.kind == "f" else "<i8")
@@ -113,10 +112,10 @@ def _array(values: np.ndarray) -> Values:
     return {"zlib": text, "dtype": values.dtype.str, "shape": values.shape}
 
 
-def decoded(value: Values, name: str, find: Callable[[str], Callable[..., object]]) -> Values:
+def decoded(value: Any, name: str, find: Callable[[str], Callable[..., object]]) -> Any:
     """`find` gives a public class by its name."""
 
-    def inner(each: Values) -> Values:
+    def inner(each: Any) -> Any:
         return decoded(each, name, find)
 
     if not isinstance(value, dict):

@@ -10,7 +10,7 @@ from .._common.bounds import Bounds, Interval
 from .._common.inputs import fraction
 from .._common.table import Printable, Table, correct_column, label_text, number_text, rounded_up, with_error
 from .._common.types import Nodes, RouteName
-from .frames import Variables, label_array
+from .frames import ORDER_AXES, Variables, label_array
 from .labelled import Labelled
 
 if TYPE_CHECKING:
@@ -32,14 +32,6 @@ ESTIMATES = (
     "node_dt",
 )
 PER_CHOICE = ("choice_probability", "choice_probability_se")
-
-ORDER_AXES = {
-    "error_rate_by_rank": "rank",
-    "time_by_rank": "rank",
-    "first_probability": "node",
-    "cascade_size_probability": "size",
-}
-ORDER_AXES |= {f"{name}_se": axis for name, axis in ORDER_AXES.items()}
 
 
 class Counts(NamedTuple):
@@ -156,10 +148,8 @@ class Result(Printable, Labelled):
         Counted errors get Clopper and Pearson's exact interval, which holds even with none seen.
         """
         tail = (1 - fraction(level, "level")) / 2
-        time, margin = (
-            self.decision_time,
-            -special.stdtrit(self._counts.decided - 1, tail) * self.decision_time_se,
-        )
+        time = self.decision_time
+        margin = -special.stdtrit(self._counts.decided - 1, tail) * self.decision_time_se
         times = Bounds(np.maximum((time - margin) * (1 - self.tolerance), 0), (time + margin) * (1 + self.tolerance))
         return Interval(self._counts.bounds(self.error_rate, self.error_rate_se, self.tolerance, tail), times)
 
@@ -201,7 +191,8 @@ class Result(Printable, Labelled):
         return list(map(with_error, getattr(self, name).ravel(), getattr(self, f"{name}_se").ravel()))
 
     def _columns(self, heading: str, undecided: str) -> dict[str, list[str]]:
-        cells, repeats = self._cells, self.error_rate.size // len(self.nodes)
+        cells = self._cells
+        repeats = self.error_rate.size // len(self.nodes)
         columns = {heading: [label_text(node) for node in self.nodes] * repeats}
         if self.error_rate.ndim == 2:
             per_node = self.threshold.reshape(self.error_rate.size, -1).mean(1)

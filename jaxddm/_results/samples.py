@@ -58,6 +58,12 @@ class Samples(Printable, Labelled):
         settings = {"dt": self.dt, "tolerance": self.tolerance, "warnings": "\n".join(self.warnings)}
         return xarray.Dataset(variables, coordinates, settings | {"step_check": self.step_check})
 
+    def _rows(self) -> dict[str, np.ndarray]:
+        """The columns of a table with a row for each trial and node. Without a decision, the last two are NaN."""
+        trial, node = np.indices(self.time.shape).reshape(2, -1)
+        choice = np.where(self.choice == 0, np.nan, self.choice).ravel()
+        return {"trial": trial, "node": label_array(self.nodes)[node], "rt": self.time.ravel(), "response": choice}
+
     def _columns(self, heading: str) -> dict[str, list[str]]:
         decided = self.choice != 0
         medians = [

@@ -5,15 +5,14 @@ import io
 import math
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas
 import xarray
 
-from .._common.types import Values
-from ..graphs._files.decode import decode, naming, read_bytes
-from .frames import label_array, tidy
-from .result import ORDER_AXES
+from .._tables.decode import decode, naming, read_bytes
+from .frames import ORDER_AXES, label_array, tidy
 
 _SETTINGS = ("trials", "dt", "tolerance", "route", "partial", "log_likelihood", "aic", "converged", "model", "seed")
 _TEXTS = (
@@ -107,7 +106,7 @@ def from_csv(path: Path) -> xarray.Dataset:
     return dataset.assign_attrs(attributes)
 
 
-def _typed(cells: Values, name: str, delimiter: str) -> Values:
+def _typed(cells: Any, name: str, delimiter: str) -> Any:
     given = cells[cells != ""]
     if name not in _TEXTS:
         if len(given) and given.str.lower().isin(["true", "false"]).all():
@@ -122,7 +121,7 @@ def _typed(cells: Values, name: str, delimiter: str) -> Values:
     return cells.str.removeprefix("'").astype(object)
 
 
-def _unstacked(table: Values, axes: list[str]) -> xarray.Dataset:
+def _unstacked(table: Any, axes: list[str]) -> xarray.Dataset:
     """Each axis keeps the order of its rows. The first may repeat a value, as a curve's thresholds do."""
     keys = [table[axis] for axis in axes]
     keys[0] = pandas.MultiIndex.from_arrays([keys[0], table.groupby(axes, sort=False).cumcount()])
@@ -133,7 +132,8 @@ def _unstacked(table: Values, axes: list[str]) -> xarray.Dataset:
     for axis in {"node", "graph", "rank", "size"} & set(axes):
         if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", label) for label in coordinates[axis]):
             coordinates[axis] = label_array(list(map(int, coordinates[axis])))
-    dataset, shape = xarray.Dataset(coords=coordinates), tuple(map(len, values))
+    dataset = xarray.Dataset(coords=coordinates)
+    shape = tuple(map(len, values))
     by_choice: dict[str, dict[int, np.ndarray]] = {}
     for name in table.columns.drop(axes):
         column = table[name].to_numpy()

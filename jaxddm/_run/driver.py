@@ -6,7 +6,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from operator import itemgetter
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from .._engine import devices
 from .._engine.devices import Machine
 from .._engine.lanes import Layout, Reading
-from .._plan.work import Work
+from .._methods.work import Work
 
 T = TypeVar("T")
 Report = Callable[[float], None]
@@ -33,8 +33,8 @@ class Share(NamedTuple):
     work: Work
     first: int
     count: int  # pyright: ignore[reportIncompatibleMethodOverride]
-    tag: Any = None
-    """For the caller to know it by."""
+    take: Callable[["Share", Reading], None]
+    """Is given each piece of it, with what its kernel read."""
 
 
 Readings = list[tuple[Share, Reading]]
@@ -46,7 +46,8 @@ def arguments(machine: Machine, layout: Layout, shares: Sequence[Share]) -> tupl
     works = [share.work for share in shares]
     block_cost = works[0].step_cost * layout.lanes * layout.block * len(works) / len(machine.devices)
     most = max(_CPU_SLICE * machine.speed / block_cost, 1)
-    # A trial wastes half a chunk at its end, and a refill costs about as much as one step.
+    # A trial wastes half a chunk at its end, and a refill costs about a step and a half. For a trial of n steps, their
+    # sum, chunk/2 + 1.5·n/chunk, is least at a chunk of √(3n).
     blocks = np.clip(round(math.sqrt(3 * min(work.mean_steps for work in works)) / layout.block), 1, most)
     turns = max(most / (blocks if layout.pace is None else math.prod(layout.pace)), 1)
     leaves = [np.array(stack) for stack in zip(*(work.leaves for work in works), strict=True)]
@@ -75,10 +76,13 @@ class Stack(NamedTuple):
 
 
 def _run(stack: Stack, report: Report) -> Readings:
-    (machine, layout, _, shares), filled = stack, stack.filled
+    (machine, layout, _, shares) = stack
+    filled = stack.filled
     kernel, (blocks, turns, *stacks) = arguments(machine, layout, filled)
-    stacks, progress = machine.put(stacks), kernel.start()
-    left, seconds = np.array([share.count for share in filled]), np.array([share.work.seconds for share in filled])
+    stacks = machine.put(stacks)
+    progress = kernel.start()
+    left = np.array([share.count for share in filled])
+    seconds = np.array([share.work.seconds for share in filled])
     while True:
         progress, unfinished, reading = kernel.run(blocks, turns, *stacks, progress)
         now = machine.get(unfinished)
@@ -96,7 +100,7 @@ def tasks(
     """Cut the shares into pieces, and stack those that have one kernel and cost about the same.
 
     `lanes` and `trials` are as in `Work.layout`. With `trials`, a cut depends on nothing but its own share.
-    A check has few trials, and takes the layout of the run of `like` trials before it, so that it compiles nothing.
+    `like` is as in a `Run`.
     """
     alike = defaultdict(list)
     for share in shares:
@@ -104,7 +108,8 @@ def tasks(
             alike[share.work.kind, share.work.tiled].append(share)
     for group in alike.values():
         layout, jobs = group[0].work.layout(machine, lanes, trials)
-        width, total = jobs * len(machine.devices), sum(share.count * share.work.seconds for share in group)
+        width = jobs * len(machine.devices)
+        total = sum(share.count * share.work.seconds for share in group)
         # Enough pieces for every core, and none that takes much longer than the others in its stack.
         seconds = min(total / (width * machine.threads), _PIECE_SECONDS * machine.speed / jobs)
         # A lone share is cut into whole turns of all the cores, or some would idle through the last.
@@ -115,6 +120,7 @@ def tasks(
         if not machine.is_cpu:
             sized = layout.sized(max(like, *(piece.count for piece in pieces)))
             layout = sized if lanes is None else sized._replace(lanes=lanes)
+            # In powers of four, so that few widths are compiled.
             jobs = min(jobs, 4 ** math.ceil(math.log(math.ceil(len(pieces) / len(machine.devices)), 4)))
         for begin in range(0, len(pieces), width := jobs * len(machine.devices)):
             yield Stack(machine, layout, width, pieces[begin : begin + width])
@@ -123,6 +129,7 @@ def tasks(
 def _cut(share: Share, layout: Layout, seconds: float, jobs: int, turn: int) -> list[Share]:
     """Into even pieces. Where they are whole tiles, their sums do not depend on who else runs."""
     grain = layout.tile if share.work.tiled else 1
+    # A long piece gives each lane eight trials at least, or idle lanes at its end would be much of it.
     least = layout.lanes * (8 if seconds * jobs >= _PIECE_SECONDS else 1)
     size = max(int(min(max(seconds / share.work.seconds + 1, least), layout.capacity)) // grain, 1)
     grains = math.ceil(share.count / grain)
@@ -132,18 +139,10 @@ def _cut(share: Share, layout: Layout, seconds: float, jobs: int, turn: int) -> 
     return [share._replace(first=share.first + a, count=b - a) for a, b in zip(edges, edges[1:], strict=False)]
 
 
-def run(
-    shares: Iterable[Share], report: Report, lanes: int | None = None, like: int = 0
-) -> Iterator[tuple[Share, Reading]]:
-    """On the whole machine."""
-    machine = Machine.current()
-    for readings in in_order(tasks(machine, shares, lanes, like=like), machine.threads, report):
-        yield from readings
-
-
 def in_order(tasks: Iterable[Callable[[Report], T]], threads: int, report: Report, ahead: int = 0) -> Iterator[T]:
     """Run tasks on threads, a few or `ahead` at a time. If the caller stops, each task ends at its next report."""
-    stop, lock = threading.Event(), threading.Lock()
+    stop = threading.Event()
+    lock = threading.Lock()
 
     def checked_report(amount: float) -> None:
         if stop.is_set():
@@ -151,7 +150,8 @@ def in_order(tasks: Iterable[Callable[[Report], T]], threads: int, report: Repor
         with lock:
             report(amount)
 
-    pool, pending = ThreadPoolExecutor(threads, "jaxddm"), deque()
+    pool = ThreadPoolExecutor(threads, "jaxddm")
+    pending = deque()
     try:
         for task in tasks:
             pending.append(pool.submit(task, checked_report))

@@ -6,15 +6,12 @@ from typing import NamedTuple
 
 from .._common import limits
 from .._common.inputs import count, fraction, known_keys
-from .._plan.checks import check_accuracy
-from .._plan.step import Accuracy
+from .._request.checks import check_accuracy
+from .._step.choose import Accuracy
 
 DEFAULT_TRIALS = 100_000
-
-
 TARGETS = ("error_rate", "decision_time")
-
-
+# Tilted paths give about 3/√trials, so these give a tenth.
 FEWEST_TILTED = 1_024
 
 

@@ -2,7 +2,6 @@
 
 import io
 import sys
-import time
 import zipfile
 from collections import defaultdict
 from pathlib import Path
@@ -10,9 +9,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from .._results.files import FORMAT_VERSION, check_version, write_atomically
-
-_SECONDS_BETWEEN_FILES = 2.0
+from .._results.files import FORMAT_VERSION, check_version
+from .checkpoint import Checkpoint, writes_files
 
 
 def say_restarted(subject: str) -> None:
@@ -22,16 +20,17 @@ def say_restarted(subject: str) -> None:
 
 
 class Journal:
-    """Lists of arrays by key, in files whose names begin with `stem`. They are alike in every format.
+    """Lists of arrays by key, in files whose names begin with `stem`.
 
     A key is a hash of the very trials that it stands for, so sums from another step are never found.
     """
 
     def __init__(self, stem: Path, subject: str) -> None:
         """`subject` names the run, for the user."""
-        self._stem, self._subject, self._last = stem, subject, time.monotonic()
+        self._stem = stem
+        self._subject = subject
         self._saved: dict[str, list[np.ndarray]] = {}
-        self._pending: dict[str, np.ndarray] = {}
+        self._checkpoint = Checkpoint(self._file_of)
         for path in self._files():
             try:
                 with np.load(path, allow_pickle=False) as file:
@@ -55,16 +54,13 @@ class Journal:
         return self._saved.get(key)
 
     def put(self, key: str, arrays: list[np.ndarray]) -> None:
-        self._pending |= {f"{key}-{index}": array for index, array in enumerate(arrays)}
-        if time.monotonic() - self._last > _SECONDS_BETWEEN_FILES:
-            self._write(key)
+        self._checkpoint.add((key, arrays))
 
-    def _write(self, name: str) -> None:
-        if jax.process_index() == 0:
-            np.savez(content := io.BytesIO(), format_version=FORMAT_VERSION, **self._pending)  # pyright: ignore
-            write_atomically(self._stem.with_name(f"{self._stem.name}-{name}.npz"), content.getvalue())
-        self._pending, self._last = {}, time.monotonic()
+    def _file_of(self, entries: list[tuple[str, list[np.ndarray]]]) -> tuple[Path, bytes]:
+        arrays = {f"{key}-{index}": array for key, own in entries for index, array in enumerate(own)}
+        np.savez(content := io.BytesIO(), format_version=FORMAT_VERSION, **arrays)  # pyright: ignore
+        return self._stem.with_name(f"{self._stem.name}-{entries[-1][0]}.npz"), content.getvalue()
 
     def clear(self) -> None:
-        for path in self._files() if jax.process_index() == 0 else ():
+        for path in self._files() if writes_files() else ():
             path.unlink(missing_ok=True)

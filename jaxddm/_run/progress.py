@@ -42,28 +42,35 @@ class Progress:
     """Work is added and done in estimated seconds of one core, and shown in the caller's units."""
 
     def __init__(self, bar: "tqdm", advice: str) -> None:
-        self._bar, self.advice = bar, advice
+        self._bar = bar
+        self.advice = advice
         self._left = self._done = 0.0
-        self._units, self._since = 1.0, None
+        self._units = 1.0
+        self._since = None
 
     def expect(self, seconds: float, units: float) -> None:
         """This much is still to do, in place of whatever was."""
-        self._left, self._units = seconds, units / max(seconds, 1e-300)
+        self._left = seconds
+        self._units = units / max(seconds, 1e-300)
         self._bar.total = self._bar.n + units
-        self._done, self._since = 0.0, None
+        self._done = 0.0
+        self._since = None
         self.forecast(wall_seconds(seconds))
 
     def advance(self, seconds: float) -> None:
         self._left -= seconds
-        bar, now = self._bar, time.monotonic()
+        bar = self._bar
+        now = time.monotonic()
         bar.update(max(min(seconds * self._units, (bar.total or float("inf")) - bar.n), 0))
         if not sys.stderr.isatty() and not bar.disable:
+            # A log gets ever fewer lines, so that a long run does not fill it.
             bar.mininterval = max(2.0, (time.time() - bar.start_t) / 4)
         # The first report comes after the compiler has run, which says nothing of the pace.
         if self._since is None:
             self._since = now
             return
         self._done += seconds
+        # Five seconds show the pace well enough.
         if now - self._since > 5 and self._done > 0:
             self.forecast(self._left / self._done * (now - self._since))
 

@@ -1,72 +1,94 @@
 """Adds up the sums that come back from the devices."""
 
-import numpy as np
+from typing import NamedTuple
 
-from .._engine.devices import TILE
-from .._engine.estimators import Summary
-from .._plan.routes import Route
-from .._plan.work import Runs, blank_sums
-from .._results.estimates import Sums
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from .._engine.sums import Summary, Totals
+from .._engine.tuning import TILE
+from .._methods.jobs import Jobs
 from .._results.moments import merge
 from .driver import Share
 
+# Readings wait to be added until they hold about so many cells, since adding has a fixed cost.
+_WAITING_CELLS = 2**16
 
-class Total:
-    """The sums of each of some runs' works. Whole tiles of trials may be dealt into several batches."""
 
-    def __init__(self, runs: Runs, batches: int = 1) -> None:
-        self.runs, self.batches, self._entries = runs, batches, []
-        self._trials = np.zeros((len(runs.works), batches), np.int64)
+class _Entry(NamedTuple):
+    owners: Int[np.ndarray, "entries"]
+    totals: Totals
+    trials: Int[np.ndarray, "entries"]
+
+
+class Accumulator:
+    """The sums of each of some works. Whole tiles of trials may be dealt into several batches."""
+
+    def __init__(self, jobs: Jobs, batches: int = 1) -> None:
+        self.jobs = jobs
+        self.batches = batches
+        self._owners = np.arange(len(jobs.works) * batches)
+        self._entries: list[_Entry] = []
 
     @property
-    def trials(self) -> np.ndarray:
-        """Of each work."""
-        self._settle()
-        return self._trials.sum(1)
+    def trials(self) -> Int[np.ndarray, "works"]:
+        entry = self._settled()
+        return (0 * self._owners if entry is None else entry.trials).reshape(-1, self.batches).sum(1)
 
-    def add(self, work: int, share: Share, tiles: Summary) -> None:
-        index = np.arange(len(tiles.decided))
+    def add(self, work: int, share: Share, tiles: Totals) -> None:
+        index = np.arange(len(tiles.decisions.decided))
         owners = work * self.batches + (share.first // TILE + index) % self.batches
-        counts = np.minimum(share.count - index * TILE, TILE) if share.work.tiled else share.count * (index == 0)
+        trials = np.minimum(share.count - index * TILE, TILE) if share.work.tiled else share.count * (index == 0)
         # One append, so that Ctrl-C cannot part the sums from their count.
-        self._entries.append((owners, tiles, counts))
-        if len(self._entries) > max(len(self._trials), 2**16 // tiles.decided.size):
-            self._settle()
+        self._entries.append(_Entry(owners, tiles, trials))
+        if len(self._entries) > max(len(self.jobs.works), _WAITING_CELLS // tiles.decisions.decided.size):
+            self._settled()
 
-    def _settle(self) -> Summary | None:
-        """With an entry for each work and batch."""
-        every = np.arange(self._trials.size)
-        if self._entries and (len(self._entries) > 1 or not np.array_equal(self._entries[0][0], every)):
-            first = self._entries[0][1]
-            blank = blank_sums((len(every), *first.decided.shape[1:]), first.choices.shape[-1])
-            owners, stacks, counts = zip((every, blank, 0 * every), *self._entries, strict=True)
-            owners = np.concatenate(owners)
-            self._entries = [(every, merge(stacks, owners), np.bincount(owners, np.concatenate(counts)).astype(int))]
+    def _settled(self) -> _Entry | None:
+        """With one entry for each work and batch."""
         if not self._entries:
             return None
-        self._trials = self._entries[0][2].reshape(-1, self.batches)
-        return self._entries[0][1]
+        first = self._entries[0]
+        if len(self._entries) > 1 or first.owners is not self._owners:
+            # A blank for each, so that no owner is left out.
+            blank = jax.tree.map(
+                lambda field: np.zeros((len(self._owners), *field.shape[1:]), field.dtype), first.totals
+            )
+            entries = [_Entry(self._owners, blank, 0 * self._owners), *self._entries]
+            owners = np.concatenate([entry.owners for entry in entries])
+            self._entries = [_Entry(self._owners, *merge([(entry.totals, entry.trials) for entry in entries], owners))]
+        return self._entries[0]
 
-    def state(self) -> list[np.ndarray]:
-        """As six arrays, which are empty before any trial."""
-        totals = self._settle()
-        return [np.zeros(0)] * 6 if totals is None else list(map(np.asarray, (*totals, self._trials.ravel())))
-
-    def restore(self, state: list[np.ndarray]) -> None:
-        if state[-1].size:
-            self._entries = [(np.arange(self._trials.size), Summary(*state[:-1]), state[-1])]
-
-    def sums(self, batch: int | None = None) -> tuple[Summary, np.ndarray]:
+    def sums(self, batch: int | None = None) -> tuple[Totals, Int[np.ndarray, "thresholds columns"]]:
         """With the trials, for each threshold and column: of one batch, or of all."""
-        totals, trials = self._settle(), self.trials
-        if totals is not None and batch is not None:
-            totals, trials = Summary(*(field[batch :: self.batches] for field in totals)), self._trials[:, batch]
-        elif totals is not None and self.batches > 1:
-            totals = merge([totals], np.arange(self._trials.size) // self.batches)
-        return self.runs.sums(totals), self.runs.spread(trials).astype(np.int64)
+        entry = self._settled()
+        if entry is None:
+            return self.jobs.arranged(None), np.zeros(self.jobs.owner.shape, np.int64)
+        found = (entry.totals, entry.trials)
+        if batch is not None:
+            found = jax.tree.map(lambda field: field[batch :: self.batches], found)
+        elif self.batches > 1:
+            found = merge([found], self._owners // self.batches)
+        return self.jobs.arranged(found[0]), self.jobs.spread(found[1]).astype(np.int64)
+
+    def state(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """For a journal: the summary and the trials, which are empty before any trial; and any further sums."""
+        entry = self._settled()
+        if entry is None:
+            return [np.zeros(0)] * STATE_ARRAYS, []
+        return [*entry.totals.decisions, entry.trials], jax.tree.leaves(entry.totals.further)
+
+    def restore(self, state: list[np.ndarray], further: list[np.ndarray]) -> None:
+        *summary, trials = state
+        if not trials.size:
+            return
+        totals = Totals(Summary(*summary))
+        if (blank := self.jobs.further) is not None and further:
+            totals = totals._replace(further=jax.tree.unflatten(jax.tree.structure(blank), further))
+        elif blank is not None:
+            totals = blank.from_format_2(totals.decisions)
+        self._entries = [_Entry(self._owners, totals, trials)]
 
 
-def sums_of(route: Route, correct: np.ndarray, plain: Total, tilted: Total, batch: int | None = None) -> Sums:
-    dt, tilted_dt = (total.runs.spread([work.dt for work in total.runs.works]) for total in (plain, tilted))
-    (summary, trials), correct = plain.sums(batch), np.broadcast_to(correct, route.posterior.shape)
-    return Sums(summary, tilted.sums(batch)[0], trials, dt, tilted_dt, route.posterior, route.log_bound, correct)
+STATE_ARRAYS = len(Summary._fields) + 1

@@ -2,15 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, NamedTuple
 
-import numpy as np
-
+from .._common.types import Stepping
 from .._engine.boundary import Bridge
-from .._engine.dynamics import Dynamics
-from .._equation.flow import Flow
 from .._equation.sde import SDE
-from .bias import Features, Length, Scales
+from .._gaussian.flow import Flow
+from .bias import Features, Length, Scales, Terms
+from .dynamics import Dynamics
 from .units import Units
 
 
@@ -23,7 +22,7 @@ class Stepper(NamedTuple):
 class Scheme(ABC):
     """A kind of step: its arrays, how long it may be, and the bias that it leaves."""
 
-    method: ClassVar[Literal["exact", "heun", "euler"]] = "exact"
+    stepping: ClassVar[Stepping] = "exact"
     moment: ClassVar[float] = 0.5
     """Where in its step a decision is put, unless that is drawn."""
     always_timed: ClassVar[bool] = False
@@ -32,14 +31,15 @@ class Scheme(ABC):
     """Whether the paths are differentiable in the model's parameters."""
 
     def __init__(self, sde: SDE, sparse: bool) -> None:
-        self.sde, self.sparse = sde, sparse
+        self.sde = sde
+        self.sparse = sparse
 
     @abstractmethod
     def arrays(self, units: Units) -> Stepper: ...
 
     @abstractmethod
-    def bias(self, dt: Length, scales: Scales, features: Features) -> np.ndarray:
-        """For each threshold and node."""
+    def terms(self, dt: Length, scales: Scales, features: Features) -> Terms:
+        """Of its bias."""
 
     def longest_stable(self, flow: Flow) -> float:
         return math.inf

@@ -1,7 +1,8 @@
-"""A guess at the relative bias that a step leaves in any estimate. Each scheme adds its own terms.
+"""A guess at the relative bias that a step leaves in any estimate, as a sum of named terms. Each scheme adds its own.
 
-It chooses the first step, which the run then checks against a shorter one. The forms follow from the method
-(docs/method.md). The constants are envelopes of measured bias, which the random tests hold.
+It chooses the first step, which the run then checks against a shorter one. That check sees only gross misses, so the
+finer ones are kept out here. The form of each term follows from the method. Its constant is an envelope of measured
+bias. `benchmarks/run terms` leaves each term out in turn, on a case that needs it, and measures the bias that comes.
 """
 
 from typing import Literal, NamedTuple
@@ -11,7 +12,30 @@ from scipy.special import ndtr
 
 # How far a drawn moment is out, in steps, for each relaxation time in a step: on average; on average among decisions
 # in the first few steps; and for a quantile. `benchmarks/run moments` measures the first and the last.
-_MISPLACED, _MISPLACED_AT_ONCE, _MISPLACED_QUANTILE = 0.008, 0.05, 0.02
+_MISPLACED = 0.008
+_MISPLACED_AT_ONCE = 0.05
+_MISPLACED_QUANTILE = 0.02
+_FIRST_STEPS = 3
+# Aliasing oscillates by 2π for each step that a typical time moves, so a derivative magnifies it by 2π·steps. It
+# matters at about five steps.
+_DIFFERENTIATED = 30
+# A transient has decayed to 5% after three relaxation times.
+_TRANSIENT = 3
+# π²/2, rounded.
+_HALF_PI_SQUARED = 5
+
+# The envelopes, each of the term of that name.
+_SMOOTH_TIMING = 0.5
+_MEETING = 0.3
+_RIVALS = 0.001
+_COLLAPSE = 2
+_JUMP = 0.7
+_DEADLINE = 2
+_SAG_LEFT = 0.3
+_MISORDERED = 0.1
+
+Terms = dict[str, np.ndarray | float]
+"""Relative biases, for each threshold and node."""
 
 
 class Motion(NamedTuple):
@@ -91,7 +115,9 @@ class Sizes(NamedTuple):
     reach: np.ndarray
     """The relative change in an estimate, if the threshold moved by one step's noise."""
     bend: np.ndarray
+    """The step, over the time in which noise bends a path."""
     relaxation: np.ndarray
+    """The step, over the time in which a node forgets."""
     sag: np.ndarray
     """Of the mean path, as a drift sets in."""
     soon: np.ndarray
@@ -99,45 +125,62 @@ class Sizes(NamedTuple):
 
     @classmethod
     def of(cls, dt: Length, scales: Scales) -> "Sizes":
-        root, soon = np.sqrt(dt), np.minimum(1, 3 / (scales.rate * scales.time + 1e-9))
+        root = np.sqrt(dt)
         return cls(
-            scales.slope * root, scales.stiffness * dt, scales.rate * dt, scales.acceleration * dt * root / 8, soon
+            reach=scales.slope * root,
+            bend=scales.stiffness * dt,
+            relaxation=scales.rate * dt,
+            # A parabola stands acceleration·dt²/8 off its chord. This is in one step's noise.
+            sag=scales.acceleration * dt * root / 8,
+            soon=np.minimum(1, _TRANSIENT / (scales.rate * scales.time + 1e-9)),
         )
 
     @property
     def residual_sag(self) -> np.ndarray:
-        """The bias that is left once a bridge has allowed for the sag."""
-        return self.reach * 0.3 * self.sag * np.minimum(self.sag, 1) * self.soon
+        """The bias that is left once a bridge has allowed for the sag to first order."""
+        return self.reach * _SAG_LEFT * self.sag * np.minimum(self.sag, 1) * self.soon
 
-    @property
-    def misordering(self) -> np.ndarray:
-        """Of a group's decision, when coupled nodes cross within one step."""
-        return 0.1 * self.reach * self.bend
+    def misordering(self, features: Features) -> Terms:
+        """Of a group's decision, when coupled nodes cross within one step, since their bridges are drawn apart."""
+        return {"group order": _MISORDERED * self.reach * self.bend} if features.grouped else {}
 
 
-def bridged_bias(dt: Length, scales: Scales, features: Features) -> np.ndarray:
+def bridged_terms(dt: Length, scales: Scales, features: Features) -> Terms:
     """What every scheme that tests for crossings between steps has in common."""
-    root, steps = np.sqrt(dt), scales.time / dt
+    root = np.sqrt(dt)
+    steps = scales.time / dt
     reach = scales.slope * root
-    # A smooth path is timed along a straight line.
-    bias = 0.5 * (1 - 1 / scales.heard) / steps**2
-
-    # Only the nearer threshold is tested, which shows most in the trials that last until the two all but meet.
-    bias += 8 * ndtr(-(scales.width - scales.drift * dt) / root)
-    gap = 2 * root + scales.closing * dt
-    lasting = np.minimum(gap / np.sqrt(scales.time), 1) * np.exp(-5 / (scales.closing * gap + 1e-9))
-    bias += 0.3 * lasting * np.maximum(reach, 1 / steps)
-
-    bias += _mistiming(dt, scales, features) + _grazing(dt, scales.motion)
+    terms: Terms = {
+        # A smooth path is timed along a straight line, which misses its curve by a share of order 1/steps².
+        "smooth path": _SMOOTH_TIMING * (1 - 1 / scales.heard) / steps**2,
+        # Only the nearer threshold is tested. This is the chance that one step spans the width, in either direction
+        # (2), by reflection (2), with as much again for the steps of a trial.
+        "far threshold": 8 * ndtr(-(scales.width - scales.drift * dt) / root),
+        "timing": _mistiming(dt, scales, features),
+        "grazing": _grazing(dt, scales.motion),
+    }
+    if scales.closing.any():
+        # Trials that last until the thresholds are within one step of each other are tested against the wrong one.
+        # Between thresholds that close at a speed c, the share that outlasts a gap g is about exp(−π²/(2·c·g)).
+        gap = 2 * root + scales.closing * dt
+        lasting = np.minimum(gap / np.sqrt(scales.time), 1) * np.exp(-_HALF_PI_SQUARED / (scales.closing * gap + 1e-9))
+        terms["thresholds meet"] = _MEETING * lasting * np.maximum(reach, 1 / steps)
     if features.rivals > 1:
-        bias += 0.001 * np.log2(features.rivals) * reach**1.5
-    bias += {"no": 0, "smoothly": 2 / steps**2, "anyhow": 0.7 / steps}[features.moving]
-    return bias + 2 * (dt / features.limit) ** 2
+        terms["rivals"] = _RIVALS * np.log2(features.rivals) * reach**1.5
+    if features.moving == "smoothly":
+        terms["collapse"] = _COLLAPSE / steps**2
+    if features.moving == "anyhow":
+        terms["jump"] = _JUMP / steps
+    if features.limit < np.inf:
+        terms["deadline"] = _DEADLINE * (dt / features.limit) ** 2
+    return terms
 
 
 def _mistiming(dt: Length, scales: Scales, features: Features) -> np.ndarray:
     """From where in its step a decision is put."""
-    motion, side_steps, relaxation = scales.motion, scales.side_time / dt, scales.rate * dt
+    motion = scales.motion
+    side_steps = scales.side_time / dt
+    relaxation = scales.rate * dt
     # Mid-step is right if the times' density is level across a step. What is left is aliasing: their characteristic
     # function at the step's frequency. For a lone decider that is the inverse Gaussian's.
     speed = np.maximum(scales.nearest / scales.side_time, scales.drift)
@@ -145,9 +188,10 @@ def _mistiming(dt: Length, scales: Scales, features: Features) -> np.ndarray:
     # Coupling and leak make times far tighter. Normal times of deviation s give exp(−2π²s²/dt²). Fast jitter about a
     # steady mean narrows s to as little as 1/(3·sharpness), and exp(−2π²/9x²) is at most 0.113·x⁴.
     tight = 0.113 * (motion.sharpness * dt) ** 4
-    # Aliasing oscillates with every parameter, so a derivative magnifies it.
-    aliased, tight = (np.minimum(each * (30 if features.differentiated else 1), 1) for each in (aliased, tight))
-    # At worst, a decision is half a step from the middle.
+    magnified = _DIFFERENTIATED if features.differentiated else 1
+    aliased = np.minimum(aliased * magnified, 1)
+    tight = np.minimum(tight * magnified, 1)
+    # At worst, a decision is half a step from the middle; a fifth more allows for the roughness of `side_time`.
     at_middle = np.maximum((aliased * 0.6 / side_steps).max(0), (tight * dt / 2 * motion.haste).max(0))
 
     # A moment that is drawn takes the mean as straight, where it sags by acceleration·dt²/8. A path covers that
@@ -155,16 +199,18 @@ def _mistiming(dt: Length, scales: Scales, features: Features) -> np.ndarray:
     drawn = (dt**2 / 8 * np.minimum(motion.curving * np.sqrt(dt), motion.slipping)).max(0)
     # It takes the noise as Brownian too, which misplaces it by a share of the step, in proportion to the relaxation.
     drawn = drawn + (_MISPLACED * relaxation * dt * motion.haste).max(0)
-    drawn = drawn + (aliased * _MISPLACED_AT_ONCE * relaxation * np.minimum(3 / side_steps, 1)).max(0)
+    drawn = drawn + (aliased * _MISPLACED_AT_ONCE * relaxation * np.minimum(_FIRST_STEPS / side_steps, 1)).max(0)
     if features.sampled:
-        drawn = np.maximum(2 * drawn, _MISPLACED_QUANTILE * relaxation * np.minimum(dt / scales.onset, 3))
+        # A quantile may be out by twice as much as the mean, and the earliest are the least well timed.
+        earliest = _MISPLACED_QUANTILE * relaxation * np.minimum(dt / scales.onset, _FIRST_STEPS)
+        drawn = np.maximum(2 * drawn, earliest)
     return np.where(features.timed, drawn, at_middle)
 
 
 def _grazing(dt: Length, motion: Motion) -> np.ndarray:
     """Where a curved mean comes near a threshold, the whole of its sag can move an estimate.
 
-    The bridge allows for the sag to first order, in units of the step's noise, and leaves about 0.3 of its square.
+    The bridge allows for the sag to first order, in units of the step's noise, and leaves a share of its square.
     """
     sag = dt**2 / 8
-    return np.minimum(motion.grazing * sag, 0.3 * motion.grazing_twice * sag**2 / np.sqrt(dt)).max(0)
+    return np.minimum(motion.grazing * sag, _SAG_LEFT * motion.grazing_twice * sag**2 / np.sqrt(dt)).max(0)

@@ -1,16 +1,20 @@
 """The scheme of a model that brings none of its own."""
 
 from .._common import limits
-from .._equation.flow import Flow
 from .._equation.sde import SDE
+from .._gaussian.flow import Flow
 from .approximate import Euler, Heun
 from .base import Scheme
 from .exact import Conditioned, Spectral
 
 
 def prefers_sparse(sde: SDE) -> bool:
-    """Measured on a CPU: the sparse step wins once a row holds under one entry in a hundred."""
-    size, entries = sde.matrix.size, len(sde.matrix.rows) / 2
+    """On a CPU the sparse step wins once a row holds under one entry in a hundred (`benchmarks/run sparse`).
+
+    Up to 500 states either is quick, and past half of the limit the dense one would take too long to form.
+    """
+    size = sde.matrix.size
+    entries = len(sde.matrix.rows) / 2
     if sde.correlation is not None or sde.field is not None:
         return False
     return size > limits.DENSE_STATES // 2 or (size > 500 and entries < size**2 / 100)

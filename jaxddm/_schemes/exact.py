@@ -4,16 +4,31 @@ import math
 
 import numpy as np
 
-from .._common.types import Values
-from .._engine.dynamics import Bend, LinearStep, Piecewise
+from .._common.types import Floats
 from .._engine.operators import Operator
-from .._equation.flow import Flow
+from .._engine.staging import staged
 from .._equation.variability import changes_paths
+from .._gaussian.flow import Flow
 from . import matrices
 from .base import Scheme, Stepper
-from .bias import Features, Length, Scales, Sizes, bridged_bias
+from .bias import Features, Length, Scales, Sizes, Terms, bridged_terms
+from .dynamics import Bend, LinearStep, Piecewise
 from .pushes import Pushes
+from .sparse import LONGEST_RELAXATION
 from .units import Units
+
+# What the bridge's correction misses, as a shift of the threshold in one step's noise. These are envelopes, as in
+# `bias.py`: for each unit of bend; for its fourth power, if modes are independent, and otherwise for its square.
+_BEND = 0.0004
+_BEND_FOURTH = 0.00006
+_BEND_SQUARED = 0.001
+# A node whose noise comes mostly from its neighbours has a large bend and a smooth path. What a step can miss of that
+# grows only in proportion to the bend, once it is past so many times the relaxation.
+_SMOOTH_BEND = 10
+# For what listeners learn of the path in a step: its square and its fourth power; and for those that are left out.
+_SEEN_SQUARED = 0.001
+_SEEN_FOURTH = 0.0002
+_HIDDEN = 0.03
 
 
 class Conditioned(Scheme):
@@ -22,13 +37,16 @@ class Conditioned(Scheme):
     def arrays(self, units: Units) -> Stepper:
         return linear_stepper(units, matrices.from_conditioning(units.flow, units.dt))
 
-    def bias(self, dt: Length, scales: Scales, features: Features) -> np.ndarray:
-        sizes, (seen, hidden) = Sizes.of(dt, scales), (each * dt for each in scales.exposure)
-        # A node whose noise comes mostly from its neighbours has a large bend and a smooth path. What a step can
-        # miss of that grows only in proportion to the bend.
-        missed = sizes.bend * (0.0004 + 0.001 * np.minimum(sizes.bend, 10 * np.maximum(sizes.relaxation, 1)))
-        missed += 0.001 * seen**2 + 0.0002 * seen**4 + 0.03 * np.sqrt(hidden * sizes.relaxation)
-        return _with_the_rest(sizes, missed, dt, scales, features)
+    def terms(self, dt: Length, scales: Scales, features: Features) -> Terms:
+        sizes = Sizes.of(dt, scales)
+        seen, hidden = (each * dt for each in scales.exposure)
+        bend = np.minimum(sizes.bend, _SMOOTH_BEND * np.maximum(sizes.relaxation, 1))
+        own = {
+            "bend": sizes.reach * sizes.bend * (_BEND + _BEND_SQUARED * bend),
+            "listeners": sizes.reach * (_SEEN_SQUARED * seen**2 + _SEEN_FOURTH * seen**4),
+            "quiet listeners": sizes.reach * _HIDDEN * np.sqrt(hidden * sizes.relaxation),
+        }
+        return own | _exact_terms(sizes, dt, scales, features)
 
 
 class Spectral(Scheme):
@@ -36,42 +54,45 @@ class Spectral(Scheme):
 
     def arrays(self, units: Units) -> Stepper:
         if self.sparse:
+            # A step that the user gave may be far out already, which is no reason for a rough series.
             return linear_stepper(units, matrices.from_polynomials(units.flow, units.dt, min(units.tolerance, 0.01)))
         return linear_stepper(units, matrices.from_spectrum(units.flow, units.dt))
 
-    def bias(self, dt: Length, scales: Scales, features: Features) -> np.ndarray:
+    def terms(self, dt: Length, scales: Scales, features: Features) -> Terms:
         sizes = Sizes.of(dt, scales)
-        return _with_the_rest(sizes, 0.0004 * sizes.bend + 0.00006 * sizes.bend**4, dt, scales, features)
+        own = {"bend of modes": sizes.reach * (_BEND * sizes.bend + _BEND_FOURTH * sizes.bend**4)}
+        return own | _exact_terms(sizes, dt, scales, features)
 
     def longest_stable(self, flow: Flow) -> float:
-        return 50 / max(flow.fastest_bound, 1e-300) if self.sparse else math.inf
+        return LONGEST_RELAXATION / max(flow.fastest_bound, 1e-300) if self.sparse else math.inf
 
 
-def _with_the_rest(sizes: Sizes, missed: np.ndarray, dt: Length, scales: Scales, features: Features) -> np.ndarray:
-    """`missed` is what the bridge's correction misses, as a shift of the threshold."""
-    own = sizes.reach * missed + sizes.residual_sag + (sizes.misordering if features.grouped else 0)
-    return own + bridged_bias(dt, scales, features)
+def _exact_terms(sizes: Sizes, dt: Length, scales: Scales, features: Features) -> Terms:
+    return {"onset": sizes.residual_sag} | sizes.misordering(features) | bridged_terms(dt, scales, features)
 
 
 def linear_stepper(units: Units, step: matrices.StepMatrices) -> Stepper:
-    varies, pushes = changes_paths(units.variability), Pushes(units.flow, units.dt)
+    varies = changes_paths(units.variability)
+    pushes = Pushes(units.flow, units.dt)
 
-    def operator(matrix: Values) -> Operator:
+    def operator(matrix: matrices.Matrix) -> Operator:
         return matrices.as_operator(matrix, units.flow.size + units.extra)
 
-    def piecewise(values: Values) -> Piecewise:
-        return Piecewise(pushes.edges, units.padded(values, axis=1))
+    def piecewise(values: Floats) -> Piecewise:
+        return Piecewise(staged(pushes.edges), staged(units.padded(values, axis=1)))
 
-    push, bend, bridge = pushes.averaged(), None, None
-    if step.even is not None:
-        push, sag = pushes.exact(step.integral, step.drift_sag, step.even, step.odd)
+    push = pushes.averaged()
+    bend = None
+    bridge = None
+    if (sag := step.sag) is not None:
+        push, offset = pushes.exact(step.integral, sag)
         bend = Bend(
-            even=operator(step.even),
-            odd=None if step.odd is None else operator(step.odd),
-            offset=piecewise(sag),
-            per_drift=operator(step.drift_sag) if varies else None,
+            even=operator(sag.even),
+            odd=None if sag.odd is None else operator(sag.odd),
+            offset=piecewise(offset),
+            per_drift=operator(sag.per_drift) if varies else None,
         )
-        bridge = units.bridge(step.variance, step.pull)
+        bridge = units.bridge(sag.variance, sag.pull)
     dynamics = LinearStep(
         decay=operator(step.decay),
         push=piecewise(push),

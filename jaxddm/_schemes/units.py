@@ -7,13 +7,15 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from .._common.inputs import namespace, spread
-from .._common.types import Values
+from .._common.types import Floats
 from .._engine.boundary import Bridge
-from .._equation.flow import Flow
+from .._engine.staging import staged
 from .._equation.sde import SDE
 from .._equation.variability import Variability
+from .._gaussian.flow import Flow
 
 T = TypeVar("T")
 
@@ -26,31 +28,31 @@ class Units:
     nodes: int
     extra: int
     """Isolated nodes that decide at once, added so that graphs of several sizes share a kernel."""
-    dt: Values
+    dt: float
     tolerance: float
-    horizon: Values
-    """In steps."""
+    horizon: int
+    """In steps. Under jit, this and the step may be tracers."""
 
     @cached_property
-    def unit(self) -> Values:
+    def unit(self) -> Floats:
         """Each state's noise in one step."""
         return self.sde.noise * self.dt**0.5
 
-    def padded(self, values: Values, axis: int = 0, fill: float = 0) -> Values:
+    def padded(self, values: Floats, axis: int = 0, fill: float = 0) -> Floats:
         widths = [(0, self.extra if index == axis else 0) for index in range(values.ndim)]
         return namespace(values).pad(values, widths, constant_values=fill) if self.extra else values
 
-    def column(self, values: Values, fill: float = 0) -> Values:
-        return self.padded(spread(values, self.nodes), fill=fill)[:, None]
+    def column(self, values: Floats, fill: float = 0) -> Float[Array, "nodes 1"]:
+        return staged(self.padded(spread(values, self.nodes), fill=fill)[:, None])
 
-    def bridge(self, variance: Values, pull: Values) -> Bridge:
+    def bridge(self, variance: Floats, pull: Floats) -> Bridge:
         return Bridge(self.column(1 / variance[: self.nodes], fill=1), self.column(pull[: self.nodes]))
 
     def brownian_bridge(self) -> Bridge:
         return self.bridge(np.ones(self.nodes), np.zeros(self.nodes))
 
 
-def scalar(value: Values) -> Values:
+def scalar(value: float) -> Float[Array, ""]:
     return namespace(value).asarray(value, float)
 
 
@@ -58,7 +60,7 @@ def single(tree: T) -> T:
     """The same tree in 32 bits, whether or not JAX has 64 turned on."""
     narrow: dict[str, type] = {"f": np.float32, "i": np.int32}
 
-    def convert(leaf: Values) -> Values:
+    def convert(leaf: PyTree) -> PyTree:
         if not eqx.is_array(leaf) or getattr(leaf.dtype, "kind", "") not in narrow:
             return leaf
         return namespace(leaf).asarray(leaf).astype(narrow[leaf.dtype.kind])

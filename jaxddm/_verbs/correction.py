@@ -6,17 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate
 
-from .._common.inputs import number
+from .._common.inputs import doubt, number
 from .._common.types import Key, Nodes, RouteName
+from .._methods.registry import check_route
 from .._models.base import Model
 from .._models.coupled import CoupledDDM, CoupledOU
 from .._models.race import CoupledRace
-from .._plan.checks import check_accuracy
-from .._plan.request import Plan
-from .._plan.routes import check_route
+from .._request.checks import check_accuracy
+from .._request.request import Purpose, Request
+from .._results.agreement import DISAGREEMENT
 from .._results.result import Result
 from .._run.effort import DEFAULT_TRIALS, check_effort
-from .._run.rounds import statistics
+from .._run.pipeline import statistics
 
 
 class Correction(NamedTuple):
@@ -47,11 +48,9 @@ def threshold_correction(
     """
     if not isinstance(model, CoupledDDM | CoupledOU | CoupledRace):
         raise ValueError(f"A {type(model).__name__} has no centralized form. Pass a coupled DDM, O-U or race model.")
-    threshold, accuracy, centre = (
-        number(threshold, "threshold"),
-        check_accuracy(tolerance, None),
-        model.centralized(),
-    )
+    threshold = number(threshold, "threshold")
+    accuracy = check_accuracy(tolerance, None)
+    centre = model.centralized()
     if np.any(centre.start):
         raise ValueError("The correction is defined from a start of 0. Leave out start=.")
     effort = check_effort(trials)
@@ -59,19 +58,29 @@ def threshold_correction(
     def timed(
         model: Model, level: float, nodes: Iterable[Hashable] | None = None, route: RouteName | None = None
     ) -> Result:
-        plan = Plan(model, [level], None, accuracy, nodes=nodes, negligible=None)
-        return statistics(plan, key, effort, route, progress=progress)
+        request = Request.of(model, [level], None, accuracy, Purpose(negligible=None), nodes=nodes)
+        result = statistics(request, key, effort, route, progress=progress)
+        # Its other doubts are of error rates, which are not used.
+        for text in result.warnings:
+            if text.startswith(DISAGREEMENT):
+                doubt(text)
+        return result
 
     own = timed(model, threshold, nodes, check_route(route))
 
-    levels, times, errors = [], [], []
-    # At lower and lower thresholds, until the centralized model is quicker than every node.
+    levels = []
+    times = []
+    errors = []
+    # At lower and lower thresholds, until the centralized model is quicker than every node. A cubic needs four; the
+    # first is a little above the threshold, so that nothing is extrapolated; and forty go down to a ten-thousandth of
+    # it.
     while len(levels) < 4 or (times[-1] > own.decision_time.min() and len(levels) < 40):
         levels.append(threshold * 1.05 * 0.8 ** len(levels))
         result = timed(centre, levels[-1])
         times.append(result.decision_time[0])
         errors.append(result.decision_time_se[0] / times[-1])
-    log_times, wanted = np.log(times[::-1]), np.log(own.decision_time)
+    log_times = np.log(times[::-1])
+    wanted = np.log(own.decision_time)
     curve = interpolate.CubicSpline(log_times, np.log(levels[::-1]))
     equivalent = np.exp(curve(wanted))
     # The two runs share a key, so their errors are added, which holds whatever their correlation.

@@ -3,41 +3,42 @@
 import contextlib
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas
 
 from .._common.inputs import count, key_words, known_keys, number
-from .._common.per_trial import PerTrial
-from .._common.types import Key, Threshold, Values
+from .._common.per_trial import GivenLevel
+from .._common.types import Key
 from .._engine.devices import Machine
-from .._likelihood.data import Data, as_trials
-from .._likelihood.fitted import Fit
-from .._likelihood.likelihood import Law, Likelihood, Options
-from .._likelihood.maximum import Maximizer, Spread
-from .._likelihood.rows import Parameters, trial_numbers, where
-from .._likelihood.simulated import known_conditions, usual_step
+from .._engine.noise import fresh_key
+from .._fit.data import Data, as_trials
+from .._fit.fitted import Fit
+from .._fit.likelihood import Distribution, Likelihood, Options
+from .._fit.maximum import Maximizer, Spread
+from .._fit.rows import Parameters, trial_numbers, where
+from .._fit.simulated import known_conditions, usual_step
 from .._models.base import Model, check_model
 from .._results.provenance import Call
 from .._run.assess import warned
 from .._run.progress import progress_bar
-from .._search.objective import fresh_key
 
-Level = Threshold | PerTrial
-Make = Callable[[dict[str, float], pandas.DataFrame], tuple[Model, Level] | tuple[Model, Level, Level | None]]
+Make = Callable[
+    [dict[str, float], pandas.DataFrame], tuple[Model, GivenLevel] | tuple[Model, GivenLevel, GivenLevel | None]
+]
 
 
 def log_likelihood(
     model: Model,
-    threshold: Level,
+    threshold: GivenLevel,
     data: Data,
     key: Key = 0,
     *,
-    lower: Level | None = None,
+    lower: GivenLevel | None = None,
     lapse: float | jax.Array = 0.0,
-    lapse_time: Law | None = None,
+    lapse_time: Distribution | None = None,
     deadline: float | None = None,
     max_time: float | None = None,
     dt: float | None = None,
@@ -72,8 +73,8 @@ def log_likelihood(
 
 class _Made(NamedTuple):
     model: Model
-    threshold: Values
-    lower: Values
+    threshold: GivenLevel
+    lower: GivenLevel | None
     lapse: float
 
 
@@ -84,7 +85,7 @@ def fit(
     *,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     lapse: float | str = 0.0,
-    lapse_time: Law | None = None,
+    lapse_time: Distribution | None = None,
     deadline: float | None = None,
     max_time: float | None = None,
     key: Key = 0,
@@ -115,18 +116,19 @@ def fit(
     """
     if not isinstance(initial, Mapping) or not initial:
         raise ValueError(f"initial is {initial!r}. Pass a dict with a first value for each parameter.")
-    names, point = (
-        list(initial),
-        np.array([number(value, f"initial[{name!r}]", "finite") for name, value in initial.items()]),
-    )
+    names = list(initial)
+    point = np.array([number(value, f"initial[{name!r}]", "finite") for name, value in initial.items()])
     known_keys([lapse] if isinstance(lapse, str) else [], names, "lapse")
-    table, options, words = as_trials(data, True), Options(lapse_time, max_time, deadline, dt, paths), key_words(key)
+    table = as_trials(data, True)
+    options = Options(lapse_time, max_time, deadline, dt, paths)
+    words = key_words(key)
     several = "node" in table and len(set(table["node"])) > 1
-    trials, max_steps = _one_row_each(table) if several else table, count(max_steps, "max_steps")
+    trials = _one_row_each(table) if several else table
+    max_steps = count(max_steps, "max_steps")
 
     def made(point: np.ndarray) -> _Made:
         values = dict(zip(names, point.tolist(), strict=True))
-        found: Values = make(values, trials)
+        found: Any = make(values, trials)
         if not isinstance(found, tuple) or len(found) not in (2, 3):
             raise ValueError(f"make returned a {type(found).__name__}. Return the model and its threshold, as a pair.")
         return _Made._make([*(*found, None)[:3], values[lapse] if isinstance(lapse, str) else lapse])
@@ -141,14 +143,13 @@ def fit(
         def rows(point: np.ndarray, replicate: int) -> np.ndarray | None:
             bar.advance(1)
             try:
-                return likelihood(*made(point), fresh_key(words, replicate) if replicate else words)
+                # On the way, any values may be tried, however long the step is for them.
+                return likelihood(*made(point), fresh_key(words, replicate) if replicate else words, strict=False)
             except ValueError:  # no model has these values
                 return None
 
         noisy = _prepare(likelihood, made, point, limits)
         _check_start(likelihood, likelihood(*made(point), words))
-        # On the way, any values may be tried.
-        likelihood.settings = likelihood.settings._replace(checked=False)
         search = Maximizer(rows, limits, point, noisy, pool)
         point, scores, converged = search.climb(point, max_steps)
         if (
@@ -178,7 +179,7 @@ def fit(
         _options=options,
     )
     object.__setattr__(fitted, "_call", Call.of("fit", best._asdict() | {"key": key}))
-    return warned(fitted, 3)
+    return warned(fitted)
 
 
 def _one_row_each(table: pandas.DataFrame) -> pandas.DataFrame:
@@ -194,7 +195,7 @@ def _limits(
     made: Callable[[np.ndarray], _Made],
     names: list[str],
     point: np.ndarray,
-    bounds: Mapping[str, Values],
+    bounds: Mapping[str, Any],
     lapse: float | str,
 ) -> np.ndarray:
     known_keys(bounds, names, "bounds")
@@ -231,7 +232,8 @@ def _prepare(
     likelihood: Likelihood, made: Callable[[np.ndarray], _Made], point: np.ndarray, limits: np.ndarray
 ) -> bool:
     """Trials that are alike at first, as under a gain of 0, may differ later. Returns whether it is simulated."""
-    tried, rng = [Parameters(*made(point)[:3])], np.random.default_rng(0)
+    tried = [Parameters(*made(point)[:3])]
+    rng = np.random.default_rng(0)
     for index in range(len(point)):
         for sign in (1, -1):
             move = sign * rng.uniform(0.01, 0.02) * (abs(point[index]) or 0.1) * (np.arange(len(point)) <= index)
@@ -276,7 +278,6 @@ def _doubts(
 
 
 def _step_doubts(likelihood: Likelihood, best: _Made, key: Key) -> list[str]:
-    likelihood.settings = likelihood.settings._replace(checked=True)
     try:
         likelihood(*best, key)
     except ValueError as error:

@@ -1,7 +1,8 @@
 """`interrogate`: error rates when the choice is asked for at a fixed time."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,26 +12,27 @@ from .._common import limits
 from .._common.inputs import checked, count
 from .._common.table import Printable, Table, correct_column, label_text, number_text, with_error
 from .._common.types import Key, Nodes, Numbers, PerNode
-from .._engine.estimators import choice_values, summarize
-from .._engine.recorders import FirstPassage
-from .._equation.flow import Flow
 from .._equation.sde import SDE
 from .._equation.variability import changes_paths
+from .._gaussian.flow import Flow
+from .._methods.registry import plan_for
 from .._models.base import Model, check_model
-from .._models.thresholds import check_thresholds
-from .._plan.checks import check_accuracy, check_correct, check_work
-from .._plan.process import Assembly
-from .._plan.request import assembly_job, assembly_work
-from .._plan.step import Accuracy, choose_step
-from .._plan.survey import Survey
-from .._results.estimates import FEW_ERRORS
+from .._models.thresholds import nearest_threshold
+from .._request.checks import check_accuracy, check_correct
+from .._request.request import Purpose, Request
+from .._results.agreement import StepCheck
+from .._results.estimates import FEW_ERRORS, Estimates, estimates_of
 from .._results.frames import Variables, label_array
 from .._results.labelled import Labelled
 from .._results.provenance import recorded
-from .._run import driver
 from .._run.assess import warned
-from .._run.effort import DEFAULT_TRIALS
-from .._run.progress import Progress, progress_bar
+from .._run.effort import DEFAULT_TRIALS, Effort, check_effort
+from .._run.pipeline import FEWER_TRIALS
+from .._run.progress import progress_bar
+from .._run.rounds import spend
+from .._run.runner import Runner
+from .._run.summed import Summed
+from .._step.choose import Accuracy
 
 if TYPE_CHECKING:
     import xarray
@@ -44,6 +46,7 @@ class Interrogation(Printable, Labelled):
         error_rate_se: 0 where the rate is exact.
         choice_probability: with a last axis for `choices`.
         trials: 0 if the rates are exact.
+        step_check: if they are not, what a few further trials at a shorter step showed.
     """
 
     nodes: Nodes
@@ -55,6 +58,7 @@ class Interrogation(Printable, Labelled):
     trials: int
     warnings: tuple[str, ...]
     _correct: np.ndarray
+    step_check: str = ""
 
     def _dataset(self) -> "xarray.Dataset":
         import xarray
@@ -63,7 +67,8 @@ class Interrogation(Printable, Labelled):
         variables: Variables = {name: (dims, getattr(self, name)) for name in ("error_rate", "error_rate_se")}
         variables["choice_probability"] = ((*dims, "choice"), self.choice_probability)
         coordinates = {"time": self.time, "node": label_array(self.nodes), "choice": list(self.choices)}
-        return xarray.Dataset(variables, coordinates, {"trials": self.trials, "warnings": "\n".join(self.warnings)})
+        settings = {"trials": self.trials, "warnings": "\n".join(self.warnings), "step_check": self.step_check}
+        return xarray.Dataset(variables, coordinates, settings)
 
     def _tables(self) -> list[Table]:
         columns = {
@@ -72,7 +77,11 @@ class Interrogation(Printable, Labelled):
             **correct_column(self._correct, self.choices, self.time.size),
             "error rate": list(map(with_error, self.error_rate.flat, self.error_rate_se.flat)),
         }
-        title = f"{self.trials:,} trials. ± is one standard error." if self.trials else "Exact, from the Gaussian law."
+        title = (
+            f"{self.trials:,} trials. ± is one standard error. {self.step_check}"
+            if self.trials
+            else "Exact, from the Gaussian law."
+        )
         return [Table(columns, title, tuple(f"Warning: {text}" for text in self.warnings))]
 
 
@@ -98,42 +107,44 @@ def interrogate(
         >>> print(jd.interrogate(model, time=10.0).error_rate[0].round(3))
         0.184
     """
-    sde, times = check_model(model)._sde(), checked(time, "time", "non-negative")
+    sde = check_model(model)._sde()
+    times = checked(time, "time", "non-negative")
     if times.ndim > 1 or times.size == 0:
         raise ValueError(f"time has shape {times.shape}. Pass a number or a list.")
-    correct, choices = check_correct(model, sde, correct), choice_values(sde.drift.shape[1])
-    flow = Flow(sde)
-    exact = sde.is_linear and flow.size <= limits.DENSE_STATES and not changes_paths(model.variability)
-    trials = 0 if exact else count(trials, "trials", 2, limits.TRIALS)
-    if exact:
-        shares = [_gaussian_shares(*flow.moments(t), len(model.nodes)) for t in times.flat]
-    else:
-        if not times.all():
-            raise ValueError("time is 0, and this model is simulated. Use a positive time.")
-        accuracies = [check_accuracy(tolerance, dt, max_time=t) for t in times.flat]
-        with progress_bar(progress, advice="Fewer trials, or a looser tolerance, would shorten it.") as bar:
-            shares = [_simulated_shares(model, sde, flow, correct, each, trials, key, bar) for each in accuracies]
-    probability = np.reshape(shares, (*times.shape, len(model.nodes), len(choices)))
-    rate = (probability * (np.array(choices) != correct[:, None])).sum(-1)
-    se, doubts = np.zeros_like(rate), ()
-    if not exact:
-        se = np.maximum(np.sqrt(rate * (1 - rate) / (trials - 1)), 1 / (trials + 2))
-        if (rate * trials < FEW_ERRORS).any():
-            most = rate[rate * trials < FEW_ERRORS].max() * trials
-            bound = special.betaincinv(most + 1, max(trials - most, 1), 0.975)
-            doubts = (
-                f"Fewer than {FEW_ERRORS} errors were seen at some nodes, whose rates are below {bound:.2g}. "
-                "Run more trials.",
-            )
-    return warned(Interrogation(model.nodes, times, rate, se, choices, probability, trials, doubts, correct))
+    right = check_correct(model, sde, correct)
+    choices = sde.choices.values
+
+    def result(shares: list[np.ndarray]) -> Interrogation:
+        probability = np.reshape(shares, (*times.shape, len(model.nodes), len(choices)))
+        rate = (probability * (np.array(choices) != right[:, None])).sum(-1)
+        return Interrogation(model.nodes, times, rate, np.zeros_like(rate), choices, probability, 0, (), right)
+
+    if sde.is_linear and sde.matrix.size <= limits.DENSE_STATES and not changes_paths(model.variability):
+        flow = Flow(sde)
+        return result([_gaussian_shares(*flow.moments(each), len(model.nodes)) for each in times.flat])
+
+    effort = check_effort(count(trials, "trials", 2))
+    if not times.all():
+        raise ValueError("time is 0, and this model is simulated. Use a positive time.")
+    accuracies = [check_accuracy(tolerance, dt, max_time=each) for each in times.flat]
+    with progress_bar(progress, advice=FEWER_TRIALS) as bar:
+        runs = [_simulated(_request(model, sde, each, right), key, effort, Runner(bar)) for each in accuracies]
+    estimates, checks = zip(*runs, strict=True)
+    found = result([each["choice_probability"][0] for each in estimates])
+    se = np.reshape([each["error_rate_se"][0] for each in estimates], found.error_rate.shape)
+    worst = max(checks)
+    doubts = (*worst.doubts, *_few_errors(found.error_rate, effort.trials))
+    return warned(replace(found, error_rate_se=se, trials=effort.trials, warnings=doubts, step_check=worst.summary))
 
 
 def _gaussian_shares(mean: np.ndarray, covariance: np.ndarray, nodes: int) -> np.ndarray:
     """[nodes, choices]. A node's channels are independent, and equally spread."""
-    mean, sd = mean[:nodes], np.sqrt(np.maximum(np.diag(covariance)[:nodes, None], 1e-200))
+    mean = mean[:nodes]
+    sd = np.sqrt(np.maximum(np.diag(covariance)[:nodes, None], 1e-200))
     if mean.shape[1] == 1:
         return special.ndtr(np.array([1, -1]) * mean / sd)
     # An alternative leads with probability ∫ φ(z) Π Φ(z + its lead over each rival) dz.
+    # The trapezoid rule is exact to rounding for so smooth a function, and past 40 deviations nothing fits a float64.
     z = np.linspace(-40, 40, 801)
     shares = []
     for index in range(mean.shape[1]):
@@ -142,29 +153,35 @@ def _gaussian_shares(mean: np.ndarray, covariance: np.ndarray, nodes: int) -> np
     return np.stack(shares, -1) * (z[1] - z[0]) / math.sqrt(2 * math.pi)
 
 
-def _simulated_shares(
-    model: Model, sde: SDE, flow: Flow, correct: np.ndarray, accuracy: Accuracy, trials: int, key: Key, bar: Progress
-) -> np.ndarray:
-    # The step that serves thresholds as far out as the evidence spreads serves its sign too.
-    nodes = len(model.nodes)
-    scatter = 0 if model.variability is None else model.variability.start_range
-    reach = np.ptp(sde.start[:nodes], axis=1) + np.abs(sde.start[:nodes, 0]) + scatter
-    level = reach + sde.noise.max() * np.sqrt((accuracy.max_time or 0) / nodes) * 2
-    thresholds = check_thresholds(model, sde, [level], None)
-    counted = np.zeros((1, nodes), bool)
-    with np.errstate(all="ignore"):
-        survey = Survey(model, sde, flow, thresholds, correct, accuracy.max_time)
-    step = choose_step(survey, counted, None, accuracy)
-    check_work(trials, step.horizon * sde.drift.size)
-    assembly = Assembly(model, sde, flow, step._replace(mean_steps=step.horizon))
-    job = assembly_job(assembly, None, key, FirstPassage(None, False, not sde.is_race))
-    work = assembly_work(assembly, job, assembly.readout(None, correct, counted), summarize)
-    bar.expect(trials * work.seconds, trials)
-    pieces = driver.run([driver.Share(work, 0, trials)], bar.advance)
-    choices = np.sum([piece.choices[:, 0].sum(0) for _, piece in pieces], 0)
-    if lost := trials - choices.sum(-1).min():
+def _request(model: Model, sde: SDE, accuracy: Accuracy, correct: np.ndarray) -> Request:
+    """The step that serves thresholds as far out as the evidence spreads serves its sign too.
+
+    That is two deviations of the nodes' mean, which spreads the least.
+    """
+    spread = sde.noise.max() * np.sqrt((accuracy.max_time or 0) / len(model.nodes))
+    level = nearest_threshold(model, sde) + 2 * spread
+    return Request.of(model, [level], None, accuracy, Purpose(at_deadline=True), correct=correct)
+
+
+def _simulated(request: Request, key: Key, effort: Effort, runner: Runner) -> tuple[Estimates, StepCheck]:
+    run = Summed(plan_for(request, key))
+    check = runner.complete(run, partial(spend, effort, runner, run))
+    sums = run.sums()
+    if lost := effort.trials - sums.plain.decided.min():
         raise ValueError(
-            f"The evidence became NaN in {lost:,} of {trials:,} trials, by time {accuracy.max_time:g}. "
+            f"The evidence became NaN in {lost:,} of {effort.trials:,} trials, by time {request.accuracy.max_time:g}. "
             "Make the drift a number at every state and time."
         )
-    return choices / trials
+    return estimates_of(sums, request.sde.choices.values)[0], check
+
+
+def _few_errors(rate: np.ndarray, trials: int) -> tuple[str, ...]:
+    errors = rate * trials
+    if (errors >= FEW_ERRORS).all():
+        return ()
+    most = errors[errors < FEW_ERRORS].max()
+    # The top of Clopper and Pearson's 95% interval.
+    bound = special.betaincinv(most + 1, max(trials - most, 1), 0.975)
+    return (
+        f"Fewer than {FEW_ERRORS} errors were seen at some nodes, whose rates are below {bound:.2g}. Run more trials.",
+    )

@@ -4,11 +4,11 @@ import optax
 
 from .._common.types import Key, PerNode, RouteName
 from .._models.base import Model
+from .._optimize.criteria import Loss
+from .._optimize.optimum import Optimum
+from .._optimize.thresholds import SearchOptions, search
 from .._results.provenance import recorded
 from .._run.assess import warned
-from .._search.criteria import Loss
-from .._search.optimum import Optimum
-from .._search.thresholds import Options, search
 
 
 @recorded
@@ -59,7 +59,7 @@ def optimize(
         >>> print(best.converged, best.representative)
         True 1
     """
-    options = Options(
+    options = SearchOptions(
         shared=shared,
         asymmetric=asymmetric,
         prior=prior,

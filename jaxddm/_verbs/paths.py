@@ -1,22 +1,34 @@
 """`paths`: whole trajectories of a few trials."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._common.inputs import count
 from .._common.types import Key, Threshold
 from .._engine.lanes import Job
-from .._engine.loop import Trace, Walk
+from .._engine.process import Trace, Walk
+from .._methods.registry import network_method
 from .._models.base import Model, check_model
-from .._plan.checks import check_accuracy
-from .._plan.social import plan_type
+from .._models.thresholds import Thresholds
+from .._request.checks import check_accuracy
+from .._request.request import Purpose, Request
 from .._results.samples import Paths
-from .._run.trials import check_kept, draw_samples
+from .._run.kept import Kept, check_kept
+from .._run.progress import progress_bar
+from .._run.runner import Runner
 
 _POINTS = 1_000
+# Steps in one call of the kernel.
 _BLOCK = 256
+# The longest trial is taken to be so many times a usual one; and paths go on a little past it, so that a plot shows its
+# end.
+_LONGEST = 10
+_MARGIN = 1.02
 
 
 def paths(
@@ -41,48 +53,59 @@ def paths(
     """
     # Decisions are marked where the evidence crosses, so the non-decision time is left out.
     model = _without_delay(check_model(model))
-    trials, accuracy = count(trials, "trials"), check_accuracy(None, dt, max_time=max_time)
-    plan = plan_type(model)(model, [threshold], lower, accuracy, sampled=True)
-    if dt is None and plan.step.mean_steps < _POINTS:
-        accuracy = accuracy._replace(dt=plan.step.dt * plan.step.mean_steps / _POINTS)
-        plan = plan_type(model)(model, [threshold], lower, accuracy, sampled=True)
-    check_kept(10 * trials * plan.node_steps, "The paths")
-    samples, step = draw_samples(plan, key, trials, checked=False), plan.step
-    job = plan.work(key).job
-    decision_time = samples.time
-    end = (
-        step.horizon
-        if np.isnan(decision_time).any()
-        else min(np.ceil(decision_time.max() / step.dt * 1.02), step.horizon)
+    trials = count(trials, "trials")
+    request = Request.of(
+        model, [threshold], lower, check_accuracy(None, dt, max_time=max_time), Purpose(keeps_trials=True)
     )
-    check_kept(trials * end * plan.sde.drift.size, "The paths")
+    method = network_method(request)
+    step = method.step(request)
+    if dt is None and step.mean_steps < _POINTS:
+        request = replace(request, accuracy=request.accuracy._replace(dt=step.dt * step.mean_steps / _POINTS))
+        step = method.step(request)
+    check_kept(_LONGEST * trials * max(step.mean_steps, 1) * request.sde.drift.size, "The paths")
 
+    # The decisions come first, and tell how far to follow the paths. A few trials could not check their step.
+    batch = method.batch(np.arange(trials), request, key)
+    run = Kept([batch])
+    with progress_bar(False) as bar:
+        Runner(bar).finish(run)
+    decision_time = run.found["time"]
+    end = step.horizon
+    if not np.isnan(decision_time).any():
+        end = min(np.ceil(decision_time.max() / step.dt * _MARGIN), end)
+    check_kept(trials * end * request.sde.drift.size, "The paths")
+    clock, states = _followed(batch.work(batch.rows, 0, 0).job, trials, end)
+
+    sde = request.sde
+    nodes = request.nodes
+    time = clock * step.dt
+    evidence = states[:, :, :nodes] * (sde.noise[:nodes, None] * np.sqrt(step.dt)) + sde.start[:nodes]
+    upper, below = sde.choices.upper_and_lower(_levels(request.thresholds, time))
+    return Paths(model.nodes, time, sde.choices.shown(evidence), upper, below, decision_time, run.found["choice"])
+
+
+def _followed(
+    job: Job, trials: int, end: float
+) -> tuple[Float[np.ndarray, "trials points"], Float[np.ndarray, "trials points states channels"]]:
+    """The clock and the state after each step, in the engine's units, until every clock has reached `end`."""
     trial = jnp.arange(trials, dtype=jnp.uint32)
     walk = job.begin(job.crossing_keys(), trial.astype(jnp.int32))
-    clocks, states = [np.zeros((1, trials))], [np.asarray(walk.state[0])[None]]
+    clocks = [np.zeros((1, trials))]
+    states = [np.asarray(walk.state[0])[None]]
     while clocks[-1][-1].min() < end:
-        walk, (clock, state, _) = _block(job, trial, walk)
-        clocks.append(np.asarray(clock))
-        states.append(np.asarray(state))
+        walk, trace = _block(job, trial, walk)
+        clocks.append(np.asarray(trace.clock))
+        states.append(np.asarray(trace.evidence))
     clock = np.concatenate(clocks)
-    points, nodes = int((clock.min(1) < end).sum()) + 1, len(model.nodes)
-    time = clock[:points].T * step.dt
-    evidence = np.moveaxis(np.concatenate(states)[:points, :nodes], -1, 0)
-    evidence = evidence * (plan.sde.noise[:nodes, None] * np.sqrt(step.dt)) + plan.sde.start[:nodes]
-    levels = np.broadcast_to(plan.thresholds.initial, (*time.shape, *plan.thresholds.initial.shape))
-    if plan.thresholds.moving is not None:
-        levels = np.asarray(jax.vmap(jax.vmap(plan.thresholds.moving))(jnp.asarray(time, jnp.float32)), float)
-    levels = np.moveaxis(levels[:, :, :, 0], 2, -1)
-    race = plan.sde.is_race
-    return Paths(
-        nodes=model.nodes,
-        time=time,
-        evidence=evidence if race else evidence[..., 0],
-        threshold=levels if race else levels[..., 0],
-        lower=None if race else levels[..., 1],
-        decision_time=decision_time,
-        choice=samples.choice,
-    )
+    points = int((clock.min(1) < end).sum()) + 1
+    return clock[:points].T, np.moveaxis(np.concatenate(states)[:points], -1, 0)
+
+
+def _levels(thresholds: Thresholds, time: np.ndarray) -> Float[np.ndarray, "sides trials points nodes"]:
+    levels = np.broadcast_to(thresholds.initial, (*time.shape, *thresholds.initial.shape))
+    if thresholds.moving is not None:
+        levels = np.asarray(jax.vmap(jax.vmap(thresholds.moving))(jnp.asarray(time, jnp.float32)), float)
+    return np.moveaxis(levels[:, :, :, 0], 2, 0)
 
 
 def _without_delay(model: Model) -> Model:

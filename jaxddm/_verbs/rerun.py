@@ -3,13 +3,13 @@
 import json
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import equinox as eqx
 import xarray
 
 import jaxddm as jd
 
-from .._common.types import Values
 from .._models.base import Model
 from .._results.labelled import Labelled
 from .._results.provenance import decoded
@@ -51,7 +51,7 @@ def rerun(saved: str | Path | xarray.Dataset, **changes: object) -> Labelled | x
     return getattr(jd, verb)(**kept, **changes)
 
 
-def _call(saved: str | Path | xarray.Dataset) -> tuple[str, dict[str, Values]]:
+def _call(saved: str | Path | xarray.Dataset) -> tuple[str, dict[str, Any]]:
     if not isinstance(saved, str | Path | xarray.Dataset):
         raise ValueError(f"saved is a {type(saved).__name__}. Pass a saved result's path, or result.to_xarray().")
     text = (saved if isinstance(saved, xarray.Dataset) else jd.load(saved)).attrs.get("run")

@@ -7,20 +7,21 @@ import numpy as np
 
 from .._common.inputs import as_list
 from .._common.per_trial import PerTrial, trial_count
-from .._common.types import Groups, Key, Method, PerNode, RouteName, Threshold, Values
+from .._common.types import Groups, Key, MethodName, PerNode, RouteName, Threshold
+from .._methods.network.tables import PerTrialRequests, batches
+from .._methods.registry import check_route, network_method
 from .._models.base import Model, check_model
-from .._plan.checks import check_accuracy
-from .._plan.per_trial import batches
-from .._plan.request import Plan
-from .._plan.routes import check_route
-from .._plan.social import plan_type
+from .._request.checks import check_accuracy
+from .._request.request import Purpose, Request
 from .._results.provenance import recorded
 from .._results.result import Result
 from .._results.samples import Samples
 from .._run.assess import warned
 from .._run.effort import accuracy_for, check_effort
-from .._run.rounds import statistics
-from .._run.trials import check_sample_size, draw_batches, draw_samples
+from .._run.kept import check_sample_size
+from .._run.pipeline import samples, statistics
+
+_DEFAULT_SAMPLE = 10_000
 
 
 @recorded
@@ -36,7 +37,7 @@ def simulate(
     max_time: float | None = None,
     tolerance: float | None = None,
     dt: float | None = None,
-    method: Method = "exact",
+    method: MethodName = "exact",
     correct: PerNode | None = None,
     group: Groups | None = None,
     nodes: Iterable[Hashable] | None = None,
@@ -87,8 +88,8 @@ def simulate(
     """
     effort = check_effort(trials, target_se, max_trials)
     accuracy = accuracy_for(effort, tolerance, dt, method, max_time)
-    plan = plan_type(model)(model, [threshold], lower, accuracy, correct, group, nodes=nodes)
-    return warned(statistics(plan, key, effort, check_route(route), batch_size, progress))
+    request = Request.of(model, [threshold], lower, accuracy, correct=correct, group=group, nodes=nodes)
+    return warned(statistics(request, key, effort, check_route(route), batch_size, progress))
 
 
 @recorded
@@ -104,7 +105,7 @@ def tradeoff(
     max_time: float | None = None,
     tolerance: float | None = None,
     dt: float | None = None,
-    method: Method = "exact",
+    method: MethodName = "exact",
     correct: PerNode | None = None,
     group: Groups | None = None,
     nodes: Iterable[Hashable] | None = None,
@@ -124,8 +125,9 @@ def tradeoff(
     """
     effort = check_effort(trials, target_se, max_trials)
     accuracy = accuracy_for(effort, tolerance, dt, method, max_time)
-    plan = plan_type(model)(model, as_list(thresholds, "thresholds"), lower, accuracy, correct, group, nodes=nodes)
-    return warned(statistics(plan, key, effort, check_route(route), batch_size, progress, curve=True))
+    uppers = as_list(thresholds, "thresholds")
+    request = Request.of(model, uppers, lower, accuracy, correct=correct, group=group, nodes=nodes)
+    return warned(statistics(request, key, effort, check_route(route), batch_size, progress, curve=True))
 
 
 @recorded
@@ -139,7 +141,7 @@ def sample(
     max_time: float | None = None,
     tolerance: float | None = None,
     dt: float | None = None,
-    method: Method = "exact",
+    method: MethodName = "exact",
     correct: PerNode | None = None,
     group: Groups | None = None,
     batch_size: int | None = None,
@@ -156,18 +158,15 @@ def sample(
         >>> trials.time.shape, trials.choices
         ((1000, 9), (1, -1))
     """
-    accuracy, rows = check_accuracy(tolerance, dt, method, max_time), trial_count(model, threshold, lower)
-
-    def planner(model: Model, threshold: Values, lower: Values) -> Plan:
-        plan = plan_type(model)(model, [threshold], lower, accuracy, correct, group, sampled=True)
-        check_sample_size(plan, rows or 1)
-        return plan
-
-    if rows is None:
-        plan = planner(model, threshold, lower)
-        return warned(draw_samples(plan, key, 10_000 if trials is None else trials, batch_size, progress))
-    if trials not in (None, rows):
+    accuracy = check_accuracy(tolerance, dt, method, max_time)
+    rows = trial_count(model, threshold, lower)
+    if rows is not None and trials not in (None, rows):
         raise ValueError(f"trials is {trials}, but the PerTrial values have {rows:,} rows. Leave out trials.")
-    return warned(
-        draw_batches(batches(check_model(model, True), (threshold, lower), planner, key), batch_size, progress)
-    )
+
+    def requester(model: Model, threshold: Threshold, lower: Threshold | None) -> Request:
+        return Request.of(model, [threshold], lower, accuracy, Purpose(keeps_trials=True), correct=correct, group=group)
+
+    requests = PerTrialRequests(check_model(model, varies=True), (threshold, lower), requester)
+    first = requests[0]
+    trials = check_sample_size(first, rows or (_DEFAULT_SAMPLE if trials is None else trials))
+    return warned(samples(batches(network_method(first), requests, trials, key), batch_size, progress))

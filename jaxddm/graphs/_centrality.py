@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from .._common.inputs import list_nodes
+from .._common.types import Floats
 from . import _long_run
 from ._network import Network
 
@@ -14,9 +15,11 @@ def consensus_weights(network: Network, what: str) -> np.ndarray:
     if len(roots) > 1:
         examples = list_nodes([network.nodes[root[0]] for root in roots])
         if network.topology.components.any():
-            cause, fix = "the graph is disconnected", "Take one component at a time"
+            cause = "the graph is disconnected"
+            fix = "Take one component at a time"
         else:
-            cause, fix = "the graph has no common root", "Add an edge so that one group hears the other"
+            cause = "the graph has no common root"
+            fix = "Add an edge so that one group hears the other"
         raise ValueError(
             f"{what} is undefined because {cause}: {len(roots)} groups never hear one another (those of "
             f"nodes {examples}), so their evidence drifts apart without bound. {fix}."
@@ -24,10 +27,11 @@ def consensus_weights(network: Network, what: str) -> np.ndarray:
     return _long_run.influence(network)
 
 
-def error_variance(network: Network, leak: float = 0.0) -> np.ndarray:
+def error_variance(network: Network, leak: Floats | float = 0.0) -> np.ndarray:
     """The steady variance of x_k − vᵀx at unit noise, where vᵀx is the consensus."""
     weights = consensus_weights(network, "The certainty index")
-    laplacian, size = network.laplacian().dense(), len(weights)
+    laplacian = network.laplacian().dense()
+    size = len(weights)
     if not network.topology.directed:
         rates, modes = np.linalg.eigh(laplacian)
         return (modes[:, 1:] ** 2 / (2 * (rates[1:] + leak))).sum(1)

@@ -27,7 +27,8 @@ def _draw(
     connected: bool,
 ) -> list[nx.Graph]:
     """`degree` is the mean to expect at a given size."""
-    count, seed = inputs.count(count, "count"), inputs.count(seed, "seed", 0)
+    count = inputs.count(count, "count")
+    seed = inputs.count(seed, "seed", 0)
     ends = list(n) if isinstance(n, list | tuple) else [n, n]
     if len(ends) != 2:
         raise ValueError(f"n is {n!r}. Pass a number of nodes, or a pair (least, most).")
@@ -94,7 +95,8 @@ def watts_strogatz(
         >>> jd.graphs.watts_strogatz(1, n=20)[0].number_of_edges()
         40
     """
-    k, p = inputs.count(k, "k", 2), _chance(p)
+    k = inputs.count(k, "k", 2)
+    p = _chance(p)
     return _draw(lambda size, rng: nx.watts_strogatz_graph(size, k, p, rng), lambda _: k, count, n, seed, connected)
 
 

@@ -29,7 +29,8 @@ def influence(network: Network) -> np.ndarray:
     if not network.topology.directed:
         component = network.topology.components
         return 1 / np.bincount(component)[component]
-    laplacian, weights = network.laplacian().sparse(), np.zeros(len(network.nodes))
+    laplacian = network.laplacian().sparse()
+    weights = np.zeros(len(network.nodes))
     for root in roots(network):
         block = laplacian[root][:, root]
         rest = _solve(block[1:, 1:].T, -block[[0], 1:].toarray()[0])
@@ -48,12 +49,16 @@ def evidence_sign(network: Network, drift: np.ndarray, leak: np.ndarray) -> np.n
 def _mixed_signs(network: Network, drift: np.ndarray, leak: np.ndarray) -> np.ndarray:
     matrix = network.laplacian().plus_diagonal(leak).sparse()
     # Roots without leak grow for ever, and carry their listeners along; all else settles.
-    weights, growth, growing = influence(network), np.zeros(drift.shape), np.zeros(len(drift), bool)
+    weights = influence(network)
+    growth = np.zeros(drift.shape)
+    growing = np.zeros(len(drift), bool)
     for root in roots(network):
         if not leak[root].any():
-            growth[root], growing[root] = weights[root] @ drift[root], True
+            growth[root] = weights[root] @ drift[root]
+            growing[root] = True
     rest = np.flatnonzero(~growing)
-    inner, heard = matrix[rest][:, rest], -matrix[rest]
+    inner = matrix[rest][:, rest]
+    heard = -matrix[rest]
     value = growth / np.abs(drift).max(0)
     value[rest] = _solve(inner, heard @ value)
     settles = _solve(inner, heard @ growing.astype(float)) < 1e-12

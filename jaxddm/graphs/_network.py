@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 
 from .._common import limits
 from .._common.inputs import as_values, checked, is_traced, namespace
-from .._common.types import Graph, Nodes, Numbers, Values
+from .._common.types import Floats, Graph, Nodes, Numbers
 
 
 class Entries(NamedTuple):
@@ -21,11 +21,12 @@ class Entries(NamedTuple):
 
     rows: np.ndarray
     columns: np.ndarray
-    values: Values
+    values: Floats
     size: int
 
-    def plus_diagonal(self, diagonal: Values) -> "Entries":
-        xp, index = namespace(self.values, diagonal), np.arange(self.size)
+    def plus_diagonal(self, diagonal: Floats | float) -> "Entries":
+        xp = namespace(self.values, diagonal)
+        index = np.arange(self.size)
         values = xp.concatenate([self.values, xp.broadcast_to(diagonal, (self.size,))])
         return Entries(np.r_[self.rows, index], np.r_[self.columns, index], values, self.size)
 
@@ -34,7 +35,7 @@ class Entries(NamedTuple):
         matrix.eliminate_zeros()
         return matrix
 
-    def dense(self) -> Values:
+    def dense(self) -> Floats:
         if self.size > limits.DENSE_STATES:
             raise ValueError(
                 f"This needs a dense matrix of {self.size:,} rows, past the limit of "
@@ -52,8 +53,10 @@ class Topology:
     """Labels and edges without their weights. It is hashable, so jit treats it as static."""
 
     def __init__(self, nodes: Nodes, listeners: Numbers, speakers: Numbers, directed: bool) -> None:
-        self.nodes, self.directed = nodes, directed
-        self.listeners, self.speakers = np.asarray(listeners, np.int64), np.asarray(speakers, np.int64)
+        self.nodes = nodes
+        self.directed = directed
+        self.listeners = np.asarray(listeners, np.int64)
+        self.speakers = np.asarray(speakers, np.int64)
         self._identity = (nodes, self.listeners.tobytes(), self.speakers.tobytes(), directed)
 
     @cached_property
@@ -77,7 +80,7 @@ class Network(eqx.Module):
     """An edge u → v means that u listens to v. An undirected edge is held once."""
 
     topology: Topology = eqx.field(static=True)
-    weights: Values
+    weights: Floats
 
     @property
     def nodes(self) -> Nodes:
@@ -93,7 +96,9 @@ class Network(eqx.Module):
         return Network(self.topology, self.weights * checked(factor, "The factor of the weights", "non-negative"))
 
     def adjacency(self) -> Entries:
-        u, v, weights = self.topology.listeners, self.topology.speakers, self.weights
+        u = self.topology.listeners
+        v = self.topology.speakers
+        weights = self.weights
         if not self.topology.directed:
             u, v, weights = np.r_[u, v], np.r_[v, u], namespace(weights).concatenate([weights, weights])
         return Entries(u, v, weights, len(self.nodes))
@@ -150,7 +155,7 @@ def _from_networkx(graph: nx.Graph, weight: str | None) -> Network:
     return _from_sparse(nodes, Entries(rows, columns, weights, len(nodes)).sparse())
 
 
-def _from_matrix(matrix: Values, weighted: bool) -> Network:
+def _from_matrix(matrix: Any, weighted: bool) -> Network:
     labels = getattr(matrix, "columns", None)
     if labels is not None and set(labels) == set(matrix.index):
         matrix = matrix.loc[labels]
@@ -169,7 +174,9 @@ def _from_matrix(matrix: Values, weighted: bool) -> Network:
         return Network(Topology(nodes, rows, columns, True), weights if weighted else (weights != 0) * 1.0)
     entries = sp.coo_array(matrix, dtype=np.float64)
     keep = (entries.row != entries.col) & (entries.data != 0)
-    rows, columns, weights = entries.row[keep], entries.col[keep], entries.data[keep]
+    rows = entries.row[keep]
+    columns = entries.col[keep]
+    weights = entries.data[keep]
     _check_weights(nodes, rows, columns, weights)
     return _from_sparse(nodes, Entries(rows, columns, weights if weighted else np.sign(weights), size).sparse())
 

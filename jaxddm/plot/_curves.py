@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from .. import theory as paper
 from .._common.types import Graph
 from .._models.base import Model
+from .._optimize.optimum import Optimum
 from .._results.result import Result
-from .._search.optimum import Optimum
 from ..graphs._network import as_network
 from . import _style
 from ._style import Chosen
@@ -28,12 +28,15 @@ def tradeoff(curve: Result, theory: Model | None = None, *, nodes: Chosen = None
     """
     if curve.error_rate.ndim != 2:
         raise ValueError("This result has one threshold, so there is no curve. Pass a result of jaxddm.tradeoff.")
-    ax, bounds = _style.axes(ax), curve.interval().error_rate
+    ax = _style.axes(ax)
+    bounds = curve.interval().error_rate
     chosen = _style.pick(curve.nodes, nodes, curve.decision_time.sum(0))
     predicted = [] if theory is None else [paper.corrected_prediction(theory, level) for level in curve.threshold]
     for turn, index in enumerate(chosen):
-        order, shade = np.argsort(curve.decision_time[:, index]), _style.colour(turn)
-        time, rate = curve.decision_time[order, index], curve.error_rate[order, index]
+        order = np.argsort(curve.decision_time[:, index])
+        shade = _style.colour(turn)
+        time = curve.decision_time[order, index]
+        rate = curve.error_rate[order, index]
         ax.plot(
             time,
             np.where(rate > 0, rate, np.nan),
@@ -67,7 +70,8 @@ def history(
     """
     if field not in optimum.history._fields:
         raise ValueError(f"field is {field!r}. Use 'threshold' or 'value'.")
-    ax, chosen = _style.axes(ax), _style.pick(optimum.nodes, nodes, optimum.threshold)
+    ax = _style.axes(ax)
+    chosen = _style.pick(optimum.nodes, nodes, optimum.threshold)
     rule = getattr(optimum, f"paper_rule_{field}")
     for turn, index in enumerate(chosen):
         ax.plot(
@@ -121,7 +125,8 @@ def centrality(
         raise ValueError("A result does not hold its graph. Pass it: centrality(result, graph).")
     else:
         every = dict(zip(as_network(graph).nodes, paper.certainty(graph), strict=True))
-        measure, mu = "certainty", np.array([every.get(node, np.nan) for node in result.nodes])
+        measure = "certainty"
+        mu = np.array([every.get(node, np.nan) for node in result.nodes])
         if np.isnan(mu).any() and len(every) == len(mu):
             mu = np.array(list(every.values()))
         values, errors = (

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._common.inputs import DoubtfulResultWarning
-from .._common.per_trial import PerTrial, as_rows, per_trials
-from .._likelihood.fitted import Fit
+from .._common.per_trial import PerTrial, as_rows, conditions, per_trials
+from .._fit.fitted import Fit
 from .._verbs.simulate import sample
 from . import _style
 
@@ -18,7 +18,9 @@ _FEWEST = 20
 
 def _predicted(fitted: Fit) -> tuple[np.ndarray, np.ndarray]:
     """Times and choices of the data's rows, drawn many times over: [repeats, rows]."""
-    rows, options, rng = fitted._rows, fitted._options, np.random.default_rng(0)
+    rows = fitted._rows
+    options = fitted._options
+    rng = np.random.default_rng(0)
     made = (fitted.model, fitted.threshold, fitted.lower)
     trials = len(varied[0].values) if (varied := per_trials(made)) else rows.trial.max() + 1
     repeats = -(-40_000 // trials)
@@ -31,10 +33,8 @@ def _predicted(fitted: Fit) -> tuple[np.ndarray, np.ndarray]:
         drawn = sample(model, threshold, repeats * trials, lower=lower, max_time=options.max_time, progress=False)
     time, choice = (each.reshape(repeats, trials, -1)[:, rows.trial, rows.node] for each in (drawn.time, drawn.choice))
     lapsed = rng.random(time.shape) < fitted.lapse
-    time[lapsed], choice[lapsed] = (
-        options.law.rvs(size=lapsed.sum(), random_state=rng),
-        rng.choice([1, -1], lapsed.sum()),
-    )
+    time[lapsed] = options.law.rvs(size=lapsed.sum(), random_state=rng)
+    choice[lapsed] = rng.choice([1, -1], lapsed.sum())
     return time, np.where(time <= (options.deadline or np.inf), choice, 0)
 
 
@@ -43,8 +43,7 @@ def _groups(fitted: Fit) -> np.ndarray:
     varied = per_trials(fitted.model, fitted.threshold, fitted.lower)
     if len(fitted.model.nodes) > 1 or not varied:
         return fitted._rows.node
-    values = np.concatenate(list(map(as_rows, varied)), 1)[fitted._rows.trial]
-    condition = np.unique(values, return_inverse=True, axis=0)[1].ravel()
+    condition = conditions([as_rows(each)[fitted._rows.trial] for each in varied])[1]
     return condition if condition.max() < 12 else condition * 6 // (condition.max() + 1)
 
 
@@ -59,16 +58,17 @@ def quantiles(fitted: Fit, *, ax: Axes | None = None) -> Axes:
         >>> data = jd.sample(jd.CoupledDDM(one, drift=1.0), 0.8, trials=1_000)
         >>> ax = jd.plot.quantiles(jd.fit(lambda p, _: (jd.CoupledDDM(one, p["v"]), 0.8), data, {"v": 0.5}))
     """
-    ax, rows, groups, (time, choice) = _style.axes(ax), fitted._rows, _groups(fitted), _predicted(fitted)
+    ax = _style.axes(ax)
+    rows = fitted._rows
+    groups = _groups(fitted)
+    (time, choice) = _predicted(fitted)
     for turn, (side, name, marker) in enumerate(((1, "upper", "o"), (-1, "lower", "s"))):
         label = f"{name} choice: {np.mean(rows.response == side):.1%} observed, {np.mean(choice == side):.1%} fitted"
         style = {"color": _style.colour(turn), "marker": marker, "markersize": 4, "linewidth": 0.6, "alpha": 0.8}
         ax.plot([], [], label=label, **style)
         for group in np.unique(groups):
-            seen, drawn = (
-                rows.rt[(groups == group) & (rows.response == side)],
-                time[(groups == group) & (choice == side)],
-            )
+            seen = rows.rt[(groups == group) & (rows.response == side)]
+            drawn = time[(groups == group) & (choice == side)]
             if min(len(seen), len(drawn)) >= min(_FEWEST, max(len(rows.rt) // 8, 1)):
                 ax.plot(np.quantile(drawn, _LEVELS), np.quantile(seen, _LEVELS), **style)
     ends = (min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1]))

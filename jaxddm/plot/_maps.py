@@ -11,9 +11,9 @@ from matplotlib.collections import LineCollection
 
 from .._common.inputs import as_values, count, in_node_order, one_of
 from .._common.types import Graph, Numbers, PerNode
+from .._optimize.optimum import Optimum
 from .._results.result import Result
 from .._results.samples import Samples
-from .._search.optimum import Optimum
 from ..graphs._network import Network, as_network
 from ..pde import Solution
 from . import _style
@@ -23,10 +23,14 @@ _MOST_LABELS = 40
 
 def _layout(graph: nx.Graph) -> dict[int, np.ndarray]:
     """Components are laid out apart and set in rows, where one spring layout would fling the small ones away."""
-    places, x, y, row_height = {}, 0.0, 0.0, 0.0
+    places = {}
+    x = 0.0
+    y = 0.0
+    row_height = 0.0
     parts = sorted(nx.connected_components(graph), key=len, reverse=True)
     for part in parts:
-        inner, size = nx.Graph(graph.subgraph(part)), len(part) ** 0.5
+        inner = nx.Graph(graph.subgraph(part))
+        size = len(part) ** 0.5
         if len(part) <= 150:
             layout = nx.kamada_kawai_layout(inner)
         else:
@@ -38,9 +42,12 @@ def _layout(graph: nx.Graph) -> dict[int, np.ndarray]:
             radius = np.linalg.norm(points, axis=1)
             points *= (np.sqrt((radius.argsort().argsort() + 1) / len(part)) / np.maximum(radius, 1e-9))[:, None]
         if x > 0 and x + size > 1.45 * len(graph) ** 0.5:
-            x, y, row_height = 0.0, y - row_height, 0.0
+            x = 0.0
+            y = y - row_height
+            row_height = 0.0
         places |= dict(zip(layout, points * (size - 0.7) / 2 + (x + size / 2, y - size / 2), strict=True))
-        x, row_height = x + size, max(row_height, size)
+        x = x + size
+        row_height = max(row_height, size)
     return places
 
 
@@ -66,13 +73,17 @@ def network(
     Examples:
         >>> ax = jd.plot.network(graph, jd.simulate(model, 3.0), "decision_time")
     """
-    ax, web = _style.axes(ax), as_network(graph)
-    noise, bounded = 0.0, False
+    ax = _style.axes(ax)
+    web = as_network(graph)
+    noise = 0.0
+    bounded = False
     if (nodes := getattr(values, "nodes", None)) is not None:
         if not hasattr(values, field):
             raise ValueError(f"A {type(values).__name__} has no field {field!r}. Name one that it has.")
-        (shown, bounded), errors = _style.floored(values, field), np.asarray(getattr(values, f"{field}_se", 0.0))
-        noise, label = float(np.median(np.nan_to_num(errors))), label or field.replace("_", " ")
+        (shown, bounded) = _style.floored(values, field)
+        errors = np.asarray(getattr(values, f"{field}_se", 0.0))
+        noise = float(np.median(np.nan_to_num(errors)))
+        label = label or field.replace("_", " ")
         # Nodes that were not asked for are grey.
         values = dict.fromkeys(web.nodes, np.nan * shown[..., 0]) | dict(zip(nodes, shown.T, strict=True))
     values = np.asarray(as_values(in_node_order(values, web.nodes, "values"), "values"))
@@ -81,11 +92,10 @@ def network(
             f"values has shape {values.shape}, but there are {len(web.nodes)} nodes. Pass one value for each."
         )
     positions = positions or _positions(web)
-    points, size = np.array([positions[node] for node in web.nodes], float), len(web.nodes)
-    area, ends = (
-        _area(size),
-        np.stack([points[web.topology.listeners], points[web.topology.speakers]], 1),
-    )
+    points = np.array([positions[node] for node in web.nodes], float)
+    size = len(web.nodes)
+    area = _area(size)
+    ends = np.stack([points[web.topology.listeners], points[web.topology.speakers]], 1)
     widths = (
         np.clip(np.sqrt(web.weights / np.median(web.weights)), 0.4, 3) * min(1, 12 / size**0.5) if len(ends) else []
     )
@@ -166,16 +176,20 @@ def cascade(
     if trial is None:
         sizes = [_largest(*pair).sum() for pair in zip(samples.rank[:200], samples.wave[:200], strict=True)]
         trial = int(np.argsort(sizes, kind="stable")[len(sizes) // 2])
-    trial, positions = count(trial, "trial", 0, len(samples.rank) - 1), positions or _positions(web)
-    wave, inside = samples.wave[trial], _largest(samples.rank[trial], samples.wave[trial])
+    trial = count(trial, "trial", 0, len(samples.rank) - 1)
+    positions = positions or _positions(web)
+    wave = samples.wave[trial]
+    inside = _largest(samples.rank[trial], samples.wave[trial])
     if not inside.any():
         raise ValueError(f"No node decided in trial {trial}. Pick another, or raise max_time.")
     ax = network(web, np.where(inside, wave, np.nan), label="wave", positions=positions, ax=ax)
-    dots, points = ax.collections[-1], np.array([positions[node] for node in web.nodes], float)
+    dots = ax.collections[-1]
+    points = np.array([positions[node] for node in web.nodes], float)
     dots.set_clim(0, max(wave[inside].max(), 1))
     if dots.colorbar is not None:
         dots.colorbar.locator = ticker.MaxNLocator(integer=True)
-    area, (listeners, speakers, *_) = _area(len(points)), web.adjacency()
+    area = _area(len(points))
+    (listeners, speakers, *_) = web.adjacency()
     passed = inside[listeners] & inside[speakers] & (wave[listeners] == wave[speakers] + 1)
     gap = area**0.5 / 2
     for head, tail in zip(points[listeners[passed]], points[speakers[passed]], strict=True):
@@ -213,10 +227,8 @@ def field(
     Examples:
         >>> ax = jd.plot.field(jd.pde.solve(jd.ReducedDDM(9, certainty=8.1, drift=0.1), 3.0))
     """
-    ax, names = (
-        _style.axes(ax),
-        ("evidence", "error", one_of(field, "field", ("error_rate", "decision_time")) + "_field"),
-    )
+    ax = _style.axes(ax)
+    names = ("evidence", "error", one_of(field, "field", ("error_rate", "decision_time")) + "_field")
     index = 0 if node is None else _style.pick(solution.nodes, [node], np.zeros(0))[0]
     evidence, error, values = (
         getattr(solution, name)[index] if len(solution.nodes) > 1 else getattr(solution, name) for name in names

@@ -81,7 +81,8 @@ def norm(values: np.ndarray, noise: float = 0.0) -> colors.Normalize:
     known = values[np.isfinite(values)]
     if spans_decades(values) or not known.size:
         return colors.LogNorm() if known.size else colors.Normalize()
-    middle, half = (known.max() + known.min()) / 2, max(np.ptp(known) / 2, 25 * noise)
+    middle = (known.max() + known.min()) / 2
+    half = max(np.ptp(known) / 2, 25 * noise)
     low = max(middle - half, min(known.min(), 0))
     return colors.Normalize(low, low + 2 * half)
 

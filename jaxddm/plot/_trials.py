@@ -17,7 +17,8 @@ def times(samples: Samples, *, nodes: Chosen = None, bins: int = 60, ax: Axes | 
     """
     if not samples.choice.any():
         raise ValueError("No trial was decided, so there are no times to draw. Raise max_time.")
-    ax, chosen = _style.axes(ax), _style.pick(samples.nodes, nodes, np.nansum(samples.time, 0))
+    ax = _style.axes(ax)
+    chosen = _style.pick(samples.nodes, nodes, np.nansum(samples.time, 0))
     edges = np.linspace(0, np.nanquantile(samples.time[:, chosen], 0.995), count(bins, "bins") + 1)
     for turn, index in enumerate(chosen):
         right = samples.choice[:, index] == samples.correct[..., index]
@@ -41,19 +42,19 @@ def paths(paths: Paths, trial: int = 0, *, nodes: Chosen = None, ax: Axes | None
         >>> ax = jd.plot.paths(jd.paths(model, 3.0, trials=1))
     """
     trial = count(trial, "trial", 0, len(paths.time) - 1)
-    ax, ends = _style.axes(ax), paths.decision_time[trial]
+    ax = _style.axes(ax)
+    ends = paths.decision_time[trial]
     chosen = _style.pick(paths.nodes, nodes, ends, most=6)
     kept = paths.time[trial] <= (np.inf if np.isnan(ends[chosen]).any() else 1.1 * ends[chosen].max())
     time = paths.time[trial, kept]
     for turn, index in enumerate(chosen):
-        evidence, upper, choice = (
-            paths.evidence[trial, kept, index],
-            paths.threshold[trial, kept, index],
-            paths.choice[trial, index],
-        )
+        evidence = paths.evidence[trial, kept, index]
+        upper = paths.threshold[trial, kept, index]
+        choice = paths.choice[trial, index]
         if paths.lower is None:
             won = choice - 1 if choice else evidence[-1].argmax()
-            evidence, levels = evidence[:, won] - np.delete(evidence, won, 1).max(1), [upper[:, won]]
+            evidence = evidence[:, won] - np.delete(evidence, won, 1).max(1)
+            levels = [upper[:, won]]
         else:
             levels = [upper, paths.lower[trial, kept, index]]
         name = f"node {_style.literal(paths.nodes[index])}" + (f": {choice}" if paths.lower is None and choice else "")

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._common.inputs import checked, number
 from .._common.types import Graph, Numbers
-from .._equation.flow import relaxed
+from .._gaussian.transition import relaxed
 from ..graphs._centrality import consensus_weights, error_variance
 from ..graphs._network import Network, as_network
 
@@ -67,7 +67,8 @@ def error_correlation(graph: Graph, time: Numbers | None = None, *, weight: str 
         0.877
     """
     rates, modes = np.linalg.eigh(_undirected(graph, weight, "The error correlation").laplacian().dense())
-    rates, shares = rates[1:], modes[:, 1:] ** 2
+    rates = rates[1:]
+    shares = modes[:, 1:] ** 2
     mu = 1 / (shares / (2 * rates)).sum(1, keepdims=True)
     times = np.asarray(100 / rates[0]) if time is None else checked(time, "time", "positive")
     shared, own, approximate = (

@@ -10,7 +10,7 @@ from types import ModuleType
 import numpy as np
 
 from .._common.inputs import checked, is_traced, namespace
-from .._common.types import Numbers, Values
+from .._common.types import Floats, Numbers
 
 # The series in images is used up to this time over width², and the one in sines after it.
 _SWITCH = 0.4
@@ -20,11 +20,13 @@ _SINES = np.arange(1, 7)
 
 def in_noise_units(
     drift: Numbers, threshold: Numbers, noise: Numbers, start: Numbers, lower: Numbers | None
-) -> tuple[Values, Values, Values]:
+) -> tuple[Floats, Floats, Floats]:
     """The drift, and the distances up and down to the thresholds."""
-    threshold, start = checked(threshold, "threshold"), checked(start, "start")
+    threshold = checked(threshold, "threshold")
+    start = checked(start, "start")
     lower = -threshold if lower is None else checked(lower, "lower")
-    drift, noise = checked(drift, "drift"), checked(noise, "noise", "positive")
+    drift = checked(drift, "drift")
+    noise = checked(noise, "noise", "positive")
     if not is_traced(threshold, start, lower):
         low, middle, high = (value.ravel() for value in np.broadcast_arrays(lower, start, threshold))
         for bad in np.flatnonzero((middle < low) | (middle > high) | (low == high))[:1]:
@@ -36,25 +38,27 @@ def in_noise_units(
     return tuple(namespace(values).broadcast_arrays(*values))
 
 
-def _relaxed(x: Values) -> Values:
+def _relaxed(x: Floats) -> Floats:
     """(1 − e⁻ˣ)/x, for x ≥ 0."""
     xp = namespace(x)
-    small, large = xp.where(x < 0.01, x, 0), xp.where(x < 0.01, 1, x)
+    small = xp.where(x < 0.01, x, 0)
+    large = xp.where(x < 0.01, 1, x)
     series = 1 - small / 2 * (1 - small / 3 * (1 - small / 4 * (1 - small / 5 * (1 - small / 6))))
     return xp.where(x < 0.01, series, -xp.expm1(-large) / large)
 
 
-def _log_sinhc(u: Values) -> Values:
+def _log_sinhc(u: Floats) -> Floats:
     """log(sinh(u)/u)/u, for u ≥ 0."""
     xp = namespace(u)
-    small, large = xp.where(u < 0.3, u, 0), xp.where(u < 0.3, 1, u)
+    small = xp.where(u < 0.3, u, 0)
+    large = xp.where(u < 0.3, 1, u)
     series = small * xp.polyval(
         xp.asarray([-691 / 3831077250, 1 / 467775, -1 / 37800, 1 / 2835, -1 / 180, 1 / 6]), small**2
     )
     return xp.where(u < 0.3, series, 1 + xp.log(_relaxed(2 * large)) / large)
 
 
-def _oriented(drift: Values, up: Values, down: Values) -> tuple[Values, Values, Values, Values]:
+def _oriented(drift: Floats, up: Floats, down: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     """Speed, the distances to the right and the wrong threshold, and an effective second distance.
 
     In these, the error rate is right/(right + wrong)·exp(−speed·effective), with nothing to cancel.
@@ -67,7 +71,7 @@ def _oriented(drift: Values, up: Values, down: Values) -> tuple[Values, Values, 
 
 def ddm_error_rate(
     drift: Numbers, threshold: Numbers, noise: Numbers = 1.0, start: Numbers = 0.0, lower: Numbers | None = None
-) -> Values:
+) -> Floats:
     """The chance of choosing against the drift; at zero drift, of the lower threshold.
 
     From the middle, ER = 1/(1 + exp(2|β|η/σ²)).
@@ -82,7 +86,7 @@ def ddm_error_rate(
 
 def ddm_decision_time(
     drift: Numbers, threshold: Numbers, noise: Numbers = 1.0, start: Numbers = 0.0, lower: Numbers | None = None
-) -> Values:
+) -> Floats:
     """The mean decision time. From the middle, ET = (η/β) tanh(βη/σ²).
 
     Examples:
@@ -93,7 +97,7 @@ def ddm_decision_time(
     return right * effective * _relaxed(speed * effective)
 
 
-def special_functions(*values: Values) -> ModuleType:
+def special_functions(*values: Floats) -> ModuleType:
     if is_traced(*values):
         from jax.scipy import special
     else:
@@ -101,15 +105,16 @@ def special_functions(*values: Values) -> ModuleType:
     return special
 
 
-def _log_sum(exponents: Values, factors: Values) -> Values:
+def _log_sum(exponents: Floats, factors: Floats) -> Floats:
     """log Σ factors·exp(exponents), over the last axis."""
     xp = namespace(exponents, factors)
     top = exponents.max(-1)
     return top + xp.log(xp.maximum((factors * xp.exp(exponents - top[..., None])).sum(-1), 1e-37))
 
 
-def _log_density(early: Values, late: Values, toward: Values, distance: Values, width: Values) -> tuple[Values, Values]:
-    xp, images = namespace(early, toward), distance + 2 * _IMAGES * width
+def _log_density(early: Floats, late: Floats, toward: Floats, distance: Floats, width: Floats) -> tuple[Floats, Floats]:
+    xp = namespace(early, toward)
+    images = distance + 2 * _IMAGES * width
     drifting = [toward * distance - toward**2 * time / 2 for time in (early, late)]
     short = _log_sum(drifting[0] - images**2 / (2 * early) - xp.log(2 * np.pi * early**3) / 2, images)
     waves = np.pi * _SINES / width
@@ -117,9 +122,10 @@ def _log_density(early: Values, late: Values, toward: Values, distance: Values, 
 
 
 def _log_distribution(
-    early: Values, late: Values, toward: Values, distance: Values, width: Values
-) -> tuple[Values, Values]:
-    xp, log_ndtr = namespace(early, toward), special_functions(early, toward).log_ndtr
+    early: Floats, late: Floats, toward: Floats, distance: Floats, width: Floats
+) -> tuple[Floats, Floats]:
+    xp = namespace(early, toward)
+    log_ndtr = special_functions(early, toward).log_ndtr
     images = xp.abs(distance + 2 * _IMAGES * width)
     halves = [
         toward * (distance - sign * images) + log_ndtr((sign * toward * early - images) / xp.sqrt(early))
@@ -136,22 +142,24 @@ def _log_distribution(
 
 
 def _passage(
-    series: Callable[..., Values],
-    time: Values,
-    parameters: tuple[Values, Values, Values],
+    series: Callable[..., tuple[Floats, Floats]],
+    time: Numbers,
+    parameters: tuple[Floats, Floats, Floats],
     choice: int | None,
     log: bool,
-) -> Values:
+) -> Floats:
     if choice not in (1, -1, None):
         raise ValueError(f"choice is {choice!r}. Use 1 (upper), -1 (lower), or None for either.")
     xp = namespace(time, parameters)
-    time, drift, up, down = (value[..., None] for value in xp.broadcast_arrays(checked(time, "time"), *parameters))
+    when, drift, up, down = (value[..., None] for value in xp.broadcast_arrays(checked(time, "time"), *parameters))
     switch = _SWITCH * (up + down) ** 2
-    is_early = time < switch
-    early, late = xp.where(is_early & (time > 0), time, switch), xp.where(is_early, switch, time)
+    is_early = when < switch
+    early = xp.where(is_early & (when > 0), when, switch)
+    late = xp.where(is_early, switch, when)
     sides = [(drift, up)] * (choice != -1) + [(-drift, down)] * (choice != 1)
     logs = [xp.where(is_early[..., 0], *series(early, late, toward, distance, up + down)) for toward, distance in sides]
-    total, begun = logs[0] if choice else xp.logaddexp(*logs), time[..., 0] > 0
+    total = logs[0] if choice else xp.logaddexp(*logs)
+    begun = when[..., 0] > 0
     return (xp.where(begun, total, -np.inf) if log else xp.where(begun, xp.exp(total), 0))[()]
 
 
@@ -165,7 +173,7 @@ def ddm_density(
     *,
     choice: int | None = None,
     log: bool = False,
-) -> Values:
+) -> Floats:
     """The density of deciding at `time`: for `choice` +1 or −1, or by default for either.
 
     Examples:
@@ -185,7 +193,7 @@ def ddm_distribution(
     *,
     choice: int | None = None,
     log: bool = False,
-) -> Values:
+) -> Floats:
     """The chance of having decided by `time`: for `choice` +1 or −1, or by default for either.
 
     Examples:

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._common.inputs import checked
 from .._common.types import Numbers
-from .._equation.flow import Flow
 from .._equation.variability import changes_paths
+from .._gaussian.flow import Flow
 from .._models.base import Model, check_model
 from .._models.coupled import OnNetwork
 from ..graphs._centrality import consensus_weights
@@ -26,7 +26,9 @@ class Split(NamedTuple):
 
 
 def _moments(model: Model, time: Numbers) -> tuple[np.ndarray, np.ndarray]:
-    sde, times, nodes = check_model(model)._sde(), checked(time, "time", "non-negative"), len(model.nodes)
+    sde = check_model(model)._sde()
+    times = checked(time, "time", "non-negative")
+    nodes = len(model.nodes)
     if not sde.is_linear or changes_paths(model.variability):
         raise ValueError(
             f"This {type(model).__name__} has no Gaussian law. Use a DDM, O-U or race model without variability, "
@@ -34,7 +36,7 @@ def _moments(model: Model, time: Numbers) -> tuple[np.ndarray, np.ndarray]:
         )
     flow = Flow(sde)
     means, covariances = map(np.array, zip(*map(flow.moments, times.flat), strict=True))
-    means = means[:, :nodes] if sde.is_race else means[:, :nodes, 0]
+    means = sde.choices.shown(means[:, :nodes])
     return means.reshape(times.shape + means.shape[1:]), covariances[:, :nodes, :nodes].reshape(
         *times.shape, nodes, nodes
     )
@@ -91,7 +93,8 @@ def split(model: Model, evidence: Numbers) -> Split:
         >>> print(jd.theory.split(model, evidence=range(9))[0].round(3))
         4.0
     """
-    weights, evidence = _consensus(model), checked(evidence, "evidence")
+    weights = _consensus(model)
+    evidence = checked(evidence, "evidence")
     if evidence.shape[-1:] != weights.shape:
         raise ValueError(f"evidence has shape {evidence.shape}. Put the {len(weights)} nodes on its last axis.")
     centralized = evidence @ weights

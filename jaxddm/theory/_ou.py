@@ -18,7 +18,8 @@ def _solve(drift: float, leak: float, up: float, down: float) -> tuple[float, fl
     if up == 0 or down == 0:
         return float(up == 0), float(down == 0), 0.0
     x = np.r_[np.linspace(-down, 0, _CELLS + 1), np.linspace(0, up, _CELLS + 1)[1:]]
-    log_density, log_width = leak * x**2 - 2 * drift * x, np.log(np.diff(x))
+    log_density = leak * x**2 - 2 * drift * x
+    log_width = np.log(np.diff(x))
     # Exact for an exponential, however steep.
     cells = (
         np.maximum(log_density[:-1], log_density[1:])

@@ -7,7 +7,7 @@ from scipy import integrate, special
 
 from .._common.bounds import Bounds
 from .._common.inputs import checked
-from .._common.types import Numbers, Values
+from .._common.types import Floats, Numbers
 
 
 class UniformBound(NamedTuple):
@@ -26,7 +26,8 @@ def ou_error_variance(certainty: Numbers, time: Numbers, noise: Numbers = 1.0) -
         >>> print(jd.theory.ou_error_variance(certainty=8.1, time=1.0).round(3))
         0.123
     """
-    mu, noise = checked(certainty, "certainty", "positive"), checked(noise, "noise", "positive")
+    mu = checked(certainty, "certainty", "positive")
+    noise = checked(noise, "noise", "positive")
     return -(noise**2) * np.expm1(-mu * checked(time, "time", "non-negative")) / mu
 
 
@@ -38,7 +39,7 @@ def _scaled(certainty: Numbers, threshold: Numbers, noise: Numbers) -> tuple[np.
     )
 
 
-def _exp(value: Values) -> np.ndarray:
+def _exp(value: Floats) -> np.ndarray:
     with np.errstate(over="ignore"):
         return np.exp(value)
 
@@ -93,7 +94,8 @@ def p_lower(k: Numbers, certainty: Numbers, time: Numbers) -> np.ndarray:
         >>> print(jd.theory.p_lower(k=4.0, certainty=2.0, time=10.0).round(3))
         0.99
     """
-    mu, time = checked(certainty, "certainty", "positive"), checked(time, "time", "non-negative")
+    mu = checked(certainty, "certainty", "positive")
+    time = checked(time, "time", "non-negative")
     log_time = ou_passage_bounds(mu, checked(k, "k", "positive") / np.sqrt(mu), log=True).low
     return np.exp(-time * np.exp(np.minimum(-log_time, 600)))
 

@@ -14,7 +14,7 @@ from scipy import optimize
 from .._common.bounds import Bounds
 from .._common.inputs import checked, count, per_node, spread
 from .._common.table import Printable, Table, label_text, number_text
-from .._common.types import Nodes, Numbers, PerNode, Values
+from .._common.types import Nodes, Numbers, PerNode
 from .._equation.schedule import require_constant
 from .._models.base import Model
 from .._models.coupled import CoupledDDM
@@ -68,17 +68,18 @@ class _Centre:
         require_constant(model.drift, "The paper's approximation")
         if np.any(model.start):
             raise ValueError("The paper's rules assume that every node starts at 0. Leave out start=.")
-        self.nodes, self.delay = model.nodes, model.non_decision
-        n, certainty = 1, np.inf
+        self.nodes = model.nodes
+        self.delay = model.non_decision
+        n = 1
+        certainty = np.inf
         if isinstance(model, ReducedDDM) or len(model.nodes) > 1:
             model = model.reduced() if isinstance(model, CoupledDDM) else model
-            n, certainty = model.n, model.certainty
+            n = model.n
+            certainty = model.certainty
         self.certainty = spread(certainty, len(self.nodes))
-        self.drift, self.noise, self.pooled_noise = (
-            np.abs(np.asarray(model.drift)),
-            model.noise,
-            model.noise / np.sqrt(n),
-        )
+        self.drift = np.abs(np.asarray(model.drift))
+        self.noise = model.noise
+        self.pooled_noise = model.noise / np.sqrt(n)
         self.correction = k_bar(self.drift, self.noise) * self.noise / np.sqrt(self.certainty)
         self.signal = (self.drift / self.pooled_noise) ** 2
 
@@ -178,7 +179,7 @@ def wald_threshold(model: Model, error_rate: PerNode) -> Approximation:
 def _root(excess: Callable[[float], float], total: np.ndarray) -> np.ndarray:
     """The x ≥ 0 at which x + excess(x) = total, for an excess of at least sinh x."""
 
-    def solve(value: float) -> Values:
+    def solve(value: float) -> object:
         return optimize.brentq(lambda x: x + excess(x) - value, 0, np.arcsinh(value), xtol=1e-300) if value else 0.0
 
     return np.vectorize(solve, otypes="d")(total)
@@ -206,7 +207,8 @@ def reward_rate_threshold(
         >>> print(jd.theory.reward_rate_threshold(model, delay=40.0).threshold[0].round(3))
         1.515
     """
-    centre, times = _Centre(model), {"motor": motor, "delay": delay, "penalty": penalty}
+    centre = _Centre(model)
+    times = {"motor": motor, "delay": delay, "penalty": penalty}
     total = sum(per_node(value, centre.nodes, name, bound="non-negative") for name, value in times.items())
     return centre.rule(_root(np.expm1, 2 * centre.signal * (total + centre.delay)))
 
@@ -222,7 +224,8 @@ def race_threshold(alternatives: int, error_rate: Numbers, drift: Numbers, noise
         >>> print(jd.theory.race_threshold(3, error_rate=0.01, drift=1.0).round(3))
         4.2
     """
-    m, rate = count(alternatives, "alternatives", 2), checked(error_rate, "error_rate", "positive")
+    m = count(alternatives, "alternatives", 2)
+    rate = checked(error_rate, "error_rate", "positive")
     if np.any(rate >= (m - 1) / m):
         raise ValueError(f"error_rate is {rate.max():g}, which needs no lead at all. Use a rate below {(m - 1) / m:g}.")
     return checked(noise, "noise", "positive") ** 2 / checked(drift, "drift", "positive") * np.log((m - 1) / (m * rate))

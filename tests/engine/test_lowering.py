@@ -11,9 +11,8 @@ from jax.export import export
 import jaxddm as jd
 from jaxddm._engine.devices import Machine
 from jaxddm._engine.lanes import Layout
-from jaxddm._plan.checks import check_accuracy
-from jaxddm._plan.request import Plan
-from jaxddm._plan.routes import plan_route
+from jaxddm._methods.registry import plan_for
+from jaxddm._request.request import Purpose, Request
 from jaxddm._run import driver
 from tests.truth import NINE, graph_of
 
@@ -46,14 +45,13 @@ def test_the_loop_lowers(name, x64):
     model, thresholds, keywords = CASES[name]
     jax.config.update("jax_enable_x64", x64)
     try:
-        plan = Plan(model, thresholds, None, check_accuracy(None, None), sampled=name == "directed", **keywords)
-        if name.startswith("lone"):
-            route = plan_route(plan, np.zeros(2, np.uint32), "per-node")
-            works = [route.plain.works[0], route.tilted.works[0]]
-        else:
-            works = [plan.work(0)]
+        request = Request.of(model, thresholds, purpose=Purpose(keeps_trials=name == "directed"), **keywords)
+        plan = plan_for(request, 0, "per-node" if name.startswith("lone") else "joint")
+        works = [plan.plain.works[0], plan.tilted.works[0]] if name.startswith("lone") else plan.plain.works[:1]
         for work in works:
-            kernel, arguments = driver.arguments(Machine.current(), Layout(128, 256, 4, 32), [driver.Share(work, 0, 1)])
+            kernel, arguments = driver.arguments(
+                Machine.current(), Layout(128, 256, 4, 32), [driver.Share(work, 0, 1, None)]
+            )
             check(
                 kernel.run.__wrapped__, *arguments, kernel.start(), multiplies=name not in ("gossip", "custom", "lone")
             )

@@ -8,10 +8,11 @@ import pytest
 
 import jaxddm as jd
 from jaxddm._cli import inputs, main
-from jaxddm._engine.dynamics import Dynamics, Segment
+from jaxddm._engine.segment import Segment
 from jaxddm._models.coupled import TwoChoice
 from jaxddm._schemes.base import Scheme, Stepper
-from jaxddm._schemes.bias import bridged_bias
+from jaxddm._schemes.bias import bridged_terms
+from jaxddm._schemes.dynamics import Dynamics
 from tests.truth import assert_close
 
 
@@ -32,8 +33,8 @@ class Boosting(Scheme):
         push = self.gain * self.sde.drift * units.dt / units.unit[:, None]
         return Stepper(BoostedStep(push[..., None]), units.brownian_bridge())
 
-    def bias(self, dt, scales, features):
-        return bridged_bias(dt, scales._replace(drift=self.gain * scales.drift), features)
+    def terms(self, dt, scales, features):
+        return bridged_terms(dt, scales._replace(drift=self.gain * scales.drift), features)
 
 
 class Boosted(TwoChoice):

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import jaxddm as jd
+from tests.deciders.solver import Decider, solve
 from tests.networks import fine
 from tests.networks.cases import Case, draw
-from tests.solver import Decider, solve
 from tests.truth import ROUTES, assert_close
 
 STORED = [json.loads(line) for line in fine.STORED.read_text().splitlines()]
@@ -97,8 +97,10 @@ def assert_agrees(entry, result):
     assert not any("disagree" in text for text in result.warnings)
     for name, (gap, se, bias) in gaps(entry, result).items():
         assert (np.abs(gap) <= ERRORS * se + bias).all(), f"{name} is off by {gap} ± {se}"
-        # Either count is at least FEW, which gives a relative error of about a tenth.
-        assert (se < 0.25).all(), f"{name} has standard errors of {se}, which would let anything pass"
+    for name, (truth, _, count) in truths(entry, result.correct).items():
+        # A count of FEW gives a relative error of about a tenth.
+        se = getattr(result, f"{name}_se", 0 * truth)[count >= FEW] / truth[count >= FEW]
+        assert (se < 0.25).all(), f"our {name} has standard errors of {se}, which would let anything pass"
     assert (surprises(entry, result) < ERRORS).all()
 
 

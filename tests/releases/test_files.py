@@ -1,4 +1,4 @@
-"""Stored data keeps opening: the files here were saved by release 5d11bfc, from tests/releases/studies.py."""
+"""Stored data keeps opening: the files here were saved by release 5d11bfc, by tests/releases/make_format_2.py."""
 
 import shutil
 
@@ -8,11 +8,17 @@ import xarray
 
 import jaxddm as jd
 from jaxddm._results.files import FORMAT_VERSION
+from jaxddm._sweep import scheduler
 from tests.releases import studies
 from tests.sweep.test_store import snapshot
 from tests.truth import DATA, assert_close
 
 SAVED = DATA / "format-2"
+
+
+@pytest.fixture(autouse=True)
+def small_parts(monkeypatch):
+    monkeypatch.setattr(scheduler, "_PART_SECONDS", studies.PART_SECONDS)
 
 
 @pytest.mark.parametrize("name", ["result.nc", "samples.nc", "optimum.nc"])
@@ -59,6 +65,32 @@ def test_a_journal_is_used_unless_the_step_has_changed(name, graph, kept, tmp_pa
     assert sum(trials_run) == 2 * needed - kept
     assert ("starts again" in capsys.readouterr().err) == (not kept)
     assert not list(folder.glob("journal-*"))
+
+
+def test_a_social_sweep_keeps_its_order_of_decisions_and_resumes_and_grows(tmp_path, capsys, trials_run):
+    """social.nc is what that release itself made of the whole study."""
+    folder = shutil.copytree(SAVED / "social", tmp_path / "sweep")
+    theirs = xarray.load_dataset(SAVED / "social.nc", engine="h5netcdf")
+    fields = [name for name in theirs.data_vars if theirs[name].dtype.kind == "f"]
+    assert {"cascade_size_probability_se", "first_probability_se", "time_by_rank", "group_error_rate"} < set(fields)
+    with pytest.warns(jd.DoubtfulResultWarning, match="Only 1 of 2 cells are finished"):
+        opened = jd.load(folder)
+    xarray.testing.assert_allclose(*(each[fields].sel(graph="finished") for each in (opened, theirs)), rtol=1e-5)
+
+    xarray.testing.assert_allclose(studies.social_in_parts(folder)[fields], theirs[fields], rtol=2e-4)
+    assert "starts again" not in capsys.readouterr().err and 0 < sum(trials_run) < 2 * 8_192
+
+    trials_run.clear()
+    grown = studies.social_in_parts(folder, 12_288)
+    assert sum(trials_run) == 2 * 2 * 4_096
+    xarray.testing.assert_allclose(grown[fields], studies.social_in_parts(None, 12_288)[fields], rtol=2e-4)
+
+
+def test_a_social_journal_keeps_its_order_of_decisions(tmp_path, trials_run):
+    fresh, needed = studies.social_to_a_target(None), sum(trials_run)
+    folder = shutil.copytree(SAVED / "journal-social", tmp_path / "sweep")
+    xarray.testing.assert_allclose(studies.social_to_a_target(folder), fresh, rtol=2e-4)
+    assert sum(trials_run) == 2 * needed - 2 * 4_096
 
 
 def test_a_later_releases_journal_is_refused_and_kept(tmp_path):

@@ -11,7 +11,7 @@ import xarray
 
 import jaxddm as jd
 from jaxddm._cli import main
-from jaxddm._run import journal
+from jaxddm._run import checkpoint, journal
 from tests.sweep.test_store import GRAPHS, run, snapshot
 from tests.truth import DATA, ONE
 
@@ -106,7 +106,7 @@ def test_an_optimization_that_is_stopped_resumes_where_it_was(tmp_path, trials_r
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(journal, "_SECONDS_BETWEEN_FILES", 0)
+        patch.setattr(checkpoint, "SECONDS_BETWEEN_FILES", 0)
         patch.setattr(journal.Journal, "put", put)
         go(tmp_path)
     assert "run the same sweep again to resume" in capsys.readouterr().err

@@ -11,8 +11,8 @@ import pytest
 import xarray
 
 import jaxddm as jd
-from jaxddm._plan import routes
-from jaxddm._verbs.sweep import store
+from jaxddm._methods.per_node.method import PerNodeMethod
+from jaxddm._run import checkpoint
 from tests.truth import DATA
 
 GRAPHS = [nx.path_graph(3), nx.cycle_graph(4), nx.star_graph(3)]
@@ -29,7 +29,7 @@ def snapshot(folder):
 
 @pytest.fixture(autouse=True)
 def a_piece_for_each_cell(monkeypatch):
-    monkeypatch.setattr(store, "_SECONDS_BETWEEN_PIECES", 0)
+    monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_FILES", 0)
 
 
 def test_a_finished_run_loads_and_is_not_redone(tmp_path):
@@ -96,7 +96,7 @@ def test_a_full_disk_keeps_what_was_done(tmp_path, monkeypatch):
 def test_after_kill_9_the_same_call_ends_with_the_same_numbers(tmp_path):
     grid = "dict(drift=[0.1], threshold=[2.0, 3.0])"
     call = "jd.sweep(jd.CoupledDDM, jd.graphs.erdos_renyi(24, (3, 4)), " + grid + ", 15_000, out={!r})"
-    program = "import jaxddm as jd, jaxddm._verbs.sweep.store as s; s._SECONDS_BETWEEN_PIECES = 0; " + call.format(
+    program = "import jaxddm as jd, jaxddm._run.checkpoint as c; c.SECONDS_BETWEEN_FILES = 0; " + call.format(
         str(tmp_path)
     )
     with subprocess.Popen([sys.executable, "-c", program]) as process:
@@ -124,7 +124,7 @@ def test_a_format_1_folder_resumes_on_the_route_that_began_it(tmp_path, monkeypa
     folder = shutil.copytree(DATA / "format-1" / "sweep", tmp_path / "sweep")
     whole = jd.load(folder)
     min(folder.glob("piece-*")).unlink()
-    monkeypatch.setattr(routes, "cheaper_route", lambda plan: "per-node")
+    monkeypatch.setattr(PerNodeMethod, "cost", lambda self, request: 0.0)
     with pytest.raises(ValueError, match="began on the joint route"):
         run(folder, route="per-node")
     resumed = run(folder)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxddm as jd
-from jaxddm._verbs.sweep import scheduler
+from jaxddm._sweep import scheduler
 from tests.truth import CASES, NINE, ONE, ROUTES, assert_close
 
 GRID = {"threshold": [1.0, 1.5], "drift": [0.2, 0.4]}

@@ -3,16 +3,18 @@
 import ast
 import re
 
+from ..._tables.cells import Row, Sheet, is_number
+from ..._tables.names import simplified
 from . import evidence
-from .cells import Row, Sheet, is_number
-from .raw import Edge, Raw, simplified, weight_name
+from .raw import Edge, Raw, weight_name
 
 _NOMINEE = re.compile(r".*(friend|nom|choice|alter|advi|peer|like|neighbo).*")
 
 
 def from_adjacency(rows: list[Row], directed: bool | None, columns: list[int] | None = None) -> Raw:
     """`columns` are the row's own, and then its neighbours'."""
-    edges, nodes = [], {}
+    edges = []
+    nodes = {}
     for line, cells in rows:
         own, *others = cells if columns is None else ["".join(cells[index : index + 1]) for index in columns]
         if not own:
@@ -65,7 +67,9 @@ def is_adjacency(sheet: Sheet) -> bool:
 
 def from_multiline(rows: list[Row], weight: str | None) -> Raw | None:
     """If each node's line counts the lines after it, which are its neighbours with their attributes."""
-    nodes, links, index = {}, [], 0
+    nodes = {}
+    links = []
+    index = 0
     while index < len(rows):
         cells = rows[index].cells
         if len(cells) != 2 or not cells[1].isdecimal():
@@ -73,7 +77,8 @@ def from_multiline(rows: list[Row], weight: str | None) -> Raw | None:
         listed = rows[index + 1 : index + 1 + int(cells[1])]
         if len(listed) < int(cells[1]) or not all(row.cells[1:] and row.cells[1].startswith("{") for row in listed):
             return None
-        nodes[cells[0]], index = {}, index + 1 + len(listed)
+        nodes[cells[0]] = {}
+        index = index + 1 + len(listed)
         links += [Row(row.line, [cells[0], *row.cells]) for row in listed]
     if not links:
         return None

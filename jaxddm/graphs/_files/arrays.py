@@ -9,9 +9,9 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
+from ..._tables.names import pick_layer
 from .._network import check_size
 from .matrix import from_matrix
-from .options import pick_layer
 from .raw import Edge, Raw
 
 

@@ -5,12 +5,13 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
+from ..._tables.cells import Row, Sheet, is_number, number_reader, usual_width
+from ..._tables.names import simplified
 from . import evidence
 from .adjacency import with_weights
-from .cells import Row, Sheet, is_number, number_reader, usual_width
 from .headers import end_columns, split_header
-from .options import AUTO, Choices
-from .raw import Edge, EdgeTable, Raw, simplified, weight_name
+from .options import AUTO, Stated
+from .raw import Edge, EdgeTable, Raw, weight_name
 
 TWO_WAY = ("undirected", "mutual")
 _NOT_WEIGHTS = re.compile(r"|unnamed\d*|.*(id|index|key|type|label|time|timestamp|date|year)|no|nr|row|book")
@@ -34,7 +35,7 @@ def _stated_columns(header: list[str] | None, width: int, names: tuple[str, ...]
     return places
 
 
-def _columns(header: list[str] | None, rows: list[Row], choices: Choices, konect: bool) -> tuple[int, int, int | None]:
+def _columns(header: list[str] | None, rows: list[Row], choices: Stated, konect: bool) -> tuple[int, int, int | None]:
     """The source's, the target's and the weight's."""
     weight = choices.weight
     stated = _stated_columns(header, len(header or max((row.cells for row in rows), key=len)), choices.columns)
@@ -107,12 +108,15 @@ class Layout(NamedTuple):
         return replace(self.blank, edges=edges, directed=directed)
 
 
-def edge_layout(sheet: Sheet, choices: Choices) -> Layout:
-    directed, first = stated_direction(sheet.comments), sheet.rows[0].cells
+def edge_layout(sheet: Sheet, choices: Stated) -> Layout:
+    directed = stated_direction(sheet.comments)
+    first = sheet.rows[0].cells
     counted = choices.weight == "count" and "count" not in {simplified(c) for row in sheet.rows[:10] for c in row.cells}
     if first[2:] and first[2].startswith("{"):
         counted = counted and "'count'" not in "".join(first[2:])
-        header, above, rows = None, [], with_weights(sheet.rows, None if counted else choices.weight)
+        header = None
+        above = []
+        rows = with_weights(sheet.rows, None if counted else choices.weight)
         choices = choices._replace(weight=AUTO, header=False)
     else:
         header, above, rows = split_header(sheet, choices.header)
@@ -153,7 +157,8 @@ def from_edge_list(sheet: Sheet, layout: Layout) -> Raw:
         return row.cells[index] if index is not None and index < len(row.cells) else ""
 
     read = number_reader(((row.line, cell(row, layout.weight)) for row in layout.rows), sheet.delimiter)
-    edges, kinds = [], set()
+    edges = []
+    kinds = set()
     for row in layout.rows:
         u, v, value, kind = (cell(row, index) for index in (layout.source, layout.target, layout.weight, layout.kind))
         if not u or not v or len(row.cells) > layout.width:

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal
 
-from . import arrays, cells, structured
-from .decode import decode
+from ..._tables import cells
+from ..._tables.decode import decode
+from . import arrays, structured
 from .foreign import refuse_known
 from .graphviz import from_dot
 from .large import from_long_text
-from .options import Choices
+from .options import Stated
 from .pajek import from_pajek
 from .raw import Raw
 from .tables import from_table
@@ -24,7 +25,7 @@ Format = Literal[
 _TABLES = {"edgelist": "edgelist", "konect": "edgelist", "snap": "edgelist", "matrix": "matrix", "adjlist": "adjlist"}
 _BINARY = {"npy": arrays.from_numpy, "npz": arrays.from_numpy, "mat": arrays.from_matlab}
 # Each one's name, the sign by which it is known, and its reader.
-_TEXT: dict[str, tuple[str, str, Callable[[str, Choices], Raw]]] = {
+_TEXT: dict[str, tuple[str, str, Callable[[str, Stated], Raw]]] = {
     "graphml": ("GraphML", r"(?s)\s*(?=<).*?<graphml", structured.from_graphml),
     "gexf": ("GEXF", r"(?s)\s*(?=<).*?<gexf", structured.from_gexf),
     "mtx": ("MatrixMarket", r"\s*%+\s*matrixmarket", lambda text, _: arrays.from_matrix_market(text)),
@@ -41,7 +42,7 @@ _TEXT: dict[str, tuple[str, str, Callable[[str, Choices], Raw]]] = {
 
 
 def parse(
-    content: bytes, kind: str | None, suffix: str, choices: Choices, encoding: str | None, directed: bool | None
+    content: bytes, kind: str | None, suffix: str, choices: Stated, encoding: str | None, directed: bool | None
 ) -> Raw:
     if cells.is_workbook(content):
         return replace(

@@ -5,11 +5,12 @@ import io
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import networkx as nx
 
-from ..._common.types import Values
-from .options import Choices, pick_layer
+from ..._tables.names import pick_layer
+from .options import Stated
 from .raw import Raw
 from .structured import from_networkx
 
@@ -23,7 +24,7 @@ def _plain(text: object) -> str:
     return quoted[1].replace('\\"', '"') if quoted else str(text).partition(":")[0]
 
 
-def from_dot(text: str, choices: Choices) -> Raw:
+def from_dot(text: str, choices: Stated) -> Raw:
     import pydot
 
     if len(text) > _MOST_BYTES:
@@ -41,14 +42,15 @@ def from_dot(text: str, choices: Choices) -> Raw:
     return replace(from_networkx(graph, choices.weight, ("name",)), layered=True)
 
 
-def _add(graph: nx.MultiGraph, body: Values, defaults: dict[str, dict[str, str]]) -> list[str]:
+def _add(graph: nx.MultiGraph, body: Any, defaults: dict[str, dict[str, str]]) -> list[str]:
     """Adds a graph's or a subgraph's statements in their order, and returns the nodes that they name."""
-    named, defaults = [], dict(defaults)
+    named = []
+    defaults = dict(defaults)
     statements = [
         (kind, each) for kind in ("nodes", "edges", "subgraphs") for same in body[kind].values() for each in same
     ]
 
-    def nodes_of(end: Values) -> list[str]:
+    def nodes_of(end: Any) -> list[str]:
         if isinstance(end, Mapping):
             return _add(graph, end, defaults)
         if (name := _plain(end)) not in graph:

@@ -2,8 +2,8 @@
 
 import re
 
-from .cells import Row, Sheet, commented_headers, is_number, usual_width
-from .raw import simplified
+from ..._tables.cells import Row, Sheet, commented_headers, is_number, usual_width
+from ..._tables.names import simplified
 
 _SOURCE = re.compile(
     r"(node)?(source|src|from)(node|vertex)?(id|name|label)?|ego|sender|actor|listener|origin|tail|start|quelle|von"
@@ -61,12 +61,14 @@ def split_header(sheet: Sheet, stated: bool | None) -> tuple[list[str] | None, l
             rows[:index],
             [row for row in rows[index + 1 :] if row.cells != rows[index].cells],
         )
-    width, index = usual_width(rows[::-1]), 0
+    width = usual_width(rows[::-1])
+    index = 0
     numeric = [
         c for c in range(width) if all(is_number(row.cells[c]) for row in rows[len(rows) // 2 :] if len(row.cells) > c)
     ]
     while index < min(len(rows) - 1, 10):
-        cells, later = rows[index].cells, {cell for row in rows[index + 1 :] for cell in row.cells}
+        cells = rows[index].cells
+        later = {cell for row in rows[index + 1 :] for cell in row.cells}
         title = len(cells) == 1 and sheet.delimiter != " " and width > 1
         if later & set(cells) or not (title or numeric and not any(is_number(cell) for cell in cells[:width])):
             break

@@ -3,14 +3,14 @@
 import io
 import re
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 
-from ..._common.types import Values
+from ..._tables.cells import from_text, tidy_text
 from .._network import check_size
-from .cells import from_text, tidy_text
 from .edge_list import TWO_WAY, Layout
-from .options import Choices
+from .options import Stated
 from .raw import EdgeTable, Raw
 from .simple import count_pairs
 from .tables import judge
@@ -18,7 +18,7 @@ from .tables import judge
 _HEAD = 5_000
 
 
-def from_long_text(text: str, kind: str | None, choices: Choices, directed: bool | None) -> Raw | None:
+def from_long_text(text: str, kind: str | None, choices: Stated, directed: bool | None) -> Raw | None:
     """None unless it is a long and plain edge list. One that is too large is refused, plain or not."""
     if text.count("\n") < 4 * _HEAD or text.find("\n", 0, 2_000) < 0:
         return None
@@ -57,12 +57,12 @@ def from_long_text(text: str, kind: str | None, choices: Choices, directed: bool
     return layout.raw(edges, set(kinds))
 
 
-def _table(body: bytes, delimiter: str, layout: Layout, ends_only: bool = False) -> Values:
+def _table(body: bytes, delimiter: str, layout: Layout, ends_only: bool = False) -> Any:
     import pandas
 
     ends = [layout.source, layout.target]
     types = dict.fromkeys(range(layout.width), "object") | ({} if ends_only else {layout.weight: "float64"})
-    options: dict[str, Values] = {"usecols": ends if ends_only else None}
+    options: dict[str, Any] = {"usecols": ends if ends_only else None}
     # From version 3 on, pandas rounds as Python does by default.
     options |= {"float_precision": "round_trip"} if pandas.__version__.startswith("2.") else {}
     table = pandas.read_csv(
@@ -79,7 +79,7 @@ def _table(body: bytes, delimiter: str, layout: Layout, ends_only: bool = False)
     return table.astype({column: "category" for column in table if table[column].dtype == object})
 
 
-def _ends(table: Values, layout: Layout) -> tuple[list[Hashable], np.ndarray]:
+def _ends(table: Any, layout: Layout) -> tuple[list[Hashable], np.ndarray]:
     """The names in the order in which they first stand, and each edge's places among them."""
     import pandas
 
@@ -95,7 +95,7 @@ def _ends(table: Values, layout: Layout) -> tuple[list[Hashable], np.ndarray]:
     return [names[index] for index in order], ends.reshape(-1, 2)
 
 
-def _is_plain(table: Values, names: list[Hashable], layout: Layout) -> bool:
+def _is_plain(table: Any, names: list[Hashable], layout: Layout) -> bool:
     """Whether reading it line by line would give the same."""
     if any(not name or re.match(r"[#%'`]|//", str(name)) or name in (layout.header or ()) for name in names):
         return False

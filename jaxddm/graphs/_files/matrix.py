@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..._tables.cells import Row, Sheet, is_number, number_reader
+from ..._tables.names import simplified
 from .._network import check_size
-from .cells import Row, Sheet, is_number, number_reader
-from .raw import Edge, Raw, simplified
+from .raw import Edge, Raw
 
 
 def from_matrix(matrix: Any, labels: Sequence[Any] | None = None, lines: Sequence[int] | None = None) -> Raw:
@@ -63,7 +64,8 @@ def labelled_layout(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
 
 def r_layout(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
     """R heads the columns of a matrix that has no names V1, V2, ..., and numbers its rows."""
-    body, size = rows[1:], len(rows) - 1
+    body = rows[1:]
+    size = len(rows) - 1
     if not any([cell.upper() for cell in rows[0].cells if cell] == [f"{v}{n + 1}" for n in range(size)] for v in "VX"):
         return None
     if any(len(row.cells) != size + 1 or not is_number(row.cells[-1]) for row in body):
@@ -78,7 +80,8 @@ def refuse_mislabelled(rows: list[Row]) -> None:
         heads = {row.cells[0]: row.line for row in body}
         cells = [cell for row in body[:20] for cell in row.cells[1:] if cell]
         labels = header[1:] if len(header) == max((len(row.cells) for row in body), default=0) else header
-        matched, numbered = set(labels) & set(heads), is_number(header[0])
+        matched = set(labels) & set(heads)
+        numbered = is_number(header[0])
         # A row of numbers and names, below a title or not, is an edge.
         edge = 0 < sum(map(is_number, labels)) < len(labels) - 1 or index > 0 and len(body) < 3
         if numbered or edge or len(labels) < 2 or 2 * len(matched) < max(len(labels), len(body)) or not cells:
@@ -101,7 +104,8 @@ def plain_layout(rows: list[Row]) -> tuple[list[str] | None, list[Row]] | None:
     size = len(rows[-1].cells)
     if len(rows) == size - 1 > 2 and not any(is_number(row.cells[0]) for row in rows):
         return [row.cells[0] for row in rows], [Row(row.line, row.cells[1:]) for row in rows]
-    above, body = rows[:-size], rows[-size:]
+    above = rows[:-size]
+    body = rows[-size:]
     if len(body) < size or sum(all(map(is_number, row.cells)) for row in body) <= size / 2:
         return None
     if size == 3 and any(len(row.cells) == 3 and is_number(row.cells[2]) for row in above):
@@ -128,7 +132,8 @@ def from_rows(sheet: Sheet, labels: list[str] | None, rows: list[Row]) -> Raw:
             if cell and not (column == index and cell.casefold() in ("-", "na", "nan", "x")):
                 matrix[index, column] = read(line, cell)
     raw = from_matrix(matrix, labels, [row.line for row in rows])
-    rest, name = matrix[:-1], "" if labels is None else labels[-1]
+    rest = matrix[:-1]
+    name = "" if labels is None else labels[-1]
     totals = np.allclose(rest.sum(0), matrix[-1]) and np.allclose(rest[:, :-1].sum(1), rest[:, -1])
     if len(rest) > 1 and totals and matrix[-1, -1] > 0:
         raise ValueError(f"line {rows[-1].line}, {name!r}, and the last column are the others' totals. Remove them.")

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import networkx as nx
 
 from ..._common.inputs import list_nodes
+from ..._tables import cells
+from ..._tables.cells import Row
+from ..._tables.decode import naming
+from ..._tables.names import simplified
+from ..._tables.read import read_sheet
 from .._network import check_size
-from . import cells
-from .cells import Row, Sheet
-from .decode import decode, naming, read_bytes
-from .raw import simplified
 from .simple import typed_labels
 
 
@@ -25,15 +26,6 @@ class NodeTable(NamedTuple):
     rows: list[tuple[str, Row]]
     """Each row below the header, with its label."""
     delimiter: str
-
-
-def read_sheet(path: Path, encoding: str | None = None, layer: str | None = None) -> Sheet:
-    content = read_bytes(path)
-    return (
-        cells.from_workbook(content, layer)
-        if cells.is_workbook(content)
-        else cells.from_text(decode(content, encoding, []))
-    )
 
 
 def _cell(row: Row, index: int) -> str:
@@ -72,7 +64,8 @@ def read_node_values(path: str | Path, graph: nx.Graph, column: str | None = Non
         >>> jd.graphs.read_node_values("drifts.csv", jd.graphs.builtin("path:2"))
         {0: 0.1, 1: 0.4}
     """
-    path, nodes = Path(path), {str(node): node for node in graph}
+    path = Path(path)
+    nodes = {str(node): node for node in graph}
     with naming(path):
         header, key, listed, delimiter = _node_table(path, nodes)
         rows = [(name, row) for name, row in listed if name in nodes]
@@ -85,7 +78,8 @@ def read_node_values(path: str | Path, graph: nx.Graph, column: str | None = Non
         if not named and len(others) != 1:
             raise ValueError(f"it has {len(others)} columns of numbers, headed {header}. Name one, as in FILE:COLUMN.")
         index = (named or others)[0]
-        read, values = cells.number_reader([(row.line, _cell(row, index)) for _, row in rows], delimiter), {}
+        read = cells.number_reader([(row.line, _cell(row, index)) for _, row in rows], delimiter)
+        values = {}
         for name, row in rows:
             if not math.isfinite(value := read(row.line, _cell(row, index))):
                 raise ValueError(f"line {row.line} has {_cell(row, index)!r}. Give a finite number.")
@@ -101,7 +95,8 @@ def read_node_values(path: str | Path, graph: nx.Graph, column: str | None = Non
 
 
 def with_node_table(graph: nx.Graph, path: Path, notes: list[str]) -> nx.Graph:
-    nodes, size = {str(node): node for node in graph}, len(graph)
+    nodes = {str(node): node for node in graph}
+    size = len(graph)
     with naming(path):
         header, key, rows, delimiter = _node_table(path, nodes)
         given = Counter(name for name, _ in rows)

@@ -1,28 +1,14 @@
 """What the user has said about a file."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 AUTO = "auto"
 
 
-class Choices(NamedTuple):
+class Stated(NamedTuple):
     """As `read_graph` takes them."""
 
     weight: str | None = AUTO
     header: bool | None = None
     columns: tuple[str, ...] = ()
     layer: str | None = None
-
-
-def pick_layer(names: Sequence[str], wanted: str | None, what: str = "networks") -> int:
-    """Which of a file's networks to read, by its name or by its number from 1."""
-    if wanted is not None and wanted in names:
-        return list(names).index(wanted)
-    if wanted is None and len(names) == 1:
-        return 0
-    if wanted is not None and wanted.isdecimal() and 1 <= int(wanted) <= len(names):
-        return int(wanted) - 1
-    listed = ", ".join(f"{number}: {name!r}" for number, name in enumerate(names[:30], 1))
-    cause = f"it holds {len(names)} {what}" if wanted is None else f"it has no layer {wanted!r}"
-    raise ValueError(f"{cause} ({listed}). Pick one with --layer, by name or number.")

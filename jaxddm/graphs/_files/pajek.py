@@ -3,20 +3,22 @@
 import re
 from dataclasses import replace
 
+from ..._tables.cells import is_number, words
+from ..._tables.names import pick_layer
 from .._network import check_size
-from .cells import is_number, words
-from .options import Choices, pick_layer
+from .options import Stated
 from .raw import Edge, Raw
 
 _RELATION = re.compile(r"(?im)^[ \t]*\*(?:arcs|edges|matrix)\w*[ \t]*:(\d+)(.*)")
 
 
-def from_pajek(text: str, choices: Choices) -> Raw:
+def from_pajek(text: str, choices: Stated) -> Raw:
     """A project may hold several networks, and a network several relations, which are merged unless one is picked."""
     starts = list(re.finditer(r"(?im)^[ \t]*\*network\b(.*)", text))
     if len(starts) > 1:
         index = pick_layer([start[1].strip(' \t"') for start in starts], choices.layer)
-        begin, end = starts[index].start(), starts[index + 1].start() if starts[index + 1 :] else len(text)
+        begin = starts[index].start()
+        end = starts[index + 1].start() if starts[index + 1 :] else len(text)
         return _network("\n" * text.count("\n", 0, begin) + text[begin:end], None)
     if len(re.findall(r"(?im)^[ \t]*\*vertices", re.split(r"(?im)^[ \t]*\*(?:partition|vector|perm)", text)[0])) > 1:
         raise ValueError("it has several *Vertices, so several networks. Put a line *Network NAME above each.")
@@ -33,14 +35,16 @@ def from_pajek(text: str, choices: Choices) -> Raw:
 def _network(text: str, relation: str | None) -> Raw:
     names: dict[int, str] = {}
     edges: list[Edge] = []
-    section, matrix_row = "", 0
+    section = ""
+    matrix_row = 0
     for number, line in enumerate(text.split("\n"), 1):
         cells = words(line)
         if not cells or cells[0].startswith("%"):
             continue
         try:
             if cells[0].startswith("*"):
-                section, matrix_row = cells[0][1:].lower(), 0
+                section = cells[0][1:].lower()
+                matrix_row = 0
                 if (own := _RELATION.match(line)) and relation not in (None, own[1]):
                     section = ""
                 elif section == "vertices" and not names:

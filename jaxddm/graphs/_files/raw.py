@@ -1,12 +1,12 @@
 """What a file holds."""
 
-import re
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._tables.names import simplified
 from .options import AUTO
 
 _WEIGHT_NAMES = (
@@ -78,11 +78,6 @@ class Raw:
     """Whether an edge's weight is the number of times that it is listed."""
     layered: bool = False
     """Whether it was picked from a format that may hold several."""
-
-
-def simplified(name: Any) -> str:
-    """A column's name, less case, punctuation and any unit in brackets."""
-    return re.sub(r"[\W_]+", "", re.sub(r"[(\[].*[)\]]", "", str(name))).casefold()
 
 
 def weight_name(names: Iterable[str], wanted: str | None) -> str | None:

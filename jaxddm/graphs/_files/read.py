@@ -8,11 +8,11 @@ from typing import get_args
 
 import networkx as nx
 
-from ..._common.inputs import DoubtfulResultWarning, one_of
-from .decode import naming, read_bytes
+from ..._common.inputs import doubt, one_of
+from ..._tables.decode import naming, read_bytes
 from .formats import Format, parse
 from .node_tables import with_node_table
-from .options import AUTO, Choices
+from .options import AUTO, Stated
 from .raw import Raw
 from .simple import to_graph
 
@@ -63,11 +63,12 @@ def read_graph(
         >>> len(jd.read_graph("nine.gml"))
         9
     """
-    path, kind = Path(path), None if format is None else one_of(format.lower(), "format", get_args(Format))
+    path = Path(path)
+    kind = None if format is None else one_of(format.lower(), "format", get_args(Format))
     ends = tuple(str(each).strip() for each in (columns.split(",") if isinstance(columns, str) else columns or ()))
     if len(ends) not in (0, 2, 3):
         raise ValueError(f"columns is {columns!r}. Name an edge's two ends, and perhaps its weight, as in 2,3.")
-    choices = Choices(None if weight is None else str(weight), header, ends, None if layer is None else str(layer))
+    choices = Stated(None if weight is None else str(weight), header, ends, None if layer is None else str(layer))
     if positive_only and weight is None:
         choices = choices._replace(weight=AUTO)
     suffix = re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower()).rpartition(".")[2]
@@ -81,12 +82,12 @@ def read_graph(
     graph = adjusted(graph, path.name, notes, reverse, largest_component)
     if surprising:
         warnings.warn(graph.graph["summary"], stacklevel=2)
-    for doubt in raw.doubts:
-        warnings.warn(f"In {path.name!r}, {doubt}.", DoubtfulResultWarning, stacklevel=2)
+    for text in raw.doubts:
+        doubt(f"In {path.name!r}, {text}.")
     return graph
 
 
-def _check_used(raw: Raw, choices: Choices) -> None:
+def _check_used(raw: Raw, choices: Stated) -> None:
     if choices.layer not in (None, "1") and not raw.layered:
         raise ValueError(f"it holds one network, so it has no layer {choices.layer!r}. Leave out --layer.")
     if choices.columns and not raw.form.startswith("an edge list"):
@@ -96,7 +97,8 @@ def _check_used(raw: Raw, choices: Choices) -> None:
 def adjusted(graph: nx.Graph, name: str, notes: list[str], reverse: bool, largest_component: bool) -> nx.Graph:
     """Apply the options that any graph takes, and write its summary."""
     if reverse and isinstance(graph, nx.DiGraph):
-        graph, notes = graph.reverse(), [*notes, "edges reversed"]
+        graph = graph.reverse()
+        notes = [*notes, "edges reversed"]
     parts = list(
         nx.weakly_connected_components(graph) if isinstance(graph, nx.DiGraph) else nx.connected_components(graph)
     )

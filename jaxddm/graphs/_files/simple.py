@@ -7,8 +7,8 @@ from collections.abc import Hashable, Sequence
 import networkx as nx
 import numpy as np
 
+from ..._tables.cells import tidy_text
 from .._network import check_size
-from .cells import tidy_text
 from .raw import EdgeTable, Raw
 
 
@@ -37,7 +37,8 @@ def to_graph(raw: Raw, directed: bool | None, weighted: bool, positive_only: boo
     directed = bool(raw.directed) if directed is None else directed
     check_size(len(nodes), count_pairs(ends, directed))
     weighted = weighted and (raw.counted or bool(table.has_weight.any()))
-    weights, loop = table.weight if weighted else np.ones(len(ends)), ends[:, 0] == ends[:, 1]
+    weights = table.weight if weighted else np.ones(len(ends))
+    loop = ends[:, 0] == ends[:, 1]
     negative = ~loop & (table.weight < 0) & positive_only
     for bad in np.flatnonzero(~loop & ~negative & ~(np.isfinite(weights) & (weights >= 0)))[:1]:
         where = f"line {table.line[bad]}: " if table.line[bad] else ""
@@ -53,13 +54,15 @@ def to_graph(raw: Raw, directed: bool | None, weighted: bool, positive_only: boo
         "negative edges, dropped": negative.sum(),
         "edges without a weight, given 1": (weighted and not raw.counted) * (kept & ~table.has_weight).sum(),
     }
-    ends, weights = ends[kept], weights[kept]
+    ends = ends[kept]
+    weights = weights[kept]
     mirrored = (table.two_way[kept] | (raw.directed is False)) & directed
     merged, totals = _merged(np.r_[ends, ends[mirrored, ::-1]], np.r_[weights, weights[mirrored]])
     repeats = len(ends) - count_pairs(ends, True)
     if not directed:
         merged, totals, both_ways, unequal = _undirected(merged, totals if weighted else 0 * totals + 1, raw.counted)
-        seen["edges listed both ways, kept once (--directed keeps both)"], repeats = both_ways, repeats + unequal
+        seen["edges listed both ways, kept once (--directed keeps both)"] = both_ways
+        repeats = repeats + unequal
     fate = "counted as weights" if raw.counted else "merged by adding their weights" if weighted else "kept once"
     seen[f"repeated edges, {fate}"] = repeats
     raw.notes += [
@@ -91,7 +94,8 @@ def _merged(ends: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarr
 def _undirected(ends: np.ndarray, weights: np.ndarray, always_add: bool) -> tuple[np.ndarray, np.ndarray, int, int]:
     """The same edge, written from each of its ends with one weight, is one edge. Also counts those, and the unequal."""
     _, first, group, sizes = np.unique(np.sort(ends, 1) @ [2**32, 1], True, True, True)
-    totals, order = np.bincount(group, weights, len(first)), first.argsort()
+    totals = np.bincount(group, weights, len(first))
+    order = first.argsort()
     same = (sizes == 2) & np.isclose(totals, 2 * weights[first], 5e-10, 0) & (not always_add)
     totals = np.where(same, weights[first], totals)
     return ends[first[order]], totals[order], int(same.sum()), int(((sizes == 2) & ~same).sum())

@@ -10,9 +10,10 @@ from typing import Any
 import networkx as nx
 from networkx.readwrite.graphml import GraphMLReader
 
-from .cells import is_number
-from .options import AUTO, Choices, pick_layer
-from .raw import Edge, Raw, simplified, weight_name
+from ..._tables.cells import is_number
+from ..._tables.names import pick_layer, simplified
+from .options import AUTO, Stated
+from .raw import Edge, Raw, weight_name
 
 
 def _parsed(kind: str, parse: Callable[[], Any]) -> Any:
@@ -29,7 +30,7 @@ def _xml(text: str) -> bytes:
     return re.sub(r"^(\s*)<\?xml.*?\?>", r"\1", text, flags=re.DOTALL).encode()
 
 
-def from_graphml(text: str, choices: Choices) -> Raw:
+def from_graphml(text: str, choices: Stated) -> Raw:
     # networkx too adds the namespace to a file that lacks it.
     content = _xml(text.replace("<graphml>", '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">', 1))
     reader = GraphMLReader(force_multigraph=True)
@@ -47,7 +48,7 @@ def from_graphml(text: str, choices: Choices) -> Raw:
     return replace(from_networkx(graph, choices.weight, ("name", "label") if numbered else ()), layered=True)
 
 
-def from_gexf(text: str, choices: Choices) -> Raw:
+def from_gexf(text: str, choices: Stated) -> Raw:
     text = re.sub(r'xmlns="[^"]*gexf\.net[^"]*"', 'xmlns="http://www.gexf.net/1.2draft"', text, count=1)
     return from_networkx(_parsed("GEXF", lambda: nx.read_gexf(io.BytesIO(_xml(text)))), choices.weight, ("label",))
 
@@ -57,7 +58,7 @@ def _gml_number(match: re.Match[str]) -> str:
     return quoted or key + (f"{whole}.0{exponent}" if whole else "NAN" if nan else f"{sign or '+'}INF")
 
 
-def from_gml(text: str, choices: Choices) -> Raw:
+def from_gml(text: str, choices: Stated) -> Raw:
     keywords = r'("[^"]*")|\b(graph|node|edge|id|label|source|target|directed)\b'
     text = re.sub(keywords, lambda match: match[1] or match[2].lower(), text, flags=re.IGNORECASE)
     # networkx ends a number at an exponent that has no point before it, and knows only its own INF and NAN.
@@ -69,7 +70,7 @@ def from_gml(text: str, choices: Choices) -> Raw:
     return from_networkx(_parsed("GML", lambda: nx.parse_gml(text, label="id")), choices.weight, ("label", "name"))
 
 
-def from_json(text: str, choices: Choices) -> Raw:
+def from_json(text: str, choices: Stated) -> Raw:
     def parse() -> tuple[Any, Any]:
         data = _lowered(json.loads(text))
         if "elements" in data:
@@ -111,7 +112,8 @@ def from_networkx(graph: Any, weight: str | None, label_attributes: tuple[str, .
             break
     attributes = {key: value for *_, data in graph.edges(data=True) for key, value in data.items()}
     counted = weight == "count" and "count" not in map(simplified, attributes)
-    name, edges = None if counted else weight_name(attributes, weight), []
+    name = None if counted else weight_name(attributes, weight)
+    edges = []
     for u, v, data in graph.edges(data=True):
         try:
             edges.append(Edge(label[u], label[v], None if data.get(name) is None else float(data[name])))

@@ -2,20 +2,20 @@
 
 import re
 
+from ..._tables.cells import Row, Sheet, commented_headers, is_number
 from . import adjacency, matrix
-from .cells import Row, Sheet, commented_headers, is_number
 from .edge_list import Layout, edge_layout, from_edge_list, is_konect, stated_direction
 from .headers import end_columns, named_header
-from .options import Choices
+from .options import Stated
 from .raw import Raw
 
 
-def from_table(sheet: Sheet, kind: str | None, choices: Choices) -> Raw:
+def from_table(sheet: Sheet, kind: str | None, choices: Stated) -> Raw:
     found = judge(sheet, kind, choices)
     return found if isinstance(found, Raw) else from_edge_list(sheet, found)
 
 
-def judge(sheet: Sheet, kind: str | None, choices: Choices) -> Raw | Layout:
+def judge(sheet: Sheet, kind: str | None, choices: Stated) -> Raw | Layout:
     """`kind` is "edgelist", "matrix", "adjlist", or None to judge from the cells. An edge list is not yet read."""
     rows = sheet.rows
     if not rows:
@@ -46,7 +46,8 @@ def judge(sheet: Sheet, kind: str | None, choices: Choices) -> Raw | Layout:
         return matrix.from_rows(sheet, *layout)
     matrix.refuse_mislabelled(rows)
     widest = max(rows[:10], key=lambda row: len(row.cells))
-    width, middle = len(widest.cells), rows[len(rows) // 2].cells
+    width = len(widest.cells)
+    middle = rows[len(rows) // 2].cells
     if kind or (not widest.cells[0] and width > 4) or (width > 5 and sum(map(is_number, middle)) >= width - 2):
         raise ValueError(
             f"it has {len(rows)} rows of {width} cells, so it is no square matrix with matching labels. Mend it, or "
@@ -57,7 +58,8 @@ def judge(sheet: Sheet, kind: str | None, choices: Choices) -> Raw | Layout:
 
 def _is_matrix(rows: list[Row]) -> bool:
     """A square of two or three rows may just be as many edges."""
-    size, cells = len(rows), [row.cells for row in rows]
+    size = len(rows)
+    cells = [row.cells for row in rows]
     if size > 3 or any(len(row) != size for row in cells) or size == 1:
         return size > 3
     if not all(re.fullmatch(r"\d+", cell) for row in cells for cell in row[:2]):

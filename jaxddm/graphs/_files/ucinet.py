@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._tables.cells import Row, Sheet, is_number
+from ..._tables.names import pick_layer
 from .._network import check_size
-from .cells import Row, Sheet, is_number
 from .matrix import from_rows
-from .options import Choices, pick_layer
+from .options import Stated
 from .raw import Edge, Raw
 
 _SECTION = re.compile(r"(?im)\b((?:row |col(?:umn)? |level |matrix )?labels|data)\s*:")
@@ -28,7 +29,7 @@ def _words(text: str) -> list[str]:
     return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,]+)', text)]
 
 
-def from_dl(text: str, choices: Choices) -> Raw:
+def from_dl(text: str, choices: Stated) -> Raw:
     pieces = _SECTION.split(text)
     sections = {name.lower()[:3]: body for name, body in zip(pieces[1::2], pieces[2::2], strict=True)}
     if "dat" not in sections:
@@ -42,11 +43,9 @@ def from_dl(text: str, choices: Choices) -> Raw:
         body = next((sections[name] for name in names if name in sections), "")
         return _words(re.sub(r"(?i)\b(format|nm?|diagonal)\s*=.*|\blabels\s+embedded.*", "", body))
 
-    form, size, count = (
-        (_MATRICES | _LISTS).get(setting("format", "fm")),
-        setting("n") or setting("nr"),
-        setting("nm", "1"),
-    )
+    form = (_MATRICES | _LISTS).get(setting("format", "fm"))
+    size = setting("n") or setting("nr")
+    count = setting("nm", "1")
     if form is None or not (size + count).isdecimal() or not size or setting("nc", size) != size:
         raise ValueError(
             "it is UCINET's DL, but has no N=, or is a two-mode network, or has a FORMAT other than fullmatrix, "
@@ -54,10 +53,12 @@ def from_dl(text: str, choices: Choices) -> Raw:
         )
     check_size(size := int(size), int(count))
     layers = labels("lev", "mat") or [str(number + 1) for number in range(int(count))]
-    layer, names = pick_layer(layers, choices.layer), labels("lab", "row")
+    layer = pick_layer(layers, choices.layer)
+    names = labels("lab", "row")
     if len(names) not in (0, size) or labels("col") not in ([], names) and names or len(layers) != int(count):
         raise ValueError(f"its labels do not fit N={size} and NM={count}, or differ by row and column. Mend them.")
-    embedded, names = bool(re.search(r"(?i)\bembedded\b", head)), names or labels("col")
+    embedded = bool(re.search(r"(?i)\bembedded\b", head))
+    names = names or labels("col")
     rows = [Row(line, _words(row)) for line, row in enumerate(sections["dat"].split("\n"), head.count("\n") + 1)]
     if form in _LISTS.values():
         raw = _from_lists(rows, form == "edges", layer, names or ([] if embedded else range(1, size + 1)), embedded)
@@ -86,13 +87,16 @@ def _filled(size: int, form: str, diagonal: bool, cells: int) -> np.ndarray:
 
 
 def _from_block(rows: list[Row], filled: np.ndarray, layer: int, layers: int, names: list[str], embedded: bool) -> Raw:
-    cells, size = [(line, cell) for line, row in rows for cell in row], len(filled)
+    cells = [(line, cell) for line, row in rows for cell in row]
+    size = len(filled)
     each = int(filled.sum()) + 2 * size * embedded
     if len(cells) != each * layers:
         raise ValueError(
             f"it has {len(cells):,} values, where its N, NM and FORMAT need {each * layers:,}. Mend those."
         )
-    given, table, lines = iter(cells[layer * each :]), np.full(filled.shape, "0", object), []
+    given = iter(cells[layer * each :])
+    table = np.full(filled.shape, "0", object)
+    lines = []
     names = [next(given)[1] for _ in range(size)] if embedded else names
     for index, wanted in enumerate(filled):
         if embedded and (label := next(given))[1] != names[index]:
@@ -107,7 +111,9 @@ def _from_block(rows: list[Row], filled: np.ndarray, layer: int, layers: int, na
 
 def _from_lists(rows: list[Row], weighted: bool, layer: int, names: Sequence[Hashable], embedded: bool) -> Raw:
     """A line of ! or | ends a layer."""
-    edges, nodes, current = [], {name: {} for name in names}, 0
+    edges = []
+    nodes = {name: {} for name in names}
+    current = 0
     for line, cells in rows:
         if cells in (["!"], ["|"]):
             current += 1

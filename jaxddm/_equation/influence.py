@@ -1,0 +1,19 @@
+"""What one node's choice does to those who listen to it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+
+from .._common.per_trial import PerTrial
+from .._common.types import Floats
+from ..graphs._network import Network
+
+
+class Influence(NamedTuple):
+    """As a `SocialDDM` takes them."""
+
+    network: Network
+    kick: Floats | PerTrial | Callable[[jax.Array], jax.Array | float]
+    strength: Floats | PerTrial
+    exponent: Floats

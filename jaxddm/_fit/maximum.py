@@ -1,0 +1,203 @@
+"""Finds the maximum of a sum of log likelihoods, and its covariance.
+
+Slopes are differences of values on common random numbers. So the user's `make` need not be traceable, and
+the exact series needs no compiler.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+Rows = Callable[[np.ndarray, int], np.ndarray | None]
+"""From a point and the number of a key to each row's log likelihood; None where there is no such model."""
+
+# The gain that a Newton step still promises, below which the estimates are within a twentieth of an error bar.
+_SETTLED = 1e-3
+_REPLICATES = 6
+_FLAT = 1e-5
+# A parameter is part of a flat direction if its entry there is over this. Two are tangled if they are so correlated, as
+# each one's error is then ten times what it would be with the other fixed.
+_PART_OF_FLAT = 0.1
+_TANGLED = 0.995
+
+
+class Spread(NamedTuple):
+    covariance: np.ndarray
+    """Of the parameters that are off their bounds, and NaN for the rest."""
+    effective_parameters: float
+    noise_share: np.ndarray
+    """Of each variance, that comes from the simulation."""
+    tangled: list[list[int]]
+    """Sets of parameters that the data cannot tell apart."""
+    is_peak: bool
+
+
+class Maximizer:
+    def __init__(
+        self, rows: Rows, bounds: np.ndarray, point: np.ndarray, noisy: bool, pool: ThreadPoolExecutor
+    ) -> None:
+        self.rows = rows
+        self.bounds = bounds
+        self.noisy = noisy
+        self.pool = pool
+        self.steps = np.where(point == 0, 1e-3, np.abs(point) * (3e-3 if noisy else 1e-4))
+
+    def _each(self, points: Sequence[np.ndarray], key: int = 0) -> list[np.ndarray | None]:
+        def finite(point: np.ndarray) -> np.ndarray | None:
+            inside = ((self.bounds[0] <= point) & (point <= self.bounds[1])).all()
+            found = self.rows(point, key) if inside else None
+            return found if found is not None and np.isfinite(found).all() else None
+
+        return list((self.pool.map if self.noisy else map)(finite, points))
+
+    def total(self, point: np.ndarray) -> float:
+        (found,) = self._each([point])
+        return -np.inf if found is None else float(found.sum())
+
+    def scores(self, point: np.ndarray, key: int = 0) -> np.ndarray:
+        """[rows, parameters]. Beside a wall, from one side."""
+        moves = np.diag(self.steps)
+        found = self._each([*(point + moves), *(point - moves)], key)
+        columns = []
+        (middle,) = self._each([point], key) if any(each is None for each in found) else (None,)
+        for step, ahead, behind in zip(self.steps, found, found[len(point) :], strict=False):
+            known = [each for each in (ahead, middle, behind) if each is not None]
+            if len(known) < 2:
+                raise ValueError(
+                    "The likelihood is 0, or undefined, on both sides of the estimate. Try other initial values."
+                )
+            columns.append((known[0] - known[-1]) / (step * ((ahead is not None) + (behind is not None))))
+        return np.stack(columns, 1)
+
+    def on_bound(self, point: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        low, high = np.abs(point - self.bounds) < self.steps
+        return low & (slope <= 0) | high & (slope >= 0)
+
+    def climb(self, point: np.ndarray, max_steps: int) -> tuple[np.ndarray, np.ndarray, bool]:
+        """SciPy's SLSQP, a few steps at a time, in coordinates in which the scores are uncorrelated and of one size.
+
+        Returns the point, its scores, and whether it is the top.
+        """
+        scores = self.scores(point)
+        height = self.total(point)
+        while True:
+            if (settled := self._promise(point, scores) < _SETTLED) or max_steps <= 0:
+                return point, scores, settled
+            before = height
+            (point, used) = self._stretch(point, scores, height, min(max_steps, 8))
+            height = self.total(point)
+            max_steps = max_steps - used
+            # A fifth of an error bar is long against rounding, and short against the curvature.
+            errors = 1 / np.maximum(np.linalg.norm(scores, axis=0), 1e-300)
+            self.steps = np.where(
+                errors < 1e100, np.minimum(errors * (0.2 if self.noisy else 0.01), 30 * self.steps), self.steps
+            )
+            scores = self.scores(point)
+            if height < before + _SETTLED:
+                return point, scores, self._promise(point, scores) < 0.1
+
+    def _promise(self, point: np.ndarray, scores: np.ndarray) -> float:
+        """What a Newton step in the parameters that are off their bounds would gain."""
+        slope = scores.sum(0)
+        free = ~self.on_bound(point, slope)
+        return float(np.square(slope[free] @ _whitening(scores[:, free])).sum() / 2)
+
+    def _stretch(self, origin: np.ndarray, scores: np.ndarray, height: float, steps: int) -> tuple[np.ndarray, int]:
+        basis = _whitening(scores)
+
+        def place(move: np.ndarray) -> np.ndarray:
+            return np.clip(origin + basis @ move, *self.bounds)
+
+        best = [0.0, origin]
+
+        def loss(move: np.ndarray) -> float:
+            if (value := height - self.total(place(move))) < best[0]:
+                best[:] = value, place(move)
+            return min(value, 1e6 + 10 * abs(height))
+
+        def gradient(move: np.ndarray) -> np.ndarray:
+            return -(self.scores(place(move)) if move.any() else scores).sum(0) @ basis
+
+        limited = np.isfinite(self.bounds).any(0) & basis.any(1)
+        walls = (
+            [scipy.optimize.LinearConstraint(basis[limited], *(self.bounds - origin)[:, limited])]
+            if limited.any()
+            else []
+        )
+        options = {"maxiter": steps, "ftol": _SETTLED}
+        found = scipy.optimize.minimize(
+            loss, np.zeros(basis.shape[1]), jac=gradient, method="SLSQP", constraints=walls, options=options
+        )
+        return best[1], max(found.nit, 1)
+
+    def spread(self, point: np.ndarray, scores: np.ndarray, trial: np.ndarray | None) -> Spread:
+        """With each row's `trial`, Godambe's sandwich, since the rows of one trial are dependent."""
+        free = ~self.on_bound(point, scores.sum(0))
+        size = len(point)
+        directions = _whitening(scores[:, free])
+        flat = _flat_directions(scores[:, free])
+        basis = np.zeros((size, directions.shape[1]))
+        basis[free] = directions
+        information = self._curvature(point, basis)
+        own = scores @ basis
+        is_peak = information is not None and bool((np.linalg.eigvalsh(information) > 0).all())
+        information = information if is_peak and information is not None else np.eye(own.shape[1])
+        sampling = information
+        if trial is not None:
+            totals = np.zeros((trial.max() + 1, own.shape[1]))
+            np.add.at(totals, trial, own)
+            sampling = totals.T @ totals
+        noise = np.zeros_like(sampling)
+        if self.noisy:
+            slopes = np.array([self.scores(point, key).sum(0) for key in range(1, _REPLICATES + 1)]) @ basis
+            noise = np.atleast_2d(np.cov(slopes.T))
+        response = basis @ np.linalg.inv(information)
+        covariance, noise = (response @ each @ response.T for each in (sampling + noise, noise))
+        tangled = [np.flatnonzero(free)[np.abs(each) > _PART_OF_FLAT].tolist() for each in flat.T]
+        lost = np.isin(np.arange(size), [index for each in tangled for index in each])
+        with np.errstate(divide="ignore", invalid="ignore"):  # a parameter on its bound has no variance
+            share = noise.diagonal() / covariance.diagonal()
+            deviation = np.sqrt(covariance.diagonal())
+            close = np.abs(np.triu(covariance / np.outer(deviation, deviation), 1)) > _TANGLED
+        tangled += np.argwhere(close & ~lost & ~lost[:, None]).tolist()
+        covariance[~free | lost], covariance[:, ~free | lost] = np.nan, np.nan
+        covariance[lost, lost] = np.inf
+        effective = float(np.trace(np.linalg.solve(information, sampling))) + (size - basis.shape[1])
+        return Spread(covariance, effective, np.nan_to_num(share), tangled, is_peak)
+
+    def _curvature(self, point: np.ndarray, basis: np.ndarray) -> np.ndarray | None:
+        """Minus the Hessian along the basis, from values an error bar apart, or nearer beside a wall."""
+        count = basis.shape[1]
+        middle = self.total(point)
+        pairs = list(itertools.combinations_with_replacement(range(count), 2))
+        for reach in (1.0, 0.2, 0.03):
+            moves = np.array([reach * (basis[:, i] + basis[:, j]) / 2 for i, j in pairs]).reshape(-1, len(point))
+            found = [each.sum() for each in self._each([*(point + moves), *(point - moves)]) if each is not None]
+            if len(found) == 2 * len(pairs):
+                bends = np.zeros((count, count))
+                for (i, j), ahead, behind in zip(pairs, found, found[len(pairs) :], strict=False):
+                    bends[i, j] = bends[j, i] = (2 * middle - ahead - behind) / reach**2
+                return 2 * bends - (bends.diagonal() + bends.diagonal()[:, None]) / 2
+        return None
+
+
+def _spectrum(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    sizes = np.linalg.norm(scores, axis=0)
+    scaled = scores / (sizes := np.where(sizes > 0, sizes, 1))
+    values, vectors = np.linalg.eigh(scaled.T @ scaled)
+    return values, vectors, sizes
+
+
+def _whitening(scores: np.ndarray) -> np.ndarray:
+    """[parameters, directions], without those along which no row changes."""
+    values, vectors, sizes = _spectrum(scores)
+    return vectors[:, values > _FLAT] / np.sqrt(values[values > _FLAT]) / sizes[:, None]
+
+
+def _flat_directions(scores: np.ndarray) -> np.ndarray:
+    values, vectors, _ = _spectrum(scores)
+    return vectors[:, values <= _FLAT]

@@ -1,0 +1,1 @@
+"""A node's noise as a few modes: small Gaussian systems that keep its law to a tolerance."""

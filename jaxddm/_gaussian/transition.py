@@ -1,0 +1,107 @@
+"""The exact Gaussian transition of dx = (drift − M·x) dt + dW, for stacks of matrices, known or traced.
+
+Everything comes from one Taylor series over a short time, which is then doubled. Unlike eigenvectors, that has
+gradients at repeated eigenvalues, and it compiles far sooner than a library's matrix exponential.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar, cast
+
+import jax
+import numpy as np
+import scipy.special
+from jax import lax
+from jaxtyping import Float
+
+from .._common.inputs import is_traced, namespace
+from .._common.types import Floats
+from .._engine.operators import product
+from .._engine.staging import staged
+
+T = TypeVar("T")
+
+# The short time keeps ‖M‖·time under 2⁻³. The first term left out is then 2⁻³⁰/11!, which is 2e-17.
+_TERMS = 10
+_LOG2_SHORT = 3
+# A traced matrix has no known size. This many doublings, and the series, hold float32 up to ‖M‖·time of 100.
+_TRACED_DOUBLINGS = 7
+
+
+class Transition(NamedTuple):
+    """Over a time, x becomes x + decay·x + integral·drift + a normal of this covariance.
+
+    Parts not asked for are None.
+    """
+
+    decay: Float[Floats, "*stack states states"]
+    """exp(−M·time) − I. It is kept apart from the identity, so that slow rates survive rounding."""
+    integral: Float[Floats, "*stack states states"] | None
+    covariance: Float[Floats, "*stack states states"] | None
+
+    def doubled(self) -> "Transition":
+        """Two in a row: with P = I + decay, these are P² − I, (I + P)·integral, and covariance + P·covariance·Pᵀ."""
+        decay, integral, covariance = self
+        if integral is not None:
+            integral = 2 * integral + dot(decay, integral)
+        if covariance is not None:
+            carried = covariance + dot(decay, covariance)
+            total = covariance + carried + dot(carried, decay.mT)
+            covariance = (total + total.mT) / 2
+        return Transition(2 * decay + dot(decay, decay), integral, covariance)
+
+
+def transition(matrix: Floats, time: Floats | float, noise: Floats | None = None, driven: bool = False) -> Transition:
+    """`noise` is the covariance of dW in unit time. The integral is kept only if the model is `driven`."""
+    xp = namespace(matrix, time, noise)
+    doublings = _TRACED_DOUBLINGS
+    if xp is np:
+        size = (np.abs(matrix).sum(-1, keepdims=True) * time).max()
+        doublings = max(int(np.log2(size + 1e-300) + 1 + _LOG2_SHORT), 0)
+    short = time / 2**doublings
+
+    def on_both_sides(covariance: Floats) -> Floats:
+        moved = dot(matrix, covariance)
+        return moved + moved.mT
+
+    eye = xp.broadcast_to(xp.eye(matrix.shape[-1]), matrix.shape)
+    integral = gathered(partial(dot, matrix), eye, short, xp)
+    # A covariance gathers noise as a mean gathers drift, but decays on both sides: C′ = noise − M·C − C·Mᵀ.
+    covariance = None if noise is None else gathered(on_both_sides, noise, short, xp)
+    first = Transition(-dot(matrix, integral), integral if driven else None, covariance)
+    return repeated(doublings, lambda _, parts: parts.doubled(), first, xp)
+
+
+def gathered(decay: Callable[[Floats], Floats], source: Floats, time: Floats | float, xp: ModuleType) -> Floats:
+    """Solves y′ = source − decay(y) from y = 0, over a time that is short for the linear map `decay`.
+
+    With A for that map, y = time·(source − (time/2)·A(source − (time/3)·A(source − …))).
+    """
+
+    def bracket(index: int, inner: Floats) -> Floats:
+        return source - decay(inner) * (time / (_TERMS - index))
+
+    return repeated(_TERMS - 1, bracket, source, xp) * time
+
+
+def repeated(count: int, function: Callable[[int, T], T], value: T, xp: ModuleType) -> T:
+    """A loop that JAX compiles once, if `xp` is JAX's."""
+    if xp is not np:
+        return lax.fori_loop(0, count, function, jax.tree.map(lambda leaf: xp.asarray(leaf, float), value))
+    for index in range(count):
+        value = function(index, value)
+    return value
+
+
+def dot(left: Any, right: Floats) -> Floats:
+    """`left` is dense, sparse, or anything else that multiplies a known array."""
+    return cast(Floats, product(left, staged(right))) if is_traced(left, right) else left @ right
+
+
+def relaxed(rate: Floats | float, time: Floats | float = 1.0) -> Floats:
+    """(1 − exp(−rate·time))/rate, which is `time` at rate 0: the integral, for a matrix that is one number."""
+    if (xp := namespace(rate, time)) is np:
+        return time * scipy.special.exprel(-rate * time)
+    power = xp.where(rate * time == 0, 1e-20, rate * time)
+    return -time * xp.expm1(-power) / power

@@ -1,0 +1,1 @@
+"""The whole network, stepped together at one step."""

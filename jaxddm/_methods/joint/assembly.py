@@ -1,0 +1,79 @@
+"""Joins a scheme's arrays with a boundary and a recorder."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._common.inputs import key_words
+from ..._common.types import Key
+from ..._engine.boundary import Boundary, Bridge, TwoSided
+from ..._engine.lanes import Job
+from ..._engine.process import Shape
+from ..._engine.recorders import FirstPassage
+from ..._engine.staging import staged
+from ..._equation.sde import Conserved
+from ..._schemes.units import scalar, single
+from ..network.assembly import Assembly
+from .deadline import Deadline
+from .kernel import JointProcess
+from .maximum import Peak, RunningMaximum
+from .race import Race
+
+# Gaps between thresholds that differ by less than this share are even, as far as float32 can tell.
+_EVEN = 1e-6
+
+
+class JointAssembly(Assembly):
+    @property
+    def moment(self) -> float:
+        return self.request.scheme.moment
+
+    def process(self, key: Key, boundary: Callable[[Bridge | None], Boundary | Peak] | None = None) -> JointProcess:
+        dynamics, bridge = self.request.scheme.arrays(self.units)
+        extra = self.units.extra
+        process = JointProcess(
+            dynamics=dynamics,
+            boundary=(boundary or self._boundary)(bridge),
+            variation=self.variation(),
+            key=staged(key_words(key)),
+            horizon=scalar(self.step.horizon),
+            shape=Shape(self.request.levels, self.nodes + extra, self.request.flow.size + extra, self.sde.channels),
+        )
+        return single(process)
+
+    @property
+    def _start(self) -> Float[Array, "nodes channels 1"]:
+        return staged(self.units.padded(self.sde.start[: self.nodes] / self.units.unit[: self.nodes, None])[..., None])
+
+    def _boundary(self, bridge: Bridge | None) -> Boundary:
+        if self.request.purpose.at_deadline:
+            return Deadline(scalar(self.step.horizon), self._start)
+        if self.sde.choices.is_signed:
+            return TwoSided(self.levels(), bridge)
+        return Race(self.levels(), bridge, self._start)
+
+    def _peak(self, bridge: Bridge | None) -> Peak:
+        assert bridge is not None
+        return Peak(bridge, self._start[:, 0])
+
+    def by_passage(self, key: Key, conserved: Conserved | None) -> Job:
+        """Each threshold is tested in every step."""
+        return Job.empty(
+            self.process(key), FirstPassage(self.pool(conserved), self.step.timed, self.sde.choices.is_signed)
+        )
+
+    def by_maximum(self, key: Key, conserved: Conserved | None) -> Job:
+        """Fixed and symmetric thresholds are tested against a running maximum."""
+        given = self.units.padded(self.request.thresholds.initial[0] / self.units.unit[: self.nodes], axis=1)[..., None]
+        levels = np.sort(given, 0)
+        gaps = np.diff(levels, axis=0)
+        is_even = np.allclose(gaps, gaps.mean(0), _EVEN, 0)
+        maximum = RunningMaximum(
+            pool=self.pool(conserved),
+            levels=staged(levels),
+            density=staged(1 / np.maximum(gaps.mean(0), 1e-30)) if is_even else None,
+            places=staged(given.argsort(0).argsort(0)) if (np.diff(given, axis=0) < 0).any() else None,
+            horizon=scalar(self.step.horizon),
+        )
+        return Job.empty(self.process(key, self._peak), single(maximum))

@@ -1,0 +1,1 @@
+"""What the methods that step whole networks share. Only those can give single trials."""

@@ -1,0 +1,48 @@
+"""The methods, and the choice among them."""
+
+from contextlib import suppress
+
+from .._common.inputs import one_of
+from .._common.types import Key, RouteName
+from .._request.request import Request
+from .base import CannotServeError, Method, Plan
+from .joint.method import JointMethod
+from .network.method import NetworkMethod
+from .per_node.method import PerNodeMethod
+from .social.method import SocialMethod
+
+# Of two that cost the same, the earlier is taken.
+METHODS: tuple[Method, ...] = (
+    JointMethod(),
+    PerNodeMethod(),
+    SocialMethod(),
+)
+
+
+def check_route(route: RouteName | None) -> RouteName | None:
+    routes: list[RouteName] = list(dict.fromkeys(method.route for method in METHODS))
+    return None if route is None else one_of(route, "route", routes)
+
+
+def methods_for(request: Request, route: RouteName | None = None) -> list[Method]:
+    """Those that can serve it, the cheapest first."""
+    named = [method for method in METHODS if route in (None, method.route)]
+    able = [method for method in named if method.obstacle(request) is None]
+    if not able:
+        raise ValueError(
+            f'route="{route}" cannot serve {named[0].obstacle(request)}. Leave out route=, or pass route="joint".'
+        )
+    return able if len(able) == 1 else sorted(able, key=lambda method: method.cost(request))
+
+
+def plan_for(request: Request, key: Key, route: RouteName | None = None, size: int | None = None) -> Plan:
+    *cheaper, last = methods_for(request, route)
+    for method in cheaper:
+        with suppress(CannotServeError):
+            return method.plan(request, key, size)
+    return last.plan(request, key, size)
+
+
+def network_method(request: Request) -> NetworkMethod:
+    """The one that can give single trials of this model."""
+    return next(method for method in methods_for(request) if isinstance(method, NetworkMethod))

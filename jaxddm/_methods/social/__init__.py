@@ -1,0 +1,1 @@
+"""Nodes that see each other's choices, stepped from one decision to the next."""

@@ -1,0 +1,164 @@
+"""Measures each node's estimates at a few thresholds around a point, and fits a surface through them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._common.inputs import spread
+from .._common.limits import NEGLIGIBLE
+from .._common.types import RouteName
+from .._engine.noise import fresh_key
+from .._equation.choices import TwoSides
+from .._methods.registry import plan_for
+from .._models.base import Model
+from .._models.thresholds import nearest_threshold, start_scatter
+from .._request.request import Purpose, Request
+from .._results.estimates import Sums, estimates_of
+from .._run.journal import Journal
+from .._run.runner import Runner
+from .._run.summed import Summed
+from .._step.choose import Accuracy
+from .criteria import Criterion
+from .surface import Surface
+
+# Trials are dealt into so many batches, whose spread gives the optimum's standard error.
+BATCHES = 16
+# With more trials cut off than this, a mean time means nothing.
+_MOST_UNDECIDED = 0.01
+
+
+class Case(NamedTuple):
+    """One sign of the drift."""
+
+    chance: float
+    model: Model
+    correct: np.ndarray
+
+
+class Objective:
+    """A point holds the logarithms of the thresholds' distances from the start.
+
+    It is [sides, nodes], or [sides, 1] for a shared threshold, with one side unless asymmetric.
+    """
+
+    def __init__(
+        self,
+        cases: list[Case],
+        criterion: Criterion,
+        accuracy: Accuracy,
+        key: np.ndarray,
+        shared: bool,
+        sides: int,
+        route: RouteName | None,
+        journal: Journal | None = None,
+    ) -> None:
+        self.cases = cases
+        self.criterion = criterion
+        self.accuracy = accuracy
+        self.key = key
+        self.shared = shared
+        self.nodes = cases[0].model.nodes
+        self.journal = journal
+        self.route: RouteName | None = route
+        model = cases[0].model
+        sde = model._sde()
+        self.delay = spread(model.non_decision, len(self.nodes))
+        self.outward = TwoSides().outward[:sides, None]
+        # The nearest that each threshold could be.
+        edges = nearest_threshold(model, sde)[None]
+        if sides > 1:
+            edges = sde.choices.leads(sde.start[: len(self.nodes)].T) + start_scatter(model, sde)
+        self.edge = edges.max(1, keepdims=True) if shared else edges
+        self.negligible = NEGLIGIBLE
+        self._keys = 0
+        self._flows = {}
+        self.shortenings = 0
+        """Of every run's step, since a check found it too long."""
+
+    @property
+    def is_game(self) -> bool:
+        """Whether each node's best threshold depends on the others'."""
+        return self.cases[0].model._influence() is not None and not self.shared
+
+    def thresholds(self, point: np.ndarray) -> np.ndarray:
+        """The upper, and the lower if it is free: [sides, nodes]."""
+        return np.broadcast_to(self.outward * (self.edge + np.exp(point)), (len(point), len(self.nodes)))
+
+    def fresh_key(self) -> np.ndarray:
+        self._keys += 1
+        return fresh_key(self.key, self._keys)
+
+    def run(
+        self,
+        case: int,
+        uppers: Sequence[np.ndarray],
+        lower: np.ndarray | None,
+        key: np.ndarray,
+        nested: bool = False,
+    ) -> Summed:
+        """`nested` is as in a `Purpose`."""
+        _, model, correct = self.cases[case]
+        purpose = Purpose(repeated=True, nested=nested, negligible=self.negligible)
+        request = Request.of(model, uppers, lower, self.accuracy, purpose, correct=correct)
+        # The first request's flow has kept its eigenvectors.
+        request = replace(request, flow=self._flows.setdefault(case, request.flow))
+        return Summed(plan_for(request, key, self.route).shortened(self.shortenings), BATCHES, self.journal)
+
+
+class Stencil:
+    """Trials at a point, and at distances `reach` nearer and further on each side."""
+
+    def __init__(
+        self, objective: Objective, point: np.ndarray, reach: float, runner: Runner, nested: bool = False
+    ) -> None:
+        self.objective = objective
+        self.point = point
+        self.reach = reach
+        key = objective.fresh_key()
+        self.runner = runner
+        levels = [objective.thresholds(point + np.log1p(offset)) for offset in (-reach, 0, reach)]
+        lowers = [each[1] for each in levels] if len(point) > 1 else [None]
+        self.runs = [
+            [objective.run(case, [each[0] for each in levels], lower, key, nested) for lower in lowers]
+            for case in range(len(objective.cases))
+        ]
+        self.seconds = sum(run.seconds(run.everywhere(1, 1)) for runs in self.runs for run in runs)
+        self.tolerance = max(run.plan.tolerance for runs in self.runs for run in runs)
+
+    def measure(self, trials: np.ndarray, batched: bool = False) -> Surface:
+        """With so many trials at each node. If `batched`, further surfaces follow, which each leave out one batch."""
+        total = 0.0
+        for case, runs in zip(self.objective.cases, self.runs, strict=True):
+            total = total + case.chance * np.stack(
+                [estimates_at(self.runner, run, trials, batched) for run in runs], -2
+            )
+        errors, times = np.asarray(total)
+        if np.isnan(times).any():
+            raise ValueError(
+                f"At thresholds up to {self.objective.thresholds(self.point).max():.3g}, trials do not end. "
+                "Pass a lower initial=, or a criterion that rises with time."
+            )
+        return Surface(self.reach, np.log(errors), np.log(times - self.objective.delay), self.objective.delay)
+
+
+def estimates_at(runner: Runner, run: Summed, trials: np.ndarray, batched: bool) -> np.ndarray:
+    """The error rate and the time: [2, surfaces, uppers, nodes]."""
+    wanted = np.broadcast_to(trials, run.plan.posterior.shape)
+    run.want([jobs.largest(wanted).astype(np.int64) for jobs in run.plan.jobs])
+    runner.finish(run)
+
+    def values(sums: Sums) -> np.ndarray:
+        estimates, counts = estimates_of(sums, run.plan.request.sde.choices.values)
+        # A rate that is only known to be small still has to point the search the right way.
+        unseen = np.minimum(counts.bound, 0.5 / (counts.decided + 1))
+        time = np.where(estimates["undecided"] > _MOST_UNDECIDED, np.nan, estimates["decision_time"])
+        return np.array([np.where(estimates["error_rate"] > 0, estimates["error_rate"], unseen), time])
+
+    whole = values(run.sums())[:, None]
+    if not batched:
+        return whole
+    # To first order, the estimate without each batch. A rare rate that one batch carries must stay positive.
+    others = whole + (whole - values(run.batches())) / (BATCHES - 1)
+    return np.concatenate([whole, np.maximum(others, whole / 2)], 1)

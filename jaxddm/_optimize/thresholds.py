@@ -1,0 +1,239 @@
+"""Sets up the search for thresholds, and checks what it finds on fresh trials."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+import optax
+
+from .._common.inputs import count, fraction, key_words, per_node
+from .._common.table import correct_column
+from .._common.types import Key, PerNode, RouteName
+from .._equation.schedule import with_each
+from .._gaussian.flow import Flow
+from .._methods.registry import check_route
+from .._models.base import Model, check_model
+from .._models.coupled import TwoChoice
+from .._models.reduced import ReducedTwoChoice
+from .._models.social import refuse_social
+from .._request.checks import check_accuracy, check_correct
+from .._results.agreement import StepCheck
+from .._run.assess import build_result, doubts_at
+from .._run.checking import begins_again
+from .._run.effort import Effort
+from .._run.journal import Journal
+from .._run.progress import progress_bar
+from .._run.rounds import spend
+from .._run.runner import Runner
+from .criteria import Criterion, Loss, check_criterion, value_and_se
+from .descent import Descent, Goal, Outcome
+from .equilibrium import Equilibrium
+from .objective import Case, Objective
+from .optimum import History, Optimum
+
+# A threshold that sinks so many times below the first guess, or below e² times the user's own, is taken to be at the
+# start.
+_FLOOR = 50
+# The fresh trials that measure the answer are as many as the search's last round, within these.
+_FRESH_TRIALS = (8_192, 200_000)
+# They have missed a target if they are off by so many standard errors, of their own and of the threshold's.
+_MISSED = 5
+
+
+class SearchOptions(NamedTuple):
+    """As `optimize` takes them."""
+
+    shared: bool = False
+    asymmetric: bool = False
+    prior: float | None = None
+    initial: PerNode | None = None
+    optimizer: optax.GradientTransformation | None = None
+    max_steps: int = 200
+    precision: float = 0.002
+    max_trials: int | None = None
+    tolerance: float | None = None
+    correct: PerNode | None = None
+    route: RouteName | None = None
+    progress: bool = False
+    journal: Journal | None = None
+
+
+def search(model: Model, criterion: Loss, key: Key, options: SearchOptions) -> Optimum:
+    """`optimize`, with its doubts in the result alone."""
+    criterion = check_criterion(criterion, check_model(model).nodes)
+    optimizer = options.optimizer
+    max_steps = count(options.max_steps, "max_steps")
+    precision = fraction(options.precision, "precision")
+    max_trials = None if options.max_trials is None else count(options.max_trials, "max_trials", most=10**9)
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(f"optimizer is {optimizer!r}. Pass an optax optimizer, such as optax.adam(0.05).")
+    if options.asymmetric and criterion._target is not None:
+        raise ValueError("One target error rate cannot fix two thresholds. Leave out asymmetric, or use BayesRisk.")
+    cases = _cases(model, options.correct, options.prior, options.asymmetric)
+    accuracy = check_accuracy(options.tolerance, None)
+    route = check_route(options.route)
+    objective = Objective(
+        cases, criterion, accuracy, key_words(key), options.shared, 1 + options.asymmetric, route, options.journal
+    )
+    if objective.is_game and (options.asymmetric or optimizer is not None):
+        refuse_social("Without shared=True, optimize with asymmetric= or optimizer=")
+    rule = _paper_rule(model, criterion)
+    guess = _first_guess(objective, rule)
+    point = guess if options.initial is None else _point(objective, options.initial)
+    floor = np.minimum(guess, point + 2) - np.log(_FLOOR)
+
+    goal = Goal(floor, max_steps, precision, max_trials, optimizer, options.tolerance is None)
+    with progress_bar(options.progress, advice="A larger precision, or a lower max_trials, would shorten it.") as bar:
+        runner = Runner(bar)
+        descent = (Equilibrium if objective.is_game else Descent)(objective, runner)
+        while True:
+            outcome = descent.find(point, goal)
+            history = History(*map(np.array, zip(*descent.history, strict=True)))
+            optimum = _checked(objective, outcome, rule, history, runner)
+            if not begins_again(optimum._verdict, None, objective.shortenings):
+                return optimum
+            # The curves that led here had the same bias, so the search goes on at the shorter step.
+            objective.shortenings = objective.shortenings + 1
+            point = outcome.point
+
+
+def _cases(model: Model, correct: PerNode | None, prior: float | None, asymmetric: bool) -> list[Case]:
+    sde = model._sde()
+    choice = check_correct(model, sde, correct)
+    if sde.field is None and not sde.choices.signal(sde.drifts).any() and not sde.start.any():
+        raise ValueError(
+            "The drift is 0, or the same for every alternative, so waiting never helps: the error rate is "
+            "chance at any threshold, and the best threshold is 0. Use a drift that favours one choice."
+        )
+    if not asymmetric and prior in (None, 1):
+        return [Case(1.0, model, choice)]
+    if not isinstance(model, TwoChoice | ReducedTwoChoice):
+        raise ValueError(
+            f"asymmetric= and prior= need a drift to mirror, which a {type(model).__name__} lacks. Leave them out."
+        )
+    prior = 0.5 if prior is None else fraction(prior, "prior")
+    return [
+        Case(prior, model, choice),
+        Case(
+            1 - prior,
+            eqx.tree_at(lambda m: m.drift, model, with_each(model.drift, lambda value: np.asarray(-value))),
+            -choice,
+        ),
+    ]
+
+
+def _paper_rule(model: Model, criterion: Criterion) -> np.ndarray | None:
+    try:
+        rule = criterion._paper_rule(model)
+    except ValueError:  # the paper has no rule for this model
+        return None
+    return None if rule is None else rule.threshold
+
+
+def _first_guess(objective: Objective, rule: np.ndarray | None) -> np.ndarray:
+    """Without a rule, a lowish threshold: trials there are cheap, and climbing is quick."""
+    if rule is None:
+        sde = objective.cases[0].model._sde()
+        size = len(objective.nodes)
+        flow = Flow(sde)
+        signal = sde.choices.signal(sde.drifts)
+        noise = np.maximum(sde.noise, sde.noise.mean() / 2)
+        # The distance that noise covers in the time that the drift, or the leak, needs to matter to the pooled
+        # evidence.
+        rate = max(4 * (signal / noise).max() ** 2, flow.leak[:size].max()) * np.sqrt(size)
+        rule = noise[:size] / np.sqrt(rate or 1.0)
+    point = np.log(np.asarray(rule))
+    return np.broadcast_to(point.mean() if objective.shared else point, objective.edge.shape)
+
+
+def _point(objective: Objective, initial: PerNode) -> np.ndarray:
+    levels = per_node(initial, objective.nodes, "initial", bound="positive")
+    distance = (levels.mean() if objective.shared else levels) - objective.edge
+    if (distance <= 0).any():
+        raise ValueError(
+            f"initial is down to {levels.min():g}, which does not enclose every start. "
+            f"Use more than {objective.edge.max():g}."
+        )
+    return np.log(distance)
+
+
+class Measured(NamedTuple):
+    error_rate: np.ndarray
+    decision_time: np.ndarray
+    error_rate_se: np.ndarray
+    decision_time_se: np.ndarray
+
+
+def _measure(
+    objective: Objective, levels: list[np.ndarray], lower: np.ndarray | None, trials: int, runner: Runner
+) -> tuple[list[Measured], list[str], StepCheck]:
+    """The estimates at each of three levels, mixed over the cases.
+
+    Then come the first level's doubts, and the worst of the cases' checks of the step.
+    """
+    total = np.zeros((3, len(Measured._fields), len(objective.nodes)))
+    doubts = []
+    checks = []
+    key = objective.fresh_key()
+    for index, case in enumerate(objective.cases):
+        # Three thresholds, as in the search, so that its kernels serve.
+        run = objective.run(index, (levels * 3)[:3], lower, key)
+        spend(Effort(trials, {}), runner, run)
+        result = build_result(run.plan, run.sums(), curve=True)
+        total += case.chance * np.stack([getattr(result, name) for name in Measured._fields], 1)
+        checks.append(runner.check(run))
+        doubts += [*checks[-1].doubts, *doubts_at(result, 0)]
+    return list(map(Measured._make, total)), doubts, max(checks)
+
+
+def _checked(
+    objective: Objective, outcome: Outcome, rule: np.ndarray | None, history: History, runner: Runner
+) -> Optimum:
+    criterion = objective.criterion
+    levels = objective.thresholds(outcome.point)
+    trials = int(np.clip(outcome.trials, *_FRESH_TRIALS))
+    missing = np.full(len(objective.nodes), np.nan)
+    if len(levels) > 1 or rule is None:
+        free = levels[1] if len(levels) > 1 else None
+        (estimates, *_), doubts, check = _measure(objective, [levels[0]], free, trials, runner)
+        by_rule = None if rule is None else _measure(objective, [rule], None, trials, runner)[0][0]
+    else:
+        (estimates, by_rule, _), doubts, check = _measure(objective, [levels[0], rule], None, trials, runner)
+    value, value_se = value_and_se(criterion, *estimates)
+    rule_value = (missing, missing) if by_rule is None else value_and_se(criterion, *by_rule)
+    failure = outcome.failure or ("the check on fresh trials was doubtful" if doubts else None)
+    if failure is None and (target := criterion._target) is not None:
+        miss = value / target - 1
+        # The log of an error rate is at most quadratic in the threshold.
+        slope = 2 * np.abs(np.log(target))
+        allowed = _MISSED * (value_se / target + outcome.se[0] * slope) + objective.accuracy.tolerance
+        if (miss > allowed).any() or (miss < -allowed).all():
+            failure = "fresh trials missed the target error rate"
+    se = np.broadcast_to(outcome.se * np.exp(outcome.point), levels.shape)
+    choices = objective.cases[0].model._sde().choices
+    lower = levels[1] if len(levels) > 1 else -levels[0]
+    return Optimum(
+        nodes=objective.nodes,
+        criterion=criterion._name,
+        threshold=np.array(levels[0]),
+        threshold_se=np.array(se[0]),
+        lower=np.array(lower) if choices.is_signed else missing,
+        lower_se=np.array(se[-1]) if choices.is_signed else missing,
+        value=value,
+        value_se=value_se,
+        **estimates._asdict(),
+        paper_rule_threshold=missing if rule is None else rule,
+        paper_rule_value=rule_value[0],
+        paper_rule_value_se=rule_value[1],
+        representative=objective.nodes[int(np.argmin(criterion._loss(estimates.error_rate, estimates.decision_time)))],
+        converged=failure is None,
+        equilibrium=failure is None if objective.is_game else None,
+        history=history,
+        warnings=(
+            *([] if failure is None else [f"The optimization did not converge: {failure}."]),
+            *dict.fromkeys(doubts),
+        ),
+        _correct=correct_column(objective.cases[0].correct, choices.values),
+        step_check=check.summary,
+        _verdict=check.verdict,
+    )

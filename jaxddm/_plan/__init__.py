@@ -1,1 +1,0 @@
-"""Between a model and the engine: choose the step, and form the arrays that the kernels take."""

@@ -1,0 +1,1 @@
+"""What a verb was asked for, checked once."""

@@ -1,0 +1,102 @@
+"""Checks of what a verb was asked for."""
+
+import numbers
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+
+from .._common import limits
+from .._common.inputs import count, fraction, is_traced, list_nodes, number, one_of, per_node, spread
+from .._common.types import Groups, PerNode
+from .._engine.devices import Machine
+from .._equation.sde import SDE
+from .._models.base import Model
+from .._models.reduced import Reduced
+from .._step.choose import Accuracy
+
+# Euler's bias falls only as √dt, so the exact method's tolerance would take it 300 times as many steps.
+_TOLERANCE = {"exact": 0.003, "euler": 0.05}
+
+
+USUAL_ACCURACY = Accuracy(_TOLERANCE["exact"])
+
+
+def check_accuracy(tolerance: object, dt: object, method: object = "exact", max_time: object = None) -> Accuracy:
+    method = one_of(method, "method", list(_TOLERANCE))
+    return Accuracy(
+        tolerance=_TOLERANCE[method] if tolerance is None else fraction(tolerance, "tolerance", 0.5),
+        dt=None if dt is None else number(dt, "dt"),
+        euler=method == "euler",
+        max_time=None if max_time is None or max_time == np.inf else number(max_time, "max_time"),
+    )
+
+
+def check_correct(model: Model, sde: SDE, correct: PerNode | None) -> np.ndarray:
+    if correct is None:
+        return model._correct()
+    values = spread(per_node(correct, model.nodes, "correct"), len(model.nodes))
+    options = sde.choices.values
+    if not is_traced(values) and not np.isin(values, options).all():
+        bad = values[~np.isin(values, options)][0]
+        raise ValueError(f"correct is {bad:g}, which is not a choice. Use one of {options}.")
+    return values.astype(int)
+
+
+def check_groups(group: Groups | None, model: Model) -> dict[str, int]:
+    """The quorum of each rule, by its name."""
+    if group is None:
+        return {}
+    if isinstance(model, Reduced):
+        raise ValueError("A reduced model's nodes are independent, so they make no group. Use the coupled model.")
+    size = len(model.nodes)
+    named = {"first": 1, "majority": size // 2 + 1, "unanimity": size}
+    quorums = {name: quorum or named[name] for name, quorum in rule_names(group).items()}
+    if (most := max(quorums.values(), default=0)) > size:
+        raise ValueError(f"A quorum of {most} is more than the {size} nodes. Use {size} or fewer.")
+    return quorums
+
+
+def rule_names(group: Groups | None) -> dict[str, int | None]:
+    """With each quorum that is given as a number."""
+    rules: dict[str, int | None] = {}
+    for rule in () if group is None else group if isinstance(group, list | tuple | range | np.ndarray) else [group]:
+        if isinstance(rule, numbers.Real):
+            rules[f"quorum {count(rule, 'The quorum')}"] = count(rule, "The quorum")
+        else:
+            rules[one_of(rule, "group, unless it is a quorum's size,", ("first", "majority", "unanimity"))] = None
+    return rules
+
+
+def check_nodes(nodes: Iterable[Hashable] | Hashable | None, model: Model) -> np.ndarray:
+    """The place of each node that is asked for."""
+    if nodes is None:
+        return np.arange(len(model.nodes))
+    place = {node: index for index, node in enumerate(model.nodes)}
+    is_one = isinstance(nodes, str | bytes) or not isinstance(nodes, Iterable)
+    is_one = is_one or isinstance(nodes, tuple) and all(isinstance(part, Hashable) for part in nodes) and nodes in place
+    labels = [nodes] if is_one else list(nodes.tolist() if hasattr(nodes, "tolist") else nodes)  # pyright: ignore
+    if not labels:
+        raise ValueError("nodes is empty. Name at least one node, or leave it out to get them all.")
+    seen = set()
+    for label in labels:
+        if not isinstance(label, Hashable) or isinstance(label, bool | np.bool_) or label not in place:
+            raise ValueError(f"nodes has {label!r}, which is not a node. Use the labels {list_nodes(model.nodes)}.")
+        if label in seen:
+            raise ValueError(f"nodes has {label!r} twice. Name each node once.")
+        seen.add(label)
+    return np.array([place[label] for label in labels])
+
+
+def most_trials(node_steps: float) -> int:
+    """How many trials of this many node-steps one call may run."""
+    machine = Machine.current()
+    return int(limits.CPU_WORK * machine.speed * len(machine.devices) / node_steps)
+
+
+def check_work(trials: int, node_steps: float) -> None:
+    if trials > (most := most_trials(node_steps)):
+        raise ValueError(
+            f"{trials:,} trials would take about {trials * node_steps:.0e} node-steps, past this machine's limit "
+            f"of {most * node_steps:.0e}. Use at most {most:,}, or a lower threshold, lighter weights or a "
+            "looser tolerance=."
+        )

@@ -1,0 +1,131 @@
+"""How each node's mean moves while it decides.
+
+A node's own drift says little of that. A follower has none, yet moves; and coupling can shrink the noise until
+nearly all trials decide within one step. So everything here is read from the law of the evidence itself.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from .._schemes.bias import Motion
+from .marginals import Marginals
+
+# A time counts in full if the mean is within four deviations of a threshold then: this is 4²/2.
+_LOG_MARGIN = 8.0
+# Times that under one trial in e¹² lasts to are left out, and so are correct choices that are as rare.
+_LOG_SPENT = -12.0
+# Errors are estimated down to far lower rates, by tilted paths; but not much past the 1e-15 at which a bound will do.
+_LOG_NEGLIGIBLE = -40.0
+
+
+class Approach(NamedTuple):
+    """Arrays are [sides, times, nodes], or lack the first of those axes."""
+
+    gap: np.ndarray
+    """From the mean to the threshold."""
+    lead: np.ndarray
+    """The mean's own part in closing it."""
+    sd: np.ndarray
+    log_left: np.ndarray
+    """Of the share of trials that are undecided at the time before."""
+    log_chance: np.ndarray
+    """Of deciding between then and now."""
+    wrong: np.ndarray
+    """[sides, nodes]"""
+
+
+class Exposure(NamedTuple):
+    """What hangs on the path at each change of the drift."""
+
+    sensitivity: np.ndarray
+    """[2, corners, nodes]: as in `_sensitivity`, for the correct choices and for the errors."""
+    sd: np.ndarray
+    """[corners, nodes]: then, or when the last trials end, if that is sooner."""
+    end: np.ndarray
+    """[nodes]: when they do."""
+
+
+def motions(
+    marginals: Marginals, approach: Approach, width: np.ndarray, blur: np.ndarray | float
+) -> tuple[Motion, Exposure]:
+    """Each value stands for the interval between a time and the one before."""
+    # Once the evidence has spread far past both thresholds, few trials are left, whatever the hazards said.
+    alive = (approach.log_left > _LOG_SPENT) & (_before(approach.sd) < 2 * width)
+    alive[0] = True
+    # Two times more, for the differences that give an acceleration.
+    count = min(np.flatnonzero(alive.any(1))[-1] + 3, len(marginals.times))
+    gap, lead, log_chance = (each[:, :count] for each in (approach.gap, approach.lead, approach.log_chance))
+    sd = approach.sd[:count]
+    log_left = approach.log_left[:count]
+    alive = alive[:count]
+    times = marginals.times[:count, None]
+    corners = marginals.corners[marginals.corners < count]
+    lengths = np.diff(times, axis=0, prepend=0)
+
+    speed = np.abs(gap - _before(gap)) / lengths
+    velocity = np.diff(lead, axis=1, prepend=0) / lengths
+    acceleration = np.zeros_like(velocity)
+    acceleration[:, :-1] = 2 * np.abs(np.diff(velocity, axis=1)) / (lengths[1:] + lengths[:-1])
+    # At a corner the velocity jumps, which is allowed for apart.
+    acceleration[:, corners] = 0
+    acceleration = np.maximum(acceleration, _before(acceleration))
+
+    # The least gap in an interval: the mean may pass the threshold in it, or bulge towards it.
+    least = np.where(gap * _before(gap) > 0, np.minimum(np.abs(gap), np.abs(_before(gap))), 0)
+    least -= acceleration * lengths**2 / 8 + np.broadcast_to(blur, approach.sd.shape)[:count]
+    z = np.maximum(least, 0) / sd
+    # Where the mean goes on far past the threshold, a shift of the path matters only against that depth.
+    depth = np.maximum(-np.minimum(gap, np.concatenate([gap[:, 1:], gap[:, -1:]], 1)), 0)
+
+    def of(sides: np.ndarray, log_least: float) -> tuple[Motion, np.ndarray]:
+        counted = sides[:, None] & alive
+        log_weight = np.where(counted, log_chance, -np.inf)
+        log_total = np.maximum(logsumexp(log_weight, (0, 1)), log_least)
+        weight = np.nan_to_num(np.exp(log_weight - log_total))
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            return np.nan_to_num(np.where(weight > 0, weight * values, 0).sum((0, 1)))
+
+        def most(values: np.ndarray) -> np.ndarray:
+            return np.nan_to_num(values).max((0, 1))
+
+        sensitivity = np.nan_to_num(np.where(counted, _sensitivity(z, sd + depth, log_left - log_total), 0))
+        # The weights sum to less than 1 where the decisions are too rare to count, and then so do their terms.
+        time = np.nan_to_num(mean(times) / mean(np.ones_like(times)) ** 2, nan=np.inf)
+        motion = Motion(
+            # Fourth powers, since the aliasing of tight times goes as that.
+            speed=mean(np.abs(velocity) ** 4) ** 0.25,
+            sharpness=mean((speed / sd) ** 4) ** 0.25,
+            haste=1 / time,
+            curving=mean(acceleration) / time,
+            slipping=mean(acceleration / (speed + sd / times)) / time,
+            grazing=most(sensitivity * acceleration),
+            grazing_twice=most(sensitivity * acceleration**2),
+        )
+        # A corner is felt in the intervals on both sides of it.
+        felt = np.zeros((len(marginals.corners), len(width)))
+        felt[: len(corners)] = sensitivity[:, [corners, np.minimum(corners + 1, count - 1)]].max((0, 1))
+        return motion, felt
+
+    both, sensitivities = zip(of(~approach.wrong, _LOG_SPENT), of(approach.wrong, _LOG_NEGLIGIBLE), strict=True)
+    last = count - 1 - alive[::-1].argmax(0)
+    spread = np.take_along_axis(sd, np.minimum(marginals.corners[:, None], last), 0)
+    return Motion(*map(np.array, zip(*both, strict=True))), Exposure(
+        np.array(sensitivities), spread, marginals.times[last]
+    )
+
+
+def _sensitivity(z: np.ndarray, sd: np.ndarray, log_share: np.ndarray) -> np.ndarray:
+    """The relative change in the chance of a choice, if its threshold moved by a unit at one time alone.
+
+    The normal tail beyond z deviations changes by at most (1 + z)/sd of itself. That counts in so far as the tail is
+    a fair part of the choice's whole chance. `log_share` is of the trials that are left, over that chance.
+    """
+    return (1 + z) / sd * np.exp(np.minimum(_LOG_MARGIN - z**2 / 2 + log_share, 0))
+
+
+def _before(values: np.ndarray) -> np.ndarray:
+    """At each time, the value at the one before."""
+    return np.concatenate([values[..., :1, :], values[..., :-1, :]], axis=-2)

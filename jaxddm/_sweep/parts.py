@@ -1,0 +1,125 @@
+"""A part of a cell's trials, and its sums as the named arrays that a folder holds. docs/files.md lists them."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._engine.sums import Summary
+from .._methods.base import Plan
+from .._methods.social.order import Cascades, Order
+from .._results.agreement import Verdict
+from .._results.estimates import Further, Sums
+
+CHECK = "check_"
+"""Begins the names of the check's sums."""
+_ORDER = "order_"
+# The saved name of each of the sums' plain arrays.
+_SAVED = {name: name for name in ("trials", "tilted_dt", "posterior", "log_bound", "correct")} | {"dt": "node_dt"}
+
+Split = tuple[int, int, float, int, int, int]
+Arrays = dict[str, np.ndarray]
+
+
+class Part(NamedTuple):
+    """Share `part`, of `parts`, of one cell's trials. Every array's first axes are thresholds and nodes."""
+
+    cell: int
+    part: int
+    parts: int
+    dt: float
+    tolerance: float
+    arrays: dict[str, np.ndarray]
+    """As from `arrays_of`; or, from `optimize`, its estimates."""
+    reused: int = 0
+    """How many trials of a smaller study part 0 includes, over all jobs. No part repeats them."""
+    shortenings: int = 0
+    """How many times the step was shortened from its first guess."""
+    checking: int = 0
+    """1 if the arrays include a share of the trials that check the step. Formats 1 and 2 have none."""
+    verdict: int = Verdict.UNCHECKED
+    """Of a cell that chose its own trials, and so checked its own step."""
+
+    @property
+    def split(self) -> Split:
+        """Parts are only ever merged with those that share this."""
+        return self.cell, self.parts, self.dt, self.reused, self.shortenings, self.checking
+
+
+class Prior(NamedTuple):
+    """A cell's sums from a smaller study, at the present thresholds."""
+
+    sums: Sums
+    jobs: np.ndarray | None
+    """[2, thresholds, nodes]: the fingerprints of the plain and the tilted jobs. Format 1 has none."""
+
+
+def _order_names() -> list[str]:
+    """In the order of its leaves."""
+    return [_ORDER + name for name in (*Summary._fields, "first", *(f"cascades_{name}" for name in Cascades._fields))]
+
+
+def _named(sums: Sums) -> Arrays:
+    arrays = sums.plain._asdict() | {f"tilted_{name}": values for name, values in sums.tilted._asdict().items()}
+    return arrays | {saved: getattr(sums, name) for name, saved in _SAVED.items()}
+
+
+def _order_arrays(order: Further | None, columns: int) -> Arrays:
+    """Every array of a part has the same columns, so these are filled up past the last node."""
+    leaves = [
+        np.pad(leaf, [(0, 0), (0, columns - leaf.shape[1])] + [(0, 0)] * (leaf.ndim - 2))
+        for leaf in jax.tree.leaves(order)
+    ]
+    return dict(zip(_order_names(), leaves, strict=False))
+
+
+def arrays_of(sums: Sums, plan: Plan, check: Sums | None = None) -> Arrays:
+    arrays = _named(sums) | _order_arrays(sums.further, sums.dt.shape[1])
+    arrays |= dict(zip(("job", "tilted_job"), fingerprints(plan), strict=True))
+    arrays |= {} if check is None else {CHECK + name: values for name, values in _named(check).items()}
+    arrays["per_node"] = np.full(sums.dt.shape, plan.route == "per-node")
+    return {name: values.astype(np.int32) if values.dtype == bool else values for name, values in arrays.items()}
+
+
+def fingerprints(plan: Plan) -> Float[np.ndarray, "2 thresholds columns"]:
+    return np.array([jobs.spread([work.fingerprint for work in jobs.works]) for jobs in plan.jobs])
+
+
+def with_order_apart(part: Part, rules: int) -> Part:
+    """A `SocialDDM`'s part, as format 3 holds it. Format 2 had two more columns for each node, in every array."""
+    if _order_names()[0] in part.arrays:
+        return part
+    levels, columns = part.arrays["decided"].shape
+    nodes = (columns - rules) // 3
+    order = Order.blank(levels, nodes).from_format_2(Summary(*(part.arrays[name] for name in Summary._fields))).further
+    arrays = {name: values[:, : nodes + rules] for name, values in part.arrays.items()}
+    return part._replace(arrays=arrays | _order_arrays(order, nodes + rules))
+
+
+def sums_in(part: Part, trials: int, rules: int) -> Sums:
+    """`trials` are its study's, and `rules` the number of its group rules."""
+    arrays = part.arrays
+    if "trials" not in arrays:
+        # Format 1 has only the joint route's plain trials, and does not count them.
+        plain = Summary(*(arrays[name] for name in Summary._fields))
+        own = trials * (part.part + 1) // part.parts - trials * part.part // part.parts
+        sums = Sums.counted(plain, np.full(plain.decided.shape, own), part.dt, arrays["correct"])
+        return sums._replace(posterior=arrays["posterior"] > 0)
+    sums = _sums(arrays, "")
+    if _order_names()[0] not in arrays:
+        return sums
+    leaves = [arrays[name][:, : sums.dt.shape[1] - rules] for name in _order_names()]
+    return sums._replace(further=jax.tree.unflatten(jax.tree.structure(Order.blank(0, 0)), leaves))
+
+
+def check_sums_in(part: Part) -> Sums:
+    return _sums(part.arrays, CHECK)
+
+
+def _sums(arrays: Arrays, prefix: str) -> Sums:
+    plain, tilted = (Summary(*(arrays[prefix + use + name] for name in Summary._fields)) for use in ("", "tilted_"))
+    found = {name: arrays[prefix + saved] for name, saved in _SAVED.items()}
+    return Sums._make([plain, tilted, *(found[name] for name in Sums._fields[2:-1]), None])._replace(
+        posterior=found["posterior"] > 0
+    )

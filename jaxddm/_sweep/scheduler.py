@@ -1,0 +1,180 @@
+"""Cuts a study's cells into parts, and hands them to the runner."""
+
+import math
+from collections.abc import Callable, Generator, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .._methods.base import Plan
+from .._methods.registry import plan_for
+from .._methods.work import CORE_RATE
+from .._models.base import Model
+from .._optimize import optimum
+from .._optimize.thresholds import SearchOptions, search
+from .._results.estimates import Sums, added
+from .._run.effort import Effort
+from .._run.journal import Journal, say_restarted
+from .._run.progress import progress_bar
+from .._run.rounds import fixed_goals, shortfalls, spend
+from .._run.run import Run
+from .._run.runner import Runner
+from .._run.summed import Summed
+from .parts import Part, arrays_of, sums_in
+from .reuse import Reuse, ran_these_jobs, reuse_of
+from .study import Failure, RunArguments, Study
+from .tally import Tally
+
+# A part is about so many seconds of one core at most, which is what a sweep that is killed may lose of a cell.
+_PART_SECONDS = 5e8 / CORE_RATE
+# It has no fewer trials than this, if its cell is one job; or if it is many, each of which should fill its lanes.
+_FEWEST_OF_ONE = 16
+_FEWEST_OF_MANY = 1_024
+# A cell of more parts than this, and than the study's usual, waits until the others are done.
+_SLOW = 4
+# A cell with a target is expected to take so many first rounds.
+_ROUNDS = 4
+
+
+def size_class(nodes: int) -> int:
+    """Even sizes up to 16, then four to an octave.
+
+    Padding then wastes under a quarter, and few kernels are compiled.
+    """
+    grain = max(2, 1 << (nodes - 1).bit_length() - 3) if nodes > 4 else 4
+    return math.ceil(nodes / grain) * grain
+
+
+def _whole(
+    study: Study, model: Model, run: RunArguments, shortenings: int = 0, journal: Journal | None = None
+) -> Summed:
+    """All of a cell's trials; or if it has targets, a guess at them."""
+    plan = plan_for(study.request(model, run), study.key, study.route, size_class(len(model.nodes))).shortened(
+        shortenings
+    )
+    whole = Summed(plan, journal=journal)
+    whole.want(fixed_goals(whole, min(study.trials, _ROUNDS * plan.first_round) if study.targets else study.trials))
+    return whole
+
+
+def cell_seconds(study: Study, cell: int) -> float | Failure:
+    """On one core."""
+    return study.attempt(cell, lambda model, run: _whole(study, model, run).seconds())
+
+
+def _blank(cell: int, plan: Plan) -> Part:
+    return Part(cell, 0, 1, max(work.dt for work in plan.plain.works), plan.tolerance, {}, shortenings=plan.shortenings)
+
+
+def _subject(study: Study, cell: int) -> str:
+    return f"The sweep's cell at {study.place(cell)}"
+
+
+class _Unit(NamedTuple):
+    """A part that is under way."""
+
+    blank: Part
+    run: Summed
+    check: Summed
+    earlier: Sums | None
+
+    def finished(self) -> Part:
+        sums = self.run.sums() if self.earlier is None else added([self.run.sums(), self.earlier])
+        return self.blank._replace(arrays=arrays_of(sums, self.run.plan, self.check.sums()))
+
+
+def _units(study: Study, tally: Tally, cell: int, whole: Summed) -> Iterator[_Unit]:
+    plan = whole.plan
+    fewest = _FEWEST_OF_ONE if sum(map(len, whole.goals)) == 1 else _FEWEST_OF_MANY
+    parts = max(min(math.ceil(whole.seconds() / _PART_SECONDS), study.trials // fewest), 1)
+    reuse = reuse_of(plan, tally.priors.get(cell, {}).get(plan.shortenings))
+    blank = _blank(cell, plan)._replace(parts=parts, reused=int(sum(map(np.sum, reuse.done))), checking=1)
+
+    # Saved parts serve, into however many their cell was cut. An earlier release's have no check, and need only that.
+    saved = tally.waiting(cell)
+    usable = [part for part in saved if part._replace(parts=parts, checking=1).split == blank.split]
+    usable = [part for part in usable if part.checking or ran_these_jobs(part, plan)]
+    if usable:
+        blank = blank._replace(parts=usable[0].parts)
+    elif saved and not plan.shortenings:
+        say_restarted(_subject(study, cell))
+    usable = [part for part in usable if part.parts == blank.parts]
+    unchecked = {part.part: part for part in usable}
+
+    check = whole.finer()
+    for index in sorted(set(range(blank.parts)) - {part.part for part in usable if part.checking}):
+        own = reuse if index == 0 else reuse._replace(sums=None)
+        if index in unchecked:
+            own = Reuse(whole.goals, sums_in(unchecked[index], study.trials, len(study.rules)))
+        yield _Unit(
+            blank._replace(part=index),
+            whole.part(index, blank.parts, own.done),
+            check.part(index, blank.parts),
+            own.sums,
+        )
+
+
+def simulated(study: Study, tally: Tally, usual_seconds: float, runner: Runner) -> Generator[Part | Failure]:
+    """The parts that `tally` lacks. It must be given each in turn, for it tells which cells must begin again."""
+
+    def prepared(cell: int, model: Model, run: RunArguments) -> Summed:
+        whole = _whole(study, model, run, int(tally.shortenings[cell]))
+        runner.check_ending(whole)
+        return whole
+
+    def groups(cells: list[int], patience: float) -> Iterator[tuple[_Unit | Failure, Sequence[Run]]]:
+        slow = []
+        for cell in cells:
+            whole = study.attempt(cell, partial(prepared, cell))
+            if isinstance(whole, Failure):
+                yield whole, []
+            elif whole.seconds() > patience:
+                slow.append(cell)
+            else:
+                yield from ((unit, [unit.run, unit.check]) for unit in _units(study, tally, cell, whole))
+        yield from groups(slow, math.inf) if slow else ()
+
+    cells = np.flatnonzero(~tally.finished)
+    while len(cells):
+        tried = tally.shortenings.copy()
+        wanted = groups(cells.tolist(), _SLOW * max(usual_seconds, _PART_SECONDS))
+        # A part is saved once all its pieces are done, so a window is kept to two parts for each core.
+        for found in runner.side_by_side(wanted, study.trials, 2 * _PART_SECONDS):
+            yield found if isinstance(found, Failure) else found.finished()
+        cells = np.flatnonzero(~tally.finished & (tally.shortenings > tried))
+
+
+def adaptive(study: Study, tally: Tally, folder: Path | None, report: Callable[[], None]) -> Generator[Part | Failure]:
+    """Cells that choose their own trials: each in turn, on the whole machine, with a journal in `folder`."""
+    for cell in np.flatnonzero(~tally.finished).tolist():
+        stem = f"journal-{tally.description.attrs['study'][:16]}-{cell:06}"
+        journal = None if folder is None else Journal(folder / stem, _subject(study, cell))
+        yield study.attempt(cell, partial(_to_targets if study.criterion is None else _optimized, study, cell, journal))
+        report()
+        if journal is not None:
+            journal.clear()
+
+
+def _to_targets(study: Study, cell: int, journal: Journal | None, model: Model, run: RunArguments) -> Part:
+    whole = _whole(study, model, run, journal=journal)
+    effort = Effort(study.trials, study.targets)
+    with progress_bar(False) as bar:
+        runner = Runner(bar)
+        check = runner.complete(whole, partial(spend, effort, runner, whole))
+    short = shortfalls(whole, effort).max(0) >= 1
+    arrays = arrays_of(whole.sums(), whole.plan) | {"short": short.astype(np.int32)}
+    tolerance = max(whole.plan.tolerance, check.bias)
+    return _blank(cell, whole.plan)._replace(arrays=arrays, tolerance=tolerance, verdict=int(check.verdict))
+
+
+def _optimized(study: Study, cell: int, journal: Journal | None, model: Model, run: RunArguments) -> Part:
+    assert study.criterion is not None
+    options = SearchOptions(
+        max_trials=study.trials, tolerance=study.accuracy.tolerance, route=study.route, journal=journal
+    )
+    best = search(model, study.criterion, study.key, options._replace(correct=run["correct"]))
+    arrays = {name: np.asarray(getattr(best, name), float)[None] for name in optimum.ESTIMATES}
+    arrays["doubtful"] = np.full((1, len(best.nodes)), float(not best.converged))
+    return Part(cell, 0, 1, 0.0, study.accuracy.tolerance, arrays, verdict=int(best._verdict))

@@ -1,0 +1,257 @@
+"""What a sweep is to run, and the description by which a folder is known to belong to it."""
+
+import inspect
+import json
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import networkx as nx
+import numpy as np
+import xarray
+
+from .._common import limits
+from .._common.inputs import as_list, key_words, known_keys
+from .._common.types import Graph, Groups, Key, RouteName
+from .._models.base import Model, check_model
+from .._models.coupled import CoupledDDM, CoupledOU
+from .._models.race import CoupledRace, ReducedRace
+from .._models.reduced import ReducedDDM, ReducedOU
+from .._optimize.criteria import Loss
+from .._request.checks import rule_names
+from .._request.request import Request
+from .._results.frames import Variables, label_array
+from .._results.provenance import Call
+from .._run.effort import Effort
+from .._step.choose import Accuracy
+from ..graphs._centrality import error_variance
+from ..graphs._network import Network, as_network
+from .identity import describe, digest
+
+T = TypeVar("T")
+Graphs = Graph | Iterable[Graph] | Mapping[Any, Graph]
+"""One graph, a list of them, or a dict of them by name."""
+_COUPLED: dict[Callable[..., Model], Callable[..., Model]] = {
+    ReducedDDM: CoupledDDM,
+    ReducedOU: CoupledOU,
+    ReducedRace: CoupledRace,
+}
+_RUN_KEYS = ("threshold", "lower", "correct")
+_RESERVED = (
+    "graph",
+    "node",
+    "choice",
+    "label",
+    "degree",
+    "dt",
+    "tolerance",
+    "finished",
+    "route",
+    "failure",
+    "step_check",
+    "rule",
+    "rank",
+    "size",
+)
+
+
+RunArguments = dict[str, Any]
+"""Those of a cell that are not its model's, as the user gave them."""
+
+
+class Failure(NamedTuple):
+    cell: int
+    reason: str
+
+
+class Study:
+    """A cell is one graph with one value of each parameter; its thresholds are one curve."""
+
+    def __init__(
+        self,
+        model: Callable[..., Model],
+        graphs: Graphs,
+        grid: Mapping[str, Any],
+        fixed: Mapping[str, Any],
+        effort: Effort,
+        key: Key,
+        accuracy: Accuracy,
+        criterion: Loss | None,
+        route: RouteName | None,
+        group: Groups | None,
+    ) -> None:
+        if not callable(model):
+            raise ValueError(
+                f"model is a {type(model).__name__}. Pass a class such as jaxddm.CoupledDDM, or a function of a graph."
+            )
+        if not isinstance(grid, Mapping) or not isinstance(fixed, Mapping):
+            raise ValueError('grid and fixed must be dicts, as in grid={"drift": [0.1, 0.2], "threshold": [1, 2]}.')
+        self.model = model
+        self.accuracy = accuracy
+        self.criterion = criterion
+        self.route: RouteName | None = route
+        (self.trials, self.targets) = effort
+        self.key = key_words(key)
+        self.group: Groups | None = group
+        self.grid = {name: as_list(values, f"grid[{name!r}]") for name, values in grid.items() if _is_list(values)}
+        self.fixed = dict(fixed) | {name: value for name, value in grid.items() if name not in self.grid}
+        if both := set(fixed) & set(grid):
+            raise ValueError(f"{both.pop()!r} is in both grid and fixed. Keep one.")
+        self._check_keys()
+        self.rules = list(rule_names(group))
+        given: Any = (
+            [graphs] if isinstance(graphs, nx.Graph | Network) or getattr(graphs, "ndim", None) == 2 else graphs
+        )
+        self.graphs = list(given.values() if isinstance(given, Mapping) else given)
+        self.names = list(given) if isinstance(given, Mapping) else list(range(len(self.graphs)))
+        if not self.graphs:
+            raise ValueError("graphs is empty. Give at least one graph.")
+        self.axes = {name: values for name, values in self.grid.items() if name != "threshold"}
+        self.shape = (len(self.graphs), *map(len, self.axes.values()))
+        self.cells = math.prod(self.shape)
+        self.thresholds: list[Any] = self.grid.get("threshold", [self.fixed.get("threshold")])
+        widest = max(
+            graph.shape[0] if hasattr(graph, "shape") else len(getattr(graph, "nodes", graph)) for graph in self.graphs
+        )
+        # A result has about sixteen fields.
+        if (values := 16 * self.cells * len(self.thresholds) * widest) > limits.KEPT_VALUES:
+            raise ValueError(
+                f"The results would hold {values:,} values, past the limit of {limits.KEPT_VALUES:,}. Split the study."
+            )
+
+    def _check_keys(self) -> None:
+        given = [*self.grid, *self.fixed]
+        builder = _COUPLED.get(self.model, self.model)
+        is_class = isinstance(builder, type)
+        parameters = list(inspect.signature(builder.__init__ if is_class else builder).parameters.values())[is_class:]
+        named = [each for each in parameters[1:] if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)]
+        run_keys = _RUN_KEYS if self.criterion is None else ("correct",)
+        if not any(each.kind == each.VAR_KEYWORD for each in parameters):
+            known_keys(given, [*(each.name for each in named), *run_keys], "The sweep")
+        for name in [*(each.name for each in named if each.default is each.empty), *run_keys[:-2]]:
+            if name not in given:
+                raise ValueError(f"The sweep has no {name}. Add {name!r} to the grid.")
+        for name in set(self.grid) & {*_RESERVED, "certainty"}:
+            raise ValueError(f"The grid key {name!r} is also the name of a result. Rename that argument.")
+
+    def build(self, cell: int) -> tuple[Model, RunArguments]:
+        """The cell's model, and its arguments for the run."""
+        graph, *index = np.unravel_index(cell, self.shape)
+        values = self.fixed | {name: self.axes[name][i] for name, i in zip(self.axes, index, strict=True)}
+        run = {name: values.pop(name, None) for name in _RUN_KEYS}
+        model = _COUPLED.get(self.model, self.model)(self.graphs[graph], **values)
+        return check_model(
+            model.reduced()
+            if self.model in _COUPLED and isinstance(model, CoupledDDM | CoupledOU | CoupledRace)
+            else model
+        ), run
+
+    def attempt(self, cell: int, action: Callable[[Model, RunArguments], T]) -> T | Failure:
+        try:
+            return action(*self.build(cell))
+        except OSError:  # the disk's fault, not the cell's
+            raise
+        except Exception as error:  # your own function may raise anything
+            kind = "" if isinstance(error, ValueError) else f"{type(error).__name__}: "
+            return Failure(cell, f"At {self.place(cell)}: {kind}{error}")
+
+    def place(self, cell: int) -> str:
+        graph, *index = np.unravel_index(cell, self.shape)
+        values = "".join(f", {name}={self.axes[name][i]!r}" for name, i in zip(self.axes, index, strict=True))
+        return f"graph {self.names[graph]!r}{values}"
+
+    def request(self, model: Model, run: RunArguments) -> Request:
+        return Request.of(model, self.thresholds, run["lower"], self.accuracy, correct=run["correct"], group=self.group)
+
+    def first_model(self, cells: Iterable[int]) -> Model:
+        """The first that can be built."""
+        return first_success(self.attempt(cell, lambda model, _: model) for cell in cells)
+
+    def known_as(self, earlier: xarray.Dataset, cells: Iterable[int]) -> bool:
+        """Whether a function builds in these cells, which were an earlier study's, what it did then."""
+        if isinstance(self.model, type):
+            return True
+        return digest(earlier, earlier["graph"].values.tolist(), self.first_model(cells)) == earlier.attrs["study"]
+
+    def description(self) -> xarray.Dataset:
+        """Coordinates, graphs and settings: all that `load` needs, with a digest of what decides the numbers."""
+        networks = [as_network(graph, self.fixed.get("weight", "weight")) for graph in self.graphs]
+        first = self.first_model(range(self.cells))
+        width = max(len(first.nodes), *(len(network.nodes) for network in networks))
+        settings = {
+            "model": describe(self.model),
+            "grid": describe(self.grid),
+            "fixed": describe(dict(sorted(self.fixed.items()))),
+            "criterion": describe(self.criterion),
+            "trials": self.trials,
+            "key": self.key.tolist(),
+            "accuracy": self.accuracy._asdict(),
+        }
+        # Only if used, so that folders from before these options are still known.
+        settings |= {name: value for name, value in (("group", self.rules), ("target_se", self.targets)) if value}
+
+        def per_node(rows: list[Any], fill: str | float) -> tuple[tuple[str, str], np.ndarray]:
+            table = np.full((len(rows), width), fill, object if fill == "" else float)
+            for target, row in zip(table, rows, strict=True):
+                target[: len(row)] = row
+            return ("graph", "node"), table
+
+        edges = [
+            (np.full(len(n.weights), i), n.topology.listeners, n.topology.speakers, n.weights)
+            for i, n in enumerate(networks)
+        ]
+        variables: Variables = {
+            "label": per_node([list(map(str, network.nodes)) for network in networks], ""),
+            "degree": per_node([network.adjacency().sparse().sum(1) for network in networks], np.nan),
+            "certainty": per_node(list(map(_certainty, networks)), np.nan),
+            "directed": ("graph", np.array([network.topology.directed for network in networks])),
+        }
+        for name, parts in zip(("graph", "source", "target", "weight"), zip(*edges, strict=True), strict=True):
+            variables[f"edge_{name}"] = ("edge", np.concatenate(parts))
+        coordinates = {name: _coordinate(values) for name, values in self.grid.items()}
+        channels = first._sde().channels
+        coordinates |= {"graph": _coordinate(self.names), "node": np.arange(width)}
+        dataset = xarray.Dataset(variables, coordinates, {"settings": json.dumps(settings), "channels": channels})
+        dataset.attrs |= {"ordered": 1} if first._influence() is not None else {}
+        study = digest(dataset, self.names, None if isinstance(self.model, type) else first)
+        return dataset.assign_attrs(study=study, route=self.route or "cheaper", **self._call(networks).attributes())
+
+    def _call(self, networks: list[Network]) -> Call:
+        accuracy = self.accuracy
+        # With several attributes as weights, the edges that are saved are not all of a graph.
+        graphs = nx.Graph if "weight" in self.grid else dict(zip(self.names, networks, strict=True))
+        arguments = {"model": self.model, "graphs": graphs, "grid": self.grid, "fixed": self.fixed, "key": self.key}
+        arguments |= {"target_se": self.targets, "max_trials": self.trials} if self.targets else {"trials": self.trials}
+        arguments |= {"criterion": self.criterion, "group": self.group, "route": self.route}
+        arguments |= {"max_time": accuracy.max_time, "tolerance": accuracy.tolerance, "dt": accuracy.dt}
+        return Call.of("sweep", arguments | {"method": "euler" if accuracy.euler else "exact"})
+
+
+def first_success(attempts: Iterable[T | Failure]) -> T:
+    """If there is none, the study as a whole is wrong, and the first failure says why."""
+    failure = None
+    for found in attempts:
+        if not isinstance(found, Failure):
+            return found
+        failure = failure or found
+    raise ValueError(failure and failure.reason)
+
+
+def _is_list(values: object) -> bool:
+    return isinstance(values, list | tuple | range) or getattr(values, "ndim", 0) > 0
+
+
+def _coordinate(values: list[Any]) -> np.ndarray:
+    if all(np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf" for value in values):
+        return np.array(values)
+    return label_array([value if isinstance(value, str) else json.dumps(describe(value)) for value in values])
+
+
+def _certainty(network: Network) -> np.ndarray:
+    if len(network.nodes) <= limits.DENSE_STATES // (4 if network.topology.directed else 2):
+        try:
+            with np.errstate(divide="ignore"):
+                return 1 / error_variance(network)
+        except ValueError:  # the graph has no common root
+            pass
+    return np.full(len(network.nodes), np.nan)

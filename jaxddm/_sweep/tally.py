@@ -1,0 +1,170 @@
+"""Gathers finished parts into a sweep's Dataset."""
+
+import itertools
+import json
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+import xarray
+
+from .._equation.choices import choices_of
+from .._optimize import optimum
+from .._results import result
+from .._results.agreement import StepCheck, Verdict, compare_sums
+from .._results.estimates import Sums, added, estimates_of
+from .._results.frames import ORDER_AXES, label_array
+from .._run.checking import begins_again
+from .identity import Growth
+from .parts import Part, Prior, Split, check_sums_in, sums_in, with_order_apart
+from .reuse import prior_of
+from .study import Failure
+
+CALL = ("model", "seed", "run")
+"""The attributes that say what was run."""
+
+
+def _word(verdict: Verdict) -> str:
+    return verdict.name.lower()
+
+
+class Tally:
+    def __init__(self, description: xarray.Dataset) -> None:
+        self.description = description
+        self.settings = json.loads(description.attrs["settings"])
+        grid = self.settings["grid"]
+        self.axes = ("graph", *(name for name in grid if name != "threshold"))
+        self.cells = math.prod(description.sizes[axis] for axis in self.axes)
+        self.finished = np.zeros(self.cells, bool)
+        self._steps = np.full((2, self.cells), np.nan)
+        self._routes = np.full(self.cells, "", object)
+        self._verdicts = np.full(self.cells, "", object)
+        self._fields: dict[str, np.ndarray] = {}
+        self._waiting: dict[int, dict[Split, dict[int, Part]]] = defaultdict(dict)
+        self.shortenings = np.zeros(self.cells, int)
+        """How many times each cell's step has failed its check, and is to be shortened."""
+        self._rules: list[str] = self.settings.get("group", [])
+        self.failures: dict[int, str] = {}
+        self.priors: dict[int, dict[int, Prior]] = defaultdict(dict)
+        """By cell, and then by the shortenings of its step."""
+        self.outgrown: set[int] = set()
+        """Cells that a smaller study finished, and that need more."""
+        for name in (*(result if self.settings["criterion"] is None else optimum).ESTIMATES, "doubtful"):
+            self._field(name, ())
+
+    def _field(self, name: str, extra: tuple[int, ...]) -> np.ndarray:
+        if name not in self._fields:
+            levels = len(self.settings["grid"].get("threshold", [0]))
+            columns = len(self._rules) if name.startswith("group_") else self.description.sizes["node"]
+            self._fields[name] = np.full((self.cells, levels, columns, *extra), np.nan)
+        return self._fields[name]
+
+    def waiting(self, cell: int) -> list[Part]:
+        """The parts that an unfinished cell has so far."""
+        return [part for group in self._waiting.get(cell, {}).values() for part in group.values()]
+
+    @property
+    def unchecked(self) -> int:
+        """How many cells were finished without a check of their step."""
+        return int((self._verdicts == _word(Verdict.UNCHECKED)).sum())
+
+    def add(self, part: Part | Failure) -> None:
+        if self.finished[part.cell]:
+            return
+        if isinstance(part, Failure):
+            self.failures[part.cell] = part.reason
+            return
+        group = self._waiting[part.cell].setdefault(part.split, {})
+        group[part.part] = self._in_this_format(part)
+        if len(group) == part.parts:
+            del self._waiting[part.cell][part.split]
+            self._settle([group[index] for index in sorted(group)])
+
+    def _settle(self, parts: list[Part]) -> None:
+        """Finishes a cell, unless its step is to be shortened. That follows from the parts, so a folder resumes."""
+        part = parts[0]
+        accuracy = self.settings["accuracy"]
+        estimates = part.arrays
+        check = StepCheck(Verdict(part.verdict), "")
+        if not self.settings["criterion"]:
+            total = added([sums_in(each, self.settings["trials"], len(self._rules)) for each in parts])
+            if part.checking:
+                check = compare_sums(total, added(list(map(check_sums_in, parts))), accuracy["tolerance"])
+                if begins_again(check.verdict, accuracy["dt"], part.shortenings):
+                    self.shortenings[part.cell] = max(self.shortenings[part.cell], part.shortenings + 1)
+                    return
+            part = part._replace(tolerance=max(part.tolerance, check.bias))
+            estimates = self._estimates(total, part, check.verdict)
+        for name, values in estimates.items():
+            self._field(name, values.shape[2:])[part.cell, :, : values.shape[1]] = values
+        self.finished[part.cell] = True
+        self._steps[:, part.cell] = (part.dt, part.tolerance)
+        self._routes[part.cell] = "per-node" if np.any(part.arrays.get("per_node")) else "joint"
+        self._verdicts[part.cell] = _word(check.verdict)
+        for kept in (self.failures, self.priors, self._waiting):
+            kept.pop(part.cell, None)
+
+    def inherit(self, parts: Iterable[Part], growth: Growth) -> None:
+        """From a smaller study: whole parts if only cells were added, and otherwise sums to build on."""
+        splits: dict[Split, dict[int, Part]] = defaultdict(dict)
+        for part in parts:
+            if growth.same_thresholds and growth.same_trials:
+                for cell in growth.cells[part.cell]:
+                    self.add(part._replace(cell=cell))
+            else:
+                splits[part.split][part.part] = self._in_this_format(part)
+        for (earlier, count, *_), group in splits.items():
+            cells = [cell for cell in growth.cells[earlier] if not self.finished[cell]]
+            self.outgrown.update(cells if len(group) == count else ())
+            # The first trials, as far as there is no gap in them.
+            first = [group[index] for index in itertools.takewhile(group.__contains__, range(count))]
+            if self.settings["criterion"] or "target_se" in self.settings or not first:
+                continue
+            if (prior := prior_of(first, growth, len(self._rules))) is not None:
+                for cell in cells:
+                    known = self.priors[cell].setdefault(first[0].shortenings, prior)
+                    if known.sums.trials.sum() < prior.sums.trials.sum():
+                        self.priors[cell][first[0].shortenings] = prior
+
+    def _in_this_format(self, part: Part) -> Part:
+        ordered = self.description.attrs.get("ordered") and not self.settings["criterion"]
+        return with_order_apart(part, len(self._rules)) if ordered else part
+
+    def _estimates(self, total: Sums, part: Part, verdict: Verdict) -> dict[str, np.ndarray]:
+        estimates, counts = estimates_of(total, choices_of(self.description.attrs["channels"]).values)
+        upper = counts.bounds(estimates["error_rate"], estimates["error_rate_se"], part.tolerance).high
+        doubtful = counts.doubtful | (estimates["undecided"] > 0) | (part.arrays.get("short", 0) > 0)
+        estimates |= {"error_rate_upper": upper, "doubtful": doubtful | (verdict == Verdict.DISAGREED)}
+        nodes = total.trials.shape[1] - len(self._rules)
+        found = {name: values[:, :nodes] for name, values in estimates.items()}
+        found |= {f"group_{name}": values[:, nodes:] for name, values in estimates.items() if self._rules}
+        return found | total.further_estimates()[0]
+
+    def dataset(self) -> xarray.Dataset:
+        grid = self.settings["grid"]
+        source = self.description
+        shape = [source.sizes[axis] for axis in self.axes]
+        variables = {}
+        for name, values in self._fields.items():
+            column = "rule" if name.startswith("group_") else ORDER_AXES.get(name, "node")
+            dims = (*self.axes, "threshold", column, "choice")[: len(shape) + values.ndim - 1]
+            field = xarray.Variable(dims, values.reshape(*shape, *values.shape[1:]))
+            variables[name] = (field if "threshold" in grid else field.isel(threshold=0)).transpose("graph", *grid, ...)
+        reasons = np.full(self.cells, "", object)
+        reasons[list(self.failures)] = list(self.failures.values())
+        per_cell = {"finished": self.finished, "failure": reasons, "step_check": self._verdicts}
+        if not self.settings["criterion"]:
+            per_cell |= {"dt": self._steps[0], "tolerance": self._steps[1], "route": self._routes}
+        variables |= {name: xarray.Variable(self.axes, values.reshape(shape)) for name, values in per_cell.items()}
+        variables |= {name: source[name].variable for name in ("degree", "certainty")}
+        coordinates = {name: source[name].values for name in ("graph", *grid, "node")} | {
+            "label": source["label"].variable
+        }
+        if "choice_probability" in variables:
+            coordinates["choice"] = np.array(choices_of(source.attrs["channels"]).values)
+        coordinates |= {"rule": label_array(self._rules)} if self._rules else {}
+        if "time_by_rank" in variables:
+            coordinates |= dict.fromkeys(("rank", "size"), source["node"].values + 1)
+        attributes = {name: source.attrs[name] for name in ("settings", *CALL) if name in source.attrs}
+        return xarray.Dataset(variables, coordinates, attributes)

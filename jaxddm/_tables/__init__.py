@@ -1,0 +1,1 @@
+"""Text and workbooks as people save them: the one reader under graphs, node tables and trials."""

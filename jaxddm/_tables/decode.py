@@ -1,0 +1,83 @@
+"""From a file to its bytes, and from bytes to text."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+MOST_BYTES = 500_000_000
+_PACKINGS = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh[1-9]1AY&SY", bz2.open),
+    "xz": (rb"\xfd7zXZ\x00", lzma.open),
+}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    packing = None
+    try:
+        with path.open("rb") as file:
+            packing = next((name for name, (mark, _) in _PACKINGS.items() if re.match(mark, file.peek(10))), None)
+            content = (file if packing is None else _PACKINGS[packing][1](file)).read(MOST_BYTES + 1)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        if packing is None:
+            raise ValueError(f"{getattr(error, 'strerror', error)}. Check the name.") from error
+        raise ValueError(f"its {packing} data is damaged ({error}). Fetch or compress it again.") from error
+    if len(content) > MOST_BYTES:
+        raise ValueError(f"it is past the limit of {MOST_BYTES // 10**6} MB. Use a smaller graph.")
+    return content
+
+
+def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
+    """Text with plain line ends. If the encoding had to be guessed, `notes` is told."""
+    encoding = encoding or _stated_encoding(content)
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"the encoding {encoding!r} is unknown. Name one such as cp1252 with --encoding.") from None
+    except UnicodeError as error:
+        if encoding is not None and not re.match(rb"\s*<\?xml", content):
+            raise ValueError(f"it is not valid {encoding} ({error}). Name its encoding with --encoding.") from None
+        # Byte by byte, so that one stray byte does not garble the sound UTF-8 around it.
+        escaped = content.decode("utf-8", errors="surrogateescape")
+        text = re.sub(
+            "[\udc80-\udcff]", lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "backslashreplace"), escaped
+        )
+        notes.append("some text is not UTF-8, and was read as Windows-1252 (--encoding changes that)")
+    if "\0" in text:
+        raise ValueError("it is neither text nor a binary format that is known. Name the format with --format.")
+    return (re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text).lstrip("\ufeff").rstrip("\x1a")
+
+
+def _stated_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:400]
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""", head)
+    return declared[1].decode() if declared and b"16" not in declared[1] else None
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        text = str(error)
+        raise ValueError(f"Cannot read {str(path)!r}: {text[0].lower()}{text[1:]}") from error.__cause__

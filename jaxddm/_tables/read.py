@@ -1,0 +1,11 @@
+"""From a table's file to its cells."""
+
+from pathlib import Path
+
+from .cells import Sheet, from_text, from_workbook, is_workbook
+from .decode import decode, read_bytes
+
+
+def read_sheet(path: Path, encoding: str | None = None, layer: str | None = None) -> Sheet:
+    content = read_bytes(path)
+    return from_workbook(content, layer) if is_workbook(content) else from_text(decode(content, encoding, []))
