@@ -5,6 +5,7 @@ and without the check, against a run at a finer tolerance.
 """
 
 from collections import defaultdict
+from functools import partial
 from unittest import mock
 
 import jax.numpy as jnp
@@ -72,6 +73,12 @@ def without(name):
     return mock.patch.object(Guess, "bias", bias)
 
 
+def shortening(name, case):
+    usual = planned(*case[1:])[0].dt
+    with without(name):
+        return usual / planned(*case[1:])[0].dt
+
+
 def clearest_gap(found, truth):
     """The relative gap that stands out most from its noise, and that noise."""
     pairs = [(found, truth)] + ([(found.group, truth.group)] if found.group else [])
@@ -111,8 +118,9 @@ def measure():
                 lengthened[name].append((float(guess.longest(0.003, each=False) / usual), case))
     found = {}
     for name, pairs in lengthened.items():
-        pairs.sort(key=lambda pair: -pair[0])
-        runs = [left_out(name, *case) for ratio, case in pairs[:TRIED] if ratio > 1]
+        # Without a term, decisions may be timed another way, so the likeliest cases are planned in full.
+        likely = [case for _, case in sorted(pairs, key=lambda pair: -pair[0])[: 5 * TRIED]]
+        runs = [left_out(name, *case) for case in sorted(likely, key=partial(shortening, name))[:TRIED]]
         found[name] = {
             "cases that have it": len(pairs),
             "whose step it shortens by a tenth": sum(ratio > 1.1 for ratio, _ in pairs),

@@ -11,7 +11,7 @@ from .._equation.sde import SDE
 from .._equation.variability import Variability
 from .._gaussian.flow import Flow
 from .._schemes.base import Scheme, Stepper
-from .._schemes.bias import Features, Length, Scales, Sizes, Terms, bridged_terms
+from .._schemes.bias import Features, Length, Scales, Terms, bridged_terms
 from .._schemes.choice import prefers_sparse
 from .._schemes.gossip import GossipStep
 from .._schemes.units import Units, scalar
@@ -102,4 +102,4 @@ class Meetings(Scheme):
         return Stepper(step, units.brownian_bridge())
 
     def terms(self, dt: Length, scales: Scales, features: Features) -> Terms:
-        return {"onset": Sizes.of(dt, scales).residual_sag} | bridged_terms(dt, scales, features)
+        return bridged_terms(dt, scales, features)

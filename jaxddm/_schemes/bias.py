@@ -25,7 +25,6 @@ _TRANSIENT = 3
 _HALF_PI_SQUARED = 5
 
 # The envelopes, each of the term of that name.
-_SMOOTH_TIMING = 0.5
 _MEETING = 0.3
 _RIVALS = 0.001
 _COLLAPSE = 2
@@ -66,8 +65,7 @@ class Scales(NamedTuple):
     rate: np.ndarray
     """Of relaxation."""
     exposure: np.ndarray
-    heard: np.ndarray
-    """Both as in a `Flow`."""
+    """As in a `Flow`."""
     acceleration: np.ndarray
     """Of the mean path, as a drift sets in."""
     onset: np.ndarray
@@ -135,11 +133,6 @@ class Sizes(NamedTuple):
             soon=np.minimum(1, _TRANSIENT / (scales.rate * scales.time + 1e-9)),
         )
 
-    @property
-    def residual_sag(self) -> np.ndarray:
-        """The bias that is left once a bridge has allowed for the sag to first order."""
-        return self.reach * _SAG_LEFT * self.sag * np.minimum(self.sag, 1) * self.soon
-
     def misordering(self, features: Features) -> Terms:
         """Of a group's decision, when coupled nodes cross within one step, since their bridges are drawn apart."""
         return {"group order": _MISORDERED * self.reach * self.bend} if features.grouped else {}
@@ -151,8 +144,6 @@ def bridged_terms(dt: Length, scales: Scales, features: Features) -> Terms:
     steps = scales.time / dt
     reach = scales.slope * root
     terms: Terms = {
-        # A smooth path is timed along a straight line, which misses its curve by a share of order 1/steps².
-        "smooth path": _SMOOTH_TIMING * (1 - 1 / scales.heard) / steps**2,
         # Only the nearer threshold is tested. This is the chance that one step spans the width, in either direction
         # (2), by reflection (2), with as much again for the steps of a trial.
         "far threshold": 8 * ndtr(-(scales.width - scales.drift * dt) / root),
@@ -166,12 +157,17 @@ def bridged_terms(dt: Length, scales: Scales, features: Features) -> Terms:
         lasting = np.minimum(gap / np.sqrt(scales.time), 1) * np.exp(-_HALF_PI_SQUARED / (scales.closing * gap + 1e-9))
         terms["thresholds meet"] = _MEETING * lasting * np.maximum(reach, 1 / steps)
     if features.rivals > 1:
+        # What the soft maximum leaves, near a tie.
         terms["rivals"] = _RIVALS * np.log2(features.rivals) * reach**1.5
     if features.moving == "smoothly":
+        # No other term sees a threshold's curve. One that falls by e⁴ in a typical time sags in a step by
+        # (4/steps)²/8 of itself. The bridge allows for most of that, so this is cautious.
         terms["collapse"] = _COLLAPSE / steps**2
     if features.moving == "anyhow":
+        # A jump in a threshold is smeared over the step that holds it.
         terms["jump"] = _JUMP / steps
     if features.limit < np.inf:
+        # Decisions crowd towards a deadline that few trials meet, so they are far from level within a step.
         terms["deadline"] = _DEADLINE * (dt / features.limit) ** 2
     return terms
 

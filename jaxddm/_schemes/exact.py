@@ -46,7 +46,7 @@ class Conditioned(Scheme):
             "listeners": sizes.reach * (_SEEN_SQUARED * seen**2 + _SEEN_FOURTH * seen**4),
             "quiet listeners": sizes.reach * _HIDDEN * np.sqrt(hidden * sizes.relaxation),
         }
-        return own | _exact_terms(sizes, dt, scales, features)
+        return own | sizes.misordering(features) | bridged_terms(dt, scales, features)
 
 
 class Spectral(Scheme):
@@ -61,14 +61,10 @@ class Spectral(Scheme):
     def terms(self, dt: Length, scales: Scales, features: Features) -> Terms:
         sizes = Sizes.of(dt, scales)
         own = {"bend of modes": sizes.reach * (_BEND * sizes.bend + _BEND_FOURTH * sizes.bend**4)}
-        return own | _exact_terms(sizes, dt, scales, features)
+        return own | sizes.misordering(features) | bridged_terms(dt, scales, features)
 
     def longest_stable(self, flow: Flow) -> float:
         return LONGEST_RELAXATION / max(flow.fastest_bound, 1e-300) if self.sparse else math.inf
-
-
-def _exact_terms(sizes: Sizes, dt: Length, scales: Scales, features: Features) -> Terms:
-    return {"onset": sizes.residual_sag} | sizes.misordering(features) | bridged_terms(dt, scales, features)
 
 
 def linear_stepper(units: Units, step: matrices.StepMatrices) -> Stepper:

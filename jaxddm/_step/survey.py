@@ -212,7 +212,6 @@ class Survey:
             stiffness=self.stiffness[nodes],
             rate=self.rate[nodes],
             exposure=self.flow.exposure[:, : self.nodes][:, nodes],
-            heard=self.flow.heard[: self.nodes][nodes],
             acceleration=while_felt(self._accelerations).max(0),
             # The law knows nothing of starts that vary. One Brownian path in a thousand goes 3.3 deviations.
             onset=np.minimum(outlook.onset, np.where(scatter > 0, ((sides - scatter).min(0) / 3.3) ** 2, time)),
