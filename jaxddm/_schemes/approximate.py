@@ -55,7 +55,7 @@ class Heun(_Explicit):
 
     def terms(self, dt: Length, scales: Scales, features: Features) -> Terms:
         reach, bend, relaxation, sag, soon = sizes = Sizes.of(dt, scales)
-        own = {
+        own: Terms = {
             "plain bridge": reach * bend * (_ROOT_BEND * np.minimum(np.sqrt(bend), 2) + _BEND_REACH * reach),
             "Heun's step": _RELAXATION_SQUARED * relaxation**2,
             "unseen sag": reach * _WHOLE_SAG * sag * soon,

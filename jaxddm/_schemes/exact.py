@@ -41,7 +41,7 @@ class Conditioned(Scheme):
         sizes = Sizes.of(dt, scales)
         seen, hidden = (each * dt for each in scales.exposure)
         bend = np.minimum(sizes.bend, _SMOOTH_BEND * np.maximum(sizes.relaxation, 1))
-        own = {
+        own: Terms = {
             "bend": sizes.reach * sizes.bend * (_BEND + _BEND_SQUARED * bend),
             "listeners": sizes.reach * (_SEEN_SQUARED * seen**2 + _SEEN_FOURTH * seen**4),
             "quiet listeners": sizes.reach * _HIDDEN * np.sqrt(hidden * sizes.relaxation),
@@ -60,7 +60,7 @@ class Spectral(Scheme):
 
     def terms(self, dt: Length, scales: Scales, features: Features) -> Terms:
         sizes = Sizes.of(dt, scales)
-        own = {"bend of modes": sizes.reach * (_BEND * sizes.bend + _BEND_FOURTH * sizes.bend**4)}
+        own: Terms = {"bend of modes": sizes.reach * (_BEND * sizes.bend + _BEND_FOURTH * sizes.bend**4)}
         return own | sizes.misordering(features) | bridged_terms(dt, scales, features)
 
     def longest_stable(self, flow: Flow) -> float:
