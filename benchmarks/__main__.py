@@ -37,6 +37,7 @@ BENCHMARKS = {
     "check": engine.check_of_the_step,
     "moments": constants.moments,
     "tails": constants.tails,
+    "reach": constants.reach,
     "terms": terms.measure,
     "polynomials": constants.polynomials,
     "costs": costs.prices,

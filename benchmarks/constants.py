@@ -1,5 +1,7 @@
 """Measures the fitted constants of the step's first guess, and of the error bars. Each names the constant it backs."""
 
+from unittest import mock
+
 import networkx as nx
 import numpy as np
 from scipy import special
@@ -7,6 +9,7 @@ from scipy import special
 import jaxddm as jd
 from jaxddm._engine import boundary, noise
 from jaxddm._gaussian.flow import Flow
+from jaxddm._optimize import descent
 
 NINE = nx.to_numpy_array(jd.graphs.nine_node())
 CLIQUE = nx.to_numpy_array(nx.complete_graph(9))
@@ -61,4 +64,22 @@ def polynomials():
         "sin(πt/2)": np.abs(t * noise.horner(noise._SINE, t * t) - np.sin(np.pi * t / 2)).max(),
         "−2·log(1 + m)": np.abs(m * noise.horner(noise._LOG, m) + 2 * np.log1p(m)).max(),
         "Mills' ratio, relative": np.abs((x + first) / (x * (x + first) + second) / mills - 1).max(),
+    }
+
+
+def reach():
+    """For `_CURVE_ERROR`: how far a wide curve moves the optimum from a narrow one's, over the square of its reach."""
+
+    def optimum(model, criterion, width):
+        with mock.patch.object(descent, "_LEAST_REACH", width):
+            options = {"precision": 1e-4, "max_trials": 500_000, "tolerance": 0.003, "progress": False}
+            return np.log(jd.optimize(model, criterion, **options).threshold)
+
+    cases = {
+        "the nine nodes": (jd.CoupledDDM(NINE, 0.1), jd.BayesRisk(200.0)),
+        "their reward rate": (jd.CoupledDDM(NINE, 0.1), jd.RewardRate(0.5, 40.0, 60.0)),
+        "one node": (jd.CoupledDDM(nx.empty_graph(1), 1.0), jd.BayesRisk(20.0)),
+    }
+    return {
+        name: (optimum(*case, 0.25) - optimum(*case, 0.1)).mean() / (0.25**2 - 0.1**2) for name, case in cases.items()
     }

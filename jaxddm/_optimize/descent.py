@@ -35,6 +35,11 @@ _MOST_MOVES = 8
 _OFF_CENTRE = 0.7
 _TRUSTED = 1.5
 _LOST = 1.9
+# A parabola through three points misses the slope between them. That moves the optimum by this times the square of the
+# reach, which `benchmarks/run reach` measures. It is always there, so it counts as a whole standard error; and it may
+# take this share of the precision.
+_CURVE_ERROR = 0.09
+_CURVE_SHARE = 0.4
 # A narrower curve than this would need too many trials to show a slope.
 _LEAST_REACH = 0.06
 # A round has a little more than the trials that the precision needs, within these multiples of the last.
@@ -153,8 +158,8 @@ class Descent:
         self.objective.accuracy = accuracy._replace(tolerance=min(tolerance, accuracy.tolerance))
 
     def _refine(self, point: np.ndarray, precision: float, max_trials: int | None) -> Outcome:
-        """The reach is such that the quadratics' own error, about reach²/20, is within the precision."""
-        reach = float(np.clip(3 * np.sqrt(precision), _LEAST_REACH, _COARSE_REACH))
+        """The reach is such that the quadratics' own error takes its share of the precision."""
+        reach = float(np.clip(np.sqrt(_CURVE_SHARE * precision / _CURVE_ERROR), _LEAST_REACH, _COARSE_REACH))
         moves = 0
         stencil = Stencil(self.objective, point, reach, self.runner)
         trials = np.full(point.shape[1], ROUND)
@@ -174,9 +179,8 @@ class Descent:
                 # A curve that is lost again was too noisy, so its error is halved.
                 trials = np.where(lost.any(0) & (moves > 1) & (4 * trials <= most), 4 * trials, trials)
                 continue
-            # Each bias is taken as two standard errors. However large they are, the noise keeps a third of the
-            # variance.
-            bias = np.hypot(self._bias(surface.straightened(), stencil.tolerance, point.shape), reach**2 / 40)
+            # However large the two biases are, the noise keeps a third of the variance.
+            bias = np.hypot(self._bias(surface.straightened(), stencil.tolerance, point.shape), _CURVE_ERROR * reach**2)
             ratio = (noise / np.sqrt(np.maximum(precision**2 - bias**2, precision**2 / 3))).max(0)
             growth = np.where((ratio > 1) & (trials < most), np.clip(_MARGIN * ratio**2, *_GROWTH), 1)
             if (growth == 1).all():

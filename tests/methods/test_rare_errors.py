@@ -5,7 +5,7 @@ from scipy import integrate, stats
 
 import jaxddm as jd
 from jaxddm import theory
-from tests.truth import NINE, ONE, ROUTES, assert_close
+from tests.truth import NINE, ONE, ROUTES, assert_close, mean_and_se
 
 
 def assert_rate(result, truth, at=...):
@@ -113,12 +113,23 @@ def test_intervals_cover_over_200_seeds(model, threshold):
     assert values.std(ddof=1) / np.sqrt((errors**2).mean()) == pytest.approx(1, abs=4 / np.sqrt(400))
 
 
-@pytest.mark.parametrize("seeds", [[108], pytest.param(range(100), marks=pytest.mark.slow)])
-def test_late_errors_weigh_much_and_the_standard_error_of_their_time_allows_for_it(seeds):
+def late_errors(seed):
+    result = jd.simulate(jd.CoupledOU(ONE, 1.0, 2.0, 0.4), 1.0, 20_000, seed)
+    return result.error_time[0], result.error_time_se[0]
+
+
+def test_late_errors_weigh_much_and_the_standard_error_of_their_time_allows_for_it():
     """The truth is from quadrature of the O-U process's scale and speed densities."""
-    for seed in seeds:
-        result = jd.simulate(jd.CoupledOU(ONE, 1.0, 2.0, 0.4), 1.0, 20_000, seed)
-        assert_close(result.error_time, result.error_time_se, leaky_error_time(), widest=0.6 if len(seeds) > 1 else 0.3)
+    assert_close(*late_errors(108), leaky_error_time(), widest=0.3)
+
+
+@pytest.mark.slow
+def test_late_errors_have_the_right_mean_time_and_their_intervals_cover():
+    """A run that meets a very late error rightly has a wide standard error, so it is the usual one that is held."""
+    (times, errors), truth = np.transpose([late_errors(seed) for seed in range(100)]), leaky_error_time()
+    assert (np.abs(times - truth) <= 4 * errors + 0.003 * truth).all()
+    assert np.median(errors) < 0.3 * truth
+    assert_close(*mean_and_se(times), truth, widest=0.03)
 
 
 def leaky_error_time():

@@ -137,7 +137,7 @@ def test_every_traced_parameter_gives_the_closed_forms_and_their_slopes():
     for index, point in enumerate(POINTS):
         name, truth = list(RANGES)[index // 3], closed_forms(point)
         tangent = {each: float(each == name) for each in point}
-        value, se = mean_and_se([run(point, tangent, jax.random.key(seed)) for seed in range(SEEDS)])
+        value, se = mean_and_se([run(point, tangent, jax.random.key(seed)) for seed in range(4 * SEEDS)])
         seen = slice(int(truth[0] < 1e-3), None)
         assert_close(value[0, seen], se[0, seen], truth[seen])
         ends = [closed_forms(point | {name: point[name] + shift})[1] for shift in (1e-3, -1e-3)]
@@ -157,7 +157,10 @@ def test_each_member_of_a_map_gets_its_own_step_in_reverse_mode_too():
         jd.theory.ddm_decision_time(drift.astype(float) + shift, 1.0, noise) for shift in (-1e-3, 0, 1e-3)
     )
     assert_close(value[0], se[0], middle)
-    assert_close(value[1], se[1], (high - low) / 2e-3, bias=0.02)
+    # Under the loudest noise the slope is all but 0, so its error is judged beside the time that it changes.
+    slope = (high - low) / 2e-3
+    assert (np.abs(value[1] - slope) <= 4 * se[1] + 0.02 * np.abs(slope)).all()
+    assert (se[1] * drift < 0.05 * middle).all()
 
 
 def test_a_traced_weight_gets_the_step_of_a_concrete_one():
