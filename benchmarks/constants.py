@@ -23,18 +23,30 @@ LEVELS = (0.006, 0.1, 0.5)
 
 
 def moments():
-    """For `_MISPLACED` and `_MISPLACED_QUANTILE`: how far drawn times are out, in steps, over rate × dt."""
+    """For `_MISPLACED` and `_MISPLACED_QUANTILE`: how far drawn times are out, in steps, over rate × dt.
+
+    Each figure comes with its standard error.
+    """
     found = {}
     for name, (model, threshold, alike) in TIMED.items():
         rate = Flow(model._sde()).rate[alike].max()
 
         def figures(dt, model=model, threshold=threshold, alike=alike):
             times = jd.sample(model, threshold, 600_000, dt=dt, progress=False).time[:, alike]
-            return np.array([times.mean(), *np.quantile(times, LEVELS)])
+            # Ten batches give each figure's noise.
+            batches = np.array([[each.mean(), *np.quantile(each, LEVELS)] for each in np.split(times, 10)])
+            return batches.mean(0), batches.std(0, ddof=1) / 10**0.5
 
-        truth = figures(0.1 / rate)
-        misses = np.array([(figures(r / rate) - truth) / (r / rate) / r for r in (0.75, 1.5, 3)])
-        found[name] = {"the mean": np.abs(misses[:, 0]).max(), "a quantile": np.abs(misses[:, 1:]).max()}
+        truth, truth_se = figures(0.1 / rate)
+        found[name] = {}
+        for relaxation in (1.5, 3):
+            values, se = figures(relaxation / rate)
+            misses, noise = np.array([np.abs(values - truth), np.hypot(se, truth_se)]) * rate / relaxation**2
+            quantile = 1 + misses[1:].argmax()
+            found[name][relaxation] = {
+                "the mean": [misses[0], noise[0]],
+                "a quantile": [misses[quantile], noise[quantile]],
+            }
     return found
 
 

@@ -14,8 +14,9 @@ from tests.networks.cases import Case, draw
 from tests.truth import ROUTES, assert_close
 
 STORED = [json.loads(line) for line in fine.STORED.read_text().splitlines()]
-# The first sixty, but for those whose trials are so long that the fine simulator could afford few.
-QUICK = [entry["seed"] for entry in STORED if entry["trials"] >= 10_000][:60]
+# The first sixty, but for those whose trials are so long that the fine simulator could afford few, and for two whose
+# sharp pulses make ours long.
+QUICK = [entry["seed"] for entry in STORED if entry["trials"] >= 10_000 and entry["seed"] not in (46, 54)][:60]
 TOLERANCE, FINE_BIAS = 0.003, 0.001
 # The whole set makes 30,000 comparisons. Noise alone would take two of them past 4 standard errors, and 0.2 past 4.5.
 ERRORS = 4.5
