@@ -12,7 +12,7 @@ from .._step.marks import SHORTER
 # The check's trials are numbered from here, past the limit on a run's own, so the two share no noise.
 FIRST_TRIAL = 2**31
 # Each takes √5 times the steps, so this share of the trials costs 7% of the run. Lanes that idle while the last
-# trials end bring that to a fifth, at the default 100,000 trials of a small graph (`benchmarks/run check`).
+# trials end bring that to a quarter, at the default 100,000 trials of a small graph (`benchmarks/run check`).
 _SHARE = 1 / 32
 CHECKED_COST = 1 + SHORTER * _SHARE
 # A small run gives up to a quarter of its trials, to fill the lanes that would be stepped anyway.
