@@ -12,6 +12,7 @@ from scipy.special import ndtr
 
 # How far a drawn moment is out, in steps, for each relaxation time in a step: on average; on average among decisions
 # in the first few steps; and for a quantile. `benchmarks/run moments` measures the first and the last.
+# It sees the whole bias, the bridge's too, so at steps of three relaxation times it finds up to 0.02 for the first.
 _MISPLACED = 0.008
 _MISPLACED_AT_ONCE = 0.05
 _MISPLACED_QUANTILE = 0.02
