@@ -30,6 +30,7 @@ from ._optimize.optimum import Optimum as Optimum
 from ._results.result import Result as Result
 from ._results.samples import Paths as Paths
 from ._results.samples import Samples as Samples
+from ._results.solution import Solution as Solution
 from ._sweep.store import load as load
 from ._verbs.correction import threshold_correction as threshold_correction
 from ._verbs.fit import fit as fit
@@ -42,6 +43,7 @@ from ._verbs.rerun import rerun as rerun
 from ._verbs.simulate import sample as sample
 from ._verbs.simulate import simulate as simulate
 from ._verbs.simulate import tradeoff as tradeoff
+from ._verbs.solve import solve as solve
 from ._verbs.surrogate import surrogate as surrogate
 from ._verbs.sweep import sweep as sweep
 from ._verbs.sweep import tidy as tidy

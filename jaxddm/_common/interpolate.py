@@ -47,3 +47,9 @@ def straight_lines(
         rise = table[np.minimum(low + 1, len(knots) - 1)] - table[low]
     share = (place - low).reshape(-1, *[1] * (table.ndim - 1))
     return table[low] + share * np.where(np.isfinite(rise), rise, 0)
+
+
+def gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss and Legendre's points and weights, from 0 to 1."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return (points + 1) / 2, weights / 2

@@ -15,6 +15,8 @@ CPU_WORK = 1e13
 """Node-steps in one call on a CPU. Each accelerator may take a hundred times as many."""
 CELLS = 2_000_000
 """Thresholds × nodes in one run."""
+SOLVED_ROWS = 250_000
+"""Thresholds × nodes in one call of `solve`, and twelve times that if starts vary. Each keeps its density."""
 KEPT_VALUES = 250_000_000
 """Numbers in a result that keeps every trial."""
 NEGLIGIBLE = 1e-15

@@ -38,6 +38,8 @@ class Tuning(NamedTuple):
     """For a node that runs alone."""
     side_by_side: int
     """Such nodes, on one device."""
+    solved_rows: int
+    """In one call of the solver's kernel."""
 
     def layout(self, shape: Shape, working_rows: int = 0, lanes: int | None = None) -> Layout:
         """For a whole network.
@@ -69,11 +71,15 @@ CPU = Tuning(
     most_tiles=256,
     alone=Layout(128, TILE, 16, _BLOCK),
     side_by_side=8,
+    solved_rows=32,
 )
 
 
 def for_accelerator(memory: int) -> Tuning:
-    """A row of a lane is allowed 4,096 of these bytes, with all its temporaries, and a stored outcome 256."""
+    """A row of a lane is allowed 4,096 of these bytes, with all its temporaries, and a stored outcome 256.
+
+    A row of the solver is allowed 4 MiB, which holds its tables.
+    """
     return Tuning(
         speed=100,
         busy=min(memory // 4_096, 2**22),
@@ -86,4 +92,5 @@ def for_accelerator(memory: int) -> Tuning:
         most_tiles=2_048,
         alone=Layout(512, TILE, 32, _BLOCK, Pace(2, 8)),
         side_by_side=512,
+        solved_rows=min(power_of_two_below(memory // 2**22), 1_024),
     )

@@ -3,7 +3,6 @@
 from typing import cast
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from .._common.inputs import is_traced, per_node
@@ -69,8 +68,10 @@ def delay_range_of(variability: Variability | None) -> Floats | None:
     )
 
 
+def varies(size: Floats) -> bool:
+    """Or, once traced, might."""
+    return is_traced(size) or bool(np.any(size))
+
+
 def changes_paths(variability: Variability | None) -> bool:
-    if variability is None:
-        return False
-    sizes = (variability.drift_sd, variability.start_range)
-    return is_traced(sizes) or any(np.any(size) for size in jax.tree.leaves(sizes))
+    return variability is not None and (varies(variability.drift_sd) or varies(variability.start_range))

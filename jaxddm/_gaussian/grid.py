@@ -4,12 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
+from .._common.inputs import namespace
 from .._common.interpolate import polynomial
 from .._engine.curve import PIECE, SAMPLES_PER_OCTAVE
 from .overflow import may_overflow
 from .transition import transition
 
 _DOUBLINGS = SAMPLES_PER_OCTAVE.bit_length() - 1
+_PIECES = SAMPLES_PER_OCTAVE // 2
 # The limit on steps in a trial is 2²⁴, and the first octave may be 2¹² times shorter than a step.
 _OCTAVES = 36
 
@@ -25,19 +27,25 @@ class Grid:
         """Nothing may change much within `unit`."""
         self.unit = unit
         self.octaves = octaves
-        self.times = unit * unit_times(octaves)
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        return self.unit * unit_times(self.octaves)
 
     @may_overflow
     def read(self, table: np.ndarray, times: np.ndarray, section: np.ndarray | int = 0) -> np.ndarray:
         """From [nodes, ..., sections × points], at times [nodes or 1, count], by the engine's quadratic pieces."""
+        xp = namespace(table, times, self.unit)
         # The exponent counts whole octaves, and the mantissa runs evenly from ½ to 1 through each.
-        mantissa, exponent = np.frexp(np.clip(1 + times / self.unit, 1, 2.0**self.octaves * (1 - 1e-12)))
-        place = (2 * mantissa + exponent - 2) * (SAMPLES_PER_OCTAVE // 2)
+        scaled = times / self.unit
+        mantissa, exponent = xp.frexp(xp.clip(1 + scaled, 1, 2.0**self.octaves * (1 - 1e-6)))
+        # In the first octave, adding 1 would round a short time away.
+        place = xp.where(exponent == 1, xp.maximum(scaled, 0), 2 * mantissa - 1) * _PIECES
         piece = place.astype(int)
         share = place - piece
-        index = 2 * piece + section * len(self.times)
-        share, index = (np.expand_dims(each, tuple(range(1, table.ndim - 1))) for each in (share, index))
-        return polynomial(PIECE, [np.take_along_axis(table, index + offset, -1) for offset in range(3)], share)
+        index = 2 * (piece + (exponent - 1) * _PIECES) + section * (self.octaves * SAMPLES_PER_OCTAVE + 1)
+        share, index = (xp.expand_dims(each, tuple(range(1, table.ndim - 1))) for each in (share, index))
+        return polynomial(PIECE, [xp.take_along_axis(table, index + offset, -1) for offset in range(3)], share)
 
     @cached_property
     def _spacing(self) -> np.ndarray:

@@ -3,11 +3,17 @@
 from collections.abc import Callable
 from functools import cache
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from jaxtyping import Float
+from jax import lax
+from jaxtyping import Array, Float
 from scipy.sparse import linalg
+
+from .._common.inputs import namespace
+from .._common.types import Floats
+from .transition import dot
 
 # The most states for which a dense factorization is quicker than iterating.
 MOST_FACTORIZED = 2_000
@@ -51,8 +57,7 @@ class Krylov:
         """`slowest` and `fastest` are the rates that matter, and no eigenvalue's real part is below `floor`."""
         self.matrix = matrix
         self.size = len(matrix.diagonal())
-        self.floor = min(floor, 0)
-        self.shifts = slowest * max(fastest / slowest, 1) ** _PLACES - self.floor
+        self.shifts = _shifts(slowest, fastest, floor)
         self._solver = cache(self._solver)
 
     def _solver(self, index: int) -> Callable[[np.ndarray], np.ndarray]:
@@ -65,25 +70,50 @@ class Krylov:
         scale = sp.diags_array(1 / shifted.diagonal())
         return lambda rows: np.array([linalg.lgmres(shifted, row, M=scale, rtol=1e-6, maxiter=20)[0] for row in rows])
 
-    def project(self, vectors: np.ndarray, depth: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each unit vector, a basis that begins with it, [vectors, depth, size], and the matrix in that basis.
-
-        Once a space is complete, its further vectors are zero.
-        """
+    def basis(self, vectors: np.ndarray, depth: int) -> Float[np.ndarray, "vectors depth size"]:
+        """For each unit vector, an orthonormal basis that begins with it. Once it is complete, the rest is zero."""
         basis = np.zeros((len(vectors), depth, self.size))
         basis[:, 0] = vectors
         for index in range(1, min(depth, self.size)):
             # One plain product keeps the first instant exact; it is what makes a follower's path smooth.
             last = basis[:, index - 1]
-            known = basis[:, :index]
             fresh = (self.matrix @ last.T).T if index == 1 else self._solver((index - 2) % len(_PLACES))(last)
-            before = np.linalg.norm(fresh, axis=1)
-            # Once is not enough to make it orthogonal, when it lies nearly in the space already.
-            for _ in range(2):
-                fresh = fresh - ((known @ fresh[..., None]).mT @ known)[:, 0]
-            # If only rounding is left of it, the space is complete.
-            norm = np.linalg.norm(fresh, axis=1)
-            basis[:, index] = fresh / np.where(norm > 1e-10 * before, norm, np.inf)[:, None]
+            basis[:, index] = _next_vector(fresh, basis[:, :index])
             if not basis[:, index].any():
                 break
+        return basis
+
+    def project(self, vectors: np.ndarray, depth: int) -> tuple[np.ndarray, np.ndarray]:
+        """The bases, and the matrix in each."""
+        basis = self.basis(vectors, depth)
         return basis, basis @ (self.matrix @ basis.reshape(-1, self.size).T).T.reshape(basis.shape).mT
+
+
+def _shifts(slowest: Floats | float, fastest: Floats | float, floor: Floats | float) -> Floats:
+    xp = namespace(slowest, fastest, floor)
+    return slowest * xp.maximum(fastest / slowest, 1) ** _PLACES - xp.minimum(floor, 0)
+
+
+def _next_vector(fresh: Floats, known: Floats) -> Floats:
+    xp = namespace(fresh, known)
+    before = xp.linalg.norm(fresh, axis=1)
+    # Once is not enough to make it orthogonal, when it lies nearly in the space already.
+    for _ in range(2):
+        fresh = fresh - dot(dot(known, fresh[..., None]).mT, known)[:, 0]
+    # If only rounding is left of it, the space is complete: 10⁻¹⁰ of it in float64, and 10⁻⁵ in float32.
+    norm = xp.linalg.norm(fresh, axis=1)
+    least = max(1e-10, 100 * xp.finfo(fresh.dtype).eps)
+    return fresh / xp.where(norm > least * before, norm, xp.inf)[:, None]
+
+
+def traced_basis(matrix: Floats, vectors: np.ndarray, depth: int, slowest: Floats, fastest: Floats) -> Floats:
+    """`Krylov.basis`, for a dense matrix that is traced. Its columns sum to the leaks."""
+    shifts = _shifts(slowest, fastest, matrix.sum(0).min())
+    inverses = jnp.linalg.inv(matrix.T + shifts[:, None, None] * jnp.eye(len(matrix)))
+
+    def extend(index: Array, basis: Array) -> Array:
+        right = jnp.where(index == 1, matrix.T, inverses[(index - 2) % len(_PLACES)])
+        return basis.at[:, index].set(_next_vector(dot(basis[:, index - 1], right), basis))
+
+    basis = jnp.zeros((len(vectors), depth, len(matrix)), inverses.dtype).at[:, 0].set(vectors)
+    return lax.fori_loop(1, depth, extend, basis)

@@ -52,10 +52,18 @@ class Transition(NamedTuple):
         return Transition(2 * decay + dot(decay, decay), integral, covariance)
 
 
-def transition(matrix: Floats, time: Floats | float, noise: Floats | None = None, driven: bool = False) -> Transition:
-    """`noise` is the covariance of dW in unit time. The integral is kept only if the model is `driven`."""
+def transition(
+    matrix: Floats,
+    time: Floats | float,
+    noise: Floats | None = None,
+    driven: bool = False,
+    doublings: int = _TRACED_DOUBLINGS,
+) -> Transition:
+    """`noise` is the covariance of dW in unit time. The integral is kept only if the model is `driven`.
+
+    Known values get the doublings that they need.
+    """
     xp = namespace(matrix, time, noise)
-    doublings = _TRACED_DOUBLINGS
     if xp is np:
         size = (np.abs(matrix).sum(-1, keepdims=True) * time).max()
         doublings = max(int(np.log2(size + 1e-300) + 1 + _LOG2_SHORT), 0)

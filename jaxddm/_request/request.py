@@ -74,7 +74,7 @@ class Request:
         if is_traced(model, uppers, lower) and not purpose.differentiated:
             raise ValueError(
                 "The model or its thresholds are traced, and this function runs on the host. "
-                "Under jit, grad or vmap, use jaxddm.surrogate."
+                "Under jit, grad or vmap, use jaxddm.solve or jaxddm.surrogate."
             )
         sde = model._sde()
         thresholds = check_thresholds(model, sde, uppers, lower)

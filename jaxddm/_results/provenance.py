@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import equinox as eqx
 import numpy as np
 
-from .._common.inputs import key_words
+from .._common.inputs import is_traced, key_words
 from .._models.base import Model
 from ..graphs._network import Network, Topology
 
@@ -52,6 +52,8 @@ def recorded(verb: Callable[P, R]) -> Callable[P, R]:
         bound.arguments.update({name: list(it) for name, it in bound.arguments.items() if isinstance(it, Iterator)})
 
         def remember(result: R) -> R:
+            if is_traced(result):
+                return result
             object.__setattr__(result, "_call", Call.of(verb.__name__, bound.arguments))
             return result
 

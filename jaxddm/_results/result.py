@@ -46,6 +46,12 @@ class Counts(NamedTuple):
     bound: np.ndarray
     """What a negligible rate is proved to be below; infinite for any other."""
 
+    @classmethod
+    def exact(cls, bound: np.ndarray) -> "Counts":
+        """For rates that have no sampling error."""
+        never = np.zeros(bound.shape, bool)
+        return cls(np.full(bound.shape, np.inf), np.zeros(bound.shape), ~never, never, never.copy(), bound)
+
     def bounds(self, rate: np.ndarray, se: np.ndarray, bias: float, tail: float = 0.025) -> Bounds:
         decided, errors, weighted, doubtful, _, bound = self
         margin = -special.stdtrit(decided - 1, tail) * se
@@ -53,10 +59,11 @@ class Counts(NamedTuple):
         exact_high = np.where(errors < decided, special.betaincinv(errors + 1, decided - errors, 1 - tail), 1)
         low = np.where(weighted, rate - margin, exact_low)
         high = np.where(weighted & ~doubtful, rate + margin, np.fmax(exact_high, rate))
-        return Bounds(np.maximum(low * (1 - bias), 0), np.minimum(high * (1 + bias), np.minimum(bound, 1)))
+        high = np.where(bound < np.inf, bound, high * (1 + bias))
+        return Bounds(np.maximum(low * (1 - bias), 0), np.minimum(high, 1))
 
 
-def _unsaid() -> np.ndarray:
+def unsaid() -> np.ndarray:
     return np.zeros(0)
 
 
@@ -111,10 +118,10 @@ class Result(Printable, Labelled):
     group: "Result | None"
     warnings: tuple[str, ...]
     _counts: Counts
-    node_trials: np.ndarray = field(default_factory=_unsaid)
-    error_trials: np.ndarray = field(default_factory=_unsaid)
-    node_dt: np.ndarray = field(default_factory=_unsaid)
-    route: RouteName = "joint"
+    node_trials: np.ndarray = field(default_factory=unsaid)
+    error_trials: np.ndarray = field(default_factory=unsaid)
+    node_dt: np.ndarray = field(default_factory=unsaid)
+    route: RouteName | Literal["solver"] = "joint"
     partial: bool = False
     _check: str = ""
     error_rate_by_rank: np.ndarray | None = None

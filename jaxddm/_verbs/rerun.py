@@ -14,7 +14,7 @@ from .._models.base import Model
 from .._results.labelled import Labelled
 from .._results.provenance import decoded
 
-_VERBS = ("simulate", "tradeoff", "sample", "interrogate", "optimize", "sweep", "fit")
+_VERBS = ("simulate", "tradeoff", "sample", "interrogate", "optimize", "sweep", "fit", "solve")
 
 
 def rebuild(saved: str | Path | xarray.Dataset) -> Model:

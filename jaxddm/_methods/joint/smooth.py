@@ -1,18 +1,16 @@
 """The joint method under jit and grad: its step, its assembly and its kernel, with no runner between them."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, cast
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..._common import limits
 from ..._common.inputs import is_traced
 from ..._common.types import Key
+from ..._engine.derivatives import opened
 from ..._engine.devices import Machine
 from ..._engine.staging import staged
 from ..._models.thresholds import Thresholds
@@ -69,27 +67,13 @@ def smoothed(request: Request, trials: int, key: Key, one_level: bool) -> Smooth
     return Smoothed(error_rate, time * step.dt + single(request.model.non_decision), undecided, step.dt)
 
 
-F = TypeVar("F", bound=Callable[..., Array] | None)
-
-
-def _opened(function: F, *examples: np.ndarray | np.float32) -> F:
-    """A user's function as a pytree of the traced values that it refers to, so that derivatives reach them."""
-    if function is None:
-        return function
-    plain = partial(function)
-    if not is_traced(jax.make_jaxpr(plain)(*examples).consts):
-        return function
-    converted, hidden = jax.closure_convert(plain, *examples)
-    return cast(F, jax.tree_util.Partial(lambda hidden, *values: converted(*values, *hidden), hidden))
-
-
 def _assemble(request: Request, step: Step, key: Key, one_level: bool) -> tuple[Smooth, Array]:
     """The engine's form, and the thresholds as its parameters: a row for each side, or one row for all."""
     sde = request.sde
     initial, symmetric, moving = request.thresholds
     # The process takes its levels from the parameters, so that no other array depends on them.
-    blank = Thresholds(np.zeros(initial.shape), symmetric, _opened(moving, np.float32(0)))
-    field = _opened(sde.field, np.zeros(request.flow.size, np.float32), np.float32(0))
+    blank = Thresholds(np.zeros(initial.shape), symmetric, opened(moving, np.float32(0)))
+    field = opened(sde.field, np.zeros(request.flow.size, np.float32), np.float32(0))
     assembly = JointAssembly(replace(request, sde=sde._replace(field=field), thresholds=blank), step)
     process = assembly.process(key)
     readout = assembly.readout(request.conserved, request.posterior)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._engine.boundary import Cells, Crossing
 from ..._engine.decisions import Readout
+from ..._engine.derivatives import once_only
 from ..._engine.lanes import Layout
 from ..._engine.levels import FixedLevels
 from ..._engine.pool import Pool
@@ -151,30 +152,18 @@ def _differentiable(parameters: Array, smooth: Smooth, **sizes: PyTree) -> Array
     return _plain(parameters, smooth, **sizes)
 
 
-@jax.custom_jvp
-def _differentiated(value: Array) -> Array:
-    return value
-
-
-@_differentiated.defjvp
-def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    # A step's chance of crossing has a kink where its end meets the threshold. The first derivative jumps there, and
-    # those jumps are a part of the second that no path shows.
-    raise ValueError(
-        "The surrogate has no second derivatives: its paths have kinks, so jax.hessian, or grad of grad, would be "
-        "wrong. Take differences of its first derivative, with one key and dt, over a few per cent of the parameter."
-    )
-
-
-def _once_only(leaf: object) -> object:
-    """The same value, which raises an error if what is made of it is differentiated."""
-    return _differentiated(leaf) if eqx.is_inexact_array(leaf) else leaf
+# A step's chance of crossing has a kink where its end meets the threshold. The first derivative jumps there, and
+# those jumps are a part of the second that no path shows.
+_NO_SECOND = (
+    "The surrogate has no second derivatives: its paths have kinks, so jax.hessian, or grad of grad, would be "
+    "wrong. Take differences of its first derivative, with one key and dt, over a few per cent of the parameter."
+)
 
 
 @_differentiable.def_jvp
 def _(primals: PyTree, tangents: PyTree, **sizes: PyTree) -> tuple[Array, Array]:
     """If only the thresholds vary, the Jacobian is diagonal, and both modes get it from one forward pass."""
-    parameters, smooth = primals = jax.tree.map(_once_only, primals)
+    parameters, smooth = primals = once_only(primals, _NO_SECOND)
     if jax.tree.leaves(tangents[1]):
         return eqx.filter_jvp(lambda *values: _plain(*values, **sizes), primals, tangents)
     value, slopes = own_slopes(lambda x: _plain(x, smooth, **sizes), parameters)

@@ -1,0 +1,1 @@
+"""First passages with no random numbers. docs/solver.md derives the equations."""

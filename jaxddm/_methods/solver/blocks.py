@@ -1,0 +1,176 @@
+"""Sends any number of rows through the kernel, a block at a time, and again with shorter steps where they are needed.
+
+Known values go block by block from the host, so every graph shares one compiled kernel. Traced ones take the same
+steps as one program.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from ..._common.types import Floats
+from ..._engine.derivatives import once_only
+from ..._engine.devices import Machine, join, split
+from ..._results.passages import Passages
+from .checks import Trouble
+from .kernel import Sizes, checked, differentiable
+from .levels import Functions
+from .problem import Rows
+
+_REFINEMENTS = 2
+_NO_SECOND = (
+    "solve has no second derivatives: its steps and its modes are held fixed in the first. Take differences of its "
+    "first derivative, over a per cent or so of the parameter."
+)
+# Three of these make any number but 0 infinite, even in float64.
+_VAST = {"float32": 1e30, "float64": 1e300}
+
+
+class Solved(NamedTuple):
+    passages: Passages
+    trouble: Int[Floats, "rows"]
+    fineness: Float[Floats, "rows"]
+    """Of each row's last run."""
+
+
+Kernel = Callable[[Rows, Floats], PyTree]
+
+
+def _in_blocks(values: PyTree, size: int) -> PyTree:
+    """The last block is filled up with the last row."""
+    count = len(jax.tree.leaves(values)[0])
+    places = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    return jax.tree.map(lambda each: each[places], values)
+
+
+def _in_rows(blocks: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:])[:count], blocks)
+
+
+def _traced_map(kernel: Kernel, size: int, rows: Rows, fineness: Floats) -> PyTree:
+    blocks = _in_blocks((rows, fineness), min(size, len(fineness)))
+    return _in_rows(lax.map(lambda block: kernel(*block), blocks), len(fineness))
+
+
+@cache
+def _compiled(machine: Machine, rest: PyTree, sizes: Sizes) -> Callable[..., PyTree]:
+    return machine.compile(lambda arrays, rows, fineness: checked(rows, join(arrays, rest), fineness, sizes))
+
+
+def known(rows: Rows, functions: Functions, fineness: float, sizes: Sizes, report: Callable[[int], None]) -> Solved:
+    """`report` is told of each block's rows as they are first solved."""
+    machine = Machine.current().local
+    size = machine.tuning.solved_rows
+    arrays, rest = split(functions)
+    kernel = _compiled(machine, rest, sizes)
+
+    def solve(places: np.ndarray, fineness: float) -> Solved:
+        block = jax.tree.map(lambda each: each[np.resize(places, size)], rows)
+        found = jax.device_get(kernel(*jax.device_put((arrays, block, np.full(size, fineness)), machine.sharding)))
+        return jax.tree.map(lambda each: each[: len(places)], Solved(*found, np.full(size, fineness)))
+
+    left = np.arange(len(rows.limit))
+    solved: Any = None
+    with ThreadPoolExecutor(machine.threads) as pool:
+        for turn in range(1 + _REFINEMENTS):
+            blocks = np.split(left, np.arange(size, len(left), size))
+            work = partial(solve, fineness=fineness * 2**turn)
+            parts = []
+            # The first block is sent alone, or each thread would compile the kernel.
+            for some in (blocks[:1], blocks[1:]):
+                for part in pool.map(work, some):
+                    parts.append(part)
+                    report(0 if turn else len(part.trouble))
+            found = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+            solved = solved or found
+            for whole, some in zip(jax.tree.leaves(solved), jax.tree.leaves(found), strict=True):
+                whole[left] = some
+            if not len(left := left[found.trouble == Trouble.STEPS]):
+                break
+    return solved
+
+
+def _refined(rows: Rows, functions: Functions, fineness: float, sizes: Sizes, size: int) -> Solved:
+    kernel = partial(checked, sizes=sizes)
+
+    def unless_idle(block: Rows, fineness: Floats) -> tuple[Passages, Array]:
+        run = eqx.Partial(kernel, block, functions, fineness)
+        blank = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), eqx.filter_eval_shape(run))
+        return lax.cond(fineness.any(), run, lambda: blank)
+
+    def attempt(wanted: Array) -> Solved:
+        # The rows that are wanted go first, so that later blocks are idle.
+        order = jnp.argsort(wanted == 0)
+        found = _traced_map(unless_idle, size, *jax.tree.map(lambda each: each[order], (rows, wanted)))
+        return Solved(*jax.tree.map(lambda each: each[jnp.argsort(order)], found), wanted)
+
+    def turn(index: Array, solved: Solved) -> Solved:
+        left = solved.trouble == Trouble.STEPS
+        found = attempt(jnp.where(left, fineness * 2.0**index, 0).astype(solved.fineness.dtype))
+        return jax.tree.map(lambda new, old: jnp.where(_along(left, new), new, old), found, solved)
+
+    shapes = jax.eval_shape(attempt, jnp.zeros_like(rows.limit))
+    blank = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
+    return lax.fori_loop(0, 1 + _REFINEMENTS, turn, blank._replace(trouble=blank.trouble + Trouble.STEPS))
+
+
+def _along(mask: Array, values: Array) -> Array:
+    return mask.reshape(-1, *[1] * (values.ndim - 1))
+
+
+@eqx.filter_custom_jvp
+def _traced(given: tuple[Rows, Functions], **settings: Any) -> Solved:
+    solved = _refined(*given, **settings)
+    good = solved.trouble == Trouble.NONE
+    # A row in trouble may hold NaN, which would spread to every derivative. It gets ones, and both of its sides.
+    return solved._replace(
+        passages=jax.tree.map(lambda each: jnp.where(_along(good, each), each, True), solved.passages)
+    )
+
+
+@_traced.def_jvp
+def _(primals: PyTree, tangents: PyTree, **settings: Any) -> tuple[Solved, Solved]:
+    """The last run of each row is made again, with the steps that it took."""
+    (given,) = once_only(primals, _NO_SECOND)
+    solved = _traced(given, **settings)
+    good = solved.trouble == Trouble.NONE
+    # A sound row is run in place of each one in trouble.
+    places = jnp.where(good, jnp.arange(len(good)), good.argmax())
+
+    def again(given: tuple[Rows, Functions]) -> Passages:
+        rows, functions = given
+        kernel = eqx.filter_checkpoint(partial(differentiable, sizes=settings["sizes"]))
+        sound = jax.tree.map(lambda each: each[places], (rows, solved.fineness))
+        passages = _traced_map(lambda block, each: kernel(block, functions, each), settings["size"], *sound)
+        return _spoilt(passages, rows, functions, good)
+
+    changes = eqx.filter_jvp(again, (given,), tangents)[1]
+    return solved, Solved(changes, None, None)  # pyright: ignore[reportArgumentType]
+
+
+def _spoilt(passages: Passages, rows: Rows, functions: Functions, good: Array) -> Passages:
+    """Such that a derivative which involves a row in trouble is not finite, and any other is unchanged."""
+    inputs = [leaf.reshape(len(leaf), -1).sum(1) for leaf in jax.tree.leaves(rows) if eqx.is_inexact_array(leaf)]
+    inputs += [leaf.sum() for leaf in jax.tree.leaves(functions) if eqx.is_inexact_array(leaf)]
+    vast = jnp.where(good, 0, _VAST[str(passages.time.dtype)]).astype(passages.time.dtype)
+    spoiler = sum(inputs) * vast * vast * vast
+
+    def spoil(values: Array) -> Array:
+        return (
+            jnp.where(_along(good, values), values, _along(spoiler, values)) if eqx.is_inexact_array(values) else values
+        )
+
+    return jax.tree.map(spoil, passages)
+
+
+@eqx.filter_jit
+def traced(rows: Rows, functions: Functions, fineness: float, sizes: Sizes, size: int) -> Solved:
+    return _traced((rows, functions), fineness=fineness, sizes=sizes, size=size)

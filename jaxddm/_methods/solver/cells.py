@@ -1,0 +1,149 @@
+"""One step of time as a *cell*: the free law across it, and the points at which its passages are summed."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..._common.interpolate import gauss_rule, polynomial, polynomial_slope
+from .closure import Cell, Packed
+from .frames import Frame, transitions
+from .history import POINTS
+from .problem import Problem
+from .scout import OUTWARD
+from .small import Matrix, apply, flipped, sandwich, times
+
+_NEAR = 12
+KNOTS = (0.0, 0.5, 1.0)
+# A side's equation is solved while its surprise is within this of its least. Further off it has e⁻¹⁰ of its passages.
+_AWAKE = 10.0
+# Unknowns that are straight across a step oscillate, if the modes forget within it. From so many relaxation times on,
+# the moments are taken as constant across it, and the ratio as half way to that.
+_FORGETFUL = 15
+
+
+class Course(NamedTuple):
+    """The free evidence at the step's `KNOTS`. Unlike the score, these are close to polynomials."""
+
+    begin: Float[Array, "rows"]
+    dt: Float[Array, "rows"]
+    gap: Float[Array, "knots sides rows"]
+    variance: Float[Array, "knots 1 rows"]
+
+    @classmethod
+    def of(cls, problem: Problem, begin: Array, end: Array) -> "Course":
+        return cls(begin, end - begin, *problem.gaps(jnp.stack([begin, (begin + end) / 2, end])))
+
+    @property
+    def scores(self) -> Float[Array, "knots sides rows"]:
+        return self.gap * lax.rsqrt(self.variance)
+
+    def earlier_score(self, back: Float[Array, "points rows"]) -> Float[Array, "points sides rows"]:
+        """So large a share of the step before its end. Read from the end, a tiny share is not rounded away."""
+        gap, variance = (polynomial(KNOTS, list(each[::-1]), back[:, None]) for each in (self.gap, self.variance))
+        return gap * lax.rsqrt(variance)
+
+    def _slope(self, values: Array) -> Array:
+        return polynomial_slope(KNOTS, list(values), jnp.ones_like(self.dt)) / self.dt
+
+    @property
+    def speed(self) -> Float[Array, "sides rows"]:
+        """Of the score, at the end."""
+        variance = self.variance[-1]
+        return (self._slope(self.gap) - self.gap[-1] * self._slope(self.variance) / (2 * variance)) * lax.rsqrt(
+            variance
+        )
+
+    @property
+    def closing(self) -> Float[Array, "rows"]:
+        width = self.gap[:, 0] - self.gap[:, 1]
+        return jnp.abs(self._slope(width) / width[-1])
+
+
+class Step(NamedTuple):
+    frame: Frame
+    """At its end."""
+    carry: Matrix
+    """From the whitened state at its beginning to that at its end."""
+    variance: Float[Array, "rows"]
+    """That its noise adds to the score."""
+    near: Cell
+    """Points that serve at its own end, where the kernel is singular."""
+    far: Cell
+    """Points that serve at later times."""
+    awake: Bool[Array, "sides rows"]
+    guess: Packed
+
+
+def _points(span: Array) -> tuple[Array, Array]:
+    """Near ones and then far: how far back each is, and its width, as shares of the step.
+
+    The kernel goes as 1/√lag up to its shortest time scale, and is smooth in the log of the lag past that. So the lag
+    is taken as sinh²(span·u), which is a square at first and an exponential later.
+    """
+    (near, weights), far = ((each[:, None].astype(span.dtype) for each in gauss_rule(n)) for n in (_NEAR, POINTS))
+    back = (jnp.sinh(span * near) / jnp.sinh(span)) ** 2
+    widths = span * jnp.sinh(2 * span * near) / jnp.sinh(span) ** 2 * weights
+    back, widths = (jnp.concatenate([one, other + 0 * span]) for one, other in zip((back, widths), far, strict=True))
+    return back, widths
+
+
+def _flow(course: Course, loudness: Array, forgetting: Array, last: Array) -> Float[Array, "sides rows"]:
+    """The ratio of a side that is far from its threshold, where nearly every free path that crosses is a new one.
+
+    It is the tangent approximation (Daniels 1982), which is exact for one threshold of a plain DDM. Modes that forget
+    make crossings come in clumps. It is then too high, which would upset the equation, so it is lowered generously.
+    """
+    scores = OUTWARD * course.scores
+    score = scores[-1]
+    flow = (course.begin + course.dt) * jnp.maximum(score * loudness / 2 - OUTWARD * course.speed, 0) * (score > 0)
+    flow /= 1 + 4 * forgetting / (score**2 * loudness + forgetting)
+    # A side that is drawing away may have few survivors left to cross it.
+    return jnp.where(score > scores[0], jnp.minimum(flow, last), flow)
+
+
+def step_of(problem: Problem, course: Course, frame: Frame, since: Array, last: Packed, reversible: bool) -> Step:
+    """`frame` is that of a time `since` before the step's end: its beginning, unless this is the first."""
+    fixed = lax.stop_gradient
+    modes = problem.modes
+    dt = course.dt
+    surprise = course.scores**2 / 2
+    within = problem.outlook.wanted & (surprise < problem.outlook.least + _AWAKE)
+    awake = within[-1] & (since == dt)
+
+    # The kernel's time scales are those of returning to a far threshold, of being swept past it, of the modes'
+    # forgetting, and of the neighbours' pull outrunning the node's own noise.
+    loud = apply(modes.noise, modes.output)
+    pull = apply(flipped(modes.matrix), modes.output)
+    noise = (loud * modes.output).sum(0)
+    loudness = noise / course.variance[-1, 0]
+    forgetting = jnp.abs((pull * loud).sum(0)) / noise
+    steep = jnp.where(awake, surprise[-1] * loudness / 2 + course.speed**2 / loudness, 0).max(0)
+    rough = (pull * apply(frame.covariance, pull)).sum(0) / noise
+    back, widths = _points(fixed(jnp.arcsinh(jnp.sqrt(1 + dt * (steep + forgetting + rough)))))
+
+    # The frames at mid-step and at the end are exact. The root between them is a parabola.
+    carry, added = transitions(modes, jnp.concatenate([dt * back, since[None] / 2, since[None]]), reversible)
+    later = sandwich(carry[:, :, -2:], frame.covariance[:, :, None]) + added[:, :, -2:]
+    frames = Frame.of(later, modes.output[:, None])
+    knots = [frames.root[:, :, 1:], frames.root[:, :, :1], frame.root[:, :, None]]
+    roots = polynomial(KNOTS, knots, jnp.pad(back, [(0, 2), (0, 0)], constant_values=1))
+    whitener = frames.whitener[:, :, 1:]
+    carry = times(whitener, times(carry, roots))
+    added = apply(whitener, apply(added, whitener[0]))
+
+    # A side that has just woken has no last values to lean on.
+    memory = fixed(1 / (1 + (forgetting * dt / _FORGETFUL) ** 4))
+    lean = jnp.where(np.arange(len(last))[:, None] > 0, memory, (1 + memory) / 2)
+    leaning = lean[:, None, None] * back[:, None] * ((within[0] | ~awake) & (since == dt))
+    size = dt * widths / (course.begin + dt * (1 - back))
+    parts = (size[:, None], course.earlier_score(back), carry[:, :, :-2, None], added[:, :-2, None], leaning)
+    near, far = (Cell(*(each[..., some, :, :] for each in parts), last) for some in (np.s_[:_NEAR], np.s_[_NEAR:]))
+
+    flow = _flow(course, loudness, forgetting, jnp.where(since == dt, last[0], jnp.inf))
+    ratio = jnp.where(awake & within[0], last[0], flow) * problem.outlook.wanted
+    end = jax.tree.map(lambda each: each[:, :, 1], frames)
+    return Step(end, carry[:, :, -1], added[0, -1], near, far, awake, jnp.concatenate([ratio[None], last[1:]]))

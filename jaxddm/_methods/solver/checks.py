@@ -1,0 +1,149 @@
+"""What could make a row's solution wrong, and how each is seen. `benchmarks/run solver_accuracy` measures the limits."""
+
+from enum import IntEnum
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from ..._common.interpolate import polynomial
+from .cells import KNOTS
+from .frames import MOST_RELAXATIONS, transitions
+from .free import evidence_variance
+from .march import March
+from .outcome import Outcome
+from .problem import Problem
+from .scout import OUTWARD, scouting_times
+
+
+class Trouble(IntEnum):
+    """Of several, the last is reported: shorter steps cannot mend too few modes, nor more modes the rest."""
+
+    NONE = 0
+    STEPS = 1
+    MODES = 2
+    SMOOTH = 3
+    BORROWED = 4
+    STARTS = 5
+    THRESHOLD = 6
+
+
+REASONS = {
+    Trouble.STEPS: "shorter steps kept changing the answer",
+    Trouble.MODES: "more modes would be needed",
+    Trouble.SMOOTH: "the node's own noise is slight beside what it hears",
+    Trouble.BORROWED: "one choice is far rarer than paths that change sides",
+    Trouble.STARTS: "the starts vary too widely",
+    Trouble.THRESHOLD: "the threshold function changes too abruptly",
+}
+
+# The shares of all trials add up to 1 within this, and no more than the second comes from steps that did not settle.
+_WHOLE = 0.002
+_UNSETTLED = 0.01
+# The share undecided is a difference from 1, so it is held to the tolerance of no smaller a share than this.
+_LEAST_UNDECIDED = 0.2
+# The rough law may differ from the fine by this, and the modes' variance from the fine law's by the second.
+_LAW = 0.004
+_MODES = 0.003
+# The modes' variance is read at so many octaves of lags, down from the mean time.
+_LAGS = 14
+# The closure fails for a smooth path, whose speed at a passage is far from normal: when noise from others has brought
+# this many times the node's own variance.
+_HEARD = 100.0
+# A side may borrow so many times its own mass. With one mode there is no closure, and only rounding is borrowed.
+_BORROWED = 10.0
+_BORROWED_ALONE = 300.0
+# The error that other nodes' uniform starts may bring, for being taken as normal.
+_LUMPY = 0.003
+# A threshold function is read at so many points in each step, and may leave its parabola by so many deviations.
+_READINGS = 16
+_STRAYING = 0.05
+
+
+def step_error(coarse: Outcome, fine: Outcome) -> Array:
+    """The largest relative gap between two runs."""
+    chances = jnp.abs(coarse.log_chance - fine.log_chance)
+    times = jnp.abs(coarse.time / fine.time - 1)
+    left = jnp.maximum(fine.undecided, 1e-9)
+    # The error is in the rate at which trials end, so a small share magnifies it by its logarithm.
+    undecided = jnp.abs(coarse.undecided - fine.undecided) / jnp.maximum(left * (1 - jnp.log(left)), _LEAST_UNDECIDED)
+    return jnp.maximum(jnp.where(fine.wanted, jnp.maximum(chances, times), 0).max(0), undecided)
+
+
+def _law_error(problem: Problem, end: Array) -> Array:
+    times = jnp.clip(scouting_times(problem.free, problem.limit), problem.outlook.begin[:, None], end[:, None])
+    levels = problem.levels.at(problem.functions, times)
+    gaps, variances = zip(
+        *((levels - mean, variance) for mean, variance in (problem.free.at(times), problem.rough.at(times)))
+    )
+    # Times follow the mean, on the scale of the way that it has to go, and the deviation.
+    scale = jnp.maximum(jnp.abs(gaps[0][..., 0]).min(0)[:, None], jnp.sqrt(variances[0]))
+    scale = jnp.maximum(scale, jnp.abs(problem.free.at(times)[0] - problem.free.steady[:, 0, :1]))
+    moved = jnp.abs(gaps[0] - gaps[1])[0] / scale + jnp.abs(jnp.log(variances[0] / variances[1])) / 2
+    # Rates follow the least surprise.
+    fine, rough = (
+        (jnp.maximum(OUTWARD[..., None] * gap, 0) ** 2 / variance).min(2) / 2
+        for gap, variance in zip(gaps, variances, strict=True)
+    )
+    return jnp.maximum(moved.max(1), jnp.where(problem.outlook.wanted, jnp.abs(fine - rough), 0).max(0))
+
+
+def _modes_error(problem: Problem, time: Array) -> tuple[Array, Array]:
+    """In the variance that noise adds over each lag, as it would move the evidence; and how much of it is heard."""
+    ladder = problem.ladder
+    rungs = jnp.maximum((ladder.times < 2 * time).sum(0) - 1 - np.arange(_LAGS)[:, None], 0)
+    lags, true = (jnp.take_along_axis(each, rungs, 0) for each in (ladder.times, ladder.gathered))
+    output = problem.modes.output[:, None]
+    found = (transitions(problem.modes, lags)[1] * output * output[:, None]).sum((0, 1))
+    # Growth makes a path no smoother than noise from others would, but does not upset the closure.
+    heard = (true / lags).max(0) / (ladder.gathered[0] / ladder.times[0])
+    return (jnp.abs(found - true) / jnp.sqrt(true * true[0])).max(0), heard
+
+
+def _lumpiness(problem: Problem, lumps: Array, end: Array) -> Array:
+    """Uniforms of variance v have a fourth cumulant of 1.2·v² at most. It moves a tail's chance by that, times z⁴/4!."""
+    ladder = problem.ladder
+    outlook = problem.outlook
+    share = evidence_variance(ladder.response, lumps) / ladder.variance
+    share = jnp.where((2 * ladder.times > outlook.begin) & (ladder.times < 2 * end), share, 0).max(0)
+    fourth = jnp.maximum(jnp.where(outlook.wanted, 2 * outlook.least, 0).max(0) ** 2, 3)
+    return 1.2 * share**2 * fourth / 24
+
+
+def _straying(problem: Problem, run: March) -> Array:
+    ends = run.record.time.T
+    shares = np.linspace(0, 1, _READINGS + 1, dtype=ends.dtype)
+    times = ends[:, :-1, None] + jnp.diff(ends)[..., None] * shares
+    levels = problem.levels.at(problem.functions, times.reshape(len(ends), -1)).reshape(2, *times.shape)
+    parabola = polynomial(KNOTS, list(jnp.moveaxis(levels[..., :: _READINGS // 2, None], -2, 0)), jnp.asarray(shares))
+    return (jnp.abs(levels - parabola).max((0, 3)) / jnp.sqrt(problem.free.at(ends[:, 1:])[1])).max(1)
+
+
+def trouble_of(
+    problem: Problem, run: March, outcome: Outcome, agreed: Array, lumps: Array | None
+) -> Int[Array, "rows"]:
+    sums = run.sums
+    end = run.record.time[-1]
+    wanted = outcome.wanted
+
+    def every_side(good: Array) -> Bool[Array, "rows"]:
+        return (good | ~wanted).all(0)
+
+    stiffness = jnp.abs(problem.modes.matrix).sum(1).max(0) * jnp.diff(run.record.time, axis=0).max(0)
+    stepped = agreed & run.ended & (jnp.abs(outcome.total - 1) < _WHOLE) & (stiffness < MOST_RELAXATIONS)
+    stepped &= every_side(sums.unsettled <= _UNSETTLED * sums.mass) & (end <= problem.free.end)
+    typical = jnp.where(wanted, outcome.time, 0).max(0)
+    lacking, heard = _modes_error(problem, jnp.where(typical > 0, typical, end))
+    alone = len(problem.modes.output) == 1
+    found = {
+        Trouble.STEPS: ~stepped,
+        Trouble.MODES: (lacking > _MODES) | (_law_error(problem, end) > _LAW),
+        Trouble.SMOOTH: (heard > _HEARD) & (not alone),
+        Trouble.BORROWED: run.ended
+        & (wanted & (sums.borrowed > (_BORROWED_ALONE if alone else _BORROWED) * sums.mass)).any(0),
+    }
+    if lumps is not None:
+        found[Trouble.STARTS] = _lumpiness(problem, lumps, end) > _LUMPY
+    if any(function is not None for function in problem.functions):
+        found[Trouble.THRESHOLD] = _straying(problem, run) > _STRAYING
+    return jnp.stack([jnp.where(applies, int(kind), 0) for kind, applies in found.items()]).max(0).astype(jnp.int32)

@@ -1,0 +1,88 @@
+"""The passages of all finished steps, carried forward as Gaussians in the whitened state."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .closure import Arrivals, Cell, Packed, unknowns, unpacked
+from .loops import loop
+from .small import Matrix, apply, identity, outer, sandwich, times
+
+POINTS = 2
+"""Of each finished step."""
+CHUNK = 6
+"""Steps whose passages are then carried by one matrix. Reversing the loop need keep only that, at each step."""
+
+
+class Passed(NamedTuple):
+    """The stack is [points, sides, rows]. The fields are as in `Arrivals`, for the whole state."""
+
+    size: Float[Array, "*stack"]
+    surprise: Float[Array, "*stack"]
+    mean: Float[Array, "modes *stack"]
+    excess: Float[Array, "modes modes *stack"]
+
+    @classmethod
+    def none(cls, modes: int, rows: int, dtype: jnp.dtype) -> "Passed":
+        shapes = ((), (), (modes,), (modes, modes))
+        return cls(*(jnp.zeros((*shape, POINTS * CHUNK, 2, rows), dtype) for shape in shapes))
+
+    @classmethod
+    def within(cls, cell: Cell, new: Packed) -> "Passed":
+        ratio, mean, excess = unpacked(cell.values(new))
+        own = cell.carry[:, 0]
+        hidden = cell.carry[:, 1:]
+        # On the threshold the evidence has no variance, which is 1 less than a free path's.
+        excess = sandwich(hidden, excess) - outer(own, own)
+        return cls(cell.size * ratio, cell.score**2 / 2, own * cell.score + apply(hidden, mean), excess)
+
+    def carried(self, carry: Float[Array, "modes modes rows"]) -> "Passed":
+        """The noise restores what a free path's covariance loses, so the excess over that is simply carried."""
+        carry = carry[:, :, None, None]
+        return self._replace(mean=apply(carry, self.mean), excess=sandwich(carry, self.excess))
+
+    def moments(self, score: Array, least_variance: Array) -> Float[Array, "unknowns sides sides rows"]:
+        """From each side, on each side."""
+        size, surprise, mean, excess = (each[..., None, :] for each in self)
+        variance = jnp.maximum(1 + excess[0, 0], least_variance)
+        return Arrivals(size, surprise, mean[0], variance, mean[1:], excess[1:, 0], excess[1:, 1:]).moments(score)
+
+
+class Recent(NamedTuple):
+    """What changes within a chunk."""
+
+    passed: Passed
+    carries: Float[Array, "modes modes chunks rows"]
+    """To now, from the end of each earlier chunk."""
+
+    def carried(self, carry: Matrix) -> "Recent":
+        return Recent(self.passed.carried(carry), times(carry[:, :, None], self.carries))
+
+    def with_step(self, place: Array, new: Passed) -> "Recent":
+        def put(each: Array, values: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(each, values, POINTS * place, each.ndim - 3)
+
+        return self._replace(passed=jax.tree.map(put, self.passed, new))
+
+    def begun(self, chunk: Array) -> "Recent":
+        """Once this chunk is stored."""
+        carries = self.carries.at[:, :, chunk].set(identity(self.carries[:, :, 0]))
+        return Recent(jax.tree.map(jnp.zeros_like, self.passed), carries)
+
+
+def earlier_moments(
+    stored: Passed, recent: Recent, chunk: Array, score: Array, least_variance: Array, reversible: bool
+) -> Float[Array, "unknowns sides sides rows"]:
+    """`stored` has a first axis of chunks, of which `chunk` are full."""
+
+    def add(index: Array, total: Array) -> Array:
+        part = jax.tree.map(lambda each: each[index], stored).carried(recent.carries[:, :, index])
+        part = jax.tree.map(lambda old, new: jnp.where(index < chunk, old, new), part, recent.passed)
+        return total + part.moments(score, least_variance)
+
+    none = jnp.zeros((unknowns(len(recent.carries)), 2, *score.shape), score.dtype)
+    add = jax.checkpoint(add) if reversible else add  # pyright: ignore[reportPrivateImportUsage]
+    return loop(lambda index, _: index <= chunk, add, none, len(stored.size), reversible)

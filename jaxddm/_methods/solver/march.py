@@ -1,0 +1,186 @@
+"""Solves a block of rows' equations step by step, each row with steps of its own. Rows are on the last axis."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..._common.interpolate import gauss_rule
+from . import pace
+from .cells import Course, Step, step_of
+from .closure import LEAST_VARIANCE, Equation, Packed, newest, unknowns
+from .frames import Frame
+from .history import CHUNK, POINTS, Passed, Recent, earlier_moments
+from .loops import loop
+from .problem import Problem
+
+# The first step only brings the frame from time 0, and measures the scores' speed, over this share of its time.
+_FIRST = 0.01
+# Before a side's least surprise is known to have been passed, it bounds no density. This keeps one from overflowing.
+_MOST_LOG = 30.0
+_ROOT_TAU = (2 * np.pi) ** 0.5
+# The log of a ratio of 0.
+_NO_RATIO = 1e-30
+
+
+class Sums(NamedTuple):
+    """For each side, over exp(−least surprise)."""
+
+    mass: Float[Array, "sides rows"]
+    moment: Float[Array, "sides rows"]
+    unsettled: Float[Array, "sides rows"]
+    """The mass of steps in which Newton's method did not settle."""
+    borrowed: Float[Array, "sides rows"]
+    """At its most, the chance of being past this threshold after passing the other first. Its error lands here."""
+    tail: Float[Array, "sides rows"]
+    """The mass after `end`, which decays at `rate`."""
+    rate: Float[Array, "sides rows"]
+    end: Float[Array, "sides rows"]
+
+
+class Record(NamedTuple):
+    """Of each step."""
+
+    time: Float[Array, "*steps rows"]
+    """Of its end."""
+    score: Float[Array, "*steps 2 sides rows"]
+    """At its middle and its end."""
+    ratio: Float[Array, "*steps sides rows"]
+    """At its middle."""
+
+
+class State(NamedTuple):
+    time: Float[Array, "rows"]
+    dt: Float[Array, "rows"]
+    """Of the next step."""
+    frame: Frame
+    values: Packed
+    middle: Float[Array, "rows"]
+    log_density: Float[Array, "sides rows"]
+    """At that `middle` of the last step."""
+    running: Bool[Array, "sides rows"]
+    sums: Sums
+    recent: Recent
+
+
+def _equation(step: Step, score: Array, history: Array, going: Array) -> tuple[Equation, Array]:
+    """Also the weight that comes from the other side, whose newest passages are taken at their guess."""
+    across = jnp.stack([history[:, 1, 0], history[:, 0, 1]], 1)
+    across += step.near.arrivals(step.guess).moments(score[::-1])[:, ::-1]
+    earlier = jnp.stack([history[:, 0, 0], history[:, 1, 1]], 1) + across
+    return Equation(step.near, score, earlier, step.guess, step.awake & going), across[0]
+
+
+def _advance(
+    problem: Problem, fineness: Array, reversible: bool, stored: Passed, chunk: Array, state: State, place: Array
+) -> tuple[State, Record]:
+    fixed = lax.stop_gradient
+    least = problem.outlook.least
+    going = state.running.any(0)
+    first = (chunk == 0) & (place == 0)
+    # A row that has ended takes its last step again and again, and keeps nothing of it.
+    time = jnp.where(going & ~first, pace.fitted(problem, state.time, state.dt), state.time)
+    course = Course.of(problem, jnp.where(time > state.time, state.time, time * (1 - _FIRST)), time)
+    step = step_of(problem, course, state.frame, jnp.where(first, time, course.dt), state.values, reversible)
+    scores = course.scores
+    score = scores[-1]
+
+    recent = state.recent.carried(step.carry)
+    history = earlier_moments(stored, recent, chunk, score, LEAST_VARIANCE * step.variance, reversible)
+    equation, across = _equation(step, score, history, going)
+    values, unsettled = newest(equation)
+    # A side that has ended is still solved, for the other's sake, but must not spoil it.
+    values = jnp.where(state.running | jnp.isfinite(values).all(0), values, 0)
+    passed = Passed.within(step.far, values)
+    passed = passed._replace(size=passed.size * (going & ~first))
+
+    def scaled(surprise: Array) -> Array:
+        return jnp.exp(jnp.minimum(least - surprise, _MOST_LOG)) / _ROOT_TAU
+
+    gained = jnp.where(state.running, passed.size * scaled(passed.surprise), 0)
+    moments = time - course.dt * gauss_rule(POINTS)[0][:, None, None].astype(time.dtype)
+    sums = state.sums
+    mass = sums.mass + gained.sum(0)
+    moment = sums.moment + (gained * moments).sum(0)
+    # The chance of being past a score z is about its density over z.
+    borrowed = jnp.where(equation.open, jnp.minimum(across, 1) * scaled(score**2 / 2) / (1 + jnp.abs(score)), 0)
+
+    # The ratio is truest at mid-step, so the density at the end follows from there, at the rate at which it falls.
+    middle = time - course.dt / 2
+    ratio = step.far.values(values)[0].mean(0)
+    log_density = jnp.log((ratio + _NO_RATIO) / (middle * _ROOT_TAU)) + least - scores[1] ** 2 / 2
+    falling = jnp.where(going & ~first, state.log_density - log_density, 0) / jnp.maximum(
+        middle - state.middle, course.dt / 2
+    )
+    density = jnp.exp(jnp.minimum(log_density - jnp.maximum(falling * course.dt / 2, -1), _MOST_LOG))
+    now = pace.Progress(
+        time, score, course.speed, course.closing, density, falling, mass, moment, 1 - equation.earlier[0]
+    )
+    ending = pace.ending(problem, now, fineness)
+    cut = time >= problem.limit
+    ends = state.running & (ending.stops | cut)
+    running = state.running & ~ends & jnp.isfinite(mass).all(0)
+    dt = pace.next_step(problem, fixed(now), running, jnp.maximum(course.dt, state.dt), fineness)
+
+    sums = Sums(
+        mass=mass,
+        moment=moment,
+        unsettled=sums.unsettled + fixed(unsettled * gained.sum(0)),
+        borrowed=jnp.maximum(sums.borrowed, fixed(borrowed)),
+        tail=jnp.where(ends & ending.has_tail & ~cut, density / ending.rate, sums.tail),
+        rate=jnp.where(ends, ending.rate, sums.rate),
+        end=jnp.where(state.running, time, sums.end),
+    )
+    frame = jax.tree.map(partial(jnp.where, going | first), step.frame, state.frame)
+    after = State(time, dt, frame, values, middle, log_density, running, sums, recent.with_step(place, passed))
+    return after, Record(time, scores[1:], ratio)
+
+
+class March(NamedTuple):
+    sums: Sums
+    record: Record
+    """A row that has ended repeats its last time."""
+    ended: Bool[Array, "rows"]
+    """Whether the steps were enough."""
+
+
+def march(problem: Problem, fineness: Float[Array, "rows"], steps: int, reversible: bool) -> March:
+    """Steps are shorter by the factor `fineness`. Where that is 0, nothing is solved."""
+    count, rows = problem.modes.output.shape
+    begin = problem.outlook.begin
+    zeros = partial(jnp.zeros, dtype=begin.dtype)
+    chunks = steps // CHUNK
+    none = zeros((2, rows))
+    blank = zeros((count, count, rows))
+    empty = Passed.none(count, rows, begin.dtype)
+    state = State(
+        time=begin,
+        dt=begin,
+        frame=Frame(problem.modes.scatter, blank, blank),
+        values=zeros((unknowns(count), 2, rows)),
+        middle=0 * begin,
+        log_density=none,
+        running=problem.outlook.wanted & (fineness > 0),
+        sums=Sums(none, none, none, none, none, none + 1 / begin, none + begin),
+        recent=Recent(empty, zeros((count, count, chunks, rows))),
+    )
+    one = Record(zeros((CHUNK, rows)), zeros((CHUNK, 2, 2, rows)), zeros((CHUNK, 2, rows)))
+    kept = jax.tree.map(lambda each: zeros((chunks, *each.shape)), (empty, one))
+    fineness = jnp.where(fineness > 0, fineness, 1)
+
+    def one_chunk(chunk: Array, both: tuple[State, tuple[Passed, Record]]) -> tuple[State, tuple[Passed, Record]]:
+        state, kept = both
+        advance = partial(_advance, problem, fineness, reversible, kept[0], chunk)
+        advance = jax.checkpoint(advance) if reversible else advance  # pyright: ignore[reportPrivateImportUsage]
+        state, record = lax.scan(advance, state, jnp.arange(CHUNK, dtype=jnp.int32))
+        kept = jax.tree.map(lambda each, new: each.at[chunk].set(new), kept, (state.recent.passed, record))
+        return state._replace(recent=state.recent.begun(chunk)), kept
+
+    state, (_, record) = loop(lambda _, both: both[0].running.any(), one_chunk, (state, kept), chunks, reversible)
+    record = jax.tree.map(lambda each: each.reshape(steps, *each.shape[2:]), record)
+    record = record._replace(time=jnp.where(record.time > 0, record.time, state.time))
+    return March(state.sums, record, ~state.running.any(0))

@@ -1,0 +1,68 @@
+"""Algebra on stacks of tiny matrices, whose own axes come first, so that each operation runs along the stack.
+
+A library's batched routines loop over the stack outside, and at these sizes spend their time on calls.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+Vector = Float[Array, "size *stack"]
+Matrix = Float[Array, "size size *stack"]
+
+
+def times(left: Matrix, right: Matrix) -> Matrix:
+    return (left[:, :, None] * right[None]).sum(1)
+
+
+def apply(matrix: Matrix, vector: Vector) -> Vector:
+    return (matrix * vector[None]).sum(1)
+
+
+def outer(left: Vector, right: Vector) -> Matrix:
+    return left[:, None] * right[None]
+
+
+def flipped(matrix: Matrix) -> Matrix:
+    return matrix.swapaxes(0, 1)
+
+
+def sandwich(sides: Matrix, middle: Matrix) -> Matrix:
+    """sides · middle · sidesᵀ"""
+    return times(times(sides, middle), flipped(sides))
+
+
+def identity(like: Matrix) -> Matrix:
+    return jnp.asarray(np.eye(len(like)).reshape(len(like), len(like), *[1] * (like.ndim - 2)), like.dtype)
+
+
+def _row_numbers(table: Matrix) -> np.ndarray:
+    return np.arange(len(table)).reshape(-1, *[1] * (table.ndim - 1))
+
+
+def solved(matrix: Matrix, vector: Vector) -> Vector:
+    """By Gauss and Jordan's elimination, without pivoting: for a matrix that its diagonal dominates."""
+
+    def eliminate(index: Array, table: Matrix) -> Matrix:
+        row = table[index] / table[index, index]
+        return jnp.where(_row_numbers(table) == index, row, table - outer(table[:, index], row))
+
+    return lax.fori_loop(0, len(matrix), eliminate, jnp.concatenate([matrix, vector[:, None]], 1))[:, -1]
+
+
+def cholesky(covariance: Matrix) -> tuple[Matrix, Matrix]:
+    """The lower triangular root L, and its inverse. Elimination turns [covariance | I] into [Lᵀ | L⁻¹]."""
+    size = len(covariance)
+    # Rounding leaves a pivot uncertain by a few units in the last place of the variance that it began as.
+    least = 4 * jnp.finfo(covariance.dtype).eps * (covariance * identity(covariance)).sum(1)
+
+    def eliminate(index: Array, table: Matrix) -> Matrix:
+        pivot = jnp.maximum(table[index, index], least[index])
+        row = table[index] / jnp.sqrt(pivot)
+        below = jnp.where(_row_numbers(table) > index, outer(row[:size], row), 0)
+        return jnp.where(_row_numbers(table) == index, row, table - below)
+
+    unit = jnp.broadcast_to(identity(covariance), covariance.shape)
+    table = lax.fori_loop(0, size, eliminate, jnp.concatenate([covariance, unit], 1))
+    return flipped(table[:, :size]), table[:, size:]

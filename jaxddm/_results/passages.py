@@ -1,0 +1,195 @@
+"""What the solver finds for each row, and the densities, distributions and quantiles that follow. It may be traced."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float
+
+from .._common.inputs import is_traced, namespace
+from .._common.interpolate import gauss_rule, polynomial
+from .._common.types import Floats
+from .._gaussian.transition import repeated
+
+_KNOTS = (0.0, 0.5, 1.0)
+# A density changes by about e² within a step, which so many points sum to 10⁻⁵.
+_POINTS = 4
+# A difference over less than this share of the time would be lost to rounding in float32. Two points serve there.
+_NARROW = 0.02
+# So many decays leave nothing of a tail.
+GONE = 60.0
+# Halvings in the logarithm of the time, which take a range of 10¹⁰ to 10⁻⁶.
+_HALVINGS = 25
+
+
+class Densities(NamedTuple):
+    """Each side's density of the passage time, factor·exp(−score²/2), and then an exponential tail.
+
+    The points are the ends and the middles of the steps. Times given to the methods are [*rows, sides or 1, count].
+    """
+
+    times: Float[Floats, "*rows points"]
+    factor: Float[Floats, "*rows sides points"]
+    score: Float[Floats, "*rows sides points"]
+    end: Float[Floats, "*rows sides"]
+    tail: Float[Floats, "*rows sides"]
+    """Its chance."""
+    rate: Float[Floats, "*rows sides"]
+
+    def _step_at(self, times: Floats) -> Floats:
+        """The last step that begins before each time, by halving."""
+        xp = namespace(self, times)
+        begins = self.times[..., None, :-1:2]
+        count = begins.shape[-1]
+        step = xp.zeros(times.shape, int)
+        for stride in 2 ** np.arange(count.bit_length())[::-1]:
+            later = xp.minimum(step + stride, count - 1)
+            step = xp.where(xp.take_along_axis(begins, later, -1) < times, later, step)
+        return step
+
+    def _in_step(self, step: Floats, times: Floats) -> Floats:
+        xp = namespace(self, times)
+
+        def knots(table: Floats) -> list[Floats]:
+            return [xp.take_along_axis(table, 2 * step + offset, -1) for offset in range(3)]
+
+        begin, _, end = knots(self.times[..., None, :])
+        share = xp.clip((times - begin) / xp.where(end > begin, end - begin, 1), 0, 1)
+        factor, score = (polynomial(_KNOTS, knots(table), share) for table in (self.factor, self.score))
+        return xp.maximum(factor, 0) * xp.exp(-(score**2) / 2)
+
+    def _early(self, times: Floats) -> Floats:
+        """As for one threshold of a plain DDM: the score times √t is straight, and the factor goes as t^−1.5."""
+        xp = namespace(self, times)
+        first, second = (self.times[..., None, index, None] for index in (0, 2))
+        gap = self.score[..., :1] * first**0.5
+        slope = (self.score[..., 2:3] * second**0.5 - gap) / (second - first)
+        times = xp.clip(times, 1e-3 * first, first)
+        surprise = xp.maximum((gap + slope * (times - first)) ** 2 / times, gap**2 / first) / 2
+        return self.factor[..., :1] * (first / times) ** 1.5 * xp.exp(-surprise)
+
+    def _decays(self, times: Floats) -> Floats:
+        return self.rate[..., None] * namespace(self, times).maximum(times - self.end[..., None], 0)
+
+    def density(self, times: Floats) -> Floats:
+        xp = namespace(self, times)
+        late = (self.tail * self.rate)[..., None] * xp.exp(-self._decays(times))
+        found = xp.where(times > self.end[..., None], late, self._in_step(self._step_at(times), times))
+        return xp.where(times < self.times[..., None, :1], self._early(times) * (times > 0), found)
+
+    def _from_begin(self, step: Floats, until: Floats) -> Floats:
+        """The chance and the first moment, from the step's beginning: [2, ...]."""
+        xp = namespace(self, until)
+        begin = xp.take_along_axis(self.times[..., None, :], 2 * step, -1)
+        length = xp.maximum(xp.minimum(until, self.end[..., None]) - begin, 0)
+        total = 0 * xp.stack([length, length])
+        for point, weight in zip(*gauss_rule(_POINTS), strict=True):
+            time = begin + point * length
+            part = weight * length * self._in_step(step, time)
+            total = total + xp.stack([part, part * time])
+        return total
+
+    def integrals(self) -> Callable[[Floats], Floats]:
+        """A function of times, that gives the chance of a passage by then, and its integral over time: [2, ...]."""
+        xp = namespace(self)
+        ends = self.times[..., None, 2::2]
+        whole = self._from_begin(np.broadcast_to(np.arange(ends.shape[-1]), ends.shape), ends)
+        before = xp.pad(whole.cumsum(-1), [(0, 0)] * (whole.ndim - 1) + [(1, 0)])
+
+        def until(times: Floats) -> Floats:
+            xp = namespace(self, times)
+            step = self._step_at(xp.minimum(times, self.end[..., None]))
+            chance, moment = xp.take_along_axis(before, step[None], -1) + self._from_begin(step, times)
+            decays = self._decays(times)
+            tail = -self.tail[..., None] * xp.expm1(-decays)
+            area = times * chance - moment + (self.tail[..., None] * decays - tail) / self.rate[..., None]
+            return xp.stack([chance + tail, area])
+
+        return until
+
+
+class Passages(NamedTuple):
+    wanted: Bool[Floats, "*rows sides"]
+    """Elsewhere the chance is negligible, and the next two mean nothing."""
+    log_chance: Float[Floats, "*rows sides"]
+    time: Float[Floats, "*rows sides"]
+    undecided: Float[Floats, "*rows"]
+    densities: Densities
+
+
+class Timing(NamedTuple):
+    """The law of each node's decision time: a mixture over its starts, cut off at a deadline, plus a uniform delay.
+
+    Times given to the methods are [*nodes, sides or 1, count].
+    """
+
+    densities: Densities
+    """With the rows [*nodes, starts]."""
+    weights: Float[Floats, "*nodes starts"]
+    limit: Float[Floats, "*nodes"]
+    delay: Float[Floats, "*nodes"]
+    delay_range: Float[Floats, "*nodes"] | None
+
+    def _mixed(self, function: Callable[[Floats], Floats], passage: Floats) -> Floats:
+        values = function(namespace(self, passage).minimum(passage, self.limit[..., None, None])[..., None, :, :])
+        return (values * self.weights[..., None, None]).sum(-3)
+
+    def _delayed(
+        self, function: Callable[[Floats], Floats], integral: Callable[[Floats], Floats], times: Floats
+    ) -> Floats:
+        passage = times - self.delay[..., None, None]
+        if self.delay_range is None:
+            return function(passage)
+        xp = namespace(self, times)
+        width = self.delay_range[..., None, None]
+        wide = width > _NARROW * xp.abs(passage)
+        spread = (integral(passage + width / 2) - integral(passage - width / 2)) / xp.where(wide, width, 1)
+        points = (function(passage + (point - 0.5) * width) for point in gauss_rule(2)[0])
+        return xp.where(wide, spread, sum(points) / 2)
+
+    def density(self, times: Floats) -> Floats:
+        def undelayed(passage: Floats) -> Floats:
+            return self._mixed(self.densities.density, passage) * (passage <= self.limit[..., None, None])
+
+        return self._delayed(undelayed, lambda passage: self._mixed(self.densities.integrals(), passage)[0], times)
+
+    def distribution(self) -> Callable[[Floats], Floats]:
+        integrals = self.densities.integrals()
+
+        def area(passage: Floats) -> Floats:
+            chance, area = self._mixed(integrals, passage)
+            return area + chance * namespace(self, passage).maximum(passage - self.limit[..., None, None], 0)
+
+        return lambda times: self._delayed(lambda passage: self._mixed(integrals, passage)[0], area, times)
+
+    def quantiles(self, levels: Float[Floats, "count"], by_choice: bool) -> Floats:
+        xp = namespace(self, levels)
+
+        def pooled(values: Floats) -> Floats:
+            return values if by_choice else values.sum(-2, keepdims=True)
+
+        distribution = self.distribution()
+        tables = self.densities
+        last = xp.minimum((tables.end + GONE * (tables.tail > 0) / tables.rate).max((-2, -1)), self.limit)
+        width = 0 if self.delay_range is None else self.delay_range
+        origin = (self.delay - width / 2)[..., None, None]
+        total = pooled(self._mixed(tables.integrals(), last[..., None, None])[0])
+        wanted = levels * total
+
+        low = tables.times[..., 0].min(-1)[..., None, None] + 0 * wanted
+        high = (last + width)[..., None, None] + 0 * wanted
+
+        def halved(_: int, ends: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+            middle = xp.sqrt(ends[0] * ends[1])
+            short = pooled(distribution(origin + middle)) < wanted
+            return xp.where(short, middle, ends[0]), xp.where(short, ends[1], middle)
+
+        time = origin + repeated(_HALVINGS, halved, (low, high), xp)[1]
+        if is_traced(time):
+            # The distribution stays at its level, so the quantile moves by what would change it, over the density.
+            time = lax.stop_gradient(time)
+            miss = wanted - pooled(distribution(time))
+            density = lax.stop_gradient(pooled(self.density(time)))
+            time += (miss - lax.stop_gradient(miss)) / xp.where(density > 0, density, xp.inf)
+        return xp.where(total > 0, time, xp.nan)

@@ -1,0 +1,172 @@
+"""The way from a request to its solution: the solver's passages, and trials for any node that it could not settle."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._common import limits
+from .._common.inputs import is_traced, list_where, namespace, spread
+from .._common.types import Floats, Key
+from .._equation.variability import varies
+from .._methods.solver import method as solver
+from .._methods.solver.checks import REASONS
+from .._request.request import MEANS, Request
+from .._results.passages import Densities, Timing
+from .._results.result import ESTIMATES, PER_CHOICE, Counts
+from .._results.solution import Solution
+from .assess import undecided_doubts
+from .effort import DEFAULT_TRIALS, Effort
+from .pipeline import Interrupted, statistics
+from .progress import progress_bar
+
+ROW_SECONDS = 0.005
+"""Of one core, as a rule (`benchmarks/run solver`)."""
+# A smaller share of undecided trials would not show in a usual simulation, and raises no doubt.
+_SEEN = 1 / DEFAULT_TRIALS
+# Below this share float32 would lose a side, or its derivative.
+_LEAST_MASS = 1e-18
+
+
+def check_solvable(request: Request) -> Request:
+    if obstacle := solver.obstacle(request):
+        raise ValueError(f"solve cannot serve {obstacle}. Use jaxddm.simulate.")
+    solver.check_size(request)
+    return request
+
+
+def _trimmed(densities: Densities) -> Densities:
+    """In float64, and without the points that no row used."""
+    densities = Densities(*(np.asarray(each, float) for each in densities))
+    used = max(int((np.diff(densities.times) > 0).sum(-1).max()), 2) + 1
+    return Densities(*(each[..., :used].copy() for each in densities[:3]), *densities[3:])
+
+
+def _timing(request: Request, densities: Densities, weights: np.ndarray) -> Timing:
+    def per_cell(values: Floats | float) -> Floats:
+        return namespace(values).broadcast_to(spread(values, request.nodes)[request.asked], request.cells)
+
+    variability = request.model.variability
+    ranges = variability is not None and varies(variability.non_decision_range)
+    return Timing(
+        densities if is_traced(densities) else _trimmed(densities),
+        np.broadcast_to(weights, (*request.cells, len(weights))),
+        per_cell(request.accuracy.max_time or np.inf),
+        per_cell(request.model.non_decision),
+        per_cell(variability.non_decision_range) if variability and ranges else None,
+    )
+
+
+def _solved(request: Request, found: solver.Found) -> Solution:
+    """With NaN at the nodes in trouble. It is added last, or it would reach every derivative."""
+    weights = solver.start_points(request)[1]
+    passages = found.passages
+    timing = _timing(request, passages.densities, weights)
+    correct = request.correct[request.asked]
+    xp = namespace(found, timing, correct)
+    good = found.trouble == 0
+
+    # Each start's chance of each side, over the greatest, so that none underflows when hardly any trial is decided.
+    logs = xp.where(passages.wanted, xp.asarray(passages.log_chance, float), -np.inf)
+    shares = xp.exp(logs - logs.max((-2, -1), keepdims=True)) * weights[:, None]
+    mass = shares.sum(-2)
+    moment = (shares * xp.where(passages.wanted, passages.time, 0)).sum(-2)
+    chance = mass / mass.sum(-1, keepdims=True)
+    seen = mass > _LEAST_MASS
+    times = moment / xp.where(seen, mass, 1) + timing.delay[..., None] + xp.where(seen, 0, np.nan)
+
+    def of_choice(values: Floats, choice: Floats) -> Floats:
+        return xp.where(choice > 0, values[..., 0], values[..., 1])
+
+    lost = xp.where(good, 0, np.nan)
+    estimates = {
+        "error_rate": of_choice(chance * seen, -correct),
+        "decision_time": moment.sum(-1) / mass.sum(-1) + timing.delay,
+        "correct_time": of_choice(times, correct),
+        "error_time": of_choice(times, -correct),
+        "undecided": (passages.undecided * weights).sum(-1),
+    }
+    fields: dict[str, Any] = {name: values + lost for name, values in estimates.items()}
+    fields |= {f"{name}_se": np.zeros(request.cells) for name in list(estimates)[:-1]}
+    bound = xp.where(of_choice(seen, -correct) | ~good, np.inf, limits.NEGLIGIBLE)
+    none = np.zeros(request.cells, int)
+    upper, lower = request.thresholds.initial[..., request.asked]
+    return Solution(
+        **fields,
+        nodes=tuple(request.model.nodes[index] for index in request.asked),
+        choices=request.sde.choices.values,
+        choice_probability=chance * seen + lost[..., None],
+        choice_probability_se=np.zeros((*request.cells, 2)),
+        correct=correct,
+        threshold=upper,
+        lower=lower,
+        trials=0,
+        dt=0.0,
+        tolerance=solver.TOLERANCE,
+        method="exact",
+        group=None,
+        warnings=(),
+        route="solver",
+        _counts=Counts.exact(bound),
+        node_trials=none,
+        error_trials=none.copy(),
+        converged=good,
+        simulated=none > 0,
+        _timing=timing,
+    )
+
+
+def _with_trials(solution: Solution, request: Request, key: Key, effort: Effort, progress: bool) -> Solution:
+    """The nodes in trouble are filled in, at each threshold in turn."""
+    doubts = []
+    for level in np.flatnonzero(~solution.converged.all(1)):
+        places = np.flatnonzero(~solution.converged[level])
+        some = replace(request.at_levels(np.array([level])), asked=request.asked[places], purpose=MEANS)
+        try:
+            result = statistics(some, key, effort, "per-node", progress=progress)
+        except Interrupted:
+            # Its result is of these nodes alone.
+            raise KeyboardInterrupt from None
+        except ValueError as error:
+            where = list_where(solution.nodes, ~solution.converged[level], "node")
+            doubts.append(f"The estimates are NaN at {where}, which could be neither solved nor simulated. {error}")
+            continue
+        for name in {*ESTIMATES, *PER_CHOICE} - {"error_rate_upper"}:
+            getattr(solution, name)[level, places] = getattr(result, name)
+        for whole, part in zip(solution._counts, result._counts, strict=True):
+            whole[level, places] = part
+        solution.simulated[level, places] = True
+        doubts += result.warnings
+        tolerance = max(solution.tolerance, result.tolerance)
+        solution = replace(
+            solution, trials=max(solution.trials, result.trials), dt=max(solution.dt, result.dt), tolerance=tolerance
+        )
+    return replace(solution, warnings=tuple(dict.fromkeys(doubts)))
+
+
+def completed(request: Request, found: solver.Found, key: Key, effort: Effort, progress: bool = False) -> Solution:
+    """With an axis of thresholds."""
+    with np.errstate(invalid="ignore"):  # a node in trouble may have no side at all
+        solution = _solved(request, found)
+    if is_traced(solution):
+        return solution
+    solution = _with_trials(solution, request, key, effort, progress)
+    notes = [
+        f"At {list_where(solution.nodes, where, 'node')} the solver was set aside for simulation, because {reason}."
+        for trouble, reason in REASONS.items()
+        if (where := (found.trouble == trouble) & solution.simulated).any()
+    ]
+    undecided = np.where(solution.converged & (solution.undecided > _SEEN), solution.undecided, 0)
+    doubts = undecided_doubts(request, solution.nodes, undecided, None)
+    return replace(solution, notes=tuple(notes), warnings=(*doubts, *solution.warnings))
+
+
+def solution(request: Request, key: Key, effort: Effort, progress: bool, curve: bool) -> Solution:
+    rows = solver.row_count(check_solvable(request))
+    advice = "To shorten it, ask for only some nodes, with nodes=."
+    with progress_bar(progress and not is_traced(request.model, request.thresholds), " densities", advice) as bar:
+        bar.expect(rows * ROW_SECONDS, rows)
+        (found,) = solver.passages([request], lambda done: bar.advance(done * ROW_SECONDS))
+    whole = completed(request, found, key, effort, progress)
+    return whole if curve else replace(jax.tree.map(lambda each: each[0], whole), correct=whole.correct)
