@@ -36,5 +36,5 @@ def _(refusal: str, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
 
 
 def once_only(values: PyTree, refusal: str) -> PyTree:
-    """For a rule of differentiation: the same values, which raise an error if what it makes of them is differentiated."""
+    """For a rule of differentiation: the same values, which raise an error if the rule is itself differentiated."""
     return jax.tree.map(lambda leaf: _differentiated(leaf, refusal) if eqx.is_inexact_array(leaf) else leaf, values)

@@ -3,7 +3,8 @@
 import os
 import threading
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from contextlib import suppress
+from functools import cache, lru_cache
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -87,11 +88,15 @@ class Machine(NamedTuple):
         return multihost_utils.process_allgather(stack, tiled=True)
 
     def compile(
-        self, function: Callable[..., PyTree], shared: int = 0, donate: tuple[int, ...] = ()
+        self, function: Callable[..., PyTree], shared: int = 0, donate: tuple[int, ...] = (), intricate: bool = False
     ) -> Callable[..., PyTree]:
-        """jit a function of stacks. Its first `shared` arguments go whole to every device."""
+        """jit a function of stacks. Its first `shared` arguments go whole to every device.
+
+        An `intricate` one has hundreds of small operations, and barriers between them.
+        """
         if len(self.devices) == 1:
-            return jax.jit(function, donate_argnums=donate, compiler_options=_CPU_OPTIONS if self.is_cpu else None)
+            options = None if not self.is_cpu else _intricate_options() if intricate else _CPU_OPTIONS
+            return jax.jit(function, donate_argnums=donate, compiler_options=options)
 
         def sharded(*arguments: PyTree) -> PyTree:
             split = PartitionSpec("jobs")
@@ -106,6 +111,21 @@ class Machine(NamedTuple):
 _CPU_OPTIONS: dict[str, str | bool] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # Threads that ask for one kernel must be given the same object, or each would compile it.
 _COMPILING = threading.Lock()
+
+
+@cache
+def _intricate_options() -> dict[str, str | bool]:
+    """XLA drops barriers on a CPU, unless that pass is off. Its older emitters compile in half the time.
+
+    Neither is promised by every version, so each is used only if a small function compiles with it.
+    """
+    passes = f"{_CPU_OPTIONS['xla_disable_hlo_passes']},cse_barrier_expander"
+    options = _CPU_OPTIONS
+    for more in ({"xla_disable_hlo_passes": passes}, {"xla_cpu_use_fusion_emitters": False}):
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: jax.lax.optimization_barrier(-x) + x).lower(0.0).compile({**options, **more})
+            options = {**options, **more}
+    return options
 
 
 def _mesh(machine: Machine) -> Mesh:

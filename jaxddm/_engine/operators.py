@@ -1,12 +1,13 @@
 """Linear maps over the node axis, dense or sparse."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 State = Float[Array, "states channels lanes"]
 T = TypeVar("T")
@@ -79,3 +80,16 @@ class Chebyshev(eqx.Module):
 
 
 Operator = Dense | Chebyshev
+
+
+def each_matrix(decompose: Callable[[Array], PyTree], stack: Array) -> PyTree:
+    """One of `jnp.linalg`'s functions, for a stack that is not differentiated.
+
+    On a CPU, jaxlib 0.10 shares out a stack from inside its thread pool, and waits. Two such calls at once, on two
+    cores, wait for ever. So there the matrices go one by one.
+    """
+    stack = jax.lax.stop_gradient(stack)
+    singly = jax.custom_batching.sequential_vmap(lambda matrix: decompose(matrix))
+    for _ in stack.shape[:-2]:
+        singly = jax.vmap(singly)
+    return jax.lax.platform_dependent(stack, cpu=singly, default=decompose)

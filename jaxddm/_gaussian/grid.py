@@ -45,7 +45,8 @@ class Grid:
         share = place - piece
         index = 2 * (piece + (exponent - 1) * _PIECES) + section * (self.octaves * SAMPLES_PER_OCTAVE + 1)
         share, index = (xp.expand_dims(each, tuple(range(1, table.ndim - 1))) for each in (share, index))
-        return polynomial(PIECE, [xp.take_along_axis(table, index + offset, -1) for offset in range(3)], share)
+        knots = xp.take_along_axis(table[None], xp.stack([index + offset for offset in range(3)]), -1)
+        return polynomial(PIECE, list(knots), share)
 
     @cached_property
     def _spacing(self) -> np.ndarray:

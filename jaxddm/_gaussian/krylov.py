@@ -1,7 +1,7 @@
 """Krylov spaces: a few vectors that hold exp(−matrix·t)·v, so that a small matrix can stand for a large one."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,7 @@ from scipy.sparse import linalg
 
 from .._common.inputs import namespace
 from .._common.types import Floats
+from .._engine.operators import each_matrix
 from .transition import dot
 
 # The most states for which a dense factorization is quicker than iterating.
@@ -53,8 +54,12 @@ class Krylov:
     in the logarithm of the rate serve every time scale at once.
     """
 
-    def __init__(self, matrix: sp.csr_array, slowest: float, fastest: float, floor: float) -> None:
-        """`slowest` and `fastest` are the rates that matter, and no eigenvalue's real part is below `floor`."""
+    def __init__(self, matrix: sp.csr_array, slowest: float, fastest: float, floor: float, dtype: type = float) -> None:
+        """`slowest` and `fastest` are the rates that matter, and no eigenvalue's real part is below `floor`.
+
+        `dtype` is that of the solves alone.
+        """
+        self.dtype = dtype
         self.matrix = matrix
         self.size = len(matrix.diagonal())
         self.shifts = _shifts(slowest, fastest, floor)
@@ -64,8 +69,10 @@ class Krylov:
         """Of (matrix + shift)x = each row. It need not be exact, since the projection on what it finds is."""
         shifted = sp.csr_array(self.matrix + self.shifts[index] * sp.eye_array(self.size))
         if self.size <= MOST_FACTORIZED:
-            inverse = scipy.linalg.inv(shifted.toarray().T, check_finite=False)
-            return lambda rows: rows @ inverse
+            inverse = scipy.linalg.inv(shifted.toarray().T, check_finite=False).astype(self.dtype)
+            return lambda rows: (rows.astype(self.dtype) @ inverse).astype(float)
+        if not (shifted != shifted.T).nnz:
+            return partial(_by_conjugate_gradients, shifted)
         # A rough solution still points the right way, so each gets a few iterations, scaled by the diagonal.
         scale = sp.diags_array(1 / shifted.diagonal())
         return lambda rows: np.array([linalg.lgmres(shifted, row, M=scale, rtol=1e-6, maxiter=20)[0] for row in rows])
@@ -89,6 +96,15 @@ class Krylov:
         return basis, basis @ (self.matrix @ basis.reshape(-1, self.size).T).T.reshape(basis.shape).mT
 
 
+def _by_conjugate_gradients(matrix: sp.csr_array, rows: np.ndarray) -> np.ndarray:
+    """All rows are solved as one long system, scaled by its diagonal, so that each product serves them all."""
+    scale = sp.diags_array(matrix.diagonal() ** -0.5)
+    scaled = sp.csr_array(scale @ matrix @ scale)
+    whole = linalg.LinearOperator((rows.size, rows.size), lambda flat: scaled @ flat.reshape(rows.T.shape), dtype=float)
+    solved = linalg.cg(whole, (scale @ rows.T).ravel(), rtol=1e-4, maxiter=600)[0]
+    return (scale @ solved.reshape(rows.T.shape)).T
+
+
 def _shifts(slowest: Floats | float, fastest: Floats | float, floor: Floats | float) -> Floats:
     xp = namespace(slowest, fastest, floor)
     return slowest * xp.maximum(fastest / slowest, 1) ** _PLACES - xp.minimum(floor, 0)
@@ -109,7 +125,7 @@ def _next_vector(fresh: Floats, known: Floats) -> Floats:
 def traced_basis(matrix: Floats, vectors: np.ndarray, depth: int, slowest: Floats, fastest: Floats) -> Floats:
     """`Krylov.basis`, for a dense matrix that is traced. Its columns sum to the leaks."""
     shifts = _shifts(slowest, fastest, matrix.sum(0).min())
-    inverses = jnp.linalg.inv(matrix.T + shifts[:, None, None] * jnp.eye(len(matrix)))
+    inverses = each_matrix(jnp.linalg.inv, matrix.T + shifts[:, None, None] * jnp.eye(len(matrix)))
 
     def extend(index: Array, basis: Array) -> Array:
         right = jnp.where(index == 1, matrix.T, inverses[(index - 2) % len(_PLACES)])

@@ -39,7 +39,7 @@ class Solution(Result):
     def density(self, times: Numbers) -> np.ndarray:
         """The probability density of each choice at each time: [times, nodes, choices].
 
-        A node's two densities have the area 1 together, less what is undecided. The times include any non-decision time.
+        A node's two densities have the area 1 together, less what is undecided. Times include any non-decision time.
 
         Examples:
             >>> print(jd.solve(model, 3.0).density([10.0, 20.0])[:, 0, 0].round(3))

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..._common.types import Floats
 from ..._engine.derivatives import once_only
 from ..._engine.devices import Machine, join, split
+from ..._reproduce.curves import rows
 from ..._results.passages import Passages
 from .checks import Trouble
 from .kernel import Sizes, checked, differentiable
@@ -62,7 +63,9 @@ def _traced_map(kernel: Kernel, size: int, rows: Rows, fineness: Floats) -> PyTr
 
 @cache
 def _compiled(machine: Machine, rest: PyTree, sizes: Sizes) -> Callable[..., PyTree]:
-    return machine.compile(lambda arrays, rows, fineness: checked(rows, join(arrays, rest), fineness, sizes))
+    return machine.compile(
+        lambda arrays, rows, fineness: checked(rows, join(arrays, rest), fineness, sizes), intricate=True
+    )
 
 
 def known(rows: Rows, functions: Functions, fineness: float, sizes: Sizes, report: Callable[[int], None]) -> Solved:

@@ -14,7 +14,7 @@ from .frames import Frame, transitions
 from .history import POINTS
 from .problem import Problem
 from .scout import OUTWARD
-from .small import Matrix, apply, flipped, sandwich, times
+from .small import Matrix, apply, flipped, sandwich, stored, times
 
 _NEAR = 12
 KNOTS = (0.0, 0.5, 1.0)
@@ -35,7 +35,7 @@ class Course(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, begin: Array, end: Array) -> "Course":
-        return cls(begin, end - begin, *problem.gaps(jnp.stack([begin, (begin + end) / 2, end])))
+        return cls(begin, end - begin, *lax.map(problem.gaps, jnp.stack([begin, (begin + end) / 2, end])))
 
     @property
     def scores(self) -> Float[Array, "knots sides rows"]:
@@ -88,7 +88,7 @@ def _points(span: Array) -> tuple[Array, Array]:
     back = (jnp.sinh(span * near) / jnp.sinh(span)) ** 2
     widths = span * jnp.sinh(2 * span * near) / jnp.sinh(span) ** 2 * weights
     back, widths = (jnp.concatenate([one, other + 0 * span]) for one, other in zip((back, widths), far, strict=True))
-    return back, widths
+    return stored((back, widths))
 
 
 def _flow(course: Course, loudness: Array, forgetting: Array, last: Array) -> Float[Array, "sides rows"]:
@@ -137,7 +137,7 @@ def step_of(problem: Problem, course: Course, frame: Frame, since: Array, last: 
 
     # A side that has just woken has no last values to lean on.
     memory = fixed(1 / (1 + (forgetting * dt / _FORGETFUL) ** 4))
-    lean = jnp.where(np.arange(len(last))[:, None] > 0, memory, (1 + memory) / 2)
+    lean = jnp.stack([(1 + memory) / 2, memory])
     leaning = lean[:, None, None] * back[:, None] * ((within[0] | ~awake) & (since == dt))
     size = dt * widths / (course.begin + dt * (1 - back))
     parts = (size[:, None], course.earlier_score(back), carry[:, :, :-2, None], added[:, :-2, None], leaning)
@@ -146,4 +146,4 @@ def step_of(problem: Problem, course: Course, frame: Frame, since: Array, last: 
     flow = _flow(course, loudness, forgetting, jnp.where(since == dt, last[0], jnp.inf))
     ratio = jnp.where(awake & within[0], last[0], flow) * problem.outlook.wanted
     end = jax.tree.map(lambda each: each[:, :, 1], frames)
-    return Step(end, carry[:, :, -1], added[0, -1], near, far, awake, jnp.concatenate([ratio[None], last[1:]]))
+    return stored(Step(end, carry[:, :, -1], added[0, -1], near, far, awake, jnp.concatenate([ratio[None], last[1:]])))

@@ -1,7 +1,8 @@
-"""What could make a row's solution wrong, and how each is seen. `benchmarks/run solver_accuracy` measures the limits."""
+"""What could make a row's solution wrong, and how each is seen. `benchmarks/run solver_accuracy` tries the limits."""
 
 from enum import IntEnum
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
@@ -73,18 +74,15 @@ def step_error(coarse: Outcome, fine: Outcome) -> Array:
 def _law_error(problem: Problem, end: Array) -> Array:
     times = jnp.clip(scouting_times(problem.free, problem.limit), problem.outlook.begin[:, None], end[:, None])
     levels = problem.levels.at(problem.functions, times)
-    gaps, variances = zip(
-        *((levels - mean, variance) for mean, variance in (problem.free.at(times), problem.rough.at(times)))
-    )
+    laws = jax.tree.map(lambda *both: jnp.stack(both), problem.free, problem.rough)
+    means, variances = jax.vmap(lambda free: free.at(times))(laws)
+    gaps = levels - means[:, None]
     # Times follow the mean, on the scale of the way that it has to go, and the deviation.
-    scale = jnp.maximum(jnp.abs(gaps[0][..., 0]).min(0)[:, None], jnp.sqrt(variances[0]))
-    scale = jnp.maximum(scale, jnp.abs(problem.free.at(times)[0] - problem.free.steady[:, 0, :1]))
-    moved = jnp.abs(gaps[0] - gaps[1])[0] / scale + jnp.abs(jnp.log(variances[0] / variances[1])) / 2
+    scale = jnp.maximum(jnp.abs(gaps[0, ..., :1]).min(0), jnp.sqrt(variances[0]))
+    scale = jnp.maximum(scale, jnp.abs(means[0] - problem.free.steady[:, 0, :1]))
+    moved = jnp.abs(means[0] - means[1]) / scale + jnp.abs(jnp.log(variances[0] / variances[1])) / 2
     # Rates follow the least surprise.
-    fine, rough = (
-        (jnp.maximum(OUTWARD[..., None] * gap, 0) ** 2 / variance).min(2) / 2
-        for gap, variance in zip(gaps, variances, strict=True)
-    )
+    fine, rough = (jnp.maximum(OUTWARD[..., None] * gaps, 0) ** 2 / variances[:, None]).min(3) / 2
     return jnp.maximum(moved.max(1), jnp.where(problem.outlook.wanted, jnp.abs(fine - rough), 0).max(0))
 
 
@@ -101,7 +99,7 @@ def _modes_error(problem: Problem, time: Array) -> tuple[Array, Array]:
 
 
 def _lumpiness(problem: Problem, lumps: Array, end: Array) -> Array:
-    """Uniforms of variance v have a fourth cumulant of 1.2·v² at most. It moves a tail's chance by that, times z⁴/4!."""
+    """Uniforms of variance v have a fourth cumulant of up to 1.2·v². It moves a tail's chance by that times z⁴/4!."""
     ladder = problem.ladder
     outlook = problem.outlook
     share = evidence_variance(ladder.response, lumps) / ladder.variance

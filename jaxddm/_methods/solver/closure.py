@@ -1,9 +1,9 @@
 """The integral equation at one time, and its solution for the newest passages.
 
 Everything is whitened: a free path's state is a standard normal, whose first entry is the evidence and whose others
-are *hidden*. A free path that is on a threshold now must have first passed one earlier. So the earlier passages, carried
-forward to the threshold, must add up to the free law there: in their weight, and in the hidden entries' mean and
-covariance. Over the free density, that sum of `moments` is (1, 0, 0).
+are *hidden*. A free path that is on a threshold now must have first passed one earlier. So the earlier passages,
+carried forward to the threshold, must add up to the free law there: in their weight, and in the hidden entries' mean
+and covariance. Over the free density, that sum of `moments` is (1, 0, 0).
 """
 
 import math
@@ -15,10 +15,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .small import apply, flipped, identity, outer, sandwich, solved
+from .small import Matrix, apply, flipped, identity, outer, row_numbers, sandwich, solved, stored
 
 Packed = Float[Array, "unknowns *stack"]
-"""A number, a hidden mean, and the upper triangle of a hidden covariance less the identity."""
+"""The upper triangle of a matrix: a number, a hidden mean, and a hidden covariance less the identity."""
 
 # No earlier passage truly outweighs the free density. A cap keeps the rounding of vast scores from overflowing.
 _MOST_LOG_WEIGHT = 30.0
@@ -39,15 +39,26 @@ def unknowns(modes: int) -> int:
     return modes * (modes + 1) // 2
 
 
-def _packed(number: Array, mean: Array, excess: Array) -> Packed:
-    return jnp.concatenate([number[None], mean, *(row[index:] for index, row in enumerate(excess))])
+def _selected(matrix: np.ndarray, values: Array, axis: int = 0) -> Array:
+    """A constant matrix, applied along one axis. On a CPU this is several times quicker than indexing."""
+    found = jnp.tensordot(matrix.astype(values.dtype), stored(values), (1, axis), precision="highest")
+    return jnp.moveaxis(found, 0, axis)
 
 
-def unpacked(values: Packed) -> tuple[Array, Array, Array]:
-    hidden = math.isqrt(2 * len(values)) - 1
-    place = np.zeros((hidden, hidden), int)
-    place[np.triu_indices(hidden)] = np.arange(1 + hidden, len(values))
-    return values[0], values[1 : 1 + hidden], values[np.maximum(place, place.T)]
+def _places(size: int, both: bool = False) -> Float[np.ndarray, "packed size*size"]:
+    """Where each entry of an upper triangle stands in its matrix; with `both`, also where its mirror image does."""
+    rows, columns = np.triu_indices(size)
+    eye = np.eye(size * size)
+    return np.maximum(eye[rows * size + columns], both * eye[columns * size + rows])
+
+
+def _packed(matrix: Matrix) -> Packed:
+    return _selected(_places(len(matrix)), matrix.reshape(-1, *matrix.shape[2:]))
+
+
+def _unpacked(values: Packed) -> Matrix:
+    size = math.isqrt(2 * len(values))
+    return _selected(_places(size, both=True).T, values).reshape(size, size, *values.shape[1:])
 
 
 class Arrivals(NamedTuple):
@@ -56,26 +67,32 @@ class Arrivals(NamedTuple):
     size: Float[Array, "*stack"]
     surprise: Float[Array, "*stack"]
     """Their probability is size·exp(−surprise)/√2π."""
-    evidence: Float[Array, "*stack"]
+    mean: Float[Array, "modes *stack"]
+    link: Float[Array, "modes *stack"]
+    """The covariance of the evidence with each entry."""
     variance: Float[Array, "*stack"]
-    mean: Float[Array, "hidden *stack"]
-    link: Float[Array, "hidden *stack"]
-    """The covariance of the evidence with the hidden entries."""
-    excess: Float[Array, "hidden hidden *stack"]
+    """Of the evidence."""
+    excess: Float[Array, "modes modes *stack"]
+    """The covariance, less the identity. Only the hidden entries' is read."""
 
     def pinned(self, score: Array) -> "Pinned":
         """Given that the evidence is `score`."""
-        miss = score - self.evidence
+        miss = score - self.mean[0]
         pull = miss / self.variance
         power = jnp.minimum((score**2 - miss * pull) / 2 - self.surprise, _MOST_LOG_WEIGHT)
-        mean = self.mean + self.link * pull
-        second = self.excess - outer(self.link, self.link / self.variance) + outer(mean, mean)
-        moments = _packed(jnp.ones_like(pull), mean, second)
-        return Pinned(jnp.exp(power) * lax.rsqrt(2 * np.pi * self.variance), pull, moments)
+        hidden = _hidden(self.mean)
+        mean = stored(jnp.where(hidden, self.mean + self.link * pull, 1))
+        excess = jnp.where(outer(hidden, hidden), self.excess - outer(self.link, self.link / self.variance), 0)
+        weight = jnp.exp(power) * lax.rsqrt(2 * np.pi * self.variance)
+        return stored(Pinned(weight, pull, mean, outer(mean, mean) + excess))
 
-    def moments(self, score: Array) -> Packed:
+    def moments(self, score: Array) -> Matrix:
         pinned = self.pinned(score)
-        return (pinned.weight * self.size * pinned.moments).sum(1)
+        return (pinned.weight * self.size * pinned.moments).sum(2)
+
+
+def _hidden(like: Array) -> Bool[np.ndarray, "modes *ones"]:
+    return row_numbers(like) > 0
 
 
 class Pinned(NamedTuple):
@@ -83,8 +100,10 @@ class Pinned(NamedTuple):
     """Their density on the threshold over the free one, for each unit of size."""
     pull: Float[Array, "*stack"]
     """How far the threshold is from their mean, over their variance."""
-    moments: Packed
-    """1, the hidden mean, and the hidden second moment less the identity."""
+    mean: Float[Array, "modes *stack"]
+    """With 1 in place of the evidence."""
+    moments: Matrix
+    """1, bordered by the hidden mean, and then the hidden second moment less the identity."""
 
 
 class Cell(NamedTuple):
@@ -98,24 +117,30 @@ class Cell(NamedTuple):
     """From the state then to its mean now."""
     added: Float[Array, "modes *stack"]
     """The covariance of the noise since then with the evidence."""
-    back: Float[Array, "unknowns *stack"]
-    """How far each unknown is from its new value, towards its last."""
+    back: Float[Array, "2 *stack"]
+    """How far the first unknown, and the others, are from their new values towards their last."""
     last: Float[Array, "unknowns sides rows"]
 
-    def values(self, new: Packed) -> Packed:
-        return new[:, None] + self.back * (self.last - new)[:, None]
+    def ratio(self, new: Packed) -> Float[Array, "*stack"]:
+        """The first unknown: the passages' density times the time, over the normal density of the score."""
+        return new[0] + self.back[0] * (self.last[0] - new[0])
+
+    def law(self, new: Packed) -> tuple[Array, Array]:
+        """The hidden mean at a passage, and its covariance less the identity."""
+        new, last = (_unpacked(each)[:, 1:, None] for each in (new, self.last))
+        return stored(tuple(new[some] + self.back[1] * (last[some] - new[some]) for some in (0, np.s_[1:])))
 
     def arrivals(self, new: Packed) -> Arrivals:
-        """The first unknown, the *ratio*, is the passages' density times the time, over the score's normal density."""
-        ratio, mean, excess = unpacked(self.values(new))
+        mean, excess = self.law(new)
         own = self.carry[:, 0]
         hidden = self.carry[:, 1:]
-        moved = own * self.score + apply(hidden, mean)
         # The evidence's variance may be tiny, so it is summed from its parts, and not taken as 1 less what is known.
-        shared = self.added + apply(hidden, hidden[0] + apply(excess, hidden[0]))
-        variance = jnp.maximum(shared[0], LEAST_VARIANCE * self.added[0])
-        excess = sandwich(hidden[1:], excess) - outer(own[1:], own[1:])
-        return Arrivals(self.size * ratio, self.score**2 / 2, moved[0], variance, moved[1:], shared[1:], excess)
+        link = self.added + apply(hidden, hidden[0] + apply(excess, hidden[0]))
+        variance = jnp.maximum(link[0], LEAST_VARIANCE * self.added[0])
+        moved = own * self.score + apply(hidden, mean)
+        # On the threshold the evidence has no variance, which is 1 less than a free path's.
+        excess = sandwich(hidden, excess) - outer(own, own)
+        return stored(Arrivals(self.size * self.ratio(new), self.score**2 / 2, moved, link, variance, excess))
 
 
 class Equation(NamedTuple):
@@ -123,18 +148,17 @@ class Equation(NamedTuple):
 
     cell: Cell
     score: Float[Array, "sides rows"]
-    earlier: Packed
+    earlier: Matrix
     """The moments that all other passages bring."""
     guess: Packed
     open: Bool[Array, "sides rows"]
 
     @property
     def _hold(self) -> Array:
-        return _HOLD * jnp.abs(1 - self.earlier[0]) + _FAINT
+        return _HOLD * jnp.abs(1 - self.earlier[0, 0]) + _FAINT
 
-    def _residual(self, new: Packed, moments: Packed) -> Packed:
-        held = self._hold * (new - self.cell.last)
-        return self.earlier + moments + jnp.concatenate([-jnp.ones_like(held[:1]), held[1:]])
+    def _residual(self, new: Packed, moments: Matrix) -> Packed:
+        return _packed(self.earlier + moments) + jnp.where(_hidden(new), self._hold * (new - self.cell.last), -1)
 
     def residual(self, new: Packed) -> Packed:
         return self._residual(new, self.cell.arrivals(new).moments(self.score))
@@ -149,20 +173,17 @@ class Equation(NamedTuple):
         arrivals = cell.arrivals(new)
         pinned = arrivals.pinned(self.score)
         by_ratio = pinned.weight * cell.size * (1 - cell.back[0])
-        lacking = 1 - self.earlier[0] - (pinned.weight * arrivals.size).sum(0)
+        lacking = 1 - self.earlier[0, 0] - (pinned.weight * arrivals.size).sum(0)
         change = jnp.where(self.open, jnp.maximum(lacking / by_ratio.sum(0), -new[0]), 0)
         weight = pinned.weight * arrivals.size + by_ratio * change
-        new = jnp.concatenate([new[:1] + change, new[1:]])
-        slopes = (by_ratio * pinned.moments).sum(1)[:, None]
-        if len(new) > 1:
-            by_moments = (weight * (1 - cell.back[1]) * _moment_slopes(cell, arrivals, pinned)).sum(2)
-            held = self._hold * np.eye(len(new), dtype=new.dtype)[:, 1:, None, None]
-            slopes = jnp.concatenate([slopes, by_moments + held], 1)
-        return new, self._residual(new, (weight * pinned.moments).sum(1)), slopes
+        new = jnp.where(_hidden(new), new, new + change)
+        slopes = _slopes(cell, arrivals, pinned, by_ratio, weight * (1 - cell.back[1]))
+        slopes += self._hold * (identity(slopes) * _hidden(slopes))
+        return new, self._residual(new, (weight * pinned.moments).sum(2)), slopes
 
 
-def _moment_slopes(cell: Cell, arrivals: Arrivals, pinned: Pinned) -> Float[Array, "unknowns unknowns-1 *stack"]:
-    """Of each point's moments, over its weight. Automatic derivatives would take a pass for each unknown.
+def _slopes(cell: Cell, arrivals: Arrivals, pinned: Pinned, by_ratio: Array, weight: Array) -> Matrix:
+    """Of the summed moments, in each unknown. Automatic derivatives would take a pass for each.
 
     Let r carry the hidden state to the evidence, and F carry it to the hidden state now, at a fixed evidence.
     With p for the pull, a change δa in the mean and δB in the covariance then changes
@@ -170,18 +191,30 @@ def _moment_slopes(cell: Cell, arrivals: Arrivals, pinned: Pinned) -> Float[Arra
         the mean by                F·δa + p·F·δB·r,
         the covariance by          F·δB·Fᵀ.
     """
+
+    def summed(left: Array, right: Array) -> Array:
+        """Every product of an entry of each, summed over the points."""
+        left, right = stored((left, right))
+        return (left.reshape(*left.shape[:-3], *[1] * (right.ndim - 3), *left.shape[-3:]) * right).sum(-3)
+
+    def triangle(values: Array, axis: int) -> Array:
+        """Two axes that run over B become one. An entry off its diagonal stands in two places."""
+        return _selected(_places(len(r), both=True), lax.collapse(values, axis, axis + 2), axis)
+
     pull = pinned.pull
     r = cell.carry[0, 1:]
-    f = cell.carry[1:, 1:] - outer(arrivals.link / arrivals.variance, r)
-    mean = pinned.moments[1 : 1 + len(r)]
-    i, j = np.triu_indices(len(r))
-    # An entry off the diagonal of B stands in two places.
-    places = np.where(i == j, 0.5, 1).astype(r.dtype)[:, None, None, None]
-    log_weight = jnp.concatenate([pull * r, (pull**2 - 1 / arrivals.variance) * r[i] * r[j] * places])
-    shift = jnp.concatenate([f, pull * (f[:, i] * r[j] + f[:, j] * r[i]) * places], 1)
-    spread = (f[i][:, i] * f[j][:, j] + f[i][:, j] * f[j][:, i]) * places
-    second = shift[i] * mean[j, None] + shift[j] * mean[i, None] + jnp.pad(spread, [(0, 0), (len(r), 0), *[(0, 0)] * 3])
-    return outer(pinned.moments, log_weight) + jnp.concatenate([0 * shift[:1], shift, second])
+    if not len(r):
+        return summed(pinned.moments, by_ratio)
+    f = jnp.where(_hidden(cell.carry), cell.carry[:, 1:] - outer(arrivals.link / arrivals.variance, r), 0)
+    curvature = (pull**2 - 1 / arrivals.variance) / 2
+    weights = [by_ratio[None], weight * pull * r, triangle(weight * curvature * outer(r, r), 0)]
+    shifts = [0 * f[:, :1], weight * f, triangle(weight * pull * f[:, :, None] * r, 1)]
+    through_weight = summed(_packed(pinned.moments), jnp.concatenate(weights))
+    through_mean = summed(pinned.mean, jnp.concatenate(shifts, 1))
+    pairs = summed(f, weight * f).swapaxes(1, 2)
+    through_covariance = triangle(_packed(pairs), 1)
+    before = [(0, 0), (len(f), 0), (0, 0), (0, 0)]
+    return through_weight + _packed(through_mean + flipped(through_mean)) + jnp.pad(through_covariance, before)
 
 
 class Newest(NamedTuple):

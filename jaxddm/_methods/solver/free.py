@@ -13,7 +13,9 @@ from ..._engine.curve import SAMPLES_PER_OCTAVE
 from ..._engine.operators import product
 from ..._gaussian.grid import Grid, unit_times
 from ..._gaussian.transition import Transition, transition
+from ..._reproduce.curves import rows
 from .projection import Law
+from .small import stored
 
 OCTAVES = 34
 _DOUBLINGS = SAMPLES_PER_OCTAVE.bit_length() - 1
@@ -40,7 +42,7 @@ class Free(NamedTuple):
         grid = Grid(self.unit[:, None], OCTAVES)
         left, log_rate = grid.read(self.steady, times).swapaxes(0, 1)
         driven = jax.vmap(grid.read, (1, 0))(self.driven, jnp.maximum(times - self.starts.T[..., None], 0))
-        return left + driven.sum(0), jnp.exp(log_rate) * times
+        return stored((left + driven.sum(0), jnp.exp(log_rate) * times))
 
 
 class Ladder(NamedTuple):

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .closure import Arrivals, Cell, Packed, unknowns, unpacked
+from .closure import Arrivals, Cell, Packed
 from .loops import loop
-from .small import Matrix, apply, identity, outer, sandwich, times
+from .small import Matrix, apply, identity, sandwich, times
 
 POINTS = 2
 """Of each finished step."""
@@ -32,23 +32,19 @@ class Passed(NamedTuple):
 
     @classmethod
     def within(cls, cell: Cell, new: Packed) -> "Passed":
-        ratio, mean, excess = unpacked(cell.values(new))
-        own = cell.carry[:, 0]
-        hidden = cell.carry[:, 1:]
-        # On the threshold the evidence has no variance, which is 1 less than a free path's.
-        excess = sandwich(hidden, excess) - outer(own, own)
-        return cls(cell.size * ratio, cell.score**2 / 2, own * cell.score + apply(hidden, mean), excess)
+        arrivals = cell.arrivals(new)
+        return cls(arrivals.size, arrivals.surprise, arrivals.mean, arrivals.excess)
 
     def carried(self, carry: Float[Array, "modes modes rows"]) -> "Passed":
         """The noise restores what a free path's covariance loses, so the excess over that is simply carried."""
         carry = carry[:, :, None, None]
         return self._replace(mean=apply(carry, self.mean), excess=sandwich(carry, self.excess))
 
-    def moments(self, score: Array, least_variance: Array) -> Float[Array, "unknowns sides sides rows"]:
+    def moments(self, score: Array, least_variance: Array) -> Float[Array, "modes modes sides sides rows"]:
         """From each side, on each side."""
         size, surprise, mean, excess = (each[..., None, :] for each in self)
         variance = jnp.maximum(1 + excess[0, 0], least_variance)
-        return Arrivals(size, surprise, mean[0], variance, mean[1:], excess[1:, 0], excess[1:, 1:]).moments(score)
+        return Arrivals(size, surprise, mean, excess[0], variance, excess).moments(score)
 
 
 class Recent(NamedTuple):
@@ -74,15 +70,15 @@ class Recent(NamedTuple):
 
 
 def earlier_moments(
-    stored: Passed, recent: Recent, chunk: Array, score: Array, least_variance: Array, reversible: bool
-) -> Float[Array, "unknowns sides sides rows"]:
-    """`stored` has a first axis of chunks, of which `chunk` are full."""
+    filed: Passed, recent: Recent, chunk: Array, score: Array, least_variance: Array, reversible: bool
+) -> Float[Array, "modes modes sides sides rows"]:
+    """`filed` has a first axis of chunks, of which `chunk` are full."""
 
     def add(index: Array, total: Array) -> Array:
-        part = jax.tree.map(lambda each: each[index], stored).carried(recent.carries[:, :, index])
+        part = jax.tree.map(lambda each: each[index], filed).carried(recent.carries[:, :, index])
         part = jax.tree.map(lambda old, new: jnp.where(index < chunk, old, new), part, recent.passed)
         return total + part.moments(score, least_variance)
 
-    none = jnp.zeros((unknowns(len(recent.carries)), 2, *score.shape), score.dtype)
+    none = jnp.zeros((*recent.carries.shape[:2], 2, *score.shape), score.dtype)
     add = jax.checkpoint(add) if reversible else add  # pyright: ignore[reportPrivateImportUsage]
-    return loop(lambda index, _: index <= chunk, add, none, len(stored.size), reversible)
+    return loop(lambda index, _: index <= chunk, add, none, len(filed.size), reversible)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._common.interpolate import gauss_rule
+from ..._reproduce.curves import rows
 from . import pace
 from .cells import Course, Step, step_of
 from .closure import LEAST_VARIANCE, Equation, Packed, newest, unknowns
@@ -17,6 +18,7 @@ from .frames import Frame
 from .history import CHUNK, POINTS, Passed, Recent, earlier_moments
 from .loops import loop
 from .problem import Problem
+from .small import stored
 
 # The first step only brings the frame from time 0, and measures the scores' speed, over this share of its time.
 _FIRST = 0.01
@@ -69,28 +71,28 @@ class State(NamedTuple):
 
 def _equation(step: Step, score: Array, history: Array, going: Array) -> tuple[Equation, Array]:
     """Also the weight that comes from the other side, whose newest passages are taken at their guess."""
-    across = jnp.stack([history[:, 1, 0], history[:, 0, 1]], 1)
-    across += step.near.arrivals(step.guess).moments(score[::-1])[:, ::-1]
-    earlier = jnp.stack([history[:, 0, 0], history[:, 1, 1]], 1) + across
-    return Equation(step.near, score, earlier, step.guess, step.awake & going), across[0]
+    other = ~np.eye(2, dtype=bool)[..., None]
+    across = jnp.where(other, history, 0).sum(2) + step.near.arrivals(step.guess).moments(score[::-1])[:, :, ::-1]
+    earlier = jnp.where(other, 0, history).sum(2) + across
+    return Equation(step.near, score, earlier, step.guess, step.awake & going), across[0, 0]
 
 
 def _advance(
-    problem: Problem, fineness: Array, reversible: bool, stored: Passed, chunk: Array, state: State, place: Array
+    problem: Problem, fineness: Array, reversible: bool, filed: Passed, chunk: Array, state: State, place: Array
 ) -> tuple[State, Record]:
     fixed = lax.stop_gradient
     least = problem.outlook.least
     going = state.running.any(0)
     first = (chunk == 0) & (place == 0)
     # A row that has ended takes its last step again and again, and keeps nothing of it.
-    time = jnp.where(going & ~first, pace.fitted(problem, state.time, state.dt), state.time)
+    time = stored(jnp.where(going & ~first, pace.fitted(problem, state.time, state.dt), state.time))
     course = Course.of(problem, jnp.where(time > state.time, state.time, time * (1 - _FIRST)), time)
     step = step_of(problem, course, state.frame, jnp.where(first, time, course.dt), state.values, reversible)
     scores = course.scores
     score = scores[-1]
 
     recent = state.recent.carried(step.carry)
-    history = earlier_moments(stored, recent, chunk, score, LEAST_VARIANCE * step.variance, reversible)
+    history = earlier_moments(filed, recent, chunk, score, LEAST_VARIANCE * step.variance, reversible)
     equation, across = _equation(step, score, history, going)
     values, unsettled = newest(equation)
     # A side that has ended is still solved, for the other's sake, but must not spoil it.
@@ -111,16 +113,17 @@ def _advance(
 
     # The ratio is truest at mid-step, so the density at the end follows from there, at the rate at which it falls.
     middle = time - course.dt / 2
-    ratio = step.far.values(values)[0].mean(0)
+    ratio = step.far.ratio(values).mean(0)
     log_density = jnp.log((ratio + _NO_RATIO) / (middle * _ROOT_TAU)) + least - scores[1] ** 2 / 2
     falling = jnp.where(going & ~first, state.log_density - log_density, 0) / jnp.maximum(
         middle - state.middle, course.dt / 2
     )
     density = jnp.exp(jnp.minimum(log_density - jnp.maximum(falling * course.dt / 2, -1), _MOST_LOG))
     now = pace.Progress(
-        time, score, course.speed, course.closing, density, falling, mass, moment, 1 - equation.earlier[0]
+        time, score, course.speed, course.closing, density, falling, mass, moment, 1 - equation.earlier[0, 0]
     )
-    ending = pace.ending(problem, now, fineness)
+    now = stored(now)
+    ending = stored(pace.ending(problem, now, fineness))
     cut = time >= problem.limit
     ends = state.running & (ending.stops | cut)
     running = state.running & ~ends & jnp.isfinite(mass).all(0)

@@ -1,8 +1,8 @@
 """The few modes on which a node's equation is closed.
 
 They are the evidence, and the sums of the state that best foretell it over every lag up to a decision's time. Whatever
-else the state holds is replaced by its mean given those (Mori's projection). The modes give only the correlation between
-two times: each time's own mean and variance come from the fine law.
+else the state holds is replaced by its mean given those (Mori's projection). The modes give only the correlation
+between two times: each time's own mean and variance come from the fine law.
 """
 
 from typing import NamedTuple
@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from ..._engine.operators import product
 from .free import Ladder
-from .projection import Law
+from .projection import Law, eigenvectors
+from .small import cholesky
 
 # Each variance is raised by so many roundings, so that directions which the noise never reaches can be whitened.
 _ROUNDINGS = 64
@@ -35,7 +35,7 @@ def _chosen(
 ) -> Float[Array, "rows modes size"]:
     """The modes, as sums of the state. They are uncorrelated, and of unit variance."""
     size = covariance.shape[-1]
-    root = jnp.linalg.cholesky(covariance)
+    root, inverse = (jnp.moveaxis(each, -1, 0) for each in cholesky(jnp.moveaxis(covariance, 0, -1)))
     own = product(law.output[:, None], root)
     own /= jnp.linalg.norm(own, axis=-1, keepdims=True)
     # A forecast's error counts against the noise that comes in over its lag, and each octave of lags counts alike.
@@ -45,10 +45,10 @@ def _chosen(
     worth = product(forecasts.mT, forecasts)
     # The evidence itself is put above all others.
     worth += (1 + 2 * jnp.trace(worth, axis1=1, axis2=2))[:, None, None] * product(own.mT, own)
-    whitened = jnp.linalg.eigh(worth)[1][..., size - count :]
-    sums = solve_triangular(root.mT, whitened, lower=False).mT
+    whitened = eigenvectors(worth)[..., size - count :]
+    sums = product(whitened.mT, inverse)
     # Sorted from slow to fast, float32 keeps the slow rates.
-    sums = product(jnp.linalg.eigh(product(product(sums, law.noise), sums.mT))[1].mT, sums)
+    sums = product(eigenvectors(product(product(sums, law.noise), sums.mT)).mT, sums)
     # Each is made to rise with the evidence, which keeps the mirror of a `Frame` well defined.
     return jnp.where(product(sums, product(covariance, law.output[..., None])) < 0, -sums, sums)
 

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._common.types import Floats
+from ..._reproduce.curves import rows
 from .free import Free, Ladder, evidence_variance, tabulated
 from .levels import Functions, Levels
 from .modes import Modes, reduced
@@ -47,10 +48,10 @@ class Problem(eqx.Module):
     limit: Float[Array, "rows"]
     settling: Float[Array, "sections rows"]
 
-    def gaps(self, times: Float[Array, "count rows"]) -> tuple[Array, Array]:
-        """From the mean to each threshold, [count, sides, rows], and the variance, [count, 1, rows]."""
-        mean, variance = self.free.at(times.T)
-        return (self.levels.at(self.functions, times.T) - mean).transpose(2, 0, 1), variance.T[:, None]
+    def gaps(self, time: Float[Array, "rows"]) -> tuple[Array, Array]:
+        """From the mean to each threshold, [sides, rows], and the variance, [1, rows]."""
+        mean, variance = self.free.at(time[:, None])
+        return (self.levels.at(self.functions, time[:, None]) - mean)[..., 0], variance.T
 
 
 def _unit(law: Law, levels: Float[Array, "sides rows"], limit: Array) -> Array:

@@ -1,18 +1,21 @@
 """Each node as a linear system of a fixed small size, whatever the size of the network.
 
 Node k's response to anything in the past is eₖᵀexp(−M·lag), so the network is projected on a Krylov space that holds
-that vector at every lag. The basis is held fixed under differentiation: it changes the law only by the projection's error.
+that vector at every lag. The basis is held fixed under differentiation: it changes the law only by the projection's
+error.
 """
 
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
 from ..._common.inputs import is_traced, namespace, spread
 from ..._common.types import Floats
+from ..._engine.operators import each_matrix
 from ..._equation.variability import varies
 from ..._gaussian.krylov import Krylov, traced_basis
 from ..._gaussian.transition import dot
@@ -22,7 +25,7 @@ DEPTH = 20
 # The rough law, whose gap from the fine one stands for the error, leaves out this share of the space.
 _LEFT_OUT = 1 / 5
 # Nodes at a time: as many as keep one vector for each within a core's cache.
-_BLOCK_VALUES = 2**17
+_BLOCK_VALUES = 2**16
 # A vector that is shorter than this once the basis is taken out of it was in the basis, but for rounding.
 _IN_THE_SPAN = 1e-4
 # Stands in for a traced spread of 0, which is divided by.
@@ -49,6 +52,11 @@ def _fixed(values: Floats) -> Floats:
     return lax.stop_gradient(values) if is_traced(values) else values  # pyright: ignore[reportReturnType]
 
 
+def eigenvectors(stack: Floats) -> Floats:
+    """Of symmetric matrices, from the least eigenvalue up."""
+    return (np.linalg.eigh(stack) if namespace(stack) is np else each_matrix(jnp.linalg.eigh, stack))[1]
+
+
 class Projection:
     def __init__(self, request: Request, depth: int = DEPTH) -> None:
         self.request = request
@@ -68,7 +76,7 @@ class Projection:
         return xp.where(own > 0, own, fastest).min() / self.size**0.5 * (DEPTH / self.depth) ** 4, fastest
 
     def _space(self) -> Krylov:
-        return Krylov(self.matrix.T.tocsr(), *self._shifts(), self.request.flow.leak.min())
+        return Krylov(self.matrix.T.tocsr(), *self._shifts(), self.request.flow.leak.min(), np.float32)
 
     def _basis(self, nodes: Int[np.ndarray, "rows"]) -> Float[Floats, "rows depth states"]:
         if self.size <= self.depth:
@@ -94,8 +102,9 @@ class Projection:
         sde = self.sde
         basis = self._basis(nodes)
         xp = namespace(basis, sde)
-        moved = dot(self.matrix.T, basis.reshape(-1, self.size).T).T.reshape(basis.shape)
-        matrix = dot(moved, basis.mT)
+        # A sparse product is quick only with the states first, and a dense one with them last.
+        moved = dot(self.matrix.T, basis.reshape(-1, self.size).T.copy()).T.copy()
+        matrix = dot(moved.reshape(basis.shape), basis.mT)
         noise = _covariance(basis * sde.noise, sde.correlation)
         # Entries that a small network leaves unused become modes that the node never hears.
         unused = ~basis.any(-1)[..., None] * np.eye(self.depth)
@@ -141,7 +150,7 @@ class Projection:
             part = xp.concatenate([(whole * kept)[:, :-1], level[:, None]], 1)
         axes = xp.stack([whole, part], 1)
         inside = dot(dot(axes, (matrix + matrix.mT)[:, None]), axes.mT)
-        return dot(xp.linalg.eigh(inside)[1].mT, axes)
+        return dot(eigenvectors(inside).mT, axes)
 
 
 def _covariance(effects: Floats, correlation: Floats | None = None) -> Floats:

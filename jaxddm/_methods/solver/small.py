@@ -12,8 +12,12 @@ Vector = Float[Array, "size *stack"]
 Matrix = Float[Array, "size size *stack"]
 
 
+stored = lax.optimization_barrier
+"""The same values, computed once. XLA would compute them anew for each product in which they stand."""
+
+
 def times(left: Matrix, right: Matrix) -> Matrix:
-    return (left[:, :, None] * right[None]).sum(1)
+    return (stored(left)[:, :, None] * stored(right)[None]).sum(1)
 
 
 def apply(matrix: Matrix, vector: Vector) -> Vector:
@@ -37,7 +41,7 @@ def identity(like: Matrix) -> Matrix:
     return jnp.asarray(np.eye(len(like)).reshape(len(like), len(like), *[1] * (like.ndim - 2)), like.dtype)
 
 
-def _row_numbers(table: Matrix) -> np.ndarray:
+def row_numbers(table: Matrix) -> np.ndarray:
     return np.arange(len(table)).reshape(-1, *[1] * (table.ndim - 1))
 
 
@@ -46,7 +50,7 @@ def solved(matrix: Matrix, vector: Vector) -> Vector:
 
     def eliminate(index: Array, table: Matrix) -> Matrix:
         row = table[index] / table[index, index]
-        return jnp.where(_row_numbers(table) == index, row, table - outer(table[:, index], row))
+        return jnp.where(row_numbers(table) == index, row, table - outer(table[:, index], row))
 
     return lax.fori_loop(0, len(matrix), eliminate, jnp.concatenate([matrix, vector[:, None]], 1))[:, -1]
 
@@ -60,8 +64,8 @@ def cholesky(covariance: Matrix) -> tuple[Matrix, Matrix]:
     def eliminate(index: Array, table: Matrix) -> Matrix:
         pivot = jnp.maximum(table[index, index], least[index])
         row = table[index] / jnp.sqrt(pivot)
-        below = jnp.where(_row_numbers(table) > index, outer(row[:size], row), 0)
-        return jnp.where(_row_numbers(table) == index, row, table - below)
+        below = jnp.where(row_numbers(table) > index, outer(row[:size], row), 0)
+        return jnp.where(row_numbers(table) == index, row, table - below)
 
     unit = jnp.broadcast_to(identity(covariance), covariance.shape)
     table = lax.fori_loop(0, size, eliminate, jnp.concatenate([covariance, unit], 1))
