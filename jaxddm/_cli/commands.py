@@ -1,5 +1,6 @@
 """Each command's options. The work is in the modules that they import when run."""
 
+from functools import wraps
 from importlib import metadata
 from pathlib import Path
 from types import SimpleNamespace
@@ -80,6 +81,18 @@ def simulate(
     from . import run
 
     run.simulate(given)
+
+
+@wraps(simulate, assigned=["__annotations__"])
+def solve(**given: object) -> None:
+    """The same with no random numbers, from an integral equation.
+
+    The trials, the seed and the step serve only a node that must be simulated after all. --time, --group, --samples,
+    --route and --method are for simulate alone.
+    """
+    from . import run
+
+    run.solve(SimpleNamespace(**given))
 
 
 def optimize(
@@ -261,4 +274,4 @@ def doctor(json: o.Json = False) -> None:
         raise typer.Exit(1)
 
 
-ALL = (simulate, optimize, fit, theory, sweep, reproduce, doctor)
+ALL = (simulate, solve, optimize, fit, theory, sweep, reproduce, doctor)

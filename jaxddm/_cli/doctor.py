@@ -25,6 +25,7 @@ from .._models.reduced import ReducedDDM
 from .._results.files import versions
 from .._results.result import Result
 from .._verbs.simulate import sample, simulate
+from .._verbs.solve import solve
 
 # At most this, in the reference's estimates at the steps used here.
 _REFERENCE_BIAS = 0.003
@@ -115,6 +116,15 @@ def _large(route: RouteName) -> Verdict:
     return _compare(result, {"error_rate": exact.error_rate, "decision_time": exact.decision_time})
 
 
+def _solver(kind: Callable[..., Model], graph: nx.Graph, drift: float, **values: Any) -> Verdict:
+    model = kind(graph, drift, **values)
+    solution = solve(model, 1.0, progress=False)
+    if not solution.converged.all():
+        return False, " ".join(solution.notes)
+    truth = {field: getattr(solution, field) for field in ("error_rate", "decision_time")}
+    return _compare(simulate(model, 1.0, 1_000_000, progress=False), truth, solution.tolerance)
+
+
 def _cases() -> dict[str, Callable[[], Verdict]]:
     nine = graphs.nine_node()
     listeners = nx.DiGraph([(0, 1), (1, 2), (2, 0), (3, 2)])
@@ -135,7 +145,7 @@ def _cases() -> dict[str, Callable[[], Verdict]]:
             _network, CoupledDDM, listeners, 0.3, route, noise=noise
         )
         cases[f"400 nodes, {route}, against the PDE"] = partial(_large, route)
-    return cases
+    return cases | {"The solver, against the engine": partial(_solver, CoupledOU, nine, 0.3, leak=0.2)}
 
 
 def checks() -> Iterator[Check]:

@@ -1,4 +1,4 @@
-"""What simulate, optimize, theory and doctor do."""
+"""What simulate, solve, optimize, theory and doctor do."""
 
 import sys
 from collections.abc import Callable
@@ -32,6 +32,18 @@ def _one_given(given: SimpleNamespace, *names: str) -> str:
         flags = ", ".join(f"--{name.replace('_', '-')}" for name in names)
         raise ValueError(f"{len(chosen)} of {flags} are given. Pass exactly one.")
     return chosen[0]
+
+
+def _curve(given: SimpleNamespace) -> list[Threshold]:
+    return [collapsing(given.collapse, level) for level in inputs.numbers(given.thresholds, "thresholds")]
+
+
+def _maps(graph: nx.Graph, nodes: Nodes, result: jd.Result) -> list[Callable[..., object]]:
+    """A reduced model's `nodes` are not the graph's."""
+    shown = graph if nodes == tuple(graph) else nx.empty_graph(nodes)
+    return [
+        lambda ax, name=name: jd.plot.network(shown, result, name, ax=ax) for name in ("error_rate", "decision_time")
+    ]
 
 
 def simulate(given: SimpleNamespace) -> None:
@@ -82,8 +94,7 @@ def simulate(given: SimpleNamespace) -> None:
         return result
 
     if mode == "thresholds":
-        levels = [collapsing(given.collapse, level) for level in inputs.numbers(given.thresholds, "thresholds")]
-        curve = reported(jd.tradeoff, levels)
+        curve = reported(jd.tradeoff, _curve(given))
         return outputs.draw(given.plot, lambda ax: jd.plot.tradeoff(curve, ax=ax))
 
     threshold = collapsing(given.collapse, inputs.node_values(given.threshold, graph, "threshold"))
@@ -95,14 +106,36 @@ def simulate(given: SimpleNamespace) -> None:
     result = reported(jd.simulate, threshold)
     if given.samples is not None:
         jd.sample(model, threshold, result.trials, **common).save(given.samples)
-    shown = graph if on_graph else nx.empty_graph(model.nodes)
-    panels: list[Callable[..., object]] = [
-        lambda ax, name=name: jd.plot.network(shown, result, name, ax=ax) for name in ("error_rate", "decision_time")
-    ]
+    panels = _maps(graph, model.nodes, result)
     if result.first_probability is not None:
         panels.append(lambda ax: jd.plot.network(graph, result, "first_probability", ax=ax))
         panels.append(lambda ax: jd.plot.cascade(graph, jd.sample(model, threshold, 200, **common), ax=ax))
     return outputs.draw(given.plot, *panels)
+
+
+def solve(given: SimpleNamespace) -> None:
+    for name, usual in {"time": None, "group": None, "samples": None, "route": None, "method": "exact"}.items():
+        if getattr(given, name) != usual:
+            raise ValueError(f"--{name} is for simulated trials. Leave it out, or use `jaxddm simulate`.")
+    mode = _one_given(given, "threshold", "thresholds")
+    outputs.check_destinations([given.out], given.plot, given.graph)
+    inputs.use_cache()
+    graph = inputs.graph_of(given)
+    model = model_of(given, graph)
+    options = {name: getattr(given, name) for name in ("trials", "target_se", "max_trials", "tolerance", "dt")}
+    options |= {name: inputs.node_values(getattr(given, name), graph, name) for name in ("lower", "correct")}
+    options |= {"nodes": inputs.chosen_nodes(given.nodes, model.nodes), "max_time": given.max_time, "key": given.seed}
+    if mode == "thresholds":
+        solution = jd.solve(model, thresholds=_curve(given), **options)
+        panels = [lambda ax: jd.plot.tradeoff(solution, ax=ax)]
+    else:
+        threshold = collapsing(given.collapse, inputs.node_values(given.threshold, graph, "threshold"))
+        solution = jd.solve(model, threshold, **options)
+        panels = _maps(graph, model.nodes, solution) + [lambda ax: jd.plot.times(solution, ax=ax)] * bool(
+            solution.converged.any()
+        )
+    outputs.show(solution, given.json, given.out)
+    outputs.draw(given.plot, *panels)
 
 
 def optimize(given: SimpleNamespace) -> None:

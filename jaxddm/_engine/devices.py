@@ -3,7 +3,6 @@
 import os
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import cache, lru_cache
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -92,7 +91,7 @@ class Machine(NamedTuple):
     ) -> Callable[..., PyTree]:
         """jit a function of stacks. Its first `shared` arguments go whole to every device.
 
-        An `intricate` one has hundreds of small operations, and barriers between them.
+        An `intricate` one has hundreds of small operations, and would be slow to compile.
         """
         if len(self.devices) == 1:
             options = None if not self.is_cpu else _intricate_options() if intricate else _CPU_OPTIONS
@@ -115,16 +114,12 @@ _COMPILING = threading.Lock()
 
 @cache
 def _intricate_options() -> dict[str, str | bool]:
-    """XLA drops barriers on a CPU, unless that pass is off. Its older emitters compile in half the time.
-
-    Neither is promised by every version, so each is used only if a small function compiles with it.
-    """
-    passes = f"{_CPU_OPTIONS['xla_disable_hlo_passes']},cse_barrier_expander"
-    options = _CPU_OPTIONS
-    for more in ({"xla_disable_hlo_passes": passes}, {"xla_cpu_use_fusion_emitters": False}):
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda x: jax.lax.optimization_barrier(-x) + x).lower(0.0).compile({**options, **more})
-            options = {**options, **more}
+    """XLA's older emitters for a CPU compile in half the time. Not every version offers the choice."""
+    options = _CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(jnp.negative).lower(0.0).compile({**options})
+    except jax.errors.JaxRuntimeError:
+        return _CPU_OPTIONS
     return options
 
 

@@ -1,6 +1,8 @@
 """The methods, and the choice among them."""
 
+from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 from .._common.inputs import one_of
 from .._common.types import Key, RouteName
@@ -19,8 +21,9 @@ METHODS: tuple[Method, ...] = (
 )
 
 
-def check_route(route: RouteName | None) -> RouteName | None:
-    routes: list[RouteName] = list(dict.fromkeys(method.route for method in METHODS))
+def check_route(route: RouteName | None, also: Sequence[Any] = ()) -> RouteName | None:
+    """`also` are others that the caller takes."""
+    routes: list[RouteName] = [*dict.fromkeys(method.route for method in METHODS), *also]
     return None if route is None else one_of(route, "route", routes)
 
 

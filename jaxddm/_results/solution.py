@@ -1,6 +1,6 @@
 """Error rates, decision times and their densities, from the solver."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import jax
@@ -64,6 +64,11 @@ class Solution(Result):
             raise ValueError(f"levels has {bad[0]:g}. Use shares between 0 and 1, both excluded, such as 0.5.")
         found = self._laid_out(self._law("quantiles").quantiles(levels.ravel(), by_choice), levels.shape)
         return found if by_choice else found[..., 0]
+
+    def _at_nodes(self, places: list[int]) -> "Solution":
+        """Of a single threshold."""
+        some = jax.tree.map(lambda each: np.asarray(each)[places], self)
+        return replace(some, nodes=tuple(self.nodes[place] for place in places))
 
     def _law(self, wanted: str) -> Timing:
         assert self._timing is not None

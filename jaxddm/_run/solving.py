@@ -11,7 +11,7 @@ from .._common.inputs import is_traced, list_where, namespace, spread
 from .._common.types import Floats, Key
 from .._equation.variability import varies
 from .._methods.solver import method as solver
-from .._methods.solver.checks import REASONS
+from .._methods.solver.checks import LEAST_CHANCE, REASONS
 from .._request.request import MEANS, Request
 from .._results.passages import Densities, Timing
 from .._results.result import ESTIMATES, PER_CHOICE, Counts
@@ -23,10 +23,8 @@ from .progress import progress_bar
 
 ROW_SECONDS = 0.005
 """Of one core, as a rule (`benchmarks/run solver`)."""
-# A smaller share of undecided trials would not show in a usual simulation, and raises no doubt.
-_SEEN = 1 / DEFAULT_TRIALS
-# Below this share float32 would lose a side, or its derivative.
-_LEAST_MASS = 1e-18
+SEEN = 1 / DEFAULT_TRIALS
+"""A smaller share of undecided trials would not show in a usual simulation, and raises no doubt."""
 
 
 def check_solvable(request: Request) -> Request:
@@ -73,7 +71,7 @@ def _solved(request: Request, found: solver.Found) -> Solution:
     mass = shares.sum(-2)
     moment = (shares * xp.where(passages.wanted, passages.time, 0)).sum(-2)
     chance = mass / mass.sum(-1, keepdims=True)
-    seen = mass > _LEAST_MASS
+    seen = mass > LEAST_CHANCE
     times = moment / xp.where(seen, mass, 1) + timing.delay[..., None] + xp.where(seen, 0, np.nan)
 
     def of_choice(values: Floats, choice: Floats) -> Floats:
@@ -157,7 +155,7 @@ def completed(request: Request, found: solver.Found, key: Key, effort: Effort, p
         for trouble, reason in REASONS.items()
         if (where := (found.trouble == trouble) & solution.simulated).any()
     ]
-    undecided = np.where(solution.converged & (solution.undecided > _SEEN), solution.undecided, 0)
+    undecided = np.where(solution.converged & (solution.undecided > SEEN), solution.undecided, 0)
     doubts = undecided_doubts(request, solution.nodes, undecided, None)
     return replace(solution, notes=tuple(notes), warnings=(*doubts, *solution.warnings))
 

@@ -10,13 +10,13 @@ import numpy as np
 import xarray
 
 from .._common.inputs import doubt
-from .._common.types import RouteName
 from .._results.files import NewerFormatError, netcdf_bytes, open_file, open_netcdf, write_atomically
 from .._results.frames import label_array
+from .._results.result import PER_CHOICE
 from .._run.checkpoint import Checkpoint, writes_files
 from .identity import Growth, OtherStudyError, growth
 from .parts import CHECK, Part
-from .study import Failure, Study
+from .study import Failure, Study, SweepRoute
 from .tally import CALL, Tally
 
 _STUDY = "study.nc"
@@ -25,6 +25,7 @@ _FAILURES = "failures.nc"
 _SCALARS = ("cell", "part", "parts", "dt", "tolerance", "reused", "shortenings", "checking", "verdict")
 _LAST_DIMS = {"choices": ("choice",), "mean": ("feature",), "scatter": ("feature", "other_feature")}
 _LAST_DIMS |= {f"{use}_{name}": dims for use in ("tilted", "order") for name, dims in _LAST_DIMS.items()}
+_LAST_DIMS |= dict.fromkeys(PER_CHOICE, ("choice",))
 _LAST_DIMS |= {CHECK + name: dims for name, dims in _LAST_DIMS.items()}
 
 
@@ -145,7 +146,7 @@ class Store:
         return found
 
     @property
-    def route(self) -> RouteName | None:
+    def route(self) -> SweepRoute | None:
         return None if self.description.attrs["route"] == "cheaper" else self.description.attrs["route"]
 
     def _keep_route(self, saved: xarray.Dataset) -> None:

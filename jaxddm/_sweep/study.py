@@ -4,7 +4,7 @@ import inspect
 import json
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import networkx as nx
 import numpy as np
@@ -31,6 +31,7 @@ from .identity import describe, digest
 T = TypeVar("T")
 Graphs = Graph | Iterable[Graph] | Mapping[Any, Graph]
 """One graph, a list of them, or a dict of them by name."""
+SweepRoute = RouteName | Literal["solver"]
 _COUPLED: dict[Callable[..., Model], Callable[..., Model]] = {
     ReducedDDM: CoupledDDM,
     ReducedOU: CoupledOU,
@@ -77,7 +78,7 @@ class Study:
         key: Key,
         accuracy: Accuracy,
         criterion: Loss | None,
-        route: RouteName | None,
+        route: SweepRoute | None,
         group: Groups | None,
     ) -> None:
         if not callable(model):
@@ -89,7 +90,7 @@ class Study:
         self.model = model
         self.accuracy = accuracy
         self.criterion = criterion
-        self.route: RouteName | None = route
+        self.route: Any = route
         (self.trials, self.targets) = effort
         self.key = key_words(key)
         self.group: Groups | None = group
@@ -119,6 +120,10 @@ class Study:
                 f"The results would hold {values:,} values, past the limit of {limits.KEPT_VALUES:,}. Split the study."
             )
 
+    @property
+    def is_solved(self) -> bool:
+        return self.route == "solver"
+
     def _check_keys(self) -> None:
         given = [*self.grid, *self.fixed]
         builder = _COUPLED.get(self.model, self.model)
@@ -147,8 +152,11 @@ class Study:
         ), run
 
     def attempt(self, cell: int, action: Callable[[Model, RunArguments], T]) -> T | Failure:
+        return self.guarded(cell, lambda: action(*self.build(cell)))
+
+    def guarded(self, cell: int, action: Callable[[], T]) -> T | Failure:
         try:
-            return action(*self.build(cell))
+            return action()
         except OSError:  # the disk's fault, not the cell's
             raise
         except Exception as error:  # your own function may raise anything

@@ -60,6 +60,15 @@ class Tally:
             self._fields[name] = np.full((self.cells, levels, columns, *extra), np.nan)
         return self._fields[name]
 
+    @property
+    def _is_solved(self) -> bool:
+        return self.description.attrs.get("route") == "solver"
+
+    @property
+    def _has_sums(self) -> bool:
+        """Otherwise a cell's one part holds its estimates."""
+        return not (self.settings["criterion"] or self._is_solved)
+
     def waiting(self, cell: int) -> list[Part]:
         """The parts that an unfinished cell has so far."""
         return [part for group in self._waiting.get(cell, {}).values() for part in group.values()]
@@ -87,7 +96,7 @@ class Tally:
         accuracy = self.settings["accuracy"]
         estimates = part.arrays
         check = StepCheck(Verdict(part.verdict), "")
-        if not self.settings["criterion"]:
+        if self._has_sums:
             total = added([sums_in(each, self.settings["trials"], len(self._rules)) for each in parts])
             if part.checking:
                 check = compare_sums(total, added(list(map(check_sums_in, parts))), accuracy["tolerance"])
@@ -100,7 +109,8 @@ class Tally:
             self._field(name, values.shape[2:])[part.cell, :, : values.shape[1]] = values
         self.finished[part.cell] = True
         self._steps[:, part.cell] = (part.dt, part.tolerance)
-        self._routes[part.cell] = "per-node" if np.any(part.arrays.get("per_node")) else "joint"
+        route = "per-node" if np.any(part.arrays.get("per_node")) else "joint"
+        self._routes[part.cell] = "solver" if self._is_solved else route
         self._verdicts[part.cell] = _word(check.verdict)
         for kept in (self.failures, self.priors, self._waiting):
             kept.pop(part.cell, None)
@@ -119,7 +129,7 @@ class Tally:
             self.outgrown.update(cells if len(group) == count else ())
             # The first trials, as far as there is no gap in them.
             first = [group[index] for index in itertools.takewhile(group.__contains__, range(count))]
-            if self.settings["criterion"] or "target_se" in self.settings or not first:
+            if not self._has_sums or "target_se" in self.settings or not first:
                 continue
             if (prior := prior_of(first, growth, len(self._rules))) is not None:
                 for cell in cells:

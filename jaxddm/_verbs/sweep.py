@@ -10,7 +10,7 @@ import pandas
 import xarray
 
 from .._common.inputs import doubt
-from .._common.types import Groups, Key, MethodName, RouteName
+from .._common.types import Groups, Key, MethodName
 from .._methods.registry import check_route
 from .._models.base import Model
 from .._optimize.criteria import Loss
@@ -19,10 +19,10 @@ from .._run.checking import CHECKED_COST
 from .._run.effort import accuracy_for, check_effort
 from .._run.progress import duration, progress_bar, wall_seconds
 from .._run.runner import Runner
-from .._sweep import scheduler
+from .._sweep import scheduler, solving
 from .._sweep.parts import Part
 from .._sweep.store import Store, warn_of_failures
-from .._sweep.study import Failure, Graphs, Study, first_success
+from .._sweep.study import Failure, Graphs, Study, SweepRoute, first_success
 from .._sweep.tally import Tally
 
 # The seconds of one core that an optimization takes for each node, and that planning a small graph takes.
@@ -50,7 +50,7 @@ def sweep(
     tolerance: float | None = None,
     dt: float | None = None,
     method: MethodName = "exact",
-    route: RouteName | None = None,
+    route: SweepRoute | None = None,
     progress: bool = True,
 ) -> xarray.Dataset:
     """Run a model over graphs × parameters × thresholds.
@@ -68,7 +68,8 @@ def sweep(
         out: a folder in which to save pieces as they finish. The same call then resumes, and one with more
             graphs, grid values or trials reuses what is there.
         target_se: as in `simulate`, for each cell; so are `trials`, `max_trials` and `group`.
-        route: as in `simulate`. A folder resumes with the choice that began it.
+        route: as in `simulate`; or "solver", to run `solve` in each cell. `simulated` is then 1 at any node that it set
+            aside. A folder resumes with the choice that began it.
         progress: whether to print the size, an estimated time and a bar on stderr.
 
     Returns:
@@ -91,9 +92,11 @@ def sweep(
             "optimize chooses its own horizon, step and trials, for each node. With criterion=, leave out max_time, "
             "dt, method, target_se and group."
         )
-    study = Study(
-        model, graphs, grid, {} if fixed is None else fixed, effort, key, accuracy, criterion, check_route(route), group
-    )
+    if route != "solver":
+        check_route(route, also=["solver"])
+    elif criterion is not None or group is not None or method != "exact":
+        raise ValueError('route="solver" does not go with criterion=, group= or method=. Leave one out.')
+    study = Study(model, graphs, grid, {} if fixed is None else fixed, effort, key, accuracy, criterion, route, group)
     usual, seconds = _forecast(study)
     tally = Tally(study.description())
     store = None if out is None else Store(out, study, tally)
@@ -102,13 +105,16 @@ def sweep(
         usual, seconds = _forecast(study)
     left = int((~tally.finished).sum())
     speaks = progress and jax.process_index() == 0
-    in_turn = criterion is not None or bool(effort.targets)
+    in_turn = not study.is_solved and (criterion is not None or bool(effort.targets))
+    by_cells = in_turn or study.is_solved
     if speaks:
         print(_announcement(study, tally, store, wall_seconds(seconds + _PLANNING) * left), file=sys.stderr, flush=True)
     try:
-        with progress_bar(progress, " cells" if in_turn else " trials") as bar:
-            bar.expect(left * seconds * (1 if in_turn else CHECKED_COST), left if in_turn else left * study.trials)
-            if in_turn:
+        with progress_bar(progress, " cells" if by_cells else " trials") as bar:
+            bar.expect(left * seconds * (1 if by_cells else CHECKED_COST), left if by_cells else left * study.trials)
+            if study.is_solved:
+                parts = solving.solved(study, tally, lambda: bar.advance(seconds))
+            elif in_turn:
                 parts = scheduler.adaptive(study, tally, store and store.folder, lambda: bar.advance(seconds))
             else:
                 parts = scheduler.simulated(study, tally, usual, Runner(bar))
@@ -152,7 +158,7 @@ def _forecast(study: Study) -> tuple[float, float]:
     def cost(cell: int) -> float | Failure:
         if study.criterion is not None:
             return study.attempt(cell, lambda model, _: _OPTIMIZATION * len(model.nodes))
-        return scheduler.cell_seconds(study, cell)
+        return (solving if study.is_solved else scheduler).cell_seconds(study, cell)
 
     costs = map(cost, np.unique(np.ravel_multi_index(picks, study.shape)).tolist())
     costs = [each for each in costs if not isinstance(each, Failure)] or [first_success(map(cost, range(study.cells)))]
@@ -162,6 +168,7 @@ def _forecast(study: Study) -> tuple[float, float]:
 def _announcement(study: Study, tally: Tally, store: Store | None, seconds: float) -> str:
     size = f"{study.shape[0]:,} graphs × {study.cells // study.shape[0]:,} settings"
     trials = f"{'up to ' * bool(study.targets)}{study.trials:,} trials"
+    trials = "the solver" if study.is_solved else trials
     size += ", each optimized" if study.criterion else f" × {len(study.thresholds):,} thresholds × {trials}"
     notes = [f"resuming with {done:,} of {study.cells:,} cells done"] if (done := tally.finished.sum()) else []
     if tally.unchecked:
@@ -170,7 +177,7 @@ def _announcement(study: Study, tally: Tally, store: Store | None, seconds: floa
         notes.append(f"{store.redone} damaged pieces will be redone")
     if store and (grown := sum(not tally.finished[cell] for cell in tally.outgrown)):
         fate = "keep their trials, unless their step has changed, and gain more"
-        if study.criterion or study.targets:
+        if study.criterion or study.targets or study.is_solved:
             fate = "will be run again"
         elif store.new_thresholds:
             fate = "will be run again where the new thresholds share their paths or change their step"

@@ -1,36 +1,82 @@
 """Single trials: how their times are spread, and the paths that they took."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from .._common.inputs import count
 from .._results.samples import Paths, Samples
+from .._results.solution import Solution
 from . import _style
 from ._style import Chosen
 
+# The picture ends when this share of the decisions have been made, and a curve has so many points for each bin.
+_SHOWN = 0.995
+_POINTS_PER_BIN = 8
 
-def times(samples: Samples, *, nodes: Chosen = None, bins: int = 60, ax: Axes | None = None) -> Axes:
+
+def times(samples: Samples | Solution, *, nodes: Chosen = None, bins: int = 60, ax: Axes | None = None) -> Axes:
     """Decision-time densities: correct choices above the axis, errors below. Together a node's have area 1.
+
+    `Samples` are drawn as histograms, and a `Solution` as curves. Give both the same `nodes` and `ax` to compare them.
 
     Examples:
         >>> ax = jd.plot.times(jd.sample(model, 3.0, trials=1_000), nodes=[1, 6])
+        >>> ax = jd.plot.times(jd.solve(model, 3.0), nodes=[1, 6], ax=ax)
     """
-    if not samples.choice.any():
-        raise ValueError("No trial was decided, so there are no times to draw. Raise max_time.")
+    bins = count(bins, "bins")
+    chosen, points, densities = (_curves if isinstance(samples, Solution) else _histograms)(samples, nodes, bins)
     ax = _style.axes(ax)
-    chosen = _style.pick(samples.nodes, nodes, np.nansum(samples.time, 0))
-    edges = np.linspace(0, np.nanquantile(samples.time[:, chosen], 0.995), count(bins, "bins") + 1)
-    for turn, index in enumerate(chosen):
-        right = samples.choice[:, index] == samples.correct[..., index]
-        for sign, kept in ((1, right), (-1, ~right & (samples.choice[:, index] != 0))):
-            density = np.histogram(samples.time[kept, index], edges)[0] / (len(right) * edges[1])
-            name = f"node {_style.literal(samples.nodes[index])}" if sign > 0 else None
-            ax.stairs(sign * density, edges, color=_style.colour(turn), label=name)
+    named = ax.get_legend_handles_labels()[1]
+    for turn, (index, sides) in enumerate(zip(chosen, densities, strict=True)):
+        name = f"node {_style.literal(samples.nodes[index])}"
+        for sign, density in zip((1, -1), sides, strict=True):
+            style = {"color": _style.colour(turn), "label": name if sign > 0 and name not in named else None}
+            if isinstance(samples, Solution):
+                ax.plot(points, sign * density, linewidth=1, **style)
+            else:
+                ax.stairs(sign * density, points, **style)
     ax.axhline(0, color="black", linewidth=0.6)
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):.3g}")
-    ax.set(xlabel="decision time", ylabel="density (correct above, errors below)", xlim=(0, edges[-1]))
+    ax.set(xlabel="decision time", ylabel="density (correct above, errors below)", xlim=(0, points[-1]))
     _style.legend(ax, len(chosen), len(samples.nodes))
     return ax
+
+
+Drawn = tuple[list[int], np.ndarray, list[Sequence[np.ndarray]]]
+"""The places of some nodes; the times; and for each node, the densities of correct choices and of errors."""
+
+
+def _histograms(samples: Any, nodes: Chosen, bins: int) -> Drawn:
+    if not isinstance(samples, Samples):
+        raise ValueError(
+            f"A {type(samples).__name__} has no densities. Pass what jaxddm.sample or jaxddm.solve returns."
+        )
+    if not samples.choice.any():
+        raise ValueError("No trial was decided, so there are no times to draw. Raise max_time.")
+    chosen = _style.pick(samples.nodes, nodes, np.nansum(samples.time, 0))
+    edges = np.linspace(0, np.nanquantile(samples.time[:, chosen], _SHOWN), bins + 1)
+
+    def sides(index: int) -> list[np.ndarray]:
+        right = samples.choice[:, index] == samples.correct[..., index]
+        wrong = ~right & (samples.choice[:, index] != 0)
+        return [np.histogram(samples.time[kept, index], edges)[0] / (len(right) * edges[1]) for kept in (right, wrong)]
+
+    return chosen, edges, list(map(sides, chosen))
+
+
+def _curves(solution: Any, nodes: Chosen, bins: int) -> Drawn:
+    if solution.error_rate.ndim != 1:
+        raise ValueError("This solution has several thresholds. Solve one of them, or use jaxddm.plot.tradeoff.")
+    chosen = _style.pick(solution.nodes, nodes, solution.decision_time)
+    some = solution._at_nodes(chosen)
+    if not some.converged.any():
+        raise ValueError("These nodes were simulated, so the solver has no densities there. Draw jaxddm.sample's.")
+    points = np.linspace(0, np.nanmax(some.quantiles(_SHOWN, by_choice=False)), _POINTS_PER_BIN * bins)
+    densities = some.density(points).transpose(1, 2, 0)
+    return chosen, points, [sides[:: int(right)] for sides, right in zip(densities, some.correct, strict=True)]
 
 
 def paths(paths: Paths, trial: int = 0, *, nodes: Chosen = None, ax: Axes | None = None) -> Axes:

@@ -101,13 +101,19 @@ def known(rows: Rows, functions: Functions, fineness: float, sizes: Sizes, repor
     return solved
 
 
+def _blank(function: Callable[[], PyTree]) -> PyTree:
+    return jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), jax.eval_shape(function))
+
+
 def _refined(rows: Rows, functions: Functions, fineness: float, sizes: Sizes, size: int) -> Solved:
-    kernel = partial(checked, sizes=sizes)
+    # As a jit, it is traced once for both its shapes and its run.
+    kernel = eqx.filter_jit(checked)
 
     def unless_idle(block: Rows, fineness: Floats) -> tuple[Passages, Array]:
-        run = eqx.Partial(kernel, block, functions, fineness)
-        blank = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), eqx.filter_eval_shape(run))
-        return lax.cond(fineness.any(), run, lambda: blank)
+        def run() -> tuple[Passages, Array]:
+            return kernel(block, functions, fineness, sizes)
+
+        return lax.cond(fineness.any(), run, lambda: _blank(run))
 
     def attempt(wanted: Array) -> Solved:
         # The rows that are wanted go first, so that later blocks are idle.
@@ -120,8 +126,7 @@ def _refined(rows: Rows, functions: Functions, fineness: float, sizes: Sizes, si
         found = attempt(jnp.where(left, fineness * 2.0**index, 0).astype(solved.fineness.dtype))
         return jax.tree.map(lambda new, old: jnp.where(_along(left, new), new, old), found, solved)
 
-    shapes = jax.eval_shape(attempt, jnp.zeros_like(rows.limit))
-    blank = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
+    blank = _blank(lambda: attempt(jnp.zeros_like(rows.limit)))
     return lax.fori_loop(0, 1 + _REFINEMENTS, turn, blank._replace(trouble=blank.trouble + Trouble.STEPS))
 
 

@@ -99,8 +99,13 @@ def _flow(course: Course, loudness: Array, forgetting: Array, last: Array) -> Fl
     """
     scores = OUTWARD * course.scores
     score = scores[-1]
-    flow = (course.begin + course.dt) * jnp.maximum(score * loudness / 2 - OUTWARD * course.speed, 0) * (score > 0)
+    time = course.begin + course.dt
+    flow = time * jnp.maximum(score * loudness / 2 - OUTWARD * course.speed, 0) * (score > 0)
     flow /= 1 + 4 * forgetting / (score**2 * loudness + forgetting)
+    # At a hub the slow modes make up most of the score. The quick ones need only add their share of the variance to it,
+    # and have had a try in each of their relaxation times.
+    quick = loudness / (loudness + 2 * forgetting)
+    flow /= 1 + forgetting * time * jnp.exp(-(score**2) * quick / 2)
     # A side that is drawing away may have few survivors left to cross it.
     return jnp.where(score > scores[0], jnp.minimum(flow, last), flow)
 
@@ -110,17 +115,20 @@ def step_of(problem: Problem, course: Course, frame: Frame, since: Array, last: 
     fixed = lax.stop_gradient
     modes = problem.modes
     dt = course.dt
-    surprise = course.scores**2 / 2
-    within = problem.outlook.wanted & (surprise < problem.outlook.least + _AWAKE)
-    awake = within[-1] & (since == dt)
-
-    # The kernel's time scales are those of returning to a far threshold, of being swept past it, of the modes'
-    # forgetting, and of the neighbours' pull outrunning the node's own noise.
     loud = apply(modes.noise, modes.output)
     pull = apply(flipped(modes.matrix), modes.output)
     noise = (loud * modes.output).sum(0)
     loudness = noise / course.variance[-1, 0]
     forgetting = jnp.abs((pull * loud).sum(0)) / noise
+
+    # Modes that forget give a path many tries, so its passages begin further off.
+    reach = _AWAKE + jnp.log1p(forgetting * course.begin) / 2
+    surprise = course.scores**2 / 2
+    within = problem.outlook.wanted & (surprise < problem.outlook.least + reach)
+    awake = within[-1] & (since == dt)
+
+    # The kernel's time scales are those of returning to a far threshold, of being swept past it, of the modes'
+    # forgetting, and of the neighbours' pull outrunning the node's own noise.
     steep = jnp.where(awake, surprise[-1] * loudness / 2 + course.speed**2 / loudness, 0).max(0)
     rough = (pull * apply(frame.covariance, pull)).sum(0) / noise
     back, widths = _points(fixed(jnp.arcsinh(jnp.sqrt(1 + dt * (steep + forgetting + rough)))))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from ..._common import limits
 from ..._common.interpolate import polynomial
 from .cells import KNOTS
 from .frames import MOST_RELAXATIONS, transitions
@@ -38,14 +39,19 @@ REASONS = {
     Trouble.THRESHOLD: "the threshold function changes too abruptly",
 }
 
+LEAST_CHANCE = limits.NEGLIGIBLE / 1_000
+"""Of one choice, beside the other's. It is also about the least whose derivatives float32 keeps."""
 # The shares of all trials add up to 1 within this, and no more than the second comes from steps that did not settle.
 _WHOLE = 0.002
 _UNSETTLED = 0.01
 # The share undecided is a difference from 1, so it is held to the tolerance of no smaller a share than this.
 _LEAST_UNDECIDED = 0.2
-# The rough law may differ from the fine by this, and the modes' variance from the fine law's by the second.
+# The rough law may differ from the fine by this, and too few modes may bring the second error.
 _LAW = 0.004
-_MODES = 0.003
+_MODES = 0.002
+# An error in the modes' variance moves a time by so much of it, and a rate by so much for each unit of its surprise.
+_ON_TIME = 0.25
+_ON_RATE = 0.05
 # The modes' variance is read at so many octaves of lags, down from the mean time.
 _LAGS = 14
 # The closure fails for a smooth path, whose speed at a passage is far from normal: when noise from others has brought
@@ -61,6 +67,12 @@ _READINGS = 16
 _STRAYING = 0.05
 
 
+def worth_reporting(coarse: Outcome, fine: Outcome) -> Bool[Array, "sides rows"]:
+    """A side that both runs put far below the negligible chance need not be right to the tolerance."""
+    logs = jnp.where(fine.wanted, jnp.maximum(coarse.log_chance, fine.log_chance), -jnp.inf)
+    return fine.wanted & ~(logs < logs.max(0) + np.log(LEAST_CHANCE))
+
+
 def step_error(coarse: Outcome, fine: Outcome) -> Array:
     """The largest relative gap between two runs."""
     chances = jnp.abs(coarse.log_chance - fine.log_chance)
@@ -71,7 +83,7 @@ def step_error(coarse: Outcome, fine: Outcome) -> Array:
     return jnp.maximum(jnp.where(fine.wanted, jnp.maximum(chances, times), 0).max(0), undecided)
 
 
-def _law_error(problem: Problem, end: Array) -> Array:
+def _law_error(problem: Problem, wanted: Array, end: Array) -> Array:
     times = jnp.clip(scouting_times(problem.free, problem.limit), problem.outlook.begin[:, None], end[:, None])
     levels = problem.levels.at(problem.functions, times)
     laws = jax.tree.map(lambda *both: jnp.stack(both), problem.free, problem.rough)
@@ -83,7 +95,7 @@ def _law_error(problem: Problem, end: Array) -> Array:
     moved = jnp.abs(means[0] - means[1]) / scale + jnp.abs(jnp.log(variances[0] / variances[1])) / 2
     # Rates follow the least surprise.
     fine, rough = (jnp.maximum(OUTWARD[..., None] * gaps, 0) ** 2 / variances[:, None]).min(3) / 2
-    return jnp.maximum(moved.max(1), jnp.where(problem.outlook.wanted, jnp.abs(fine - rough), 0).max(0))
+    return jnp.maximum(moved.max(1), jnp.where(wanted, jnp.abs(fine - rough), 0).max(0))
 
 
 def _modes_error(problem: Problem, time: Array) -> tuple[Array, Array]:
@@ -131,11 +143,16 @@ def trouble_of(
     stepped = agreed & run.ended & (jnp.abs(outcome.total - 1) < _WHOLE) & (stiffness < MOST_RELAXATIONS)
     stepped &= every_side(sums.unsettled <= _UNSETTLED * sums.mass) & (end <= problem.free.end)
     typical = jnp.where(wanted, outcome.time, 0).max(0)
-    lacking, heard = _modes_error(problem, jnp.where(typical > 0, typical, end))
+    typical = jnp.where(typical > 0, typical, end)
+    lacking, heard = _modes_error(problem, typical)
+    # Noise has no part in the time before passages begin.
+    felt = _ON_TIME * (1 - problem.outlook.begin / typical) + _ON_RATE * jnp.where(
+        wanted, problem.outlook.least, 0
+    ).max(0)
     alone = len(problem.modes.output) == 1
     found = {
         Trouble.STEPS: ~stepped,
-        Trouble.MODES: (lacking > _MODES) | (_law_error(problem, end) > _LAW),
+        Trouble.MODES: (lacking * felt > _MODES) | (_law_error(problem, wanted, end) > _LAW),
         Trouble.SMOOTH: (heard > _HEARD) & (not alone),
         Trouble.BORROWED: run.ended
         & (wanted & (sums.borrowed > (_BORROWED_ALONE if alone else _BORROWED) * sums.mass)).any(0),

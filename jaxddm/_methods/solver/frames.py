@@ -49,7 +49,7 @@ def transitions(modes: Modes, lags: Float[Array, "lags rows"], reversible: bool 
         moved = times(matrix, inner[1])
         return -matrix - times(matrix, inner[0]) * share, noise - (moved + flipped(moved)) * share
 
-    def double(_: Array, parts: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+    def double(_: Array, parts: tuple[Matrix, Matrix], __: None) -> tuple[Matrix, Matrix]:
         decay, added = parts
         return 2 * decay + times(decay, decay), added + sandwich(decay + identity(decay), added)
 

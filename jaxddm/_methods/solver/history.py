@@ -74,11 +74,11 @@ def earlier_moments(
 ) -> Float[Array, "modes modes sides sides rows"]:
     """`filed` has a first axis of chunks, of which `chunk` are full."""
 
-    def add(index: Array, total: Array) -> Array:
-        part = jax.tree.map(lambda each: each[index], filed).carried(recent.carries[:, :, index])
-        part = jax.tree.map(lambda old, new: jnp.where(index < chunk, old, new), part, recent.passed)
+    def add(index: Array, total: Array, own: tuple[Passed, Matrix]) -> Array:
+        part, carry = own
+        part = jax.tree.map(lambda old, new: jnp.where(index < chunk, old, new), part.carried(carry), recent.passed)
         return total + part.moments(score, least_variance)
 
     none = jnp.zeros((*recent.carries.shape[:2], 2, *score.shape), score.dtype)
-    add = jax.checkpoint(add) if reversible else add  # pyright: ignore[reportPrivateImportUsage]
-    return loop(lambda index, _: index <= chunk, add, none, len(filed.size), reversible)
+    chunks = (filed, jnp.moveaxis(recent.carries, 2, 0))
+    return loop(lambda index, _: index <= chunk, add, none, len(filed.size), reversible, chunks)

@@ -7,8 +7,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..._reproduce.curves import rows
 from ..._results.passages import Passages
-from .checks import step_error, trouble_of
+from .checks import step_error, trouble_of, worth_reporting
 from .levels import Functions
 from .march import March, march
 from .outcome import Outcome, densities_of, outcome_of
@@ -42,6 +43,7 @@ def checked(
 
     both = lax.map(solve, np.array([0.5, 1], fineness.dtype))
     (_, coarse), (run, fine) = (jax.tree.map(lambda each, index=index: each[index], both) for index in (0, 1))
+    fine = fine._replace(wanted=worth_reporting(coarse, fine))
     lumps = None if rows.law.lumps is None else rows.law.lumps[:, 0]
     trouble = trouble_of(problem, run, fine, step_error(coarse, fine) < sizes.gap, lumps)
     return _passages(problem, run, fine), trouble

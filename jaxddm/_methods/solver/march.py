@@ -143,6 +143,10 @@ def _advance(
     return after, Record(time, scores[1:], ratio)
 
 
+Kept = tuple[Passed, Record]
+"""With a first axis of chunks."""
+
+
 class March(NamedTuple):
     sums: Sums
     record: Record
@@ -175,10 +179,9 @@ def march(problem: Problem, fineness: Float[Array, "rows"], steps: int, reversib
     kept = jax.tree.map(lambda each: zeros((chunks, *each.shape)), (empty, one))
     fineness = jnp.where(fineness > 0, fineness, 1)
 
-    def one_chunk(chunk: Array, both: tuple[State, tuple[Passed, Record]]) -> tuple[State, tuple[Passed, Record]]:
+    def one_chunk(chunk: Array, both: tuple[State, Kept], _: None) -> tuple[State, Kept]:
         state, kept = both
         advance = partial(_advance, problem, fineness, reversible, kept[0], chunk)
-        advance = jax.checkpoint(advance) if reversible else advance  # pyright: ignore[reportPrivateImportUsage]
         state, record = lax.scan(advance, state, jnp.arange(CHUNK, dtype=jnp.int32))
         kept = jax.tree.map(lambda each, new: each.at[chunk].set(new), kept, (state.recent.passed, record))
         return state._replace(recent=state.recent.begun(chunk)), kept

@@ -50,7 +50,9 @@ def _efforts(request: Request) -> list[Effort]:
         # It is cheap and has no closure, so it is solved ten times more closely.
         return [Effort(1, 5.0, Sizes(1 + drifts_vary, CHUNK * (160 + 30 * corners), TOLERANCE / 4))]
     sizes = Sizes(5, CHUNK * (32 + 10 * corners), TOLERANCE)
-    if drifts_vary or not (size <= sizes.modes or request.flow.is_reversible):
+    # Under a trace there is no second try, and the hubs of a large network often need one.
+    last_try = size > 2 * DEPTH and is_traced(request.model, request.thresholds)
+    if drifts_vary or last_try or not (size <= sizes.modes or request.flow.is_reversible):
         sizes = sizes._replace(modes=7)
     return [Effort(DEPTH, 0.9, sizes), Effort(2 * DEPTH, 0.9, sizes._replace(modes=sizes.modes + 3))]
 

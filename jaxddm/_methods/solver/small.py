@@ -3,17 +3,34 @@
 A library's batched routines loop over the stack outside, and at these sizes spend their time on calls.
 """
 
+from typing import TypeVar
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float
+
+from ..._engine.devices import Machine
 
 Vector = Float[Array, "size *stack"]
 Matrix = Float[Array, "size size *stack"]
 
 
-stored = lax.optimization_barrier
-"""The same values, computed once. XLA would compute them anew for each product in which they stand."""
+T = TypeVar("T")
+_apart = jax.jit(lax.optimization_barrier)
+
+
+def stored(values: T) -> T:
+    """The same values, computed once. On a CPU, XLA would compute them anew for each product in which they stand.
+
+    It drops a plain barrier there, but keeps a call that may not be inlined.
+    """
+    if not Machine.current().is_cpu:
+        return values
+    with set_xla_metadata(inlineable="false"):
+        return _apart(values)
 
 
 def times(left: Matrix, right: Matrix) -> Matrix:
