@@ -251,3 +251,15 @@ def test_a_schedule_comes_from_flags_or_a_study_file(cli, tmp_path):
     (tmp_path / "study.toml").write_text("\n".join(lines))
     found = json.loads(cli("sweep study.toml --json")[1])
     assert_close(found["decision_time"][0][1][0], found["decision_time_se"][0][1][0], 0.66659)
+
+
+def test_solve_takes_simulates_flags(cli):
+    status, out, _ = cli("solve nine-node --drift 0.1 --threshold 3 --seed 2 --json --out s.csv --plot s.png")
+    found = json.loads(out)
+    assert (status, found["route"], all(found["converged"])) == (0, "solver", True)
+    assert_close(found["error_rate"], 0, np.array(CASES["paper"]["error_rate"]), bias=0.005)
+    assert jd.load("s.csv")["decision_time"].values.tolist() == found["decision_time"]
+    curve = cli("solve nine-node --drift 0.1 --thresholds 1,2,3 --nodes 1,6 --plot curve.png")[1]
+    assert len(curve.splitlines()) == 2 + 6
+    status, _, err = cli("solve nine-node --drift 0.1 --threshold 3 --group majority")
+    assert status == 1 and "use `jaxddm simulate`" in err

@@ -64,9 +64,14 @@ def simulated(entry, route):
         )
 
 
+def trials_of(result):
+    """A node that was solved has no sampling error."""
+    return np.where(result.node_trials > 0, result.node_trials, np.inf)
+
+
 def gaps(entry, result):
     """For each field, at the nodes that saw enough: the relative gap, its standard error, and the bias allowed."""
-    ours = {"undecided": np.sqrt(result.undecided * (1 - result.undecided) / result.node_trials)}
+    ours = {"undecided": np.sqrt(result.undecided * (1 - result.undecided) / trials_of(result))}
     found = {}
     for name, (truth, truth_se, count) in truths(entry, result.correct).items():
         value, se, truth, truth_se = np.array(
@@ -82,7 +87,7 @@ def surprises(entry, result):
     """How many standard errors the simulator's counts are from what our two shares predict, where it saw few."""
     counts = np.array(entry["sides"], float)[:, 0]
     errors, decided, trials = np.where(result.correct > 0, counts[1], counts[0]), counts.sum(0), entry["trials"]
-    undecided_se = np.sqrt(result.undecided * (1 - result.undecided) / result.node_trials) + 1 / result.node_trials
+    undecided_se = np.sqrt(result.undecided * (1 - result.undecided) / trials_of(result)) + 1 / trials_of(result)
     found = []
     for count, total, share, se in (
         (errors, decided, result.error_rate, result.error_rate_se),

@@ -1,0 +1,85 @@
+"""`solve` under jit, vmap and grad."""
+
+import jax
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import pytest
+
+import jaxddm as jd
+from tests.solver.test_solve import FOLLOWER, PAPER
+from tests.truth import NINE, ONE, OPTIMA
+
+slow = pytest.mark.slow
+
+
+def assert_slopes(function, point, slopes, rtol=0.01):
+    """Along a random direction in each parameter, against central differences of known values."""
+    rng = np.random.default_rng(0)
+    for name, value in point.items():
+        move = 0.03 * value * rng.uniform(0.2, 1, np.shape(value))
+        truth = (function(point | {name: value + move}) - function(point | {name: value - move})) / 2
+        found = (np.asarray(slopes[name]) * move).reshape(*np.shape(truth), -1).sum(-1)
+        np.testing.assert_allclose(found, truth, rtol=rtol, err_msg=name)
+
+
+def test_one_deciders_gradients_under_jit_and_vmap():
+    def loss(p):
+        model = jd.CoupledOU(ONE, p["drift"], p["leak"], p["noise"], p["start"], non_decision=p["delay"])
+        solution = jd.solve(model, p["threshold"], progress=False)
+        return jnp.log(solution.error_rate[0]) + 3 * solution.quantiles(0.5)[0, 0] + solution.density(1.0)[0, 1]
+
+    point = {"drift": 0.8, "leak": 0.3, "noise": 0.9, "start": 0.2, "delay": 0.25, "threshold": 1.2}
+    points = {name: np.array([value, 1.5 * value]) for name, value in point.items()}
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(loss)))(points)
+    np.testing.assert_allclose(values[0], loss(point), rtol=1e-3)
+    assert_slopes(loss, point, jax.tree.map(lambda each: each[0], slopes))
+
+
+def test_second_derivatives_are_refused():
+    with pytest.raises(ValueError, match="solve has no second derivatives"):
+        jax.make_jaxpr(jax.jacfwd(jax.jacfwd(lambda x: jd.solve(jd.CoupledDDM(ONE, 1.0), x).decision_time)))(1.0)
+
+
+@slow
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("graph", [NINE, nx.gnp_random_graph(30, 0.15, 1, directed=True)], ids=["nine", "directed"])
+def test_a_networks_gradient_in_everything(graph, x64):
+    ones, weights = np.ones(len(graph)), nx.to_numpy_array(graph)
+
+    def loss(p):
+        model = jd.CoupledOU(p["weights"], p["drift"], p["leak"], p["noise"], p["start"])
+        solution = jd.solve(model, p["threshold"], nodes=[0, 5], progress=False)
+        return jnp.log(solution.error_rate[1]) - solution.decision_time[0]
+
+    point = {
+        "drift": 0.2 * ones,
+        "leak": 0.05,
+        "noise": ones,
+        "start": 0.1 * ones,
+        "threshold": ones,
+        "weights": weights,
+    }
+    with jax.enable_x64(x64):
+        assert_slopes(loss, point, jax.jit(jax.grad(loss))(point), rtol=0.02)
+
+
+@slow
+def test_the_independent_slopes_in_the_threshold():
+    slopes = jax.jvp(lambda x: jd.solve(PAPER, x), (3.0,), (1.0,))[1]
+    for name, truth in OPTIMA["slopes_at_threshold_3"].items():
+        np.testing.assert_allclose(getattr(slopes, name), truth, rtol=0.01)
+
+
+@slow
+def test_under_a_trace_an_unsolved_node_is_nan_and_spoils_only_its_own_derivatives():
+    def time(thresholds, node):
+        solution = jd.solve(FOLLOWER, thresholds)
+        return solution.decision_time[node], solution
+
+    gradient = jax.jit(jax.grad(time, has_aux=True))
+    slopes, solution = gradient(np.ones(2), 0)
+    assert solution.converged.tolist() == [True, False] and not solution.simulated.any()
+    assert np.isnan(solution.error_rate).tolist() == [False, True]
+    assert slopes[0] > 0 and slopes[1] == 0
+    assert not np.isfinite(gradient(np.ones(2), 1)[0][1])
