@@ -13,7 +13,7 @@ import jaxddm as jd
 from jaxddm._cli.doctor import environment
 from jaxddm._cli.outputs import plain
 
-from . import constants, costs, engine, fit, networks, optimize, peers, scale, terms, tolerance
+from . import constants, costs, engine, fit, networks, optimize, peers, scale, solver, terms, tolerance
 from .timing import RESULTS
 
 BENCHMARKS = {
@@ -30,6 +30,8 @@ BENCHMARKS = {
     "optimize": optimize.search,
     "routes": networks.routes,
     "large": networks.large,
+    "solver": solver.speed,
+    "solver_accuracy": solver.accuracy,
     "sweep": scale.sweep,
     "sparse": scale.sparse,
     "social": peers.social,

@@ -18,7 +18,7 @@ from . import targets
 
 NINE, CHAIN = jd.graphs.nine_node(), nx.DiGraph([(0, 1), (1, 2), (2, 0), (3, 2)])
 PAPER, DELAYED = jd.CoupledDDM(NINE, 0.1), jd.Schedule([0, 0.3], [0.0, 1.0])
-MANY = 10**7
+MANY, MANY_NODES = 10**7, jd.CoupledDDM(nx.cycle_graph(1_024), 0.1)
 # Before 0.8, XLA asks a device for the workspace of cuSolver's factorization, which is NVIDIA's kernel and not ours.
 CHOLESKY = jnp.linalg.cholesky if jax.__version_info__ >= (0, 8) else lambda matrix, **_: jnp.tril(matrix)
 
@@ -86,6 +86,7 @@ QUICK = {
         jd.simulate, jd.CoupledDDM(nx.complete_graph(5), 0.5), 1.5, MANY, route="per-node"
     ),
     "a sample of 1,000": verb(jd.sample, jd.CoupledDDM(nx.path_graph(33), 0.1), 1.0, 1_000),
+    "the solver": traced(lambda threshold: jd.solve(MANY_NODES, threshold).error_rate, np.float32(1)),
     "threshold gradient": traced(jax.grad(partial(risk, PAPER)), np.full(9, 3, "f4")),
 }
 FULL = QUICK | {
@@ -136,6 +137,17 @@ FULL = QUICK | {
         jax.grad(lambda p: fitness(PAPER.network.scaled(p[2]), p)), np.ones(3, "f4")
     ),
     "drift gradient": traced(jax.grad(lambda drift: risk(jd.CoupledDDM(NINE, drift), 3.0)), np.float32(0.1)),
+    "the solver, with everything that varies": traced(
+        lambda drift: jd.solve(
+            jd.CoupledOU(CHAIN, jd.Schedule([0, 0.3], [0.0, drift]), 0.1, variability=jd.Variability(0.1, 0.3, 0.1)),
+            lambda t: 2 / (1 + t),
+        ).quantiles(0.5),
+        np.float32(1),
+    ),
+    "the solver's gradient in the weights": traced(
+        jax.grad(lambda weights: jd.solve(jd.CoupledDDM(weights, 0.1), 1.0).decision_time.sum()),
+        np.ones((30, 30), "f4"),
+    ),
     "weight gradient": traced(
         jax.grad(lambda weights: risk(jd.CoupledDDM(weights, 0.1), 1.0, dt=0.1)), np.ones((9, 9), "f4")
     ),

@@ -86,6 +86,8 @@ def from_csv(path: Path) -> xarray.Dataset:
         table = pandas.DataFrame({name: _typed(table[name], str(name), header[1]) for name in table})
     is_sweep = "graph" in table
     names = [name for name in ("format_version", *(_SETTINGS[-2:] if is_sweep else _SETTINGS)) if name in table]
+    # A solution's nodes each converge or not.
+    names = [name for name in names if name != "converged" or "simulated" not in table]
     attributes = {name: table.pop(name).iloc[:1].tolist()[0] for name in names}
     attributes |= {"run": "".join(table.pop("run"))} if "run" in table else {}
     axes = list(table.columns[: list(table).index(last)])

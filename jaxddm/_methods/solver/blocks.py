@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -113,7 +114,7 @@ def _refined(rows: Rows, functions: Functions, fineness: float, sizes: Sizes, si
         def run() -> tuple[Passages, Array]:
             return kernel(block, functions, fineness, sizes)
 
-        return lax.cond(fineness.any(), run, lambda: _blank(run))
+        return lax.cond(unvmap_any(fineness > 0), run, lambda: _blank(run))
 
     def attempt(wanted: Array) -> Solved:
         # The rows that are wanted go first, so that later blocks are idle.

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -41,8 +42,8 @@ def transitions(modes: Modes, lags: Float[Array, "lags rows"], reversible: bool 
     noise = modes.noise[:, :, None]
     # A row that has failed must not set the others' doublings.
     size = jnp.nan_to_num(lax.stop_gradient(jnp.abs(matrix).sum(1).max(0) * lags), posinf=0).max()
-    count = jnp.clip(jnp.ceil(jnp.log2(size)) + _LOG2_SHORT, 0, _MOST_DOUBLINGS)
-    short = lags * jnp.exp2(-count)
+    count = unvmap_max(jnp.clip(jnp.ceil(jnp.log2(size)) + _LOG2_SHORT, 0, _MOST_DOUBLINGS).astype(jnp.int32))
+    short = lags / (1 << count)
 
     def bracket(index: Array, inner: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         share = short / (_TERMS - index)

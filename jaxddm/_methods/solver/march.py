@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -186,7 +187,8 @@ def march(problem: Problem, fineness: Float[Array, "rows"], steps: int, reversib
         kept = jax.tree.map(lambda each, new: each.at[chunk].set(new), kept, (state.recent.passed, record))
         return state._replace(recent=state.recent.begun(chunk)), kept
 
-    state, (_, record) = loop(lambda _, both: both[0].running.any(), one_chunk, (state, kept), chunks, reversible)
+    # Under vmap too the loop ends for all at once, or JAX would run its idle turns.
+    state, (_, record) = loop(lambda _, both: unvmap_any(both[0].running), one_chunk, (state, kept), chunks, reversible)
     record = jax.tree.map(lambda each: each.reshape(steps, *each.shape[2:]), record)
     record = record._replace(time=jnp.where(record.time > 0, record.time, state.time))
     return March(state.sums, record, ~state.running.any(0))
