@@ -128,7 +128,7 @@ def random_networks():
 
 
 def hardest():
-    """The kinds of case that strain the closure, against ten million trials at a short step."""
+    """The kinds of case that strain the closure, against four million trials at a short step."""
     nine, chain = jd.graphs.nine_node(), nx.DiGraph([(0, 1), (1, 2), (2, 0), (3, 2)])
     cases = {
         "biased": (jd.CoupledDDM(nine, 0.1, start=0.5), 2.0, -1.0),
@@ -143,7 +143,7 @@ def hardest():
     figures = {}
     for name, (model, threshold, lower) in cases.items():
         solution = jd.solve(model, threshold, lower, progress=False)
-        result = jd.simulate(model, threshold, 10**7, lower=lower, tolerance=0.0005, route="joint", progress=False)
+        result = jd.simulate(model, threshold, 4_000_000, lower=lower, tolerance=0.001, route="joint", progress=False)
         ours, value, se = (
             np.array([getattr(each, field + suffix) for field in FIELDS])
             for each, suffix in ((solution, ""), (result, ""), (result, "_se"))

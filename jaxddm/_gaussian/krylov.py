@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 from scipy.sparse import linalg
 
-from .._common.inputs import namespace
+from .._common.inputs import is_traced, namespace
 from .._common.types import Floats
 from .._engine.operators import each_matrix
 from .transition import dot
@@ -110,25 +110,34 @@ def _shifts(slowest: Floats | float, fastest: Floats | float, floor: Floats | fl
     return slowest * xp.maximum(fastest / slowest, 1) ** _PLACES - xp.minimum(floor, 0)
 
 
+def outside(basis: Float[Floats, "rows depth size"], vectors: Float[Floats, "rows count size"]) -> Floats:
+    """What the basis leaves of them. Once is not enough, for a vector that lies nearly in its space."""
+    for _ in range(2):
+        vectors = vectors - dot(dot(basis, vectors.mT).mT, basis)
+    return vectors
+
+
 def _next_vector(fresh: Floats, known: Floats) -> Floats:
     xp = namespace(fresh, known)
     before = xp.linalg.norm(fresh, axis=1)
-    # Once is not enough to make it orthogonal, when it lies nearly in the space already.
-    for _ in range(2):
-        fresh = fresh - dot(dot(known, fresh[..., None]).mT, known)[:, 0]
+    fresh = outside(known, fresh[:, None])[:, 0]
     # If only rounding is left of it, the space is complete: 10⁻¹⁰ of it in float64, and 10⁻⁵ in float32.
     norm = xp.linalg.norm(fresh, axis=1)
     least = max(1e-10, 100 * xp.finfo(fresh.dtype).eps)
     return fresh / xp.where(norm > least * before, norm, xp.inf)[:, None]
 
 
-def traced_basis(matrix: Floats, vectors: np.ndarray, depth: int, slowest: Floats, fastest: Floats) -> Floats:
-    """`Krylov.basis`, for a dense matrix that is traced. Its columns sum to the leaks."""
-    shifts = _shifts(slowest, fastest, matrix.sum(0).min())
-    inverses = each_matrix(jnp.linalg.inv, matrix.T + shifts[:, None, None] * jnp.eye(len(matrix)))
+def resolvents(matrix: Floats, slowest: Floats, fastest: Floats) -> Float[Floats, "shifts size size"]:
+    """(matrix + shift)⁻¹ at a `Krylov` space's shifts, for a dense matrix whose rows sum to the leaks."""
+    shifted = matrix + _shifts(slowest, fastest, matrix.sum(1).min())[:, None, None] * np.eye(len(matrix))
+    return each_matrix(jnp.linalg.inv, shifted) if is_traced(shifted) else np.linalg.inv(shifted)
+
+
+def traced_basis(matrix: Floats, inverses: Floats, vectors: np.ndarray, depth: int) -> Floats:
+    """`Krylov.basis` for the transpose of a dense matrix that is traced, given its `resolvents`."""
 
     def extend(index: Array, basis: Array) -> Array:
-        right = jnp.where(index == 1, matrix.T, inverses[(index - 2) % len(_PLACES)])
+        right = jnp.where(index == 1, matrix, inverses[(index - 2) % len(_PLACES)])
         return basis.at[:, index].set(_next_vector(dot(basis[:, index - 1], right), basis))
 
     basis = jnp.zeros((len(vectors), depth, len(matrix)), inverses.dtype).at[:, 0].set(vectors)

@@ -43,7 +43,7 @@ def test_second_derivatives_are_refused():
 
 @slow
 @pytest.mark.parametrize("x64", [False, True])
-@pytest.mark.parametrize("graph", [NINE, nx.gnp_random_graph(30, 0.15, 1, directed=True)], ids=["nine", "directed"])
+@pytest.mark.parametrize("graph", [NINE, nx.gnp_random_graph(80, 0.06, 1, directed=True)], ids=["nine", "directed"])
 def test_a_networks_gradient_in_everything(graph, x64):
     ones, weights = np.ones(len(graph)), nx.to_numpy_array(graph)
 
@@ -53,9 +53,9 @@ def test_a_networks_gradient_in_everything(graph, x64):
         return jnp.log(solution.error_rate[1]) - solution.decision_time[0]
 
     point = {
-        "drift": 0.2 * ones,
+        "drift": 0.6 * (np.arange(len(graph)) % 3 == 0),
         "leak": 0.05,
-        "noise": ones,
+        "noise": 1 + 0.4 * np.sin(np.arange(len(graph))),
         "start": 0.1 * ones,
         "threshold": ones,
         "weights": weights,

@@ -17,12 +17,13 @@ from ..._request.request import Request
 from ..._results.passages import Passages
 from ..per_node.method import node_obstacle
 from . import blocks
+from .basis import DEPTH
 from .checks import Trouble
 from .history import CHUNK
 from .kernel import Sizes
 from .levels import Functions, levels_of
 from .problem import Rows
-from .projection import DEPTH, Projection
+from .projection import Projection
 
 TOLERANCE = 0.005
 """The most by which a solved node has differed from simulation (`benchmarks/run solver_accuracy`)."""

@@ -13,8 +13,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._engine.operators import product
+from .basis import eigen
 from .free import Ladder
-from .projection import Law, eigenvectors
+from .projection import Law
 from .small import cholesky
 
 # Each variance is raised by so many roundings, so that directions which the noise never reaches can be whitened.
@@ -45,10 +46,10 @@ def _chosen(
     worth = product(forecasts.mT, forecasts)
     # The evidence itself is put above all others.
     worth += (1 + 2 * jnp.trace(worth, axis1=1, axis2=2))[:, None, None] * product(own.mT, own)
-    whitened = eigenvectors(worth)[..., size - count :]
+    whitened = eigen(worth)[1][..., size - count :]
     sums = product(whitened.mT, inverse)
     # Sorted from slow to fast, float32 keeps the slow rates.
-    sums = product(eigenvectors(product(product(sums, law.noise), sums.mT)).mT, sums)
+    sums = product(eigen(product(product(sums, law.noise), sums.mT))[1].mT, sums)
     # Each is made to rise with the evidence, which keeps the mirror of a `Frame` well defined.
     return jnp.where(product(sums, product(covariance, law.output[..., None])) < 0, -sums, sums)
 
