@@ -5,6 +5,7 @@ nav:
   - Tutorial: tutorial.md
   - Models: models.md
   - Cookbook: cookbook.md
+  - The solver: solver.md
   - Optimizing: optimizing.md
   - Fitting: fitting.md
   - Files: files.md
