@@ -28,6 +28,7 @@ BENCHMARKS = {
     "graphs": engine.graphs,
     "gradient": optimize.gradient,
     "optimize": optimize.search,
+    "design": optimize.design,
     "routes": networks.routes,
     "large": networks.large,
     "solver": solver.speed,

@@ -9,8 +9,8 @@ import scipy.optimize
 
 import jaxddm as jd
 
-from .networks import heavy_tailed
-from .timing import OPTIMA, PAPER, in_fresh_process, race, timed
+from .networks import THRESHOLD, heavy_tailed
+from .timing import OPTIMA, PAPER, in_fresh_process, peak_megabytes, race, timed
 
 BEST, RISK = np.array(OPTIMA["bayes"]["threshold"]), jd.BayesRisk(200.0)
 ACCURACY, PATIENCE = 0.03, 20.0
@@ -88,9 +88,38 @@ def search():
     figures["optimize, warm, to the grid's error"] = to_the_grids_error()
     seconds, best = timed(lambda: jd.optimize(jd.CoupledDDM(jd.graphs.karate(), 0.1), RISK, progress=False))
     figures["karate, cold"] = {"seconds": seconds, "converged": best.converged, "largest se": best.threshold_se.max()}
-    hubs, risk = jd.CoupledDDM(heavy_tailed(1_000), 0.1), jd.BayesRisk(20.0)
-    seconds, best = timed(lambda: jd.optimize(hubs, risk, precision=0.02, progress=False))
-    once = timed(lambda: jd.simulate(hubs, best.threshold, target_se=0.01, progress=False))[0]
-    return figures | {
-        "1,000 nodes to 2%": {"seconds": seconds, "over simulate to 1%": seconds / once, "converged": best.converged}
-    }
+    return figures
+
+
+def _on_hubs(verb, *arguments, **keywords):
+    """CPU time, cold."""
+    model = jd.CoupledDDM(heavy_tailed(1_000), 0.1)
+    begin = time.process_time()
+    result = verb(model, *arguments, progress=False, **keywords)
+    figures = {"CPU seconds": time.process_time() - begin, "MB": peak_megabytes(), "doubts": result.warnings}
+    if isinstance(result, jd.Design):
+        figures |= {"without": result.initial_value, "solved": result.values[-1], **result.rules}
+        figures |= {"checked": result.value, "its se": result.value_se}
+    return figures
+
+
+def simulated():
+    return _on_hubs(jd.simulate, THRESHOLD, target_se=0.05)
+
+
+def thresholds():
+    return _on_hubs(jd.optimize, RISK)
+
+
+def leaders():
+    return _on_hubs(jd.choose_leaders, RISK, 5, THRESHOLD)
+
+
+def links():
+    return _on_hubs(jd.choose_links, RISK, 10, THRESHOLD)
+
+
+def design():
+    figures = {job.__name__: in_fresh_process(job) for job in (simulated, thresholds, leaders, links)}
+    once = figures["simulated"]["CPU seconds"]
+    return {name: each | {"in simulations": each["CPU seconds"] / once} for name, each in figures.items()}

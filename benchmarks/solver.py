@@ -11,7 +11,7 @@ from jaxddm._methods.solver import method
 from jaxddm._methods.solver.checks import Trouble
 from jaxddm._request.checks import check_accuracy
 from jaxddm._request.request import Request
-from jaxddm._run.solving import _solved
+from jaxddm._run.solving import assembled
 from tests.deciders import solver as truth
 from tests.networks import test_random as networks
 
@@ -66,7 +66,7 @@ def growth():
     for size in (400, 1_000, 4_000):
         request = Request.of(jd.CoupledDDM(heavy_tailed(size), DRIFT), [THRESHOLD])
         projecting = cpu_seconds(lambda request=request: method.Projection(request).laws(request.asked))
-        whole = cpu_seconds(lambda request=request: method.passages([request]))
+        whole = cpu_seconds(lambda request=request: method.passages(request))
         figures[size] = {"projecting": 1e3 * projecting / size, "solving": 1e3 * (whole - projecting) / size}
     return figures
 
@@ -116,10 +116,9 @@ def random_networks():
         (model, threshold), options = networks.call_of(networks.draw(entry["seed"]))
         accuracy = check_accuracy(None, None, max_time=options["max_time"])
         request = Request.of(model, [threshold], options["lower"], accuracy)
-        (found,) = method.passages([request])
+        found = method.passages(request)
         troubles.update(Trouble(each).name for each in found.trouble.flat)
-        with np.errstate(all="ignore"):
-            solution = _solved(request, found)
+        solution = assembled(request, found)
         for name, (value, se, count) in networks.truths(entry, solution.correct).items():
             for node in np.flatnonzero((count >= networks.FEW) & solution.converged[0] & (name != "undecided")):
                 gap = getattr(solution, name)[0, node] / value[node] - 1

@@ -6,6 +6,7 @@ from . import reference as reference
 from . import theory as theory
 from ._common.inputs import DoubtfulResultWarning as DoubtfulResultWarning
 from ._common.per_trial import PerTrial as PerTrial
+from ._design.results import Design as Design
 from ._equation.schedule import Schedule as Schedule
 from ._equation.variability import Variability as Variability
 from ._fit.data import read_trials as read_trials
@@ -33,6 +34,8 @@ from ._results.samples import Samples as Samples
 from ._results.solution import Solution as Solution
 from ._sweep.store import load as load
 from ._verbs.correction import threshold_correction as threshold_correction
+from ._verbs.design import choose_leaders as choose_leaders
+from ._verbs.design import choose_links as choose_links
 from ._verbs.fit import fit as fit
 from ._verbs.fit import log_likelihood as log_likelihood
 from ._verbs.interrogate import interrogate as interrogate

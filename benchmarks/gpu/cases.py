@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxddm as jd
 from jaxddm._methods.registry import plan_for
+from jaxddm._methods.solver import method, slopes
 from jaxddm._request.request import Purpose, Request
 from jaxddm._run.runner import Runner
 from jaxddm._verbs.paths import _block
@@ -67,6 +68,16 @@ def paths(card):
     trial = np.zeros(5, "u4")
     walk = jax.eval_shape(lambda: job.begin(job.crossing_keys(), trial.astype("i4")))
     return traced(_block, job, trial, walk)(card)
+
+
+def design_slopes(card):
+    request, machine = Request.of(PAPER, [3.0]), targets.machine(card)
+    nodes = np.resize(request.asked, machine.tuning.solved_rows)
+    ((rows, _),) = method.rows_of(request, method.Projection(request).laws(nodes), nodes)
+    ones = np.ones((len(nodes), 2), "f4")
+    arguments = jax.tree.map(jnp.asarray, (None, rows, ones[:, 0], ones, ones))
+    with targets.on(machine):
+        yield targets.compiled(slopes._compiled(machine, method.efforts_for(request)[0].sizes), arguments, machine)
 
 
 def fitness(graph, p):
@@ -139,7 +150,7 @@ FULL = QUICK | {
     "drift gradient": traced(jax.grad(lambda drift: risk(jd.CoupledDDM(NINE, drift), 3.0)), np.float32(0.1)),
     "the solver, with everything that varies": traced(
         lambda drift: jd.solve(
-            jd.CoupledOU(CHAIN, jd.Schedule([0, 0.3], [0.0, drift]), 0.1, variability=jd.Variability(0.1, 0.3, 0.1)),
+            jd.CoupledOU(CHAIN, jd.Schedule([0, 0.3], [0.0, drift]), 0.1, variability=jd.Variability(0.1, 0.3)),
             lambda t: 2 / (1 + t),
         ).quantiles(0.5),
         np.float32(1),
@@ -148,6 +159,7 @@ FULL = QUICK | {
         jax.grad(lambda weights: jd.solve(jd.CoupledDDM(weights, 0.1), 1.0).decision_time.sum()),
         np.ones((30, 30), "f4"),
     ),
+    "the solver's slopes for a design": design_slopes,
     "weight gradient": traced(
         jax.grad(lambda weights: risk(jd.CoupledDDM(weights, 0.1), 1.0, dt=0.1)), np.ones((9, 9), "f4")
     ),

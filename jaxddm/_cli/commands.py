@@ -98,12 +98,9 @@ def solve(**given: object) -> None:
 def optimize(
     graph: o.Graph,
     drift: o.Drift = None,
-    bayes_risk: Annotated[str | None, Option(metavar="COST", help="Minimize COST * error rate + time.")] = None,
-    reward_rate: Annotated[
-        str | None,
-        Option(metavar="MOTOR,DELAY,PENALTY", help="Maximize the reward rate. One number is the delay."),
-    ] = None,
-    error_rate: Annotated[str | None, Option(metavar="RATE", help="Decide as soon as this error rate allows.")] = None,
+    bayes_risk: o.BayesRisk = None,
+    reward_rate: o.RewardRate = None,
+    error_rate: o.ErrorRate = None,
     shared: Annotated[bool, Option("--shared", help="One threshold for every node.")] = False,
     asymmetric: Annotated[bool, Option("--asymmetric", help="Choose the lower threshold too.")] = False,
     prior: Annotated[float | None, Option(help="The chance that the drift is as given, and not mirrored.")] = None,
@@ -122,7 +119,9 @@ def optimize(
     set: o.Set = None,
     non_decision: o.NonDecision = "0",
     correct: o.Correct = None,
-    max_trials: Annotated[float | None, Option(metavar="INTEGER", help="A cap on refining the optimum.")] = None,
+    max_trials: Annotated[
+        float | None, Option(metavar="INTEGER", help="A cap on the check, and on a simulated search.")
+    ] = None,
     tolerance: o.Tolerance = None,
     route: o.Route = None,
     directed: o.Directed = None,
@@ -145,6 +144,58 @@ def optimize(
     from . import run
 
     run.optimize(given)
+
+
+def design(
+    graph: o.Graph,
+    leaders: Annotated[
+        int | None, Option(metavar="K", help="Choose K nodes that keep the drift, which no other has.")
+    ] = None,
+    links: Annotated[int | None, Option(metavar="K", help="Choose K edges to add.")] = None,
+    weights: Annotated[bool | None, Option("--weights", help="Share the total weight over the edges.")] = None,
+    drift: o.Drift = None,
+    bayes_risk: o.BayesRisk = None,
+    reward_rate: o.RewardRate = None,
+    error_rate: o.ErrorRate = None,
+    threshold: Annotated[str | None, Option(help="Held fixed.  [default: each design's own best]")] = None,
+    objective: Annotated[str, Option(help="mean over the nodes, or the worst node.")] = "mean",
+    candidates: Annotated[
+        list[str] | None,
+        Option(
+            help="For --leaders, nodes as A,B,C. Otherwise one absent edge as A,B, and it may be repeated. "
+            "Or @FILE, with one on each line."
+        ),
+    ] = None,
+    link_weight: Annotated[float | None, Option(help="Of each new edge of --links.  [default: 1]")] = None,
+    steps: Annotated[int | None, Option(help="A cap on those of --weights.  [default: 60]")] = None,
+    noise: o.Noise = "1",
+    start: o.Start = "0",
+    seed: o.Seed = 0,
+    model: o.Model = "ddm",
+    schedule: o.Schedule = None,
+    leak: o.Leak = None,
+    set: o.Set = None,
+    non_decision: o.NonDecision = "0",
+    directed: o.Directed = None,
+    weight: o.Weight = "auto",
+    format: o.Format = None,
+    reverse: o.Reverse = False,
+    largest_component: o.Largest = False,
+    encoding: o.Encoding = None,
+    header: o.Header = None,
+    columns: o.Columns = None,
+    layer: o.Layer = None,
+    positive_only: o.Positive = False,
+    node_table: o.NodeTable = None,
+    json: o.Json = False,
+    out: o.Out = None,
+    plot: o.Plot = None,
+) -> None:
+    """The best leaders, new links or edge weights under a criterion. The search is a heuristic."""
+    given = SimpleNamespace(**locals())
+    from . import designing
+
+    designing.run(given)
 
 
 def fit(
@@ -274,4 +325,4 @@ def doctor(json: o.Json = False) -> None:
         raise typer.Exit(1)
 
 
-ALL = (simulate, solve, optimize, fit, theory, sweep, reproduce, doctor)
+ALL = (simulate, solve, optimize, design, fit, theory, sweep, reproduce, doctor)

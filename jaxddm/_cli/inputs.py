@@ -73,6 +73,14 @@ def graph_of(given: SimpleNamespace) -> nx.Graph:
     return open_graph(given.graph, **{name: getattr(given, name) for name in READING})
 
 
+def one_given(given: SimpleNamespace, *names: str) -> str:
+    chosen = [name for name in names if getattr(given, name) is not None]
+    if len(chosen) != 1:
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in names)
+        raise ValueError(f"{len(chosen)} of {flags} are given. Pass exactly one.")
+    return chosen[0]
+
+
 def numbers(text: str, option: str) -> list[float]:
     try:
         return [float(part) for part in text.split(",")]
@@ -102,7 +110,12 @@ def node_values(text: str | None, graph: nx.Graph, option: str) -> Any:
     return values
 
 
-def chosen_nodes(texts: list[str] | None, nodes: Nodes) -> list[Hashable] | None:
+def lines_of(text: str) -> list[str]:
+    """Of the file in @FILE, but for blank ones."""
+    return [line for line in decode(read_bytes(Path(text[1:])), None, []).splitlines() if line.strip()]
+
+
+def chosen_nodes(texts: list[str] | None, nodes: Nodes, option: str = "nodes") -> list[Hashable] | None:
     """A text that is itself a label is never split, and is refused if its parts are labels too."""
     if not texts:
         return None
@@ -112,17 +125,16 @@ def chosen_nodes(texts: list[str] | None, nodes: Nodes) -> list[Hashable] | None
         parts = [part if part in labels else part.strip() for part in text.split(",")]
         if text in labels and len(parts) > 1 and all(part in labels for part in parts):
             raise ValueError(
-                f"--nodes {text!r} names one node, or {len(parts)}. List what you mean in a file, as @FILE."
+                f"--{option} {text!r} names one node, or {len(parts)}. List what you mean in a file, as @FILE."
             )
         if text in labels:
             parts = [text]
         elif text.startswith("@") and parts[0] not in labels:
-            lines = decode(read_bytes(Path(text[1:])), None, []).splitlines()
-            parts = [line if line in labels else line.strip() for line in lines if line.strip()]
+            parts = [line if line in labels else line.strip() for line in lines_of(text)]
         names += parts
     for name in names:
         if name not in labels:
             close = difflib.get_close_matches(name, list(labels)[:20_000], 1)
             hint = f"Did you mean {close[0]!r}?" if close else f"Use the labels {list_nodes(nodes)}."
-            raise ValueError(f"--nodes has {name!r}, which is not a node. {hint}")
+            raise ValueError(f"--{option} has {name!r}, which is not a node. {hint}")
     return [labels[name] for name in names]

@@ -18,8 +18,9 @@ from .._equation.variability import Variability
 from .._models.base import Model
 from .._models.custom import CustomModel
 from .._models.reduced import check_reduced_size
+from .._optimize.criteria import Criterion
 from ..graphs._network import Network
-from .inputs import node_values, numbers
+from .inputs import node_values, numbers, one_given
 
 _FORMS = ("reduced", "centralized")
 _FLAGS = (
@@ -139,3 +140,17 @@ def collapsing(text: str | None, level: Any) -> Threshold:
     if kind not in shapes or not rate:
         raise ValueError(f"--collapse is {text!r}. Use linear:RATE or exponential:RATE.")
     return shapes[kind](level, numbers(rate, "collapse")[0])
+
+
+CRITERIA = ("bayes_risk", "reward_rate", "error_rate")
+
+
+def criterion_of(given: SimpleNamespace, graph: nx.Graph) -> Criterion:
+    chosen = one_given(given, *CRITERIA)
+    if chosen != "reward_rate":
+        kind = jd.BayesRisk if chosen == "bayes_risk" else jd.Wald
+        return kind(node_values(getattr(given, chosen), graph, chosen.replace("_", "-")))
+    times = numbers(given.reward_rate, "reward-rate")
+    if len(times) not in (1, 3):
+        raise ValueError(f"--reward-rate has {len(times)} numbers. Give MOTOR,DELAY,PENALTY, or the delay alone.")
+    return jd.RewardRate(*times) if len(times) == 3 else jd.RewardRate(delay=times[0])

@@ -75,3 +75,8 @@ DriftSd = Annotated[float, Option(help="How much the drift varies from trial to 
 SharedDrift = Annotated[bool, Option("--shared-drift", help="Vary every node's drift alike.")]
 StartRange = Annotated[float, Option(help="The width over which the start varies.")]
 DelayRange = Annotated[float, Option(help="The width over which that time varies.")]
+BayesRisk = Annotated[str | None, Option(metavar="COST", help="Minimize COST * error rate + time.")]
+RewardRate = Annotated[
+    str | None, Option(metavar="MOTOR,DELAY,PENALTY", help="Maximize the reward rate. One number is the delay.")
+]
+ErrorRate = Annotated[str | None, Option(metavar="RATE", help="Decide as soon as this error rate allows.")]

@@ -20,18 +20,10 @@ from .._run.effort import check_effort
 from .._run.kept import check_kept
 from .._run.pipeline import Interrupted
 from . import inputs, outputs
-from .models import collapsing, model_of
+from .models import CRITERIA, collapsing, criterion_of, model_of
 
 if TYPE_CHECKING:
     import xarray
-
-
-def _one_given(given: SimpleNamespace, *names: str) -> str:
-    chosen = [name for name in names if getattr(given, name) is not None]
-    if len(chosen) != 1:
-        flags = ", ".join(f"--{name.replace('_', '-')}" for name in names)
-        raise ValueError(f"{len(chosen)} of {flags} are given. Pass exactly one.")
-    return chosen[0]
 
 
 def _curve(given: SimpleNamespace) -> list[Threshold]:
@@ -47,7 +39,7 @@ def _maps(graph: nx.Graph, nodes: Nodes, result: jd.Result) -> list[Callable[...
 
 
 def simulate(given: SimpleNamespace) -> None:
-    mode = _one_given(given, "threshold", "thresholds", "time")
+    mode = inputs.one_given(given, "threshold", "thresholds", "time")
     outputs.check_destinations([given.out, given.samples], given.plot, given.graph)
     inputs.use_cache()
     graph = inputs.graph_of(given)
@@ -117,7 +109,7 @@ def solve(given: SimpleNamespace) -> None:
     for name, usual in {"time": None, "group": None, "samples": None, "route": None, "method": "exact"}.items():
         if getattr(given, name) != usual:
             raise ValueError(f"--{name} is for simulated trials. Leave it out, or use `jaxddm simulate`.")
-    mode = _one_given(given, "threshold", "thresholds")
+    mode = inputs.one_given(given, "threshold", "thresholds")
     outputs.check_destinations([given.out], given.plot, given.graph)
     inputs.use_cache()
     graph = inputs.graph_of(given)
@@ -139,18 +131,11 @@ def solve(given: SimpleNamespace) -> None:
 
 
 def optimize(given: SimpleNamespace) -> None:
-    chosen = _one_given(given, "bayes_risk", "reward_rate", "error_rate")
+    inputs.one_given(given, *CRITERIA)
     outputs.check_destinations([given.out], given.plot, given.graph)
     inputs.use_cache()
     graph = inputs.graph_of(given)
-    if chosen == "reward_rate":
-        times = inputs.numbers(given.reward_rate, "reward-rate")
-        if len(times) not in (1, 3):
-            raise ValueError(f"--reward-rate has {len(times)} numbers. Give MOTOR,DELAY,PENALTY, or the delay alone.")
-        criterion = jd.RewardRate(*times) if len(times) == 3 else jd.RewardRate(delay=times[0])
-    else:
-        kind = jd.BayesRisk if chosen == "bayes_risk" else jd.Wald
-        criterion = kind(inputs.node_values(getattr(given, chosen), graph, chosen.replace("_", "-")))
+    criterion = criterion_of(given, graph)
     options = {
         name: getattr(given, name) for name in ("shared", "asymmetric", "prior", "max_trials", "tolerance", "route")
     }

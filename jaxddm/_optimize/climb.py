@@ -21,6 +21,10 @@ _ABOVE_EVEN = 5
 _CLEAR = 3
 
 
+class UnreachableError(ValueError):
+    """No threshold reaches the target."""
+
+
 class Climb:
     def __init__(self, objective: Objective, target: np.ndarray, trials: int) -> None:
         self.objective = objective
@@ -51,7 +55,7 @@ class Climb:
         if (stuck := level & short | for_long).any():
             nodes = self.objective.nodes
             first = stuck.argmax()
-            raise ValueError(
+            raise UnreachableError(
                 f"No threshold reaches the target error rate of {np.broadcast_to(self.target, rate.shape)[first]:g} "
                 f"at nodes {list_nodes([nodes[index] for index in np.flatnonzero(stuck)])}: the rate levels off near "
                 f"{rate[first]:.2g}, by a threshold of {self.objective.thresholds(point)[0, first]:.3g}. Some trials "

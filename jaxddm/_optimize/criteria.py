@@ -22,6 +22,8 @@ class Criterion(eqx.Module):
 
     _name: ClassVar[str] = "loss"
     """Of that value, in tables."""
+    _sign: ClassVar[int] = 1
+    """−1 if more of it is better."""
 
     @property
     def _target(self) -> np.ndarray | None:
@@ -38,7 +40,7 @@ class Criterion(eqx.Module):
 
     def _loss(self, error_rate: Floats, decision_time: Floats) -> Floats:
         """Lower is better."""
-        return self(error_rate, decision_time)
+        return self._sign * self(error_rate, decision_time)
 
     def _slopes(self, error_rate: np.ndarray, decision_time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the nodes' total loss, in each node's estimates, [..., nodes]."""
@@ -101,6 +103,7 @@ class RewardRate(Criterion):
     """Maximize (1 − ER)/(ET + motor + delay + ER·penalty). Each is a scalar, per node, or a dict."""
 
     _name = "reward rate"
+    _sign = -1
 
     motor: PerNode = 0.0
     delay: PerNode = 0.0
@@ -113,9 +116,6 @@ class RewardRate(Criterion):
     def __call__(self, error_rate: Floats, decision_time: Floats) -> Floats:
         waiting = _array(self.motor) + _array(self.delay) + error_rate * _array(self.penalty)
         return (1 - error_rate) / (decision_time + waiting)
-
-    def _loss(self, error_rate: Floats, decision_time: Floats) -> Floats:
-        return -self(error_rate, decision_time)
 
     def _for(self, nodes: Nodes) -> "RewardRate":
         times = [per_node(getattr(self, name), nodes, name) for name in ("motor", "delay", "penalty")]

@@ -1,4 +1,4 @@
-"""Finds the optimum: a few coarse curves bracket it, and one finer curve gathers trials until it is pinned down."""
+"""Finds the optimum: a few coarse curves bracket it, and a finer curve pins it down."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from .._engine.tuning import TILE
 from .._run.runner import Runner
 from .climb import Climb
 from .objective import BATCHES, Objective, Stencil
-from .surface import Surface
+from .surface import Estimate, Surface
 
 # These set the pace of the search, which `benchmarks/run optimize` times. Its answer is checked on fresh trials.
 # Distances are logarithms: a coarse curve spans a quarter either way, and is trusted for twice that.
@@ -51,7 +51,7 @@ _TOO_LOOSE = 10
 
 def affordable_trials(seconds: float) -> int:
     """The default cap, for trials of so many seconds each."""
-    return int(np.clip(_CORE_SECONDS / seconds, *_DEFAULT_TRIALS))
+    return int(np.clip(_CORE_SECONDS / max(seconds, 1e-30), *_DEFAULT_TRIALS))
 
 
 class Outcome(NamedTuple):
@@ -60,7 +60,11 @@ class Outcome(NamedTuple):
     """Of the point, so relative to the thresholds' distances."""
     failure: str | None
     trials: int = ROUND
-    """At a typical node."""
+    """At a typical node, if all were simulated."""
+    estimate: Estimate | None = None
+    """At the point, [nodes]."""
+    solved: np.ndarray | None = None
+    """Which nodes' estimates are the solver's."""
 
 
 class Goal(NamedTuple):
@@ -72,6 +76,8 @@ class Goal(NamedTuple):
     optimizer: optax.GradientTransformation | None
     may_tighten: bool
     """Whether the step is ours to shorten."""
+    may_sink: bool = False
+    """Whether a threshold may rest on the floor. Otherwise that is an error."""
 
 
 class Descent:
@@ -79,17 +85,18 @@ class Descent:
         self.objective = objective
         self.runner = runner
         self.criterion = objective.criterion
+        self._simulates = False
         self.history: list[tuple[np.ndarray, np.ndarray]] = []
 
     def find(self, point: np.ndarray, goal: Goal) -> Outcome:
-        point, surface = self._bracket(point, goal.optimizer, goal.max_steps, goal.floor)
+        point, surface = self._bracket(point, goal)
         if surface is None:
             return Outcome(
                 point, np.full_like(point, np.inf), f"no optimum was bracketed in max_steps={goal.max_steps}"
             )
-        if goal.may_tighten:
+        if goal.may_tighten and self._simulates:
             self._tighten(surface, point.shape, goal.precision)
-        return self._refine(point, goal.precision, goal.max_trials)
+        return self.refine(point, goal)
 
     def _note(self, point: np.ndarray, surface: Surface, shift: np.ndarray) -> None:
         errors, times = (each[0] for each in surface.at(shift)[:2])
@@ -99,28 +106,33 @@ class Descent:
             NEGLIGIBLE, _IRRELEVANT * (errors.max() if self.objective.shared else errors.min())
         )
 
-    def _bracket(
-        self, point: np.ndarray, optimizer: optax.GradientTransformation | None, max_steps: int, floor: np.ndarray
-    ) -> tuple[np.ndarray, Surface | None]:
+    def _best(self, surface: Surface, point: np.ndarray, most: float, goal: Goal) -> np.ndarray:
+        shifts = surface.best(self.criterion, point.shape, most)
+        return np.maximum(shifts, (goal.floor - point)[:, None]) if goal.may_sink else shifts
+
+    def _bracket(self, point: np.ndarray, goal: Goal) -> tuple[np.ndarray, Surface | None]:
         """By default, go to each curve's best place until that is well within it. Returns the last curve if so.
 
         An optimizer follows the curves' gradients until each has changed sign twice.
         """
+        optimizer = goal.optimizer
         state = None if optimizer is None else optimizer.init(point.astype(np.float32))
         signs = np.zeros_like(point)
         flips = np.zeros_like(point)
         centre = np.zeros((len(point), 1, point.shape[1]))
         target = self.criterion._target
         climb = None if target is None else Climb(self.objective, target, _COARSE_TRIALS)
-        for _ in range(max_steps):
-            surface = Stencil(self.objective, point, _COARSE_REACH, self.runner).measure(np.array(_COARSE_TRIALS))
+        for _ in range(goal.max_steps):
+            stencil = Stencil(self.objective, point, _COARSE_REACH, self.runner)
+            self._simulates = stencil.simulated.any()
+            surface = stencil.measure(np.array(_COARSE_TRIALS))
             self._note(point, surface := surface.straightened(), centre)
             if climb is not None:
                 climb.check(point, surface.at(centre).error_rate[0])
             gradient = surface.gradient(self.criterion, centre)[:, 0]
             flips = flips + (signs * gradient < 0)
             signs = np.sign(gradient)
-            step = surface.best(self.criterion, point.shape, _LONGEST_STEP)[:, 0]
+            step = self._best(surface, point, _LONGEST_STEP, goal)[:, 0]
             if optimizer is None:
                 flips += 2 * (np.abs(step) < _COARSE_REACH)
             if (flips >= 2).all():
@@ -128,9 +140,15 @@ class Descent:
             if optimizer is not None and state is not None:
                 updates, state = optimizer.update(gradient.astype(np.float32), state, point.astype(np.float32))
                 step = np.clip(np.asarray(updates, float), -_LONGEST_STEP, _LONGEST_STEP)
+            else:
+                step = self._moving(step, np.abs(step) >= _COARSE_REACH, stencil)
             point = point + step
-            self._check_floor((point < floor) & (gradient > 0))
+            self._check_floor((point < goal.floor) & (gradient > 0) & (not goal.may_sink))
         return point, None
+
+    def _moving(self, step: np.ndarray, needed: np.ndarray, stencil: Stencil) -> np.ndarray:
+        """A solved node that need not move stays, and so costs nothing more."""
+        return step if self.objective.shared else step * (needed.any(0) | stencil.simulated)
 
     def _check_floor(self, sunk: np.ndarray) -> None:
         if sunk.any():
@@ -141,8 +159,9 @@ class Descent:
                 "guessing at once does best. Make errors cost more, or the drift stronger."
             )
 
-    def _bias(self, surface: Surface, tolerance: float, shape: tuple[int, ...]) -> np.ndarray:
-        """How far a step's bias could move the optimum, taken as two standard errors."""
+    def _bias(self, surface: Surface, tolerance: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """How far the step's or the solver's bias could move the optimum, taken as two standard errors."""
+        tolerance = tolerance.max() if self.objective.shared else tolerance
         slight = 1e-4
         shifts = surface.biased(slight).best(self.criterion, shape, 2 * _LONGEST_STEP)
         return np.abs(shifts[:, 1:] - shifts[:, :1]).sum(1) * tolerance / slight / 2
@@ -150,30 +169,32 @@ class Descent:
     def _tighten(self, surface: Surface, shape: tuple[int, ...], precision: float) -> None:
         """Shorten the step, if its bias would otherwise take most of `precision`."""
         accuracy = self.objective.accuracy
-        tolerance = _BIAS_SHARE * precision / max(self._bias(surface, 1.0, shape).max(), 1e-9)
+        tolerance = _BIAS_SHARE * precision / max(self._bias(surface, np.ones(1), shape).max(), 1e-9)
         # A power of two, so that rounding in the sums cannot change the step.
         tolerance = max(
             accuracy.tolerance * 2.0 ** np.floor(np.log2(tolerance / accuracy.tolerance)), _FINEST_TOLERANCE
         )
         self.objective.accuracy = accuracy._replace(tolerance=min(tolerance, accuracy.tolerance))
 
-    def _refine(self, point: np.ndarray, precision: float, max_trials: int | None) -> Outcome:
+    def refine(self, point: np.ndarray, goal: Goal) -> Outcome:
         """The reach is such that the quadratics' own error takes its share of the precision."""
+        precision = goal.precision
         reach = float(np.clip(np.sqrt(_CURVE_SHARE * precision / _CURVE_ERROR), _LEAST_REACH, _COARSE_REACH))
         moves = 0
         stencil = Stencil(self.objective, point, reach, self.runner)
         trials = np.full(point.shape[1], ROUND)
-        most = max_trials or affordable_trials(stencil.seconds)
         while True:
+            most = goal.max_trials or affordable_trials(stencil.seconds)
             surface = stencil.measure(trials, batched=True)
-            shifts = surface.best(self.criterion, point.shape, 2 * reach)
+            shifts = self._best(surface, point, 2 * reach, goal)
             shift = shifts[:, 0]
             noise = shifts[:, 1:].std(1) * np.sqrt(BATCHES - 1)
             # That noise is the jackknife's standard error.
             self._note(point + shift, surface, shifts)
             lost = np.abs(shift) > _LOST * reach
-            if moves < _MOST_MOVES and (lost | (np.abs(shift) > _OFF_CENTRE * reach + noise)).any():
-                point = point + np.clip(shift, -_TRUSTED * reach, _TRUSTED * reach)
+            off = lost | (np.abs(shift) > _OFF_CENTRE * reach + noise)
+            if moves < _MOST_MOVES and off.any():
+                point = point + self._moving(np.clip(shift, -_TRUSTED * reach, _TRUSTED * reach), off, stencil)
                 moves = moves + 1
                 stencil = Stencil(self.objective, point, reach, self.runner)
                 # A curve that is lost again was too noisy, so its error is halved.
@@ -191,6 +212,10 @@ class Descent:
         if (np.abs(shift) > _TRUSTED * reach).any():
             failure = "the criterion is too flat or too noisy to show a minimum"
         elif se.max() > _TOO_LOOSE * precision:
-            fix = "raise max_trials" if noise.max() > bias.max() else "the step's bias allows no finer a precision"
+            fix = (
+                "raise max_trials" if noise.max() > bias.max() else "the method's own error allows no finer a precision"
+            )
             failure = f"a threshold's standard error is still {100 * se.max():.2g}%; {fix}"
-        return Outcome(point + shift, se, failure, int(min(np.median(trials), _CORE_SECONDS / stencil.seconds)))
+        typical = min(np.median(trials), _CORE_SECONDS / stencil.seconds) if stencil.simulated.all() else 0
+        estimate = Estimate(*(each[..., 0, :] for each in surface.at(shifts)))
+        return Outcome(point + shift, se, failure, int(typical), estimate, ~stencil.simulated)

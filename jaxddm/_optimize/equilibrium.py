@@ -115,6 +115,9 @@ class Equilibrium(Descent):
 def _losses(objective: Objective, levels: list[np.ndarray], runner: Runner) -> np.ndarray:
     """[surfaces, levels, nodes]: of all the trials, and then without each batch."""
     key = objective.fresh_key()
-    runs = [(case.chance, objective.run(index, levels, None, key, True)) for index, case in enumerate(objective.cases)]
+    runs = [
+        (case.chance, objective.run(objective.request(index, levels, None, True), key))
+        for index, case in enumerate(objective.cases)
+    ]
     errors, times = np.sum([chance * estimates_at(runner, run, np.array(ROUND), True) for chance, run in runs], 0)
     return np.asarray(objective.criterion._loss(errors, times), float)

@@ -1,5 +1,6 @@
-"""Measures each node's estimates at a few thresholds around a point, and fits a surface through them."""
+"""Solves or simulates each node's estimates at a few thresholds around a point, and fits a surface through them."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from .._run.runner import Runner
 from .._run.summed import Summed
 from .._step.choose import Accuracy
 from .criteria import Criterion
+from .solved import SOLVER_ERROR, Curves
 from .surface import Surface
 
 # Trials are dealt into so many batches, whose spread gives the optimum's standard error.
@@ -74,6 +76,8 @@ class Objective:
         self.negligible = NEGLIGIBLE
         self._keys = 0
         self._flows = {}
+        self._projections = [{} for _ in cases]
+        self._curves: dict[tuple[int, int], Curves] = {}
         self.shortenings = 0
         """Of every run's step, since a check found it too long."""
 
@@ -90,25 +94,26 @@ class Objective:
         self._keys += 1
         return fresh_key(self.key, self._keys)
 
-    def run(
-        self,
-        case: int,
-        uppers: Sequence[np.ndarray],
-        lower: np.ndarray | None,
-        key: np.ndarray,
-        nested: bool = False,
-    ) -> Summed:
+    def request(
+        self, case: int, uppers: Sequence[np.ndarray], lower: np.ndarray | None, nested: bool = False
+    ) -> Request:
         """`nested` is as in a `Purpose`."""
         _, model, correct = self.cases[case]
         purpose = Purpose(repeated=True, nested=nested, negligible=self.negligible)
         request = Request.of(model, uppers, lower, self.accuracy, purpose, correct=correct)
         # The first request's flow has kept its eigenvectors.
-        request = replace(request, flow=self._flows.setdefault(case, request.flow))
+        return replace(request, flow=self._flows.setdefault(case, request.flow))
+
+    def run(self, request: Request, key: np.ndarray) -> Summed:
         return Summed(plan_for(request, key, self.route).shortened(self.shortenings), BATCHES, self.journal)
+
+    def curves(self, case: int, lower: int) -> Curves:
+        """The solver's, at one of a stencil's lower thresholds."""
+        return self._curves.setdefault((case, lower), Curves(self.criterion, self._projections[case]))
 
 
 class Stencil:
-    """Trials at a point, and at distances `reach` nearer and further on each side."""
+    """Estimates at a point, and at distances `reach` nearer and further on each side."""
 
     def __init__(
         self, objective: Objective, point: np.ndarray, reach: float, runner: Runner, nested: bool = False
@@ -116,25 +121,32 @@ class Stencil:
         self.objective = objective
         self.point = point
         self.reach = reach
-        key = objective.fresh_key()
         self.runner = runner
         levels = [objective.thresholds(point + np.log1p(offset)) for offset in (-reach, 0, reach)]
         lowers = [each[1] for each in levels] if len(point) > 1 else [None]
-        self.runs = [
-            [objective.run(case, [each[0] for each in levels], lower, key, nested) for lower in lowers]
-            for case in range(len(objective.cases))
-        ]
-        self.seconds = sum(run.seconds(run.everywhere(1, 1)) for runs in self.runs for run in runs)
-        self.tolerance = max(run.plan.tolerance for runs in self.runs for run in runs)
+        places = list(itertools.product(range(len(objective.cases)), range(len(lowers))))
+        requests = [objective.request(case, [each[0] for each in levels], lowers[at], nested) for case, at in places]
+        self._solved = np.array(
+            [objective.curves(*place).at(each, runner.progress) for place, each in zip(places, requests, strict=True)]
+        )
+        self.simulated = np.isnan(self._solved).any((0, 1, 2))
+        """Which nodes the solver does not serve."""
+        key = objective.fresh_key()
+        left = np.flatnonzero(self.simulated)
+        self.runs = [objective.run(replace(request, asked=left), key) for request in requests if len(left)]
+        self.seconds = sum(run.seconds(run.everywhere(1, 1)) for run in self.runs)
+        stepped = max((run.plan.tolerance for run in self.runs), default=0)
+        self.tolerance = np.where(self.simulated, stepped, SOLVER_ERROR)
 
     def measure(self, trials: np.ndarray, batched: bool = False) -> Surface:
         """With so many trials at each node. If `batched`, further surfaces follow, which each leave out one batch."""
-        total = 0.0
-        for case, runs in zip(self.objective.cases, self.runs, strict=True):
-            total = total + case.chance * np.stack(
-                [estimates_at(self.runner, run, trials, batched) for run in runs], -2
-            )
-        errors, times = np.asarray(total)
+        values = np.repeat(self._solved[:, :, None], 1 + BATCHES * batched, 2)
+        trials = np.broadcast_to(trials, self.simulated.shape)[self.simulated]
+        for each, run in zip(values, self.runs, strict=False):
+            each[..., self.simulated] = estimates_at(self.runner, run, trials, batched)
+        chances = [case.chance for case in self.objective.cases]
+        mixed = np.tensordot(chances, values.reshape(len(chances), -1, *values.shape[1:]), 1)
+        errors, times = np.moveaxis(mixed, 0, -2)
         if np.isnan(times).any():
             raise ValueError(
                 f"At thresholds up to {self.objective.thresholds(self.point).max():.3g}, trials do not end. "
@@ -148,7 +160,10 @@ def estimates_at(runner: Runner, run: Summed, trials: np.ndarray, batched: bool)
     wanted = np.broadcast_to(trials, run.plan.posterior.shape)
     run.want([jobs.largest(wanted).astype(np.int64) for jobs in run.plan.jobs])
     runner.finish(run)
+    return estimates_in(run, batched)
 
+
+def estimates_in(run: Summed, batched: bool) -> np.ndarray:
     def values(sums: Sums) -> np.ndarray:
         estimates, counts = estimates_of(sums, run.plan.request.sde.choices.values)
         # A rate that is only known to be small still has to point the search the right way.

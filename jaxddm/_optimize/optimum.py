@@ -23,7 +23,7 @@ ESTIMATES = (
 
 
 class History(NamedTuple):
-    """Each is [steps, nodes]. The values are from that step's own few trials."""
+    """Each is [steps, nodes]. The values are the solver's, or are from that step's own few trials."""
 
     threshold: np.ndarray
     value: np.ndarray

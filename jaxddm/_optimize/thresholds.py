@@ -1,12 +1,13 @@
 """Sets up the search for thresholds, and checks what it finds on fresh trials."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 import optax
 
-from .._common.inputs import count, fraction, key_words, per_node
+from .._common.inputs import count, fraction, key_words, list_where, per_node
 from .._common.table import correct_column
 from .._common.types import Key, PerNode, RouteName
 from .._equation.schedule import with_each
@@ -17,26 +18,21 @@ from .._models.coupled import TwoChoice
 from .._models.reduced import ReducedTwoChoice
 from .._models.social import refuse_social
 from .._request.checks import check_accuracy, check_correct
-from .._results.agreement import StepCheck
-from .._run.assess import build_result, doubts_at
 from .._run.checking import begins_again
-from .._run.effort import Effort
 from .._run.journal import Journal
 from .._run.progress import progress_bar
-from .._run.rounds import spend
 from .._run.runner import Runner
 from .criteria import Criterion, Loss, check_criterion, value_and_se
 from .descent import Descent, Goal, Outcome
 from .equilibrium import Equilibrium
+from .fresh import fresh
 from .objective import Case, Objective
 from .optimum import History, Optimum
 
 # A threshold that sinks so many times below the first guess, or below e² times the user's own, is taken to be at the
 # start.
 _FLOOR = 50
-# The fresh trials that measure the answer are as many as the search's last round, within these.
-_FRESH_TRIALS = (8_192, 200_000)
-# They have missed a target if they are off by so many standard errors, of their own and of the threshold's.
+# Fresh trials have missed a target if they are off by so many standard errors, of their own and of the threshold's.
 _MISSED = 5
 
 
@@ -58,15 +54,26 @@ class SearchOptions(NamedTuple):
     journal: Journal | None = None
 
 
-def search(model: Model, criterion: Loss, key: Key, options: SearchOptions) -> Optimum:
-    """`optimize`, with its doubts in the result alone."""
+def check_optimizer(optimizer: object) -> None:
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(f"optimizer is {optimizer!r}. Pass an optax optimizer, such as optax.adam(0.05).")
+
+
+class Setting(NamedTuple):
+    objective: Objective
+    goal: Goal
+    point: np.ndarray
+    """Where to begin."""
+    rule: np.ndarray | None
+
+
+def setting(model: Model, criterion: Loss, key: Key, options: SearchOptions) -> Setting:
     criterion = check_criterion(criterion, check_model(model).nodes)
     optimizer = options.optimizer
     max_steps = count(options.max_steps, "max_steps")
     precision = fraction(options.precision, "precision")
     max_trials = None if options.max_trials is None else count(options.max_trials, "max_trials", most=10**9)
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise ValueError(f"optimizer is {optimizer!r}. Pass an optax optimizer, such as optax.adam(0.05).")
+    check_optimizer(optimizer)
     if options.asymmetric and criterion._target is not None:
         raise ValueError("One target error rate cannot fix two thresholds. Leave out asymmetric, or use BayesRisk.")
     cases = _cases(model, options.correct, options.prior, options.asymmetric)
@@ -81,15 +88,22 @@ def search(model: Model, criterion: Loss, key: Key, options: SearchOptions) -> O
     guess = _first_guess(objective, rule)
     point = guess if options.initial is None else _point(objective, options.initial)
     floor = np.minimum(guess, point + 2) - np.log(_FLOOR)
-
     goal = Goal(floor, max_steps, precision, max_trials, optimizer, options.tolerance is None)
-    with progress_bar(options.progress, advice="A larger precision, or a lower max_trials, would shorten it.") as bar:
+    return Setting(objective, goal, point, rule)
+
+
+def search(model: Model, criterion: Loss, key: Key, options: SearchOptions) -> Optimum:
+    """`optimize`, with its doubts in the result alone."""
+    objective, goal, point, rule = setting(model, criterion, key, options)
+    with progress_bar(
+        options.progress, " evaluations", "A lower max_trials, or a larger precision, may shorten it."
+    ) as bar:
         runner = Runner(bar)
         descent = (Equilibrium if objective.is_game else Descent)(objective, runner)
         while True:
             outcome = descent.find(point, goal)
             history = History(*map(np.array, zip(*descent.history, strict=True)))
-            optimum = _checked(objective, outcome, rule, history, runner)
+            optimum = _checked(objective, outcome, rule, history, runner, goal.max_trials)
             if not begins_again(optimum._verdict, None, objective.shortenings):
                 return optimum
             # The curves that led here had the same bias, so the search goes on at the shorter step.
@@ -157,51 +171,27 @@ def _point(objective: Objective, initial: PerNode) -> np.ndarray:
     return np.log(distance)
 
 
-class Measured(NamedTuple):
-    error_rate: np.ndarray
-    decision_time: np.ndarray
-    error_rate_se: np.ndarray
-    decision_time_se: np.ndarray
-
-
-def _measure(
-    objective: Objective, levels: list[np.ndarray], lower: np.ndarray | None, trials: int, runner: Runner
-) -> tuple[list[Measured], list[str], StepCheck]:
-    """The estimates at each of three levels, mixed over the cases.
-
-    Then come the first level's doubts, and the worst of the cases' checks of the step.
-    """
-    total = np.zeros((3, len(Measured._fields), len(objective.nodes)))
-    doubts = []
-    checks = []
-    key = objective.fresh_key()
-    for index, case in enumerate(objective.cases):
-        # Three thresholds, as in the search, so that its kernels serve.
-        run = objective.run(index, (levels * 3)[:3], lower, key)
-        spend(Effort(trials, {}), runner, run)
-        result = build_result(run.plan, run.sums(), curve=True)
-        total += case.chance * np.stack([getattr(result, name) for name in Measured._fields], 1)
-        checks.append(runner.check(run))
-        doubts += [*checks[-1].doubts, *doubts_at(result, 0)]
-    return list(map(Measured._make, total)), doubts, max(checks)
-
-
 def _checked(
-    objective: Objective, outcome: Outcome, rule: np.ndarray | None, history: History, runner: Runner
+    objective: Objective, outcome: Outcome, rule: np.ndarray | None, history: History, runner: Runner, most: int | None
 ) -> Optimum:
     criterion = objective.criterion
     levels = objective.thresholds(outcome.point)
-    trials = int(np.clip(outcome.trials, *_FRESH_TRIALS))
     missing = np.full(len(objective.nodes), np.nan)
+    measure = partial(fresh, objective, runner=runner, least=outcome.trials, most=most)
     if len(levels) > 1 or rule is None:
-        free = levels[1] if len(levels) > 1 else None
-        (estimates, *_), doubts, check = _measure(objective, [levels[0]], free, trials, runner)
-        by_rule = None if rule is None else _measure(objective, [rule], None, trials, runner)[0][0]
+        found = measure([levels[0]], levels[1] if len(levels) > 1 else None)
+        by_rule = None if rule is None else measure([rule], None).measured[0]
     else:
-        (estimates, by_rule, _), doubts, check = _measure(objective, [levels[0], rule], None, trials, runner)
+        found = measure([levels[0], rule], None)
+        by_rule = found.measured[1]
+    (estimates, *_), _, doubts, check = found
     value, value_se = value_and_se(criterion, *estimates)
     rule_value = (missing, missing) if by_rule is None else value_and_se(criterion, *by_rule)
     failure = outcome.failure or ("the check on fresh trials was doubtful" if doubts else None)
+    if failure is None and outcome.estimate is not None:
+        apart = found.disagrees(*outcome.estimate[:2], objective.accuracy.tolerance) & outcome.solved
+        if apart.any():
+            failure = f"fresh trials disagree with the solver at {list_where(objective.nodes, apart, 'node')}"
     if failure is None and (target := criterion._target) is not None:
         miss = value / target - 1
         # The log of an error rate is at most quadratic in the threshold.

@@ -67,7 +67,7 @@ def rule_names(group: Groups | None) -> dict[str, int | None]:
     return rules
 
 
-def check_nodes(nodes: Iterable[Hashable] | Hashable | None, model: Model) -> np.ndarray:
+def check_nodes(nodes: Iterable[Hashable] | Hashable | None, model: Model, name: str = "nodes") -> np.ndarray:
     """The place of each node that is asked for."""
     if nodes is None:
         return np.arange(len(model.nodes))
@@ -76,13 +76,13 @@ def check_nodes(nodes: Iterable[Hashable] | Hashable | None, model: Model) -> np
     is_one = is_one or isinstance(nodes, tuple) and all(isinstance(part, Hashable) for part in nodes) and nodes in place
     labels = [nodes] if is_one else list(nodes.tolist() if hasattr(nodes, "tolist") else nodes)  # pyright: ignore
     if not labels:
-        raise ValueError("nodes is empty. Name at least one node, or leave it out to get them all.")
+        raise ValueError(f"{name} is empty. Name at least one node, or leave it out to get them all.")
     seen = set()
     for label in labels:
         if not isinstance(label, Hashable) or isinstance(label, bool | np.bool_) or label not in place:
-            raise ValueError(f"nodes has {label!r}, which is not a node. Use the labels {list_nodes(model.nodes)}.")
+            raise ValueError(f"{name} has {label!r}, which is not a node. Use the labels {list_nodes(model.nodes)}.")
         if label in seen:
-            raise ValueError(f"nodes has {label!r} twice. Name each node once.")
+            raise ValueError(f"{name} has {label!r} twice. Name each node once.")
         seen.add(label)
     return np.array([place[label] for label in labels])
 

@@ -40,7 +40,7 @@ def tidy(dataset: "xarray.Dataset") -> "pandas.DataFrame":
                 f"{name}_{choice}": variable.sel(choice=choice, drop=True) for choice in dataset["choice"].values
             }
             dataset = dataset.drop_vars([name]).assign(columns)
-    dataset = dataset.drop_dims(["choice", "rule", "step", "rank", "size", "other"], errors="ignore")
+    dataset = dataset.drop_dims(["choice", "rule", "step", "rank", "size", "other", "pick", "edge"], errors="ignore")
     widest = max(dataset.data_vars.values(), key=lambda variable: variable.ndim)
     table = dataset.to_dataframe(list(widest.dims))
     # In a sweep, a node without a degree is padding past its graph's last.

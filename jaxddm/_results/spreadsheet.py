@@ -14,7 +14,12 @@ import xarray
 from .._tables.decode import decode, naming, read_bytes
 from .frames import ORDER_AXES, label_array, tidy
 
-_SETTINGS = ("trials", "dt", "tolerance", "route", "partial", "log_likelihood", "aic", "converged", "model", "seed")
+_SETTINGS = (
+    *("trials", "dt", "tolerance", "route", "partial", "log_likelihood", "aic", "converged"),
+    *("aim", "design_value", "design_value_se", "initial_value", "initial_value_se"),
+    *("by_degree", "by_information_centrality", "at_random"),
+    *("model", "seed"),
+)
 _TEXTS = (
     "node",
     "parameter",
@@ -28,9 +33,11 @@ _TEXTS = (
     "seed",
     "run",
     "failure",
+    *("aim", "in_turn", "on_edge", "leader", "listener", "speaker"),
 )
 # Rows after the nodes': each axis, the column that names it, and the prefix that its fields lose.
 _BLOCKS = {"rule": ("group", "group_"), "rank": ("at_rank", ""), "size": ("of_size", "")}
+_BLOCKS |= {"pick": ("in_turn", ""), "edge": ("on_edge", "")}
 # Excel cuts a cell at 32,767 characters.
 _CELL = 30_000
 
@@ -131,7 +138,7 @@ def _unstacked(table: Any, axes: list[str]) -> xarray.Dataset:
     coordinates = {
         axis: np.asarray(each) for axis, each in zip(axes, (values[0].get_level_values(0), *values[1:]), strict=True)
     }
-    for axis in {"node", "graph", "rank", "size"} & set(axes):
+    for axis in {"node", "graph", "rank", "size", "pick", "edge"} & set(axes):
         if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", label) for label in coordinates[axis]):
             coordinates[axis] = label_array(list(map(int, coordinates[axis])))
     dataset = xarray.Dataset(coords=coordinates)

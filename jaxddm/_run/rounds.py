@@ -22,8 +22,8 @@ def fixed_goals(run: Summed, trials: int) -> Goals:
     return goals
 
 
-def spend(effort: Effort, runner: Runner, run: Summed) -> None:
-    """The effort's trials; or with targets, as many as reach them."""
+def spend(effort: Effort, runner: Runner, run: Summed, among: np.ndarray | bool = True) -> None:
+    """The effort's trials; or with targets, as many as reach them `among` some of the estimates."""
     if not effort.targets:
         run.want(fixed_goals(run, effort.trials), in_turns=True)
         runner.finish(run)
@@ -38,7 +38,9 @@ def spend(effort: Effort, runner: Runner, run: Summed) -> None:
     while True:
         run.want(goals)
         runner.finish(run)
-        ratios = [jobs.largest(each) for jobs, each in zip(run.plan.jobs, shortfalls(run, effort), strict=True)]
+        goals = run.goals
+        gaps = np.where(among, shortfalls(run, effort), 0)
+        ratios = [jobs.largest(each) for jobs, each in zip(run.plan.jobs, gaps, strict=True)]
         growths = [np.clip(_MARGIN * ratio**2, _MARGIN, _MOST_GROWTH) for ratio in ratios]
         wanted = [
             np.where(ratio < 1, goal, in_tiles(np.ceil(goal * growth), cap))

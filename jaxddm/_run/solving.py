@@ -56,7 +56,9 @@ def _timing(request: Request, densities: Densities, weights: np.ndarray) -> Timi
     )
 
 
-def _solved(request: Request, found: solver.Found) -> Solution:
+# A node in trouble may have no side at all.
+@np.errstate(invalid="ignore")
+def assembled(request: Request, found: solver.Found) -> Solution:
     """With NaN at the nodes in trouble. It is added last, or it would reach every derivative."""
     weights = solver.start_points(request)[1]
     passages = found.passages
@@ -145,8 +147,7 @@ def _with_trials(solution: Solution, request: Request, key: Key, effort: Effort,
 
 def completed(request: Request, found: solver.Found, key: Key, effort: Effort, progress: bool = False) -> Solution:
     """With an axis of thresholds."""
-    with np.errstate(invalid="ignore"):  # a node in trouble may have no side at all
-        solution = _solved(request, found)
+    solution = assembled(request, found)
     if is_traced(solution):
         return solution
     solution = _with_trials(solution, request, key, effort, progress)
@@ -165,6 +166,6 @@ def solution(request: Request, key: Key, effort: Effort, progress: bool, curve: 
     advice = "To shorten it, ask for only some nodes, with nodes=."
     with progress_bar(progress and not is_traced(request.model, request.thresholds), " densities", advice) as bar:
         bar.expect(rows * ROW_SECONDS, rows)
-        (found,) = solver.passages([request], lambda done: bar.advance(done * ROW_SECONDS))
+        found = solver.passages(request, lambda done: bar.advance(done * ROW_SECONDS))
     whole = completed(request, found, key, effort, progress)
     return whole if curve else replace(jax.tree.map(lambda each: each[0], whole), correct=whole.correct)

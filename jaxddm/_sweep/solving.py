@@ -42,7 +42,7 @@ def solved(study: Study, tally: Tally, report: Callable[[], None]) -> Generator[
     """The cells that `tally` lacks."""
 
     def finished(batch: dict[int, Request]) -> Iterator[Part | Failure]:
-        for (cell, request), found in zip(batch.items(), solver.passages(list(batch.values())), strict=True):
+        for (cell, request), found in zip(batch.items(), solver.side_by_side(list(batch.values())), strict=True):
             yield study.guarded(cell, partial(_part, study, cell, request, found))
             report()
 

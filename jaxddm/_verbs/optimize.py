@@ -30,7 +30,9 @@ def optimize(
     route: RouteName | None = None,
     progress: bool = True,
 ) -> Optimum:
-    """The best threshold for each node, from the slopes of simulated curves, checked on fresh trials.
+    """The best threshold for each node, from the solver's slopes, checked on fresh trials.
+
+    Where `solve` does not serve a model or a node, the slopes are those of simulated curves.
 
     Args:
         criterion: a `BayesRisk`, `RewardRate` or `Wald`, or a JAX function of the arrays `error_rate` and
@@ -43,10 +45,10 @@ def optimize(
         initial: where to begin; by default the paper's rule, if there is one.
         optimizer: an optax optimizer, to bracket the optimum in the logarithms of the thresholds'
             distances from the start, within `max_steps` steps. By default each step goes to a curve's best place.
-        precision: the relative standard error, the step's bias included, at which refining stops.
-            Unless given, `tolerance` tightens to allow it.
-        max_trials: a cap on refining; by default from 100,000 to 4 million, as a trial's cost allows.
-        route: as in `simulate`.
+        precision: the relative standard error, any bias included, at which refining stops. For a simulated search,
+            `tolerance` tightens to allow it, unless that is given.
+        max_trials: a cap on the check, and on a simulated search; for that, by default from 100,000 to 4 million.
+        route: of the check and of a simulated search, as in `simulate`; so is `tolerance`.
 
     Raises:
         ValueError: for a bad value, or if the best threshold is at the start.

@@ -15,6 +15,7 @@ from .._results.labelled import Labelled
 from .._results.provenance import decoded
 
 _VERBS = ("simulate", "tradeoff", "sample", "interrogate", "optimize", "sweep", "fit", "solve")
+_VERBS += ("optimize_weights", "choose_leaders", "choose_links")
 
 
 def rebuild(saved: str | Path | xarray.Dataset) -> Model:

@@ -5,8 +5,9 @@ quickest to the slowest.
 """
 
 from ._curves import centrality, history, tradeoff
+from ._designs import design
 from ._fits import quantiles
 from ._maps import cascade, field, network
 from ._trials import paths, times
 
-__all__ = ["cascade", "centrality", "field", "history", "network", "paths", "quantiles", "times", "tradeoff"]
+__all__ = ["cascade", "centrality", "design", "field", "history", "network", "paths", "quantiles", "times", "tradeoff"]

@@ -51,7 +51,7 @@ def _layout(graph: nx.Graph) -> dict[int, np.ndarray]:
     return places
 
 
-def _positions(web: Network) -> dict[Hashable, np.ndarray]:
+def positions_of(web: Network) -> dict[Hashable, np.ndarray]:
     plain = nx.empty_graph(len(web.nodes))
     plain.add_edges_from(zip(web.topology.listeners.tolist(), web.topology.speakers.tolist(), strict=True))
     return {web.nodes[index]: place for index, place in _layout(plain).items()}
@@ -91,10 +91,10 @@ def network(
         raise ValueError(
             f"values has shape {values.shape}, but there are {len(web.nodes)} nodes. Pass one value for each."
         )
-    positions = positions or _positions(web)
+    positions = positions or positions_of(web)
     points = np.array([positions[node] for node in web.nodes], float)
     size = len(web.nodes)
-    area = _area(size)
+    area = area_of(size)
     ends = np.stack([points[web.topology.listeners], points[web.topology.speakers]], 1)
     widths = (
         np.clip(np.sqrt(web.weights / np.median(web.weights)), 0.4, 3) * min(1, 12 / size**0.5) if len(ends) else []
@@ -177,7 +177,7 @@ def cascade(
         sizes = [_largest(*pair).sum() for pair in zip(samples.rank[:200], samples.wave[:200], strict=True)]
         trial = int(np.argsort(sizes, kind="stable")[len(sizes) // 2])
     trial = count(trial, "trial", 0, len(samples.rank) - 1)
-    positions = positions or _positions(web)
+    positions = positions or positions_of(web)
     wave = samples.wave[trial]
     inside = _largest(samples.rank[trial], samples.wave[trial])
     if not inside.any():
@@ -188,7 +188,7 @@ def cascade(
     dots.set_clim(0, max(wave[inside].max(), 1))
     if dots.colorbar is not None:
         dots.colorbar.locator = ticker.MaxNLocator(integer=True)
-    area = _area(len(points))
+    area = area_of(len(points))
     (listeners, speakers, *_) = web.adjacency()
     passed = inside[listeners] & inside[speakers] & (wave[listeners] == wave[speakers] + 1)
     gap = area**0.5 / 2
@@ -211,7 +211,7 @@ def _largest(rank: np.ndarray, wave: np.ndarray) -> np.ndarray:
     return (number == np.bincount(number, number > 0).argmax()) & (number > 0)
 
 
-def _area(nodes: int) -> float:
+def area_of(nodes: int) -> float:
     return float(np.clip(3_000 / nodes**0.77, 4, 380))
 
 

@@ -263,3 +263,22 @@ def test_solve_takes_simulates_flags(cli):
     assert len(curve.splitlines()) == 2 + 6
     status, _, err = cli("solve nine-node --drift 0.1 --threshold 3 --group majority")
     assert status == 1 and "use `jaxddm simulate`" in err
+
+
+def test_design_answers_each_question(cli, tmp_path):
+    common = "--bayes-risk 20 --threshold 1.5 --json --out d.csv --plot d.png"
+    leaders = json.loads(cli(f"design path:5 --drift 1 --leaders 1 --candidates 0,1,2 {common}")[1])
+    assert (leaders["leaders"], jd.load("d.csv")["leader"].values.tolist()) == ([2], ["2"])
+    (tmp_path / "edges.txt").write_text("0,2\n0\t4\n")
+    links = json.loads(cli(f"design path:5 --drift 0.3 --links 1 --candidates @edges.txt --link-weight 2 {common}")[1])
+    assert links["links"] == [[0, 4]] and links["gains"][0] > 0
+    for flags, message in {
+        "--leaders 6": "count is 6, but there are only 5 candidates",
+        "--leaders 1 --candidates 0,7": "--candidates has '7', which is not a node",
+        "--weights --candidates 0,7": "--candidates has '7', which is not a node",
+        "--weights --candidates 0,1": "is an edge already",
+        "--leaders 1 --links 1": "Pass exactly one",
+        "--leaders 1 --steps 3": "--steps goes only with --weights",
+    }.items():
+        status, _, err = cli(f"design path:5 --drift 1 --bayes-risk 20 {flags}")
+        assert status == 1 and message in err

@@ -7,6 +7,8 @@ import scipy.optimize
 
 import jaxddm as jd
 from jaxddm import theory
+from jaxddm._methods.solver import method
+from jaxddm._optimize.solved import Curves
 from tests.truth import NINE, ONE, OPTIMA, assert_close
 
 PAPER = jd.CoupledDDM(NINE, 0.1)
@@ -25,7 +27,7 @@ def test_it_finds_the_true_optima(name, initial):
     best, truth = jd.optimize(PAPER, CRITERIA[name], initial=initial), OPTIMA[name]
     assert best.converged
     assert best.representative == 1
-    np.testing.assert_allclose(best.threshold, truth["threshold"], atol=0.03)
+    np.testing.assert_allclose(best.threshold, truth["threshold"], atol=0.01)
     np.testing.assert_allclose(best.paper_rule_threshold, truth["paper_rule_threshold"], atol=1e-3)
     # Under Wald's criterion the value moves in first order with the threshold, at about twice the rate.
     moved = 2 * best.threshold_se * best.value * (name == "wald")
@@ -146,8 +148,44 @@ def test_the_uncertainty_allows_for_the_step():
     assert best.threshold_se < 0.005 * best.threshold
 
 
+@pytest.fixture
+def no_solver(monkeypatch):
+    monkeypatch.setattr(method, "obstacle", lambda _: "this test")
+
+
+def test_the_thresholds_need_no_random_numbers_but_the_values_are_fresh_trials():
+    one, other = (jd.optimize(PAPER, CRITERIA["bayes"], key, max_trials=10_000) for key in (0, 1))
+    assert (one.threshold == other.threshold).all() and (one.value != other.value).all()
+
+
+def test_a_node_that_the_solver_leaves_keeps_a_simulated_search(monkeypatch):
+    real = method.passages
+
+    def without_the_first(request, *rest):
+        found = real(request, *rest)
+        return found._replace(trouble=found.trouble + (request.asked == 0))
+
+    monkeypatch.setattr(method, "passages", without_the_first)
+    one, other = (jd.optimize(PAPER, CRITERIA["bayes"], key, precision=0.01) for key in (0, 1))
+    assert (one.threshold == other.threshold).tolist() == [False] + [True] * 8
+    assert_near(one, OPTIMA["bayes"]["threshold"])
+
+
+def test_a_wrong_solver_is_caught_by_the_check(monkeypatch):
+    real = Curves.at
+    monkeypatch.setattr(Curves, "at", lambda *arguments: 1.1 * real(*arguments))
+    with pytest.warns(jd.DoubtfulResultWarning, match="fresh trials disagree with the solver"):
+        assert not jd.optimize(PAPER, CRITERIA["bayes"]).converged
+
+
 @pytest.mark.slow
-def test_the_standard_error_is_the_spread_over_seeds():
+def test_a_simulated_search_converges_on_a_network_with_hubs(no_solver):
+    model = jd.CoupledDDM(nx.barabasi_albert_graph(300, 2, seed=0), 0.1)
+    assert jd.optimize(model, jd.BayesRisk(20.0), precision=0.02).converged
+
+
+@pytest.mark.slow
+def test_the_standard_error_of_a_simulated_search_is_the_spread_over_seeds(no_solver):
     runs = [jd.optimize(PAPER, CRITERIA["bayes"], seed, precision=0.006) for seed in range(100)]
     gaps = np.array([(run.threshold - OPTIMA["bayes"]["threshold"]) / run.threshold_se for run in runs])
     assert (np.abs(gaps) < 1.96).mean() > 0.9

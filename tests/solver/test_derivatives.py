@@ -23,7 +23,26 @@ def assert_slopes(function, point, slopes, rtol=0.01):
         np.testing.assert_allclose(found, truth, rtol=rtol, err_msg=name)
 
 
-def test_one_deciders_gradients_under_jit_and_vmap():
+def test_one_deciders_gradient_under_jit_is_the_closed_forms():
+    def risk(p):
+        solution = jd.solve(jd.CoupledDDM(ONE, p["drift"]), p["threshold"])
+        return 20 * solution.error_rate[0] + solution.decision_time[0]
+
+    def truth(p):
+        return 20 * jd.theory.ddm_error_rate(**p) + jd.theory.ddm_decision_time(**p)
+
+    point = {"drift": 0.8, "threshold": 0.7}
+    assert_slopes(truth, point, jax.jit(jax.grad(risk))(point), rtol=0.002)
+
+
+def test_vmap():
+    drifts = np.array([0.5, -2.0])
+    solutions = jax.vmap(lambda drift: jd.solve(jd.CoupledDDM(ONE, drift), 1.0))(drifts)
+    np.testing.assert_allclose(solutions.error_rate[:, 0], jd.theory.ddm_error_rate(drifts, 1.0), rtol=1e-3)
+
+
+@slow
+def test_gradients_of_densities_and_quantiles_under_jit_and_vmap():
     def loss(p):
         model = jd.CoupledOU(ONE, p["drift"], p["leak"], p["noise"], p["start"], non_decision=p["delay"])
         solution = jd.solve(model, p["threshold"], progress=False)

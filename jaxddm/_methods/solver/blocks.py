@@ -20,12 +20,12 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..._common.types import Floats
 from ..._engine.derivatives import once_only
 from ..._engine.devices import Machine, join, split
-from ..._reproduce.curves import rows
 from ..._results.passages import Passages
 from .checks import Trouble
 from .kernel import Sizes, checked, differentiable
 from .levels import Functions
 from .problem import Rows
+from .projection import joined, picked
 
 _REFINEMENTS = 2
 _NO_SECOND = (
@@ -50,7 +50,7 @@ def _in_blocks(values: PyTree, size: int) -> PyTree:
     """The last block is filled up with the last row."""
     count = len(jax.tree.leaves(values)[0])
     places = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    return jax.tree.map(lambda each: each[places], values)
+    return picked(values, places)
 
 
 def _in_rows(blocks: PyTree, count: int) -> PyTree:
@@ -69,36 +69,42 @@ def _compiled(machine: Machine, rest: PyTree, sizes: Sizes) -> Callable[..., PyT
     )
 
 
-def known(rows: Rows, functions: Functions, fineness: float, sizes: Sizes, report: Callable[[int], None]) -> Solved:
-    """`report` is told of each block's rows as they are first solved."""
+def on_host(kernel: Callable[..., PyTree], shared: PyTree, rows: PyTree, report: Callable[[int], None]) -> PyTree:
+    """A compiled kernel's results for all of these rows. `report` is told of each block's number of them."""
     machine = Machine.current().local
     size = machine.tuning.solved_rows
-    arrays, rest = split(functions)
-    kernel = _compiled(machine, rest, sizes)
+    count = len(jax.tree.leaves(rows)[0])
 
-    def solve(places: np.ndarray, fineness: float) -> Solved:
-        block = jax.tree.map(lambda each: each[np.resize(places, size)], rows)
-        found = jax.device_get(kernel(*jax.device_put((arrays, block, np.full(size, fineness)), machine.sharding)))
-        return jax.tree.map(lambda each: each[: len(places)], Solved(*found, np.full(size, fineness)))
+    def run(places: np.ndarray) -> PyTree:
+        arguments = jax.device_put((shared, *picked(rows, np.resize(places, size))), machine.sharding)
+        return picked(jax.device_get(kernel(*arguments)), slice(len(places)))
 
-    left = np.arange(len(rows.limit))
-    solved: Any = None
+    blocks = np.split(np.arange(count), range(size, count, size))
+    parts = []
     with ThreadPoolExecutor(machine.threads) as pool:
-        for turn in range(1 + _REFINEMENTS):
-            blocks = np.split(left, np.arange(size, len(left), size))
-            work = partial(solve, fineness=fineness * 2**turn)
-            parts = []
-            # The first block is sent alone, or each thread would compile the kernel.
-            for some in (blocks[:1], blocks[1:]):
-                for part in pool.map(work, some):
-                    parts.append(part)
-                    report(0 if turn else len(part.trouble))
-            found = jax.tree.map(lambda *each: np.concatenate(each), *parts)
-            solved = solved or found
-            for whole, some in zip(jax.tree.leaves(solved), jax.tree.leaves(found), strict=True):
+        # The first block is sent alone, or each thread would compile the kernel.
+        for some in (blocks[:1], blocks[1:]):
+            for places, part in zip(some, pool.map(run, some), strict=True):
+                parts.append(part)
+                report(len(places))
+    return joined(parts)
+
+
+def known(rows: Rows, functions: Functions, fineness: float, sizes: Sizes, report: Callable[[int], None]) -> Solved:
+    """`report` is told of rows as they are first solved."""
+    arrays, rest = split(functions)
+    kernel = _compiled(Machine.current().local, rest, sizes)
+
+    def attempt(rows: Rows, turn: int) -> Solved:
+        each = np.full(len(rows.limit), fineness * 2**turn)
+        return Solved(*on_host(kernel, arrays, (rows, each), lambda done: report(0 if turn else done)), each)
+
+    solved = attempt(rows, 0)
+    for turn in range(1, 1 + _REFINEMENTS):
+        if len(left := np.flatnonzero(solved.trouble == Trouble.STEPS)):
+            again = attempt(picked(rows, left), turn)
+            for whole, some in zip(jax.tree.leaves(solved), jax.tree.leaves(again), strict=True):
                 whole[left] = some
-            if not len(left := left[found.trouble == Trouble.STEPS]):
-                break
     return solved
 
 
@@ -119,8 +125,8 @@ def _refined(rows: Rows, functions: Functions, fineness: float, sizes: Sizes, si
     def attempt(wanted: Array) -> Solved:
         # The rows that are wanted go first, so that later blocks are idle.
         order = jnp.argsort(wanted == 0)
-        found = _traced_map(unless_idle, size, *jax.tree.map(lambda each: each[order], (rows, wanted)))
-        return Solved(*jax.tree.map(lambda each: each[jnp.argsort(order)], found), wanted)
+        found = _traced_map(unless_idle, size, *picked((rows, wanted), order))
+        return Solved(*picked(found, jnp.argsort(order)), wanted)
 
     def turn(index: Array, solved: Solved) -> Solved:
         left = solved.trouble == Trouble.STEPS
@@ -157,7 +163,7 @@ def _(primals: PyTree, tangents: PyTree, **settings: Any) -> tuple[Solved, Solve
     def again(given: tuple[Rows, Functions]) -> Passages:
         rows, functions = given
         kernel = eqx.filter_checkpoint(partial(differentiable, sizes=settings["sizes"]))
-        sound = jax.tree.map(lambda each: each[places], (rows, solved.fineness))
+        sound = picked((rows, solved.fineness), places)
         passages = _traced_map(lambda block, each: kernel(block, functions, each), settings["size"], *sound)
         return _spoilt(passages, rows, functions, good)
 

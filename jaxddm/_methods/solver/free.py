@@ -13,7 +13,6 @@ from ..._engine.curve import SAMPLES_PER_OCTAVE
 from ..._engine.operators import product
 from ..._gaussian.grid import Grid, unit_times
 from ..._gaussian.transition import Transition, transition
-from ..._reproduce.curves import rows
 from .projection import Law
 from .small import stored
 

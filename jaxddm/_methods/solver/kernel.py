@@ -7,7 +7,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._reproduce.curves import rows
 from ..._results.passages import Passages
 from .checks import step_error, trouble_of, worth_reporting
 from .levels import Functions

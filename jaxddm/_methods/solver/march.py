@@ -11,7 +11,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._common.interpolate import gauss_rule
-from ..._reproduce.curves import rows
 from . import pace
 from .cells import Course, Step, step_of
 from .closure import LEAST_VARIANCE, Equation, Packed, newest, unknowns

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
 from ..._common import limits
 from ..._common.inputs import is_traced, namespace, spread
@@ -23,7 +23,7 @@ from .history import CHUNK
 from .kernel import Sizes
 from .levels import Functions, levels_of
 from .problem import Rows
-from .projection import Projection
+from .projection import Law, Projection, joined, picked
 
 TOLERANCE = 0.005
 """The most by which a solved node has differed from simulation (`benchmarks/run solver_accuracy`)."""
@@ -41,7 +41,7 @@ class Effort(NamedTuple):
     sizes: Sizes
 
 
-def _efforts(request: Request) -> list[Effort]:
+def efforts_for(request: Request) -> list[Effort]:
     """To try in turn. Nearly every node needs only the first."""
     variability = request.model.variability
     drifts_vary = variability is not None and varies(variability.drift_sd)
@@ -78,12 +78,12 @@ class Found(NamedTuple):
     passages: Passages
     """With the rows [thresholds, nodes, starts]."""
     trouble: Int[Floats, "thresholds nodes"]
+    fineness: Float[Floats, "thresholds nodes starts"]
 
 
-def _rows(request: Request, projection: Projection, nodes: np.ndarray) -> Iterator[tuple[Rows, Functions]]:
+def rows_of(request: Request, law: Law, nodes: np.ndarray) -> Iterator[tuple[Rows, Functions]]:
     """At each threshold, for each node and start."""
     offsets = start_points(request)[0][nodes]
-    law = projection.laws(nodes)
     xp = namespace(law, offsets)
     law = jax.tree.map(lambda each: xp.repeat(each, offsets.shape[1], 0), law)
     law = law._replace(start=law.start + offsets.reshape(-1, 1, 1) * law.output)
@@ -91,14 +91,7 @@ def _rows(request: Request, projection: Projection, nodes: np.ndarray) -> Iterat
     limit = np.full(offsets.size, request.accuracy.max_time or np.inf)
     for level in range(request.levels):
         levels, functions = levels_of(request.thresholds, level)
-        yield (
-            Rows(law, jax.tree.map(lambda each: each[nodes.repeat(offsets.shape[1])], levels), starts, limit),
-            functions,
-        )
-
-
-def _joined(parts: Sequence[PyTree], axis: int = 0) -> PyTree:
-    return jax.tree.map(lambda *each: namespace(each).concatenate(each, axis), *parts)
+        yield Rows(law, picked(levels, nodes.repeat(offsets.shape[1])), starts, limit), functions
 
 
 Report = Callable[[int], None]
@@ -114,26 +107,25 @@ def _solved(batches: Sequence[tuple[Rows, Functions, Effort]], report: Report) -
     found = {}
     for alike in kinds.values():
         _, functions, (_, fineness, sizes) = batches[alike[0]]
-        rows = _joined([batches[index][0] for index in alike])
+        rows = joined([batches[index][0] for index in alike])
         if is_traced(rows, functions):
             solved = blocks.traced(rows, functions, fineness, sizes, Machine.current().tuning.solved_rows)
         else:
             solved = blocks.known(rows, functions, fineness, sizes, report)
         ends = np.cumsum([0, *(len(batches[index][0].limit) for index in alike)])
         for index, first, last in zip(alike, ends, ends[1:], strict=False):
-            found[index] = jax.tree.map(lambda each, some=slice(first, last): each[some], solved)
+            found[index] = picked(solved, slice(first, last))
     return [found[index] for index in range(len(batches))]
 
 
 def _by_node(levels: Sequence[blocks.Solved], nodes: int) -> Found:
-    solved = jax.tree.map(lambda each: each.reshape(len(levels), nodes, -1, *each.shape[1:]), _joined(levels))
+    solved = jax.tree.map(lambda each: each.reshape(len(levels), nodes, -1, *each.shape[1:]), joined(levels))
     passages = solved.passages
     xp = namespace(solved)
-    logs = xp.where(passages.wanted, passages.log_chance, xp.nan)
-    too_wide = (xp.nan_to_num(logs, nan=-xp.inf).max(2) - xp.nan_to_num(logs, nan=xp.inf).min(2)).max(
-        -1
-    ) > _MOST_LOG_RANGE
-    return Found(passages, xp.maximum(solved.trouble.max(2), too_wide * int(Trouble.STARTS)))
+    highest = xp.where(passages.wanted, passages.log_chance, -xp.inf).max(2)
+    lowest = xp.where(passages.wanted, passages.log_chance, xp.inf).min(2)
+    too_wide = (highest - lowest).max(-1) > _MOST_LOG_RANGE
+    return Found(passages, xp.maximum(solved.trouble.max(2), too_wide * int(Trouble.STARTS)), solved.fineness)
 
 
 class _Task(NamedTuple):
@@ -144,20 +136,25 @@ class _Task(NamedTuple):
 
 
 def _attempted(tasks: Sequence[_Task], report: Report) -> list[Found]:
-    batches = [(*each, task.effort) for task in tasks for each in _rows(task.request, task.projection, task.nodes)]
+    batches = [
+        (*each, task.effort)
+        for task in tasks
+        for each in rows_of(task.request, task.projection.laws(task.nodes), task.nodes)
+    ]
     solved = iter(_solved(batches, report))
     return [_by_node([next(solved) for _ in range(task.request.levels)], len(task.nodes)) for task in tasks]
 
 
-def _in_pieces(request: Request, effort: Effort, nodes: np.ndarray, report: Report) -> Found:
-    projection = Projection(request, effort.depth)
-    size = (
-        len(nodes)
-        if is_traced(request.model, request.thresholds)
-        else max(_ROWS_AT_ONCE * len(request.asked) // row_count(request), 1)
-    )
-    pieces = np.split(nodes, np.arange(size, len(nodes), size))
-    return _joined([_attempted([_Task(request, projection, effort, piece)], report)[0] for piece in pieces], 1)
+Projections = dict[int, Projection]
+"""Of one model, by their depth. It is filled as they are needed."""
+
+
+def _in_pieces(request: Request, effort: Effort, nodes: np.ndarray, report: Report, kept: Projections) -> Found:
+    if effort.depth not in kept:
+        kept[effort.depth] = Projection(request, effort.depth)
+    size = max(_ROWS_AT_ONCE * len(request.asked) // row_count(request), 1)
+    pieces = [nodes] if is_traced(request.model, request.thresholds) else np.split(nodes, range(size, len(nodes), size))
+    return joined([_attempted([_Task(request, kept[effort.depth], effort, piece)], report)[0] for piece in pieces], 1)
 
 
 def row_count(request: Request) -> int:
@@ -172,24 +169,36 @@ def check_size(request: Request) -> None:
         )
 
 
-def passages(requests: Sequence[Request], report: Report = lambda _: None) -> list[Found]:
-    """Several requests should be small, for they are solved as one."""
-    efforts = list(map(_efforts, requests))
-    if len(requests) == 1:
-        founds = [_in_pieces(requests[0], efforts[0][0], requests[0].asked, report)]
-    else:
+def _silent(_: int) -> None:
+    pass
+
+
+def _with_more_modes(request: Request, found: Found, kept: Projections) -> Found:
+    for effort in () if is_traced(found) else efforts_for(request)[1:]:
+        if len(places := np.flatnonzero((found.trouble == Trouble.MODES).any(0))):
+            again = _in_pieces(request, effort, request.asked[places], _silent, kept)
+            levels, columns = np.nonzero(found.trouble[:, places] == Trouble.MODES)
+            for whole, some in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
+                whole[levels, places[columns]] = some[levels, columns]
+    return found
+
+
+def passages(request: Request, report: Report = _silent, kept: Projections | None = None) -> Found:
+    kept = {} if kept is None else kept
+    return _with_more_modes(request, _in_pieces(request, efforts_for(request)[0], request.asked, report, kept), kept)
+
+
+def side_by_side(requests: Sequence[Request], report: Report = _silent) -> Iterator[Found]:
+    """`passages` of each in turn. Small ones are solved together."""
+    together = max(_ROWS_AT_ONCE // max(map(row_count, requests), default=1), 1)
+    for first in range(0, len(requests), together):
+        some = requests[first : first + together]
+        if len(some) == 1:
+            yield passages(some[0], report)
+            continue
+        efforts = [efforts_for(request)[0] for request in some]
         tasks = [
-            _Task(request, Projection(request, first.depth), first, request.asked)
-            for request, (first, *_) in zip(requests, efforts, strict=True)
+            _Task(one, Projection(one, each.depth), each, one.asked) for one, each in zip(some, efforts, strict=True)
         ]
-        founds = _attempted(tasks, report)
-    for request, found, (_, *further) in zip(requests, founds, efforts, strict=True):
-        for effort in () if is_traced(found) else further:
-            if len(places := np.flatnonzero((found.trouble == Trouble.MODES).any(0))):
-                again = _in_pieces(request, effort, request.asked[places], lambda _: None)
-                lacking = found.trouble[:, places] == Trouble.MODES
-                for whole, some in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
-                    whole[:, places] = np.where(
-                        lacking.reshape(*lacking.shape, *[1] * (some.ndim - 2)), some, whole[:, places]
-                    )
-    return founds
+        for request, found in zip(some, _attempted(tasks, report), strict=True):
+            yield _with_more_modes(request, found, {})

@@ -9,7 +9,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._common.types import Floats
-from ..._reproduce.curves import rows
 from .free import Free, Ladder, evidence_variance, tabulated
 from .levels import Functions, Levels
 from .modes import Modes, reduced

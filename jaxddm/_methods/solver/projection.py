@@ -1,10 +1,11 @@
 """Each node as a linear system of a fixed small size, whatever the size of the network."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from ..._common.inputs import namespace, spread
 from ..._common.types import Floats
@@ -35,6 +36,14 @@ class Law(NamedTuple):
     """The part of that which is truly uniform."""
 
 
+def joined(parts: Sequence[PyTree], axis: int = 0) -> PyTree:
+    return jax.tree.map(lambda *each: namespace(each).concatenate(each, axis), *parts)
+
+
+def picked(rows: PyTree, places: Any) -> PyTree:
+    return jax.tree.map(lambda each: each[places], rows)
+
+
 class Projection:
     def __init__(self, request: Request, depth: int = DEPTH, for_slopes: bool = False) -> None:
         """`for_slopes` in the matrix takes a larger basis."""
@@ -43,14 +52,24 @@ class Projection:
         self.bases = Bases(request, depth, for_slopes)
         self.size = self.bases.size
         self.depth = self.bases.depth
-        self.block = self.size if self.bases.traced else max(_BLOCK_VALUES // self.size, 1)
+        self._kept: dict[int, Law] = {}
+        self._block = self.size if self.bases.traced else max(_BLOCK_VALUES // self.size, 1)
+
+    def blocks(self, nodes: Int[np.ndarray, "rows"]) -> list[np.ndarray]:
+        return np.split(nodes, np.arange(self._block, len(nodes), self._block))
 
     def laws(self, nodes: Int[np.ndarray, "rows"]) -> Law:
-        """With the rows [nodes, 2]: the fine law, and the rough one."""
-        parts = [self._laws(nodes[first : first + self.block]) for first in range(0, len(nodes), self.block)]
-        return jax.tree.map(lambda *each: namespace(each).concatenate(each), *parts)
+        """With the rows [nodes, 2]: the fine law, and the rough one. A search's are kept, for its next thresholds."""
+        if not self.request.purpose.repeated:
+            return joined([self.framed(block)[0] for block in self.blocks(nodes)])
+        missing = np.setdiff1d(nodes, list(self._kept))
+        for block in self.blocks(missing) if len(missing) else ():
+            law = self.framed(block)[0]
+            self._kept |= {node: picked(law, [place]) for place, node in enumerate(block.tolist())}
+        return joined([self._kept[node] for node in nodes.tolist()])
 
-    def _laws(self, nodes: Int[np.ndarray, "rows"]) -> Law:
+    def framed(self, nodes: Int[np.ndarray, "rows"]) -> tuple[Law, Float[Floats, "rows depth states"]]:
+        """The laws of one block, and the directions in which the fine ones are held."""
         sde = self.sde
         basis = self.bases.of(nodes)
         xp = namespace(basis, sde)
@@ -74,22 +93,23 @@ class Projection:
         changes = xp.concatenate([drifts[:1], drifts[1:] - drifts[:-1]]).T
         output = dot(axes, basis[np.arange(len(nodes)), :, nodes][:, None, :, None])[..., 0]
         law = Law(turned(matrix), turned(noise), output, seen(sde.start)[..., 0], seen(changes))
+        frames = dot(axes[:, 0], basis)
 
         variability = self.request.model.variability
         if variability is None:
-            return law
+            return law, frames
         if varies(variability.start_range) and self.size > 1:
             others = spread(variability.start_range, self.size) * (np.arange(self.size) != nodes[:, None, None])
             # A uniform of width w has the variance w²/12.
             lumps = turned(_covariance(basis * others)) / 12
             law = law._replace(scatter=lumps, lumps=lumps)
         if not varies(variability.drift_sd):
-            return law
+            return law, frames
         sd = spread(variability.drift_sd, self.size)
         if variability.shared_drift:
-            return _with_drifts(law, seen(sd[:, None]), np.ones((1, 1)))
+            return _with_drifts(law, seen(sd[:, None]), np.ones((1, 1))), frames
         size = fixed(sd).max() + _NO_SPREAD
-        return _with_drifts(law, size * np.eye(self.depth), turned(_covariance(basis * (sd / size))))
+        return _with_drifts(law, size * np.eye(self.depth), turned(_covariance(basis * (sd / size)))), frames
 
 
 def _covariance(effects: Floats, correlation: Floats | None = None) -> Floats:

@@ -1,0 +1,1 @@
+"""The search for a better network: its leaders, its links or its weights."""

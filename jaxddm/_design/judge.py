@@ -1,0 +1,196 @@
+"""How good a network is under a criterion: by the solver, with its slopes, and at last by fresh trials."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._common.inputs import key_words, list_where, namespace, one_of, per_node, spread
+from .._common.types import Floats, Key, PerNode
+from .._engine.noise import fresh_key
+from .._methods.solver import method as solver
+from .._methods.solver.checks import LEAST_CHANCE
+from .._methods.solver.slopes import Slopes, slopes
+from .._models.base import Model
+from .._models.thresholds import nearest_threshold
+from .._optimize.criteria import Loss, check_criterion
+from .._optimize.descent import Descent
+from .._optimize.fresh import Measured, fresh
+from .._optimize.objective import BATCHES, Case, Objective
+from .._optimize.thresholds import SearchOptions, setting
+from .._request.checks import USUAL_ACCURACY, check_correct
+from .._request.request import Request
+from .._run.effort import Effort
+from .._run.progress import Progress, progress_bar
+from .._run.runner import Runner
+from .._run.solving import ROW_SECONDS, completed
+
+Aim = Literal["mean", "worst"]
+SHARP = 0.002
+BLUNT = 0.02
+"""Nodes within about such a share of the worst count towards it. Otherwise a gain at one of two would not show."""
+# A node that the solver leaves gets so many trials, which are the same for every design.
+_FALLBACK = Effort(20_000, {})
+# The thresholds of one step of a search.
+_STENCIL = 3
+# Nodes with less than this share of the greatest part in the loss are left out of its slopes.
+_LEAST_PART = 1e-3
+
+
+class Judged(NamedTuple):
+    """Each array has a value for each node."""
+
+    model: Model
+    threshold: np.ndarray
+    error_rate: np.ndarray
+    decision_time: np.ndarray
+    price: np.ndarray
+    """Under a target: the time that it costs to lower the log of the error rate by 1. Otherwise 0."""
+    failure: str | None = None
+    """Of the search for the thresholds."""
+
+
+class Checked(NamedTuple):
+    """On fresh trials."""
+
+    value: float
+    value_se: float
+    nodes: Measured
+    values: np.ndarray
+    doubts: list[str]
+
+
+class Judge:
+    def __init__(
+        self, model: Model, criterion: Loss, threshold: PerNode | None, objective: Aim, key: Key, progress: Progress
+    ) -> None:
+        """Every design keeps this model's correct choices."""
+        nodes = model.nodes
+        self.criterion = check_criterion(criterion, nodes)
+        self.worst = one_of(objective, "objective", ("mean", "worst")) == "worst"
+        self.target = self.criterion._target
+        self.name = f"{objective} {self.criterion._name if self.target is None else 'decision time'}"
+        if self.target is not None and threshold is not None:
+            raise ValueError("Wald's criterion sets the thresholds itself. Leave out threshold=.")
+        self.fixed = None
+        if threshold is not None:
+            self.fixed = np.array(spread(per_node(threshold, nodes, "threshold", bound="positive"), len(nodes)))
+        self.correct = check_correct(model, model._sde(), None)
+        self.key = key_words(key)
+        self.progress = progress
+        any_threshold = nearest_threshold(model, model._sde()) + model._sde().noise.max()
+        self.obstacle = solver.obstacle(self._request(model, any_threshold if self.fixed is None else self.fixed))
+        """To the solver."""
+
+    def _request(self, model: Model, threshold: np.ndarray) -> Request:
+        return Request.of(model, [threshold], correct=self.correct)
+
+    def thresholds(self, like: Judged | None) -> tuple[np.ndarray, np.ndarray]:
+        """Those of `like`, or else the fixed ones; and their price."""
+        if like is not None:
+            return like.threshold, like.price
+        assert self.fixed is not None
+        return self.fixed, np.zeros(1)
+
+    def losses(self, error_rate: Floats, time: Floats, price: np.ndarray) -> Floats:
+        """Each node's. Under a target it is the time at the threshold that would meet it, to first order."""
+        each = self.criterion._loss(error_rate, time)
+        if self.target is None:
+            return each
+        xp = namespace(error_rate)
+        return each + price * xp.log(xp.maximum(error_rate, LEAST_CHANCE) / self.target)
+
+    def _each(self, judged: Judged) -> np.ndarray:
+        return np.asarray(self.losses(judged.error_rate, judged.decision_time, judged.price), float)
+
+    def loss(self, judged: Judged, blur: float = SHARP) -> float:
+        """To minimize. It is infinite if any estimate is missing."""
+        each = self._each(judged)
+        if np.isnan(each).any():
+            return np.inf
+        scale = blur * np.abs(each).mean()
+        return float(scale * special.logsumexp(each / scale) if self.worst and scale else each.mean())
+
+    def value(self, judged: Judged) -> float:
+        """To report."""
+        each = self._each(judged)
+        return self.criterion._sign * float(each.max() if self.worst else each.mean())
+
+    def parts(self, judged: Judged, blur: float) -> np.ndarray:
+        """Each node's share in the loss."""
+        each = self._each(judged)
+        parts = special.softmax(each / (blur * np.abs(each).mean()) * self.worst)
+        return np.where(parts > _LEAST_PART * parts.max(), parts, 0)
+
+    def expect(self, rows: int) -> None:
+        """So many for the solver."""
+        self.progress.expect(rows * ROW_SECONDS, rows)
+
+    def report(self, rows: int) -> None:
+        self.progress.advance(rows * ROW_SECONDS)
+
+    def at_thresholds(self, models: Sequence[Model], like: Judged | None) -> list[Judged]:
+        """At the fixed ones, or else at those of a design that is `like` these."""
+        threshold, price = self.thresholds(like)
+        requests = [self._request(model, threshold) for model in models]
+        judged = []
+        for request, found in zip(requests, solver.side_by_side(requests, self.report), strict=True):
+            solution = completed(request, found, self.key, _FALLBACK)
+            judged.append(Judged(request.model, threshold, solution.error_rate[0], solution.decision_time[0], price))
+        return judged
+
+    def judged(self, model: Model, like: Judged | None = None) -> Judged:
+        """At the fixed thresholds, or else at its own best, sought from those of a design that is `like` it."""
+        if self.fixed is not None:
+            return self.at_thresholds([model], None)[0]
+        options = SearchOptions(initial=like and like.threshold, correct=self.correct)
+        objective, goal, point, _ = setting(model, self.criterion, self.key, options)
+        # A node that hears little may do best to guess at once.
+        goal = goal._replace(may_sink=True)
+        with progress_bar(False) as silent:
+            descent = Descent(objective, Runner(silent))
+            outcome = like and descent.refine(point, goal)
+            outcome = descent.find(point, goal) if not outcome or outcome.failure else outcome
+        if outcome.estimate is None:
+            raise ValueError(f"The best thresholds were not found: {outcome.failure}. Pass threshold=.")
+        self.report(_STENCIL * len(descent.history) * len(model.nodes))
+        errors, times, error_slope, time_slope = outcome.estimate
+        price = np.zeros(1) if self.target is None else -(time_slope * errors / error_slope)[0]
+        return Judged(model, objective.thresholds(outcome.point)[0], errors, times, price, outcome.failure)
+
+    def slopes(self, judged: Judged, blur: float, in_matrix: bool) -> Slopes:
+        """Of the loss. At the best thresholds it is flat in them, so they may be held fixed."""
+        parts = self.parts(judged, blur)
+        errors = np.maximum(judged.error_rate, LEAST_CHANCE)
+        by_error, by_time = self.criterion._slopes(errors, judged.decision_time)
+        asked = np.flatnonzero(parts)
+        request = replace(self._request(judged.model, judged.threshold), asked=asked)
+        found = solver.passages(request, self.report)
+        weights = ((parts * each)[asked] for each in (by_error + judged.price / errors, by_time))
+        return slopes(request, found, *weights, in_matrix, self.report)
+
+    def checked(self, model: Model, judged: Judged | None) -> Checked:
+        """`judged` may be None only at fixed thresholds."""
+        threshold, price = self.thresholds(judged)
+        cases = [Case(1.0, model, self.correct)]
+        objective = Objective(cases, self.criterion, USUAL_ACCURACY, fresh_key(self.key), False, 1, None)
+        found = fresh(objective, [threshold], None, Runner(self.progress))
+        each = np.array([self.losses(*pair, price) for pair in found.batched.swapaxes(0, 1)], float)
+        # The worst of many noisy estimates would be too high, so the solver names the worst node if it can.
+        worst = (each[0] if judged is None else self._each(judged)).argmax()
+        totals = each[:, worst] if self.worst else each.mean(1)
+        doubts = found.doubts
+        if judged is not None and judged.failure:
+            doubts.append(f"The search for the thresholds did not converge: {judged.failure}.")
+        if judged is not None and self.obstacle is None:
+            apart = found.disagrees(judged.error_rate, judged.decision_time, USUAL_ACCURACY.tolerance)
+            where = list_where(model.nodes, apart, "node")
+            doubts += [f"Fresh trials disagree with the solver at {where}, so the search may have been misled."] * bool(
+                apart.any()
+            )
+        # The spread without each batch in turn is the jackknife's standard error.
+        se = float(totals[1:].std() * np.sqrt(BATCHES - 1))
+        sign = self.criterion._sign
+        return Checked(sign * float(totals[0]), se, found.measured[0], sign * each[0], doubts)

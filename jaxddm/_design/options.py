@@ -1,0 +1,196 @@
+"""What may be picked, leaders or links: the model that some picks make, and a first guess at each one's gain."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._common import limits
+from .._common.inputs import as_list, list_nodes, spread
+from .._equation.schedule import with_each
+from .._gaussian.flow import Flow
+from .._methods.solver.slopes import Slopes
+from .._models.base import Model
+from .._models.coupled import OnNetwork, TwoChoice
+from .._request.checks import check_nodes
+from ..graphs._network import Network, Topology
+
+Picks = tuple[int, ...]
+"""Places among the candidates."""
+Pairs = Int[np.ndarray, "2 pairs"]
+"""The places of listeners, and of the nodes that they hear."""
+
+
+class Options(ABC):
+    noun: ClassVar[str]
+    in_matrix: ClassVar[bool]
+    """Whether a pick changes the matrix, and not the drift."""
+    size: int
+
+    @abstractmethod
+    def model(self, picks: Picks) -> Model: ...
+
+    @abstractmethod
+    def neutral(self, count: int) -> Model:
+        """A design that favours no candidate, at which the first slopes are taken."""
+
+    @abstractmethod
+    def guesses(self, slopes: Slopes, taken_at: Model, picks: Picks, time: float) -> Float[np.ndarray, "candidates"]:
+        """At what each would add to the loss of these picks. `time` is a usual decision's."""
+
+    @abstractmethod
+    def by_rank(self, rank: Float[np.ndarray, "nodes"], count: int) -> Picks:
+        """What a rule of thumb picks, that takes nodes of a higher rank to be more central."""
+
+    @abstractmethod
+    def labels(self, picks: Picks) -> list[Any]: ...
+
+
+class Leaders(Options):
+    noun = "leader"
+    in_matrix = False
+
+    def __init__(self, model: TwoChoice, candidates: Iterable[Hashable] | None) -> None:
+        self._model = model
+        self._places = check_nodes(candidates, model, "candidates")
+        self._changes = np.diff(model._sde().drifts[..., 0], axis=0, prepend=0).T
+        self.size = len(self._places)
+        if not self._changes[self._places].any():
+            raise ValueError("Every candidate's drift is 0, so a leader would know nothing. Give the model a drift.")
+
+    def _informed(self, places: np.ndarray, share: float) -> Model:
+        size = len(self._model.nodes)
+        shares = share * np.isin(np.arange(size), places)
+        drift = with_each(self._model.drift, lambda value: spread(value, size) * shares)
+        return eqx.tree_at(lambda model: model.drift, self._model, drift)
+
+    def model(self, picks: Picks) -> Model:
+        return self._informed(self._places[list(picks)], 1)
+
+    def neutral(self, count: int) -> Model:
+        return self._informed(self._places, count / self.size)
+
+    def guesses(self, slopes: Slopes, taken_at: Model, picks: Picks, time: float) -> np.ndarray:
+        return (slopes.changes * self._changes).sum(1)[self._places]
+
+    def by_rank(self, rank: np.ndarray, count: int) -> Picks:
+        return tuple(np.argsort(-rank[self._places], kind="stable")[:count].tolist())
+
+    def labels(self, picks: Picks) -> list[Hashable]:
+        return [self._model.nodes[self._places[pick]] for pick in picks]
+
+
+class Links(Options):
+    noun = "link"
+    in_matrix = True
+
+    def __init__(self, model: OnNetwork, candidates: Iterable[tuple[Hashable, Hashable]] | None, weight: float) -> None:
+        check_dense(model)
+        self._model = model
+        self._weight = weight
+        self._pairs = _absent(model.network) if candidates is None else check_pairs(candidates, model.network)
+        self.size = self._pairs.shape[1]
+
+    def model(self, picks: Picks) -> Model:
+        weights = np.r_[self._model.network.weights, np.full(len(picks), self._weight)]
+        return with_edges(self._model, self._pairs[:, list(picks)], weights)
+
+    def neutral(self, count: int) -> Model:
+        return self._model
+
+    def _reach(self, model: Model, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """How strongly the network answers each link at first, and by what factor that answer is then muted.
+
+        A link adds w·abᵀ to the matrix M. By Sherman and Morrison, R = (M + 1/time)⁻¹ then loses w·Ra·bᵀR/(1 + w·bᵀRa).
+        """
+        u, v = self._pairs
+        flow = Flow(model._sde())
+        response = np.linalg.inv(flow.plain.toarray() + (1 / time - min(flow.leak.min(), 0)) * np.eye(flow.size))
+        mutual = not self._model.network.topology.directed
+
+        def form(matrix: np.ndarray, left: bool, right: bool) -> np.ndarray:
+            """Between two vectors, each of which is e_u − e_v or else e_u."""
+            return matrix[u, u] - right * matrix[u, v] - left * (matrix[v, u] - right * matrix[v, v])
+
+        squares = form(response.T @ response, mutual, mutual) * form(response @ response.T, True, True)
+        return np.sqrt(np.maximum(squares, 1e-300)), 1 + self._weight * form(response, True, mutual)
+
+    def guesses(self, slopes: Slopes, taken_at: Model, picks: Picks, time: float) -> np.ndarray:
+        """The slope, less for a link that brings its own ends together, or that later picks have made needless."""
+        then, _ = self._reach(taken_at, time)
+        now, muted = self._reach(self.model(picks), time)
+        return self._weight * by_weight(slopes, self._pairs, self._model.network) * now / then / muted
+
+    def by_rank(self, rank: np.ndarray, count: int) -> Picks:
+        """The least central nodes are joined to the most, each once before any is twice."""
+        u, v = self._pairs
+        if not self._model.network.topology.directed:
+            u, v = np.where(rank[u] <= rank[v], (u, v), (v, u))
+        order = np.lexsort((-rank[v], u))
+        turn = np.empty(self.size, int)
+        turn[order] = np.arange(self.size) - np.searchsorted(u[order], u[order])
+        return tuple(np.lexsort((rank[u], turn))[:count].tolist())
+
+    def labels(self, picks: Picks) -> list[tuple[Hashable, Hashable]]:
+        nodes = self._model.nodes
+        return [(nodes[u], nodes[v]) for u, v in self._pairs.T[list(picks)]]
+
+
+def check_dense(model: Model) -> None:
+    if len(model.nodes) > limits.DENSE_STATES:
+        raise ValueError(
+            f"The graph has {len(model.nodes):,} nodes, and slopes in its weights are limited to "
+            f"{limits.DENSE_STATES:,}. Use a smaller graph."
+        )
+
+
+def by_weight(slopes: Slopes, pairs: Pairs, network: Network) -> Float[np.ndarray, "pairs"]:
+    """The slope in the weight of each edge, whether or not the network has it."""
+    assert slopes.matrix is not None
+    u, v = pairs
+    listening = slopes.matrix.diagonal()[:, None] - slopes.matrix
+    return listening[u, v] + (0 if network.topology.directed else listening[v, u])
+
+
+def edges_of(network: Network) -> Pairs:
+    return np.stack([network.topology.listeners, network.topology.speakers])
+
+
+def with_edges(model: OnNetwork, more: Pairs, weights: np.ndarray) -> OnNetwork:
+    """The weights are of its own edges and then of the new. An edge of weight 0 is no edge."""
+    kept = weights > 0
+    listeners, speakers = np.c_[edges_of(model.network), more][:, kept]
+    topology = Topology(model.nodes, listeners, speakers, model.network.topology.directed)
+    return eqx.tree_at(lambda model: model.network, model, Network(topology, weights[kept]))
+
+
+def _absent(network: Network) -> Pairs:
+    absent = (network.adjacency().dense() == 0) & ~np.eye(len(network.nodes), dtype=bool)
+    return np.array(np.nonzero(absent if network.topology.directed else np.triu(absent)))
+
+
+def check_pairs(candidates: Any, network: Network) -> Pairs:
+    """Edges that the network lacks."""
+    place = {node: index for index, node in enumerate(network.nodes)}
+    same = tuple if network.topology.directed else frozenset
+    present = set(map(same, edges_of(network).T.tolist()))
+    pairs = {}
+    for pair in as_list(candidates, "candidates"):
+        ends = pair.tolist() if hasattr(pair, "tolist") else pair
+        if not isinstance(ends, tuple | list) or len(ends) != 2:
+            raise ValueError(f"candidates has {pair!r}, which is not a pair. List edges, as in [(u, v), ...].")
+        for end in ends:
+            if not isinstance(end, Hashable) or end not in place:
+                raise ValueError(
+                    f"candidates has {end!r}, which is not a node. Use the labels {list_nodes(network.nodes)}."
+                )
+        edge = (place[ends[0]], place[ends[1]])
+        faults = {"joins a node to itself": edge[0] == edge[1], "is an edge already": same(edge) in present}
+        for fault, applies in (faults | {"is there twice": same(edge) in pairs}).items():
+            if applies:
+                raise ValueError(f"candidates has {tuple(ends)!r}, which {fault}. List each absent edge once.")
+        pairs[same(edge)] = edge
+    return np.array(list(pairs.values()), int).T

@@ -1,0 +1,168 @@
+"""Picks a few of many candidates: the best one in turn, and then swaps. It is a heuristic.
+
+The solver judges every candidate if they are few. Otherwise the slopes of the loss rank them all, and it judges the
+first.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from .._common.inputs import spread
+from .._methods.solver.slopes import Slopes
+from .._models.coupled import OnNetwork
+from .._optimize.climb import UnreachableError
+from ..graphs._network import as_network
+from ..theory import information_centrality
+from .judge import BLUNT, Judge, Judged
+from .options import Options, Picks
+
+# These set the pace, which `benchmarks/run design` times.
+# A pick's shortlist has about so many rows for the solver, which is ten seconds of one core.
+_ROWS = 2_000
+_SHORTEST_LIST = 2
+# If there are no more than so many times as many candidates, judging them all is quicker than compiling the slopes.
+_NEARLY_ALL = 3
+# The slopes cost eight judgments. Over more nodes than this they are taken only before the picks and before the swaps.
+_QUICK_SLOPES = 250
+# Without fixed thresholds, up to so many of a shortlist get their own, as a tenth of its length allows.
+_FINALISTS = 3
+_MOST_ROUNDS = 4
+# A swap must gain this share of the loss, or it may be the solver's rounding.
+_LEAST_GAIN = 2e-5
+_MOST_DRAWS = 10
+
+
+class Picked(NamedTuple):
+    picks: Picks
+    judged: Judged
+    values: list[float]
+    """With none of the picks, the first, the first two, and so on."""
+    rules: dict[str, float]
+
+
+class Search:
+    def __init__(self, judge: Judge, options: Options, count: int) -> None:
+        self.judge = judge
+        self.options = options
+        self.count = count
+        self.nodes = len(judge.correct)
+        self.breadth = max(_ROWS // self.nodes, _SHORTEST_LIST)
+        self.is_small = options.size <= _NEARLY_ALL * self.breadth
+        self._known: dict[frozenset[int], Judged] = {}
+        self._slopes: tuple[Slopes, Judged] | None = None
+
+    def rows(self) -> int:
+        """About how many the solver will be given."""
+        listed = self.options.size if self.is_small else self.breadth
+        slopes = 0 if self.is_small else 4 * (self.count if self.nodes <= _QUICK_SLOPES else 1)
+        free = 1 if self.judge.fixed is not None else 3
+        return self.nodes * ((2 * listed + 2) * self.count + slopes + _MOST_DRAWS) * free
+
+    def _judged(self, picks: Picks, like: Judged) -> Judged:
+        if (key := frozenset(picks)) not in self._known:
+            self._known[key] = self.judge.judged(self.options.model(picks), like)
+        return self._known[key]
+
+    def _shortlist(self, picks: Picks, barred: Picks, at: Judged, length: int) -> list[int]:
+        if self.is_small:
+            return [each for each in range(self.options.size) if each not in barred]
+        is_quick = np.count_nonzero(self.judge.parts(at, BLUNT)) <= _QUICK_SLOPES
+        if self._slopes is None or is_quick and self._slopes[1] is not at:
+            self._slopes = self.judge.slopes(at, BLUNT, self.options.in_matrix), at
+        slopes, taken = self._slopes
+        guesses = self.options.guesses(slopes, taken.model, picks, float(np.mean(at.decision_time)))
+        order = np.argsort(guesses, kind="stable")[: length + len(barred)].tolist()
+        return [each for each in order if each not in barred][:length]
+
+    def _best(self, designs: list[Picks], like: Judged) -> tuple[Picks, Judged | None]:
+        """All are first judged at the thresholds of `like`. The best may have none of its own that reach a target."""
+        judge = self.judge
+        new = [picks for picks in designs if frozenset(picks) not in self._known]
+        first = dict(
+            zip(map(frozenset, new), judge.at_thresholds(list(map(self.options.model, new)), like), strict=True)
+        )
+        if judge.fixed is not None:
+            self._known |= first
+        first |= self._known
+        designs = sorted(designs, key=lambda picks: judge.loss(first[frozenset(picks)]))
+        finalists = []
+        for picks in designs[: np.clip(self.breadth // 10, 1, _FINALISTS)]:
+            # No threshold may reach a target, at a node that hears no leader.
+            with suppress(UnreachableError):
+                finalists.append((picks, self._judged(picks, like)))
+        return min(finalists, key=lambda pair: judge.loss(pair[1]), default=(designs[0], None))
+
+    def _added(self, at: Judged) -> Picks:
+        picks: Picks = ()
+        for _ in range(self.count):
+            listed = self._shortlist(picks, picks, at, self.breadth)
+            picks, judged = self._best([(*picks, each) for each in listed], at)
+            at = judged or at
+        return picks
+
+    def _swapped(self, picks: Picks, at: Judged) -> tuple[Picks, Judged]:
+        self._slopes = None
+        for _ in range(_MOST_ROUNDS if self.nodes <= _QUICK_SLOPES else 1):
+            before = picks
+            for place in range(self.count):
+                rest = picks[:place] + picks[place + 1 :]
+                listed = self._shortlist(rest, picks, at, max(self.breadth // 2, 1))
+                if not listed:
+                    continue
+                swapped, judged = self._best([(*picks[:place], each, *picks[place + 1 :]) for each in listed], at)
+                loss = self.judge.loss(at)
+                if judged and self.judge.loss(judged) < loss - _LEAST_GAIN * abs(loss):
+                    picks, at = swapped, judged
+            if picks == before:
+                break
+        return picks, at
+
+    def _value(self, picks: Picks, like: Judged) -> float:
+        """Infinite, if the target is out of reach."""
+        try:
+            return self.judge.value(self._judged(picks, like))
+        except UnreachableError:
+            return np.inf
+
+    def _without_picks(self, neutral: Judged) -> float:
+        judge = self.judge
+        model = self.options.model(())
+        if judge.fixed is not None or model._sde().drifts.any():
+            return self._value((), neutral)
+        # With no drift at all the best is to guess at once, and no target is ever met.
+        guess = neutral._replace(
+            error_rate=np.full(self.nodes, 0.5), decision_time=spread(model.non_decision, self.nodes)
+        )
+        return judge.value(guess) if judge.target is None else np.inf
+
+    def run(self, model: OnNetwork) -> Picked:
+        judge = self.judge
+        neutral = judge.judged(self.options.neutral(self.count))
+        if self.options.in_matrix:
+            self._known[frozenset()] = neutral
+        rules = {name: self.options.by_rank(rank, self.count) for name, rank in _ranks(model).items()}
+        # A rule's picks are taken up if they are better, so the answer is never worse than theirs.
+        designs = [self._added(neutral), *rules.values()]
+        picks = min(designs, key=lambda each: judge.criterion._sign * self._value(each, neutral))
+        picks, best = self._swapped(picks, self._judged(picks, neutral))
+
+        rng = np.random.default_rng(judge.key)
+        draws = [
+            rng.choice(self.options.size, self.count, replace=False) for _ in range(min(self.breadth, _MOST_DRAWS))
+        ]
+        usual = {name: self._value(each, best) for name, each in rules.items()}
+        usual["at random"] = float(np.mean([self._value(tuple(each.tolist()), best) for each in draws]))
+        values = [self._value(picks[: end + 1], best) for end in range(self.count)]
+        return Picked(picks, best, [self._without_picks(neutral), *values], usual)
+
+
+def _ranks(model: OnNetwork) -> dict[str, np.ndarray]:
+    """A node's degree is the weight with which it is heard. Information centrality ignores direction."""
+    adjacency = model.network.adjacency().sparse()
+    ranks = {"degree": adjacency.sum(0)}
+    # It is undefined on a graph that is disconnected, and out of reach on one that is very large.
+    with suppress(ValueError):
+        ranks["information centrality"] = information_centrality(as_network(adjacency + adjacency.T))
+    return ranks
