@@ -44,6 +44,8 @@ GroupRule = Literal["first", "majority", "unanimity"] | int
 Groups = GroupRule | Sequence[GroupRule]
 MethodName = Literal["exact", "euler"]
 Stepping = Literal["exact", "heun", "euler"]
+Staged = Any
+"""An array that is NumPy's on the host and JAX's in a kernel, in a record that passes between the two."""
 RouteName = Literal["joint", "per-node"]
 Nodes = tuple[Hashable, ...]
 

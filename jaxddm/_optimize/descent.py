@@ -31,7 +31,7 @@ _IRRELEVANT = 1e-8
 # A fine curve moves at most so many times. In reaches: it moves if its best place is further off than the first of
 # these, by no more than the second, which is as far as it is trusted; and past the third it has shown no minimum at
 # all.
-_MOST_MOVES = 8
+_MOST_MOVES = 12
 _OFF_CENTRE = 0.7
 _TRUSTED = 1.5
 _LOST = 1.9
@@ -122,8 +122,9 @@ class Descent:
         centre = np.zeros((len(point), 1, point.shape[1]))
         target = self.criterion._target
         climb = None if target is None else Climb(self.objective, target, _COARSE_TRIALS)
+        stencil = None
         for _ in range(goal.max_steps):
-            stencil = Stencil(self.objective, point, _COARSE_REACH, self.runner)
+            stencil = Stencil(self.objective, point, _COARSE_REACH, self.runner, earlier=stencil)
             self._simulates = stencil.simulated.any()
             surface = stencil.measure(np.array(_COARSE_TRIALS))
             self._note(point, surface := surface.straightened(), centre)
@@ -147,8 +148,11 @@ class Descent:
         return point, None
 
     def _moving(self, step: np.ndarray, needed: np.ndarray, stencil: Stencil) -> np.ndarray:
-        """A solved node that need not move stays, and so costs nothing more."""
-        return step if self.objective.shared else step * (needed.any(0) | stencil.simulated)
+        """A node that need not move stays, and keeps what it has.
+
+        If all began again whenever any moved, then of a thousand the noise would always throw a few off their optima.
+        """
+        return step if self.objective.shared else step * (needed.any(0) | stencil.simulated & stencil.is_joint)
 
     def _check_floor(self, sunk: np.ndarray) -> None:
         if sunk.any():
@@ -196,7 +200,7 @@ class Descent:
             if moves < _MOST_MOVES and off.any():
                 point = point + self._moving(np.clip(shift, -_TRUSTED * reach, _TRUSTED * reach), off, stencil)
                 moves = moves + 1
-                stencil = Stencil(self.objective, point, reach, self.runner)
+                stencil = Stencil(self.objective, point, reach, self.runner, earlier=stencil)
                 # A curve that is lost again was too noisy, so its error is halved.
                 trials = np.where(lost.any(0) & (moves > 1) & (4 * trials <= most), 4 * trials, trials)
                 continue

@@ -51,7 +51,7 @@ class Fresh(NamedTuple):
         allowed = (_DISAGREEING * se / np.where(values > 0, values, 1) + TOLERANCE + tolerance) * np.fmax(
             values, solved
         )
-        return ((np.abs(values - solved) > allowed) & (values > 0)).any(0)
+        return np.asarray(((np.abs(values - solved) > allowed) & (values > 0)).any(0))
 
 
 def fresh(

@@ -112,12 +112,28 @@ class Objective:
         return self._curves.setdefault((case, lower), Curves(self.criterion, self._projections[case]))
 
 
+class _Trials(NamedTuple):
+    """Of the nodes that began to be simulated together."""
+
+    nodes: np.ndarray
+    runs: list[Summed]
+    live: np.ndarray
+    """Which of them have not moved since."""
+
+
 class Stencil:
     """Estimates at a point, and at distances `reach` nearer and further on each side."""
 
     def __init__(
-        self, objective: Objective, point: np.ndarray, reach: float, runner: Runner, nested: bool = False
+        self,
+        objective: Objective,
+        point: np.ndarray,
+        reach: float,
+        runner: Runner,
+        nested: bool = False,
+        earlier: "Stencil | None" = None,
     ) -> None:
+        """Nodes that have not moved from an `earlier` stencil keep their trials, where each has its own."""
         self.objective = objective
         self.point = point
         self.reach = reach
@@ -129,21 +145,33 @@ class Stencil:
         self._solved = np.array(
             [objective.curves(*place).at(each, runner.progress) for place, each in zip(places, requests, strict=True)]
         )
-        self.simulated = np.isnan(self._solved).any((0, 1, 2))
+        self.simulated = np.asarray(np.isnan(self._solved).any((0, 1, 2)))
         """Which nodes the solver does not serve."""
+        self._trials = [] if earlier is None else earlier._lasting(self.simulated & (point == earlier.point).all(0))
+        new = np.setdiff1d(
+            np.flatnonzero(self.simulated), [node for each in self._trials for node in each.nodes[each.live]]
+        )
         key = objective.fresh_key()
-        left = np.flatnonzero(self.simulated)
-        self.runs = [objective.run(replace(request, asked=left), key) for request in requests if len(left)]
-        self.seconds = sum(run.seconds(run.everywhere(1, 1)) for run in self.runs)
-        stepped = max((run.plan.tolerance for run in self.runs), default=0)
-        self.tolerance = np.where(self.simulated, stepped, SOLVER_ERROR)
+        if len(new):
+            runs = [objective.run(replace(request, asked=new), key) for request in requests]
+            self._trials.append(_Trials(new, runs, np.ones(len(new), bool)))
+        runs = [(run, each.live.mean()) for each in self._trials for run in each.runs]
+        self.seconds = sum(share * run.seconds(run.everywhere(1, 1)) for run, share in runs)
+        self.tolerance = np.where(self.simulated, max((run.plan.tolerance for run, _ in runs), default=0), SOLVER_ERROR)
+        self.is_joint = any(run.plan.route != "per-node" for run, _ in runs)
+        """Whether the simulated nodes share trials, so that all begin again when any moves."""
+
+    def _lasting(self, unmoved: np.ndarray) -> list[_Trials]:
+        kept = [each._replace(live=each.live & unmoved[each.nodes]) for each in self._trials if not self.is_joint]
+        return [each for each in kept if each.live.any()]
 
     def measure(self, trials: np.ndarray, batched: bool = False) -> Surface:
         """With so many trials at each node. If `batched`, further surfaces follow, which each leave out one batch."""
         values = np.repeat(self._solved[:, :, None], 1 + BATCHES * batched, 2)
-        trials = np.broadcast_to(trials, self.simulated.shape)[self.simulated]
-        for each, run in zip(values, self.runs, strict=False):
-            each[..., self.simulated] = estimates_at(self.runner, run, trials, batched)
+        trials = np.broadcast_to(trials, self.simulated.shape)
+        for nodes, runs, live in self._trials:
+            for each, run in zip(values, runs, strict=True):
+                each[..., nodes[live]] = estimates_at(self.runner, run, trials[nodes] * live, batched)[..., live]
         chances = [case.chance for case in self.objective.cases]
         mixed = np.tensordot(chances, values.reshape(len(chances), -1, *values.shape[1:]), 1)
         errors, times = np.moveaxis(mixed, 0, -2)

@@ -42,7 +42,7 @@ class Curves:
             solution = assembled(some, found)
             self._values[..., moved] = (solution.error_rate, solution.decision_time)
         self._levels = levels
-        errors, times = self._values
+        errors, times = map(np.asarray, self._values)
         bounded = errors < LEAST_CHANCE
         errors = np.maximum(errors, LEAST_CHANCE)
         return (

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from .._common.inputs import is_traced, namespace
 from .._common.interpolate import gauss_rule, polynomial
-from .._common.types import Floats
+from .._common.types import Floats, Staged
 from .._gaussian.transition import repeated
 
 _KNOTS = (0.0, 0.5, 1.0)
@@ -29,13 +29,13 @@ class Densities(NamedTuple):
     The points are the ends and the middles of the steps. Times given to the methods are [*rows, sides or 1, count].
     """
 
-    times: Float[Floats, "*rows points"]
-    factor: Float[Floats, "*rows sides points"]
-    score: Float[Floats, "*rows sides points"]
-    end: Float[Floats, "*rows sides"]
-    tail: Float[Floats, "*rows sides"]
+    times: Float[Staged, "*rows points"]
+    factor: Float[Staged, "*rows sides points"]
+    score: Float[Staged, "*rows sides points"]
+    end: Float[Staged, "*rows sides"]
+    tail: Float[Staged, "*rows sides"]
     """Its chance."""
-    rate: Float[Floats, "*rows sides"]
+    rate: Float[Staged, "*rows sides"]
 
     def _step_at(self, times: Floats) -> Floats:
         """The last step that begins before each time, by halving."""
@@ -110,11 +110,11 @@ class Densities(NamedTuple):
 
 
 class Passages(NamedTuple):
-    wanted: Bool[Floats, "*rows sides"]
+    wanted: Bool[Staged, "*rows sides"]
     """Elsewhere the chance is negligible, and the next two mean nothing."""
-    log_chance: Float[Floats, "*rows sides"]
-    time: Float[Floats, "*rows sides"]
-    undecided: Float[Floats, "*rows"]
+    log_chance: Float[Staged, "*rows sides"]
+    time: Float[Staged, "*rows sides"]
+    undecided: Float[Staged, "*rows"]
     densities: Densities
 
 
@@ -126,10 +126,10 @@ class Timing(NamedTuple):
 
     densities: Densities
     """With the rows [*nodes, starts]."""
-    weights: Float[Floats, "*nodes starts"]
-    limit: Float[Floats, "*nodes"]
-    delay: Float[Floats, "*nodes"]
-    delay_range: Float[Floats, "*nodes"] | None
+    weights: Float[Staged, "*nodes starts"]
+    limit: Float[Staged, "*nodes"]
+    delay: Float[Staged, "*nodes"]
+    delay_range: Float[Staged, "*nodes"] | None
 
     def _mixed(self, function: Callable[[Floats], Floats], passage: Floats) -> Floats:
         values = function(namespace(self, passage).minimum(passage, self.limit[..., None, None])[..., None, :, :])

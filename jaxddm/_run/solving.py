@@ -38,7 +38,7 @@ def _trimmed(densities: Densities) -> Densities:
     """In float64, and without the points that no row used."""
     densities = Densities(*(np.asarray(each, float) for each in densities))
     used = max(int((np.diff(densities.times) > 0).sum(-1).max()), 2) + 1
-    return Densities(*(each[..., :used].copy() for each in densities[:3]), *densities[3:])
+    return Densities._make([*(each[..., :used].copy() for each in densities[:3]), *densities[3:]])
 
 
 def _timing(request: Request, densities: Densities, weights: np.ndarray) -> Timing:

@@ -32,6 +32,7 @@ def design(
             "optimize_weights returns."
         )
     positions = positions or positions_of(as_network(result.graph))
+    at = {node: np.asarray(place, float) for node, place in positions.items()}
     label = result.criterion.partition(" ")[2]
     ax = network(result.graph, result.node_value, label=label, positions=positions, ax=ax)
     area = area_of(len(result.nodes))
@@ -47,18 +48,24 @@ def design(
         leaders, links = result.leaders, result.links
         names = [*map(_style.literal, leaders), *(" – ".join(map(_style.literal, link)) for link in links)]
     marks = [
-        ax.scatter(*positions[node], s=2.5 * area + 40, facecolors="none", edgecolors=_MARK, linewidths=1.8, zorder=3)
+        ax.scatter(*at[node], s=2.5 * area + 40, facecolors="none", edgecolors=_MARK, linewidths=1.8, zorder=3)
         for node in leaders
     ]
     for ends in links:
-        marks += ax.plot(*np.transpose([positions[end] for end in ends]), color=_MARK, linewidth=1.8, zorder=1.5)
-    places = [np.mean([positions[node] for node in each], 0) for each in [*([node] for node in leaders), *links]]
-    offset = (area**0.5 + 4 if leaders else 3,) * 2
+        marks += ax.plot(*np.transpose([at[end] for end in ends]), color=_MARK, linewidth=1.8, zorder=1.5)
+    places = [np.mean([at[node] for node in each], 0) for each in [*([node] for node in leaders), *links]]
+    offset = area**0.5 + 4 if leaders else 3
     for turn, (mark, place, name) in enumerate(zip(marks, places, names, strict=False), 1):
         mark.set_label(f"{turn}: {name}")
         halo = [patheffects.withStroke(linewidth=2.5, foreground="white")]
         ax.annotate(
-            str(turn), tuple(place), offset, textcoords="offset points", color=_MARK, weight="bold", path_effects=halo
+            str(turn),
+            tuple(place),
+            (offset, offset),
+            textcoords="offset points",
+            color=_MARK,
+            weight="bold",
+            path_effects=halo,
         )
     if names:
         ax.legend(

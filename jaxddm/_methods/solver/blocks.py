@@ -17,7 +17,7 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..._common.types import Floats
+from ..._common.types import Floats, Staged
 from ..._engine.derivatives import once_only
 from ..._engine.devices import Machine, join, split
 from ..._results.passages import Passages
@@ -38,8 +38,8 @@ _VAST = {"float32": 1e30, "float64": 1e300}
 
 class Solved(NamedTuple):
     passages: Passages
-    trouble: Int[Floats, "rows"]
-    fineness: Float[Floats, "rows"]
+    trouble: Int[Staged, "rows"]
+    fineness: Float[Staged, "rows"]
     """Of each row's last run."""
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._common.inputs import namespace, spread
-from ..._common.types import Floats
+from ..._common.types import Floats, Staged
 from ..._engine.derivatives import opened
 from ..._models.thresholds import ExponentialCollapse, Level, LinearCollapse, Thresholds
 
@@ -21,11 +21,11 @@ Functions = tuple[Function | None, Function | None]
 class Levels(NamedTuple):
     """sign·max(initial − slope·t, floor)·exp(−rate·t), so that fixed and collapsing thresholds share a kernel."""
 
-    sign: Float[Floats, "rows sides"]
-    initial: Float[Floats, "rows sides"]
-    slope: Float[Floats, "rows sides"]
-    floor: Float[Floats, "rows sides"]
-    rate: Float[Floats, "rows sides"]
+    sign: Float[Staged, "rows sides"]
+    initial: Float[Staged, "rows sides"]
+    slope: Float[Staged, "rows sides"]
+    floor: Float[Staged, "rows sides"]
+    rate: Float[Staged, "rows sides"]
     node: Int[np.ndarray, "rows"]
     """Which of a function's values is the row's."""
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._common.types import Floats
+from ..._common.types import Staged
 from .free import Free, Ladder, evidence_variance, tabulated
 from .levels import Functions, Levels
 from .modes import Modes, reduced
@@ -32,8 +32,8 @@ class Rows(NamedTuple):
     law: Law
     """[rows, 2]: fine, and rough."""
     levels: Levels
-    starts: Float[Floats, "rows sections"]
-    limit: Float[Floats, "rows"]
+    starts: Float[Staged, "rows sections"]
+    limit: Float[Staged, "rows"]
 
 
 class Problem(eqx.Module):

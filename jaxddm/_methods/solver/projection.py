@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from ..._common.inputs import namespace, spread
-from ..._common.types import Floats
+from ..._common.types import Floats, Staged
 from ..._equation.variability import varies
 from ..._gaussian.transition import dot
 from ..._request.request import Request
@@ -23,16 +23,16 @@ _NO_SPREAD = 1e-6
 class Law(NamedTuple):
     """dy = (drift − matrix·y) dt + dW from `start`, and the evidence is output·y."""
 
-    matrix: Float[Floats, "*rows size size"]
-    noise: Float[Floats, "*rows size size"]
+    matrix: Float[Staged, "*rows size size"]
+    noise: Float[Staged, "*rows size size"]
     """The covariance of dW in unit time."""
-    output: Float[Floats, "*rows size"]
-    start: Float[Floats, "*rows size"]
-    changes: Float[Floats, "*rows size sections"]
+    output: Float[Staged, "*rows size"]
+    start: Float[Staged, "*rows size"]
+    changes: Float[Staged, "*rows size sections"]
     """What is added to the drift as each section of a schedule begins."""
-    scatter: Float[Floats, "*rows size size"] | None = None
+    scatter: Float[Staged, "*rows size size"] | None = None
     """The covariance of the start, apart from the node's own, which has rows of its own."""
-    lumps: Float[Floats, "*rows size size"] | None = None
+    lumps: Float[Staged, "*rows size size"] | None = None
     """The part of that which is truly uniform."""
 
 
@@ -78,7 +78,7 @@ class Projection:
         matrix = dot(moved.reshape(basis.shape), basis.mT)
         noise = _covariance(basis * sde.noise, sde.correlation)
         # Entries that a small network leaves unused become modes that the node never hears.
-        unused = ~basis.any(-1)[..., None] * np.eye(self.depth)
+        unused = xp.all(basis == 0, -1)[..., None] * np.eye(self.depth)
         matrix = matrix + unused * xp.abs(fixed(matrix)).max((1, 2), keepdims=True) * np.linspace(0.5, 1, self.depth)
         noise = noise + unused * fixed(noise).max((1, 2), keepdims=True)
         axes = self.bases.axes(fixed(matrix), basis)

@@ -11,9 +11,10 @@ from jax import lax
 from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Float
 
+from ..._common.types import Staged
 from .free import OCTAVES, Free, Ladder
 
-OUTWARD = np.array([1, -1], np.int8)[:, None]
+OUTWARD: Staged = np.array([1, -1], np.int8)[:, None]
 """The sign of each side: the upper threshold, and the lower."""
 # A side's *surprise* is half the square of its score, so that the free density there goes as exp(−surprise).
 # Passages begin when it is so much above its least: e⁻¹⁷ of them are earlier.
