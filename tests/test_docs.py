@@ -95,7 +95,7 @@ def test_commands_run(command, monkeypatch, capsys):
     with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
         main()
     assert stop.value.code == 0
-    assert "node" in capsys.readouterr().out
+    assert ("leader" if command.startswith("design") else "node") in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

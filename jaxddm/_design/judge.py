@@ -168,8 +168,8 @@ class Judge:
         asked = np.flatnonzero(parts)
         request = replace(self._request(judged.model, judged.threshold), asked=asked)
         found = solver.passages(request, self.report)
-        weights = ((parts * each)[asked] for each in (by_error + judged.price / errors, by_time))
-        return slopes(request, found, *weights, in_matrix, self.report)
+        by_error = by_error + judged.price / errors
+        return slopes(request, found, (parts * by_error)[asked], (parts * by_time)[asked], in_matrix, self.report)
 
     def checked(self, model: Model, judged: Judged | None) -> Checked:
         """`judged` may be None only at fixed thresholds."""
@@ -177,7 +177,7 @@ class Judge:
         cases = [Case(1.0, model, self.correct)]
         objective = Objective(cases, self.criterion, USUAL_ACCURACY, fresh_key(self.key), False, 1, None)
         found = fresh(objective, [threshold], None, Runner(self.progress))
-        each = np.array([self.losses(*pair, price) for pair in found.batched.swapaxes(0, 1)], float)
+        each = np.array([self.losses(errors, times, price) for errors, times in found.batched.swapaxes(0, 1)], float)
         # The worst of many noisy estimates would be too high, so the solver names the worst node if it can.
         worst = (each[0] if judged is None else self._each(judged)).argmax()
         totals = each[:, worst] if self.worst else each.mean(1)

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._common.types import Staged
+
 State = Float[Array, "states channels lanes"]
 T = TypeVar("T")
 # Past this many states, a matrix product of its own is quicker than fusing one.
@@ -82,7 +84,7 @@ class Chebyshev(eqx.Module):
 Operator = Dense | Chebyshev
 
 
-def each_matrix(decompose: Callable[[Array], PyTree], stack: Array) -> PyTree:
+def each_matrix(decompose: Callable[[Array], PyTree], stack: Staged) -> PyTree:
     """One of `jnp.linalg`'s functions, for a stack that is not differentiated.
 
     On a CPU, jaxlib 0.10 shares out a stack from inside its thread pool, and waits. Two such calls at once, on two

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._common.inputs import namespace
 from .._common.interpolate import polynomial
+from .._common.types import Staged
 from .._engine.curve import PIECE, SAMPLES_PER_OCTAVE
 from .overflow import may_overflow
 from .transition import transition
@@ -23,7 +24,7 @@ def unit_times(octaves: int) -> np.ndarray:
 
 
 class Grid:
-    def __init__(self, unit: float, octaves: int = _OCTAVES) -> None:
+    def __init__(self, unit: Staged, octaves: int = _OCTAVES) -> None:
         """Nothing may change much within `unit`."""
         self.unit = unit
         self.octaves = octaves
@@ -33,7 +34,7 @@ class Grid:
         return self.unit * unit_times(self.octaves)
 
     @may_overflow
-    def read(self, table: np.ndarray, times: np.ndarray, section: np.ndarray | int = 0) -> np.ndarray:
+    def read(self, table: Staged, times: Staged, section: np.ndarray | int = 0) -> Staged:
         """From [nodes, ..., sections × points], at times [nodes or 1, count], by the engine's quadratic pieces."""
         xp = namespace(table, times, self.unit)
         # The exponent counts whole octaves, and the mantissa runs evenly from ½ to 1 through each.

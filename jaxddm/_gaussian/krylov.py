@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float
 from scipy.sparse import linalg
 
 from .._common.inputs import is_traced, namespace
-from .._common.types import Floats
+from .._common.types import Floats, Staged
 from .._engine.operators import each_matrix
 from .transition import dot
 
@@ -100,7 +101,8 @@ def _by_conjugate_gradients(matrix: sp.csr_array, rows: np.ndarray) -> np.ndarra
     """All rows are solved as one long system, scaled by its diagonal, so that each product serves them all."""
     scale = sp.diags_array(matrix.diagonal() ** -0.5)
     scaled = sp.csr_array(scale @ matrix @ scale)
-    whole = linalg.LinearOperator((rows.size, rows.size), lambda flat: scaled @ flat.reshape(rows.T.shape), dtype=float)
+    operator: Any = linalg.LinearOperator
+    whole = operator((rows.size, rows.size), lambda flat: scaled @ flat.reshape(rows.T.shape), dtype=float)
     solved = linalg.cg(whole, (scale @ rows.T).ravel(), rtol=1e-4, maxiter=600)[0]
     return (scale @ solved.reshape(rows.T.shape)).T
 
@@ -136,7 +138,7 @@ def resolvents(matrix: Floats, slowest: Floats, fastest: Floats) -> Float[Floats
 def traced_basis(matrix: Floats, inverses: Floats, vectors: np.ndarray, depth: int) -> Floats:
     """`Krylov.basis` for the transpose of a dense matrix that is traced, given its `resolvents`."""
 
-    def extend(index: Array, basis: Array) -> Array:
+    def extend(index: Array, basis: Staged) -> Array:
         right = jnp.where(index == 1, matrix, inverses[(index - 2) % len(_PLACES)])
         return basis.at[:, index].set(_next_vector(dot(basis[:, index - 1], right), basis))
 

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from ..._common.inputs import is_traced, namespace, spread
-from ..._common.types import Floats
+from ..._common.types import Floats, Staged
 from ..._engine.operators import each_matrix
 from ..._equation.variability import varies
 from ..._gaussian.krylov import Krylov, outside, resolvents, traced_basis
@@ -36,7 +36,7 @@ def fixed(values: Floats) -> Floats:
     return lax.stop_gradient(values) if is_traced(values) else values  # pyright: ignore[reportReturnType]
 
 
-def eigen(stack: Floats) -> tuple[Floats, Floats]:
+def eigen(stack: Staged) -> tuple[Staged, Staged]:
     """The values and vectors of symmetric matrices, from the least up. They are not differentiated."""
     return np.linalg.eigh(stack) if namespace(stack) is np else each_matrix(jnp.linalg.eigh, stack)
 
@@ -61,9 +61,9 @@ class Bases:
         # A trace is compiled for its own size, so it needs no more room than that.
         if self.traced and self._further:
             self.depth = min(self.depth, self.size)
-        self.matrix = matrix.dense() if self.traced or self.is_whole else request.flow.plain
+        self.matrix: Staged = matrix.dense() if self.traced or self.is_whole else request.flow.plain
 
-    def _rates(self) -> tuple[Floats, Floats]:
+    def _rates(self) -> tuple[Staged, Staged]:
         """From about the slowest of a well-knit network to the fastest. A deeper space reaches slower ones."""
         xp = namespace(self.matrix)
         own = xp.abs(fixed(self.matrix.diagonal()))

@@ -43,7 +43,7 @@ class Solved(NamedTuple):
     """Of each row's last run."""
 
 
-Kernel = Callable[[Rows, Floats], PyTree]
+Kernel = Callable[[Rows, Array], PyTree]
 
 
 def _in_blocks(values: PyTree, size: int) -> PyTree:
@@ -97,7 +97,8 @@ def known(rows: Rows, functions: Functions, fineness: float, sizes: Sizes, repor
 
     def attempt(rows: Rows, turn: int) -> Solved:
         each = np.full(len(rows.limit), fineness * 2**turn)
-        return Solved(*on_host(kernel, arrays, (rows, each), lambda done: report(0 if turn else done)), each)
+        passages, trouble = on_host(kernel, arrays, (rows, each), lambda done: report(0 if turn else done))
+        return Solved(passages, trouble, each)
 
     solved = attempt(rows, 0)
     for turn in range(1, 1 + _REFINEMENTS):
@@ -116,7 +117,7 @@ def _refined(rows: Rows, functions: Functions, fineness: float, sizes: Sizes, si
     # As a jit, it is traced once for both its shapes and its run.
     kernel = eqx.filter_jit(checked)
 
-    def unless_idle(block: Rows, fineness: Floats) -> tuple[Passages, Array]:
+    def unless_idle(block: Rows, fineness: Array) -> tuple[Passages, Array]:
         def run() -> tuple[Passages, Array]:
             return kernel(block, functions, fineness, sizes)
 
@@ -126,7 +127,8 @@ def _refined(rows: Rows, functions: Functions, fineness: float, sizes: Sizes, si
         # The rows that are wanted go first, so that later blocks are idle.
         order = jnp.argsort(wanted == 0)
         found = _traced_map(unless_idle, size, *picked((rows, wanted), order))
-        return Solved(*picked(found, jnp.argsort(order)), wanted)
+        passages, trouble = picked(found, jnp.argsort(order))
+        return Solved(passages, trouble, wanted)
 
     def turn(index: Array, solved: Solved) -> Solved:
         left = solved.trouble == Trouble.STEPS

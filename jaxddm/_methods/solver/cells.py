@@ -149,7 +149,9 @@ def step_of(problem: Problem, course: Course, frame: Frame, since: Array, last: 
     leaning = lean[:, None, None] * back[:, None] * ((within[0] | ~awake) & (since == dt))
     size = dt * widths / (course.begin + dt * (1 - back))
     parts = (size[:, None], course.earlier_score(back), carry[:, :, :-2, None], added[:, :-2, None], leaning)
-    near, far = (Cell(*(each[..., some, :, :] for each in parts), last) for some in (np.s_[:_NEAR], np.s_[_NEAR:]))
+    near, far = (
+        Cell._make([*(each[..., some, :, :] for each in parts), last]) for some in (np.s_[:_NEAR], np.s_[_NEAR:])
+    )
 
     flow = _flow(course, loudness, forgetting, jnp.where(since == dt, last[0], jnp.inf))
     ratio = jnp.where(awake & within[0], last[0], flow) * problem.outlook.wanted

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._common.types import Staged
 from .small import Matrix, apply, flipped, identity, outer, row_numbers, sandwich, solved, stored
 
 Packed = Float[Array, "unknowns *stack"]
@@ -91,7 +92,7 @@ class Arrivals(NamedTuple):
         return (pinned.weight * self.size * pinned.moments).sum(2)
 
 
-def _hidden(like: Array) -> Bool[np.ndarray, "modes *ones"]:
+def _hidden(like: Array) -> Bool[Staged, "modes *ones"]:
     return row_numbers(like) > 0
 
 
@@ -128,7 +129,8 @@ class Cell(NamedTuple):
     def law(self, new: Packed) -> tuple[Array, Array]:
         """The hidden mean at a passage, and its covariance less the identity."""
         new, last = (_unpacked(each)[:, 1:, None] for each in (new, self.last))
-        return stored(tuple(new[some] + self.back[1] * (last[some] - new[some]) for some in (0, np.s_[1:])))
+        mean, excess = (new[some] + self.back[1] * (last[some] - new[some]) for some in (0, np.s_[1:]))
+        return stored((mean, excess))
 
     def arrivals(self, new: Packed) -> Arrivals:
         mean, excess = self.law(new)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._common.types import Staged
 from ..._engine.curve import SAMPLES_PER_OCTAVE
 from ..._engine.operators import product
 from ..._gaussian.grid import Grid, unit_times
@@ -67,10 +68,10 @@ def _form(matrix: Array, vectors: Array) -> Array:
     return (product(vectors, matrix) * vectors).sum(-1)
 
 
-def tabulated(law: Law, unit: Array, starts: Array) -> tuple[Free, Ladder]:
+def tabulated(law: Law, unit: Staged, starts: Array) -> tuple[Free, Ladder]:
     """The grid's spacing doubles in each octave, and so the transition over one spacing is the last one, doubled."""
 
-    def double(step: Transition, _: None) -> tuple[Transition, tuple[Transition, Array]]:
+    def double(step: Staged, _: None) -> tuple[Transition, tuple[Staged, Array]]:
         # The diagonal alone tells, since a drift that varies grows an entry beside it in proportion to the time.
         growing = jnp.abs(step.decay.diagonal(0, 1, 2)).max(1)[:, None, None] > _MOST_GROWTH
         after = jax.tree.map(lambda old, new: jnp.where(growing, old, new), step, step.doubled())

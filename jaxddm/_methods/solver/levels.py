@@ -1,7 +1,7 @@
 """Each row's two thresholds, as functions of time."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, Int
 from ..._common.inputs import namespace, spread
 from ..._common.types import Floats, Staged
 from ..._engine.derivatives import opened
-from ..._models.thresholds import ExponentialCollapse, Level, LinearCollapse, Thresholds
+from ..._models.thresholds import ExponentialCollapse, LinearCollapse, Thresholds
 
-Function = Callable[[Array], Array | float]
+Function = Callable[..., Any]
 Functions = tuple[Function | None, Function | None]
 """The user's own, for the upper threshold and the lower. Each is compiled in."""
 
@@ -45,8 +45,8 @@ class Levels(NamedTuple):
         return jax.vmap(jax.vmap(own, (0, None)))(times, jnp.asarray(self.node))
 
 
-def _parts(level: Level, size: int) -> tuple[list[Floats], Function | None]:
-    """Initial, slope, floor and rate; or else the function."""
+def _parts(level: Any, size: int) -> tuple[list[Floats], Function | None]:
+    """Of a `Level`: its initial value, slope, floor and rate; or else its function."""
     function = None
     if type(level) is LinearCollapse:
         parts = [level.initial, level.rate, 0.0, 0.0]

@@ -59,7 +59,7 @@ def reduced(law: Law, ladder: Ladder, survival: Float[Array, "octaves rows"], co
     deciding = -jnp.diff(survival, axis=0, prepend=1)
     weights = lax.stop_gradient(deciding / ladder.variance)
     covariance = (weights[..., None, None] * ladder.covariance).sum(0)
-    eye = np.eye(covariance.shape[-1], dtype=covariance.dtype)
+    eye = jnp.eye(covariance.shape[-1], dtype=covariance.dtype)
     covariance += lax.stop_gradient(
         eye * jnp.where(covariance > 0, _ROUNDINGS * np.finfo(np.float32).eps * covariance, 1)
     )
