@@ -1,10 +1,11 @@
 """Fitting: one decider against PyDDM, a network, and the cost of more rows."""
 
+import networkx as nx
 import numpy as np
 
 import jaxddm as jd
 
-from .timing import RESULTS, in_fresh_process, installed, race, timed
+from .timing import RESULTS, ROOT, in_fresh_process, installed, race, timed
 
 ONE, WEB = jd.graphs.builtin("single"), jd.CoupledDDM(jd.graphs.nine_node(), 0.0).network
 # The design and estimates of Roitman and Shadlen's (2002) first monkey.
@@ -67,6 +68,27 @@ def more_rows():
     return figures
 
 
+def full_ddm():
+    def make(p, _):
+        variability = jd.Variability(p["drift_sd"], p["start_range"], p["t0_range"])
+        return jd.CoupledDDM(ONE, p["drift"], non_decision=p["t0"], variability=variability), p["threshold"]
+
+    first = {"drift": 0.7, "threshold": 0.75, "t0": 0.17, "drift_sd": 0.4, "start_range": 0.15, "t0_range": 0.08}
+    seconds, fitted = timed(lambda: jd.fit(make, ROOT / "tests/data/inputs/ratcliff_1500.csv", first, progress=False))
+    return {"seconds": seconds, "converged": fitted.converged}
+
+
+def seen_choices():
+    def make(p, _):
+        return jd.SocialDDM(nx.complete_graph(4), p["drift"], social_drift=p["social"], exponent=p["q"]), p["threshold"]
+
+    data = jd.sample(*make({"drift": 0.3, "threshold": 1.5, "social": 0.5, "q": 0.7}, None), 2_000)
+    seconds, fitted = timed(
+        lambda: jd.fit(make, data, {"drift": 0.1, "threshold": 1, "social": 0.2, "q": 1}, progress=False)
+    )
+    return {"seconds": seconds, "estimates": fitted.params, "se": fitted.se}
+
+
 def measure():
     table = jd.interop.trial_table(jd.sample(*one(MONKEY, {"coh": COHERENCE})), "pyddm").assign(coh=COHERENCE)
     table[table["rt"] < 1.95].to_csv(RESULTS / "trials.csv", index=False)
@@ -74,4 +96,5 @@ def measure():
     if installed("pyddm"):
         peer = in_fresh_process(pyddms)
         figures |= {"PyDDM": peer, "ratio": peer["seconds"] / figures["one decider, cold"]["seconds"]}
+    figures |= {"all three variabilities": in_fresh_process(full_ddm), "seen choices": in_fresh_process(seen_choices)}
     return figures | {"the network, cold": in_fresh_process(network)} | more_rows()

@@ -10,6 +10,7 @@ from ._design.results import Design as Design
 from ._equation.schedule import Schedule as Schedule
 from ._equation.variability import Variability as Variability
 from ._fit.data import read_trials as read_trials
+from ._fit.each import Fits as Fits
 from ._fit.fitted import Fit as Fit
 from ._models.base import Model as Model
 from ._models.confidence import BoundedConfidence as BoundedConfidence

@@ -1,4 +1,6 @@
 import os
+import sys
+import warnings
 from pathlib import Path
 
 # Before JAX is imported. Workers, their subprocesses and later runs share kernels, which are keyed by their content.
@@ -12,6 +14,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from jaxddm._cli import inputs, main
 from jaxddm._engine import lanes
 from jaxddm._run import checking, driver
 
@@ -42,3 +45,19 @@ def trials_run(monkeypatch):
 
     monkeypatch.setattr(driver, "_run", counting)
     return counts
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys, tmp_path):
+    """Runs a command in this process, where its kernels are compiled once; returns status, stdout and stderr."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(inputs, "use_cache", lambda: None)
+
+    def run(line):
+        monkeypatch.setattr(sys, "argv", ["jaxddm", *line.split()])
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
+            warnings.simplefilter("always", UserWarning)
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run

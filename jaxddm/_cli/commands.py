@@ -199,12 +199,13 @@ def design(
 
 
 def fit(
-    data: Annotated[Path, Argument(metavar="DATA.csv", help="Choices and times, as text or a workbook.")],
+    data: Annotated[Path, Argument(metavar="DATA.csv", help="Choices and times, as text, a workbook or JSON.")],
     free: Annotated[
         str,
         Option(
             help="What to fit, of drift, threshold, non-decision, start, noise, lower, leak, coupling, collapse, "
-            "drift-sd, start-range, non-decision-range and lapse. Each begins at its own flag's value."
+            "drift-sd, start-range, non-decision-range, social-drift, exponent and lapse. Each begins at its own "
+            "flag's value."
         ),
     ] = "drift,threshold,non-decision",
     graph: Annotated[str, Option(help="A graph file or a built-in graph, as in simulate.")] = "single",
@@ -219,7 +220,7 @@ def fit(
     non_decision: o.NonDecision = "0",
     coupling: Annotated[float, Option(help="A factor on every edge's weight.")] = 1.0,
     collapse: o.Collapse = None,
-    model: Annotated[str, Option(help="ddm or ou.")] = "ddm",
+    model: Annotated[str, Option(help="ddm, ou or social.")] = "ddm",
     schedule: o.Schedule = None,
     leak: o.Leak = None,
     drift_sd: o.DriftSd = 0.0,
@@ -227,7 +228,9 @@ def fit(
     start_range: o.StartRange = 0.0,
     non_decision_range: o.DelayRange = 0.0,
     lapse: Annotated[float, Option(help="The share of responses that are guesses.")] = 0.0,
-    deadline: Annotated[float | None, Option(help="When rows without a time were cut off, on the clock.")] = None,
+    deadline: Annotated[
+        str | None, Option(help="When rows without a time were cut off, on the clock: seconds, or a column.")
+    ] = None,
     max_time: Annotated[float | None, Option(help="Or as in simulate, without the non-decision time.")] = None,
     bounds: Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH", help="May be repeated.")] = None,
     where: Annotated[str | None, Option(help='Keep some rows, as in "subject == 1 and rt < 2".')] = None,
@@ -253,6 +256,13 @@ def fit(
     json: o.Json = False,
     out: o.Out = None,
     plot: o.Plot = None,
+    by: Annotated[
+        list[str] | None, Option(metavar="PARAMETER=COLUMN", help="A value for each condition. May be repeated.")
+    ] = None,
+    each: Annotated[str | None, Option(metavar="COLUMN", help="Fit each subject apart, into one table.")] = None,
+    silent: Annotated[str | None, Option(help="For go/no-go: upper or lower, the choice that has no response.")] = None,
+    social_drift: o.SocialDrift = None,
+    exponent: o.Exponent = None,
 ) -> None:
     """The parameters that make observed choices and times likeliest."""
     given = SimpleNamespace(**locals())

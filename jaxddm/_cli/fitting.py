@@ -1,6 +1,8 @@
 """What `jaxddm fit` does."""
 
+import contextlib
 import sys
+from functools import reduce
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,28 +13,63 @@ import jaxddm as jd
 
 from .._common.inputs import known_keys, one_of, per_node
 from .._common.table import label_text
+from .._fit.columns import MOST_SECONDS, column_for, is_in_ms
+from .._fit.each import FitsInterrupted, levels_of
 from .._models.base import Model
 from .._tables.names import simplified
 from ..graphs._network import as_network
 from . import inputs, outputs
 from .models import VARIATIONS, arguments_of, build, collapsing
 
-_OF_THE_MODEL = ("drift", "non_decision", "start", "noise", "leak")
+_OF_THE_MODEL = ("drift", "non_decision", "start", "noise", "leak", "social_drift", "exponent")
 _NAMES = (*_OF_THE_MODEL, "threshold", "lower", "coupling", "collapse", *VARIATIONS, "lapse")
+_BY_TRIAL = ("drift", "non_decision", "start", "noise", "social_drift", "threshold", "lower")
+# A column with more values than this is more likely a measurement than a condition.
+_MOST_CONDITIONS = 50
 
 
 def _table(given: SimpleNamespace) -> pandas.DataFrame:
-    options = {name: getattr(given, name) for name in ("rt", "response", "upper", "unit")}
+    options = {name: getattr(given, name) for name in ("rt", "response", "upper", "unit", "where")}
     table = jd.read_trials(given.data, **options, layer=given.sheet)
-    summary = table.attrs["summary"]
-    if given.where is not None:
-        try:
-            table = table.query(given.where, local_dict={}, global_dict={})
-        except Exception as error:  # pandas passes on whatever the expression raises
-            raise ValueError(f"--where {given.where!r} fails: {error}. Compare the columns {list(table)}.") from None
-        summary += f"; {len(table):,} kept"
-    print(f"Read {label_text(summary)}", file=sys.stderr)
+    print(f"Read {label_text(table.attrs['summary'])}", file=sys.stderr)
     return table
+
+
+def _conditions(entries: list[str] | None, table: pandas.DataFrame) -> dict[str, list[str]]:
+    """The columns by which each parameter varies."""
+    columns: dict[str, list[str]] = {}
+    for entry in entries or ():
+        name, equals, column = entry.partition("=")
+        if not (equals and column):
+            raise ValueError(f"--by is {entry!r}. Give PARAMETER=COLUMN, as in --by drift=difficulty.")
+        name = one_of(name.strip().replace("-", "_"), "The parameter of --by", _BY_TRIAL)
+        columns.setdefault(name, []).append(column)
+        if (count := len(set(_cells(name, columns[name], table)))) > _MOST_CONDITIONS:
+            raise ValueError(
+                f"--by {entry} gives {count:,} conditions, past the limit of {_MOST_CONDITIONS}. For a measurement, "
+                "use --drift-by; for subjects, --each."
+            )
+    return columns
+
+
+def _cells(name: str, columns: list[str], table: pandas.DataFrame) -> np.ndarray:
+    """The name of each row's own parameter, such as drift[easy]."""
+    labels = [
+        np.array(list(map(str, names)), object)[numbers]
+        for numbers, names in (levels_of(table, each, "by") for each in columns)
+    ]
+    return f"{name}[" + reduce(lambda left, right: left + "," + right, labels) + "]"
+
+
+def _deadline(given: SimpleNamespace, table: pandas.DataFrame) -> float | str | None:
+    """A column is in the unit that was given for the times."""
+    with contextlib.suppress(ValueError):
+        return given.deadline and float(given.deadline)
+    name = column_for(table, "deadline", given.deadline)
+    limits = pandas.to_numeric(table[name], errors="coerce")
+    if given.unit == "ms" and not is_in_ms(name, None) and np.nanmin(limits) > MOST_SECONDS:
+        table[name] = np.where(np.isnan(limits), table[name], limits / 1_000)
+    return given.deadline
 
 
 def _covariate(table: pandas.DataFrame, wanted: str) -> np.ndarray:
@@ -70,11 +107,11 @@ def _first_values(values: dict[str, Any], free: list[str], table: pandas.DataFra
     guesses = {"drift": 0.5 / level, "threshold": level, "lower": -level, "non_decision": delay, "lapse": 0.02}
     guesses |= {"drift_sd": 0.3 / level, "start_range": level / 5, "non_decision_range": delay / 2, "start": 0.0}
     guesses |= {"leak": 0.1 / usual} if kind == "ou" else {}
+    guesses |= {"social_drift": 0.2 / level, "exponent": 1.0} if kind == "social" else {}
     for name in free:
         if name not in values and name not in guesses:
-            raise ValueError(
-                f"{name} is free, but the model has none. Pass {'--model ou' if name == 'leak' else f'--{name}'}."
-            )
+            flag = {"leak": "--model ou", "social_drift": "--model social", "exponent": "--model social"}.get(name)
+            raise ValueError(f"{name} is free, but the model has none. Pass {flag or f'--{name}'}.")
         if not isinstance(values.get(name, 0.0), float):
             raise ValueError(f"{name} is free, so it must be one number. Give it one, or fit it from Python.")
     return {name: values.get(name) or guesses.get(name, 0.0) for name in free}
@@ -85,8 +122,13 @@ def run(given: SimpleNamespace) -> None:
     inputs.use_cache()
     free = list(dict.fromkeys(name.strip().replace("-", "_") for name in given.free.split(",")))
     known_keys(free, _NAMES, "--free")
-    kind = one_of(given.model, "--model", ("ddm", "ou"))
+    kind = one_of(given.model, "--model", ("ddm", "ou", "social"))
     table = _table(given)
+    deadline = _deadline(given, table)
+    by = _conditions(given.by, table)
+    free += [name for name in by if name not in free]
+    if given.each is not None and given.plot is not None:
+        raise ValueError("--plot draws one fit. Leave out --each, and pick a subject with --where.")
     graph = inputs.graph_of(given)
     network = as_network(graph)
     (shape, _, rate) = (given.collapse or "").partition(":")
@@ -100,25 +142,65 @@ def run(given: SimpleNamespace) -> None:
     if "threshold" not in [*values, *free]:
         raise ValueError("The threshold is missing. Pass it, or add it to --free.")
 
+    last: list[Any] = [None, None]
+
+    def design(trials: pandas.DataFrame) -> Any:
+        """Each trial's conditions and its factor of the drift. A fit passes the same table again and again."""
+        if trials is not last[0]:
+            cells = {name: pandas.factorize(_cells(name, columns, trials)) for name, columns in by.items()}
+            last[:] = trials, (cells, given.drift_by and _covariate(trials, given.drift_by))
+        return last[1]
+
+    def first_values(rows: pandas.DataFrame) -> dict[str, float]:
+        first = _first_values(values, free, rows, kind)
+        return {
+            cell: value
+            for name, value in first.items()
+            for cell in (_cells(name, by[name], rows) if name in by else [name])
+        }
+
     def make(fitted: dict[str, float], trials: pandas.DataFrame) -> tuple[Model, Any, Any]:
         own = values | fitted
+        cells, covariate = design(trials)
+        own |= {
+            name: jd.PerTrial(np.array([fitted[each] for each in names])[numbers])
+            for name, (numbers, names) in cells.items()
+        }
         arguments = {name: own[name] for name in _OF_THE_MODEL if name in own}
-        if given.drift_by is not None and "drift" in own:
+        if covariate is not None and "drift" in by:
+            arguments["drift"] = jd.PerTrial(covariate * own["drift"].values)
+        elif covariate is not None and "drift" in own:
             drift = per_node(own["drift"], network.nodes, "With --drift-by, the drift")
-            arguments["drift"] = jd.PerTrial(np.multiply.outer(_covariate(trials, given.drift_by), drift))
+            arguments["drift"] = jd.PerTrial(np.multiply.outer(covariate, drift))
         arguments["variability"] = jd.Variability(
             **{name: own[name] for name in VARIATIONS}, shared_drift=given.shared_drift
         )
         threshold = collapsing(given.collapse and f"{shape}:{own['collapse']!r}", own["threshold"])
         return build(kind, network.scaled(own["coupling"]), arguments), threshold, own.get("lower")
 
-    options = {name: getattr(given, name) for name in ("deadline", "max_time", "dt", "paths")}
-    options |= {
-        "key": given.seed,
-        "lapse": "lapse" if "lapse" in free else given.lapse,
-        "bounds": _bounds(given.bounds),
+    options = {name: getattr(given, name) for name in ("max_time", "dt", "paths", "each", "silent")}
+    options |= {"key": given.seed, "lapse": "lapse" if "lapse" in free else given.lapse, "deadline": deadline}
+    bounds = _bounds(given.bounds)
+    known_keys(bounds, [*free, *first_values(table)], "--bounds")
+    options["bounds"] = {
+        cell: bounds[name] for cell in first_values(table) for name in (cell.partition("[")[0], cell) if name in bounds
     }
-    fitted = jd.fit(make, table, _first_values(values, free, table, kind), **options)
-    shown = ("params", "se", "covariance", "log_likelihood", "aic", "converged", "warnings")
-    outputs.show(fitted, given.json, given.out, shown)
+    try:
+        fitted = jd.fit(make, table, first_values, **options)
+    except FitsInterrupted as stop:
+        _show(stop.result, given)
+        raise
+    _show(fitted, given)
     outputs.draw(given.plot, lambda ax: jd.plot.quantiles(fitted, ax=ax))
+
+
+def _show(fitted: jd.Fit | jd.Fits, given: SimpleNamespace) -> None:
+    shown = ("params", "se", "covariance", "log_likelihood", "aic", "converged", "warnings")
+    if isinstance(fitted, jd.Fit) or not given.json:
+        return outputs.show(fitted, given.json, given.out, shown)
+    if given.out is not None:
+        fitted.save(given.out)
+    fits = {subject: {name: getattr(each, name) for name in shown} for subject, each in fitted.items()}
+    return outputs.print_json(
+        {"fits": fits, "failures": fitted.failures, "partial": fitted.partial, "warnings": fitted.warnings}
+    )

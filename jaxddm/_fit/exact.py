@@ -5,22 +5,30 @@ from numpy.polynomial import hermite_e, laguerre, legendre
 
 from .._common.inputs import namespace
 from .._common.types import Floats
-from ..theory._ddm import ddm_density, ddm_distribution, special_functions
+from ..theory._ddm import ddm_density, ddm_distribution, log_passage
 from .rows import Parameters, picked
 
-_STARTS = legendre.leggauss(24)
+_STARTS = legendre.leggauss(10)
 _DRIFTS = hermite_e.hermegauss(31)
 _TAIL = laguerre.laggauss(24)
 
 
 def log_mean(logs: Floats, weights: Floats) -> Floats:
     """Over the last axis."""
-    terms = logs + namespace(weights).log(weights)
-    return terms[..., 0] if terms.shape[-1] == 1 else special_functions(terms).logsumexp(terms, axis=-1)
+    xp = namespace(logs, weights)
+    if logs.shape[-1] == 1:
+        return (logs + xp.log(weights))[..., 0]
+    top = logs.max(-1, keepdims=True)
+    return top[..., 0] + xp.log((xp.exp(logs - top) * weights).sum(-1))
 
 
-def exact(values: Parameters, times: Floats, trial: np.ndarray, node: np.ndarray, choice: np.ndarray | None) -> Floats:
-    """The log density of a choice at `times`, [rows, count]; or without one, the log chance of lasting so long."""
+def exact(
+    values: Parameters, times: Floats, trial: np.ndarray, node: np.ndarray, choice: np.ndarray | None, silent: int = 0
+) -> Floats:
+    """The log density of a choice at `times`, [rows, count].
+
+    Without one, it is the log chance of having made none by then, but perhaps the `silent` one.
+    """
     noise, start, drift = (
         picked(each, trial, node)[:, None] for each in (values.noise, values.start, values.drifts[0])
     )
@@ -41,23 +49,23 @@ def exact(values: Parameters, times: Floats, trial: np.ndarray, node: np.ndarray
     spread = (spread / noise)[..., None]
     if choice is None:
         normals, chances = (np.zeros(1), np.ones(1)) if values.drift_sd is None else _DRIFTS
-        logs = _log_survival(
-            time[..., None], drift[..., None] + spread[..., None] * normals, up[..., None], down[..., None]
-        )
+        given = (time[..., None], drift[..., None] + spread[..., None] * normals, up[..., None])
+        logs = log_survival(*given, down[..., None])
+        if silent:
+            unseen = ddm_distribution(*given, lower=-down[..., None], choice=silent, log=True)
+            logs = namespace(logs).logaddexp(logs, unseen)
         return log_mean(log_mean(logs, chances / chances.sum()), weights)
     side = choice[:, None, None]
     near = xp.where(side > 0, up, down)
-    far = xp.where(side > 0, down, up)
     toward = side * drift
     # The drift enters as a factor, whose mean over a normal has a closed form.
     widening = 1 + spread**2 * time
-    factor = (spread**2 * near**2 + 2 * toward * near - toward**2 * time) / (2 * widening) - namespace(widening).log(
-        widening
-    ) / 2
-    return log_mean(ddm_density(time, 0.0, near, lower=-far, choice=1, log=True) + factor, weights)
+    by_time = toward**2 * time / (2 * widening) + namespace(widening).log(widening) / 2
+    factor = near * (spread**2 * near + 2 * toward) / (2 * widening) - by_time
+    return log_mean(log_passage(time, near, (up + down)[..., :1]) + factor, weights)
 
 
-def _log_survival(time: Floats, drift: Floats, up: Floats, down: Floats) -> Floats:
+def log_survival(time: Floats, drift: Floats, up: Floats, down: Floats) -> Floats:
     """Where little is left, it is the integral of the density's tail, since 1 − F would be all rounding."""
     xp = namespace(time, drift, up, down)
     left = 1 - ddm_distribution(time, drift, up, lower=-down)

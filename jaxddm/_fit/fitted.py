@@ -17,6 +17,11 @@ from .likelihood import Options
 from .rows import Rows
 
 
+def is_composite(model: Model) -> bool:
+    """Whether the rows of a trial are dependent in a way that their likelihood leaves out."""
+    return len(model.nodes) > 1 and model._influence() is None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Printable, Labelled):
     """The parameters that make the data likeliest.
@@ -45,6 +50,7 @@ class Fit(Printable, Labelled):
     warnings: tuple[str, ...]
     _rows: Rows
     _options: Options
+    _cutoffs: np.ndarray | float = np.inf
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Each parameter's confidence interval."""
@@ -69,7 +75,7 @@ class Fit(Printable, Labelled):
             "estimate": list(map(with_error, self.params.values(), self.se.values())),
             "95% interval": [" to ".join(map(number_text, ends)) for ends in self.interval().values()],
         }
-        composite = "Composite log" if len(self.model.nodes) > 1 else "Log"
+        composite = "Composite log" if is_composite(self.model) else "Log"
         title = (
             f"{'Converged' if self.converged else 'NOT converged'} on {len(self.data):,} rows. ± is one standard error."
         )

@@ -1,31 +1,43 @@
 """The likelihood of each row: a decision, delayed by the non-decision time, or else a lapse."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from functools import cached_property, partial
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 import pandas
 import scipy.stats
 from jaxtyping import Array
-from numpy.polynomial import legendre
 
-from .._common.inputs import checked, count, is_traced, key_words, namespace, number
+from .._common.inputs import checked, count, is_traced, key_words, namespace, number, one_of
+from .._common.interpolate import gauss_rule
 from .._common.per_trial import GivenLevel, trial_count
 from .._common.types import Floats, Key
 from .._models.base import Model
+from .columns import MOST_SECONDS, column_for, is_in_ms, texts_of
 from .exact import exact, log_mean
-from .rows import Parameters, picked, rows_of, where
+from .rows import Parameters, Rows, picked, rows_of, where
 from .simulated import Settings, Simulated, check_supported, known_conditions, usual_step
+from .social import POINTS, Seen, check_social, social
 
 # It stands for the log of 0, whose gradients would be NaN.
 _NEVER = -1e30
+# A row without a response whose time is within this share of the deadline was cut off: programs log their own clocks.
+_AT_DEADLINE = 0.01
+# Points over the non-decision time, for the series and for simulated densities.
+_DELAYS = {True: 14, False: 12}
+# A density is taken to begin where it is e⁻¹⁵ of what it is at the end of the range of delays.
+_NEGLIGIBLE_SURPRISE = 15
+_SOCIAL_ERROR = 0.01
+# Points over which a simulated density is summed to a chance.
+_CHANCE_POINTS = 16
 
 
 class Distribution(Protocol):
     """A SciPy distribution, such as `scipy.stats.uniform(0, 3)`."""
 
     def logpdf(self, x: np.ndarray, /) -> Floats: ...
-    def logsf(self, x: float, /) -> Floats: ...
+    def logsf(self, x: np.ndarray, /) -> Floats: ...
     def rvs(self, *, size: int, random_state: np.random.Generator) -> Floats: ...
 
 
@@ -34,9 +46,14 @@ class Options(NamedTuple):
 
     lapse_time: Distribution | None = None
     max_time: float | None = None
-    deadline: float | None = None
+    deadline: float | str | None = None
     dt: float | None = None
     paths: int | None = None
+    silent: Literal["upper", "lower"] | None = None
+
+    @property
+    def silent_side(self) -> int:
+        return 0 if self.silent is None else 1 if one_of(self.silent, "silent", ("upper", "lower")) == "upper" else -1
 
     @property
     def law(self) -> Distribution:
@@ -46,6 +63,50 @@ class Options(NamedTuple):
 Logs = Callable[[Floats, np.ndarray, np.ndarray, np.ndarray, np.ndarray | None], Floats]
 
 
+def _cutoffs(table: pandas.DataFrame, options: Options) -> np.ndarray:
+    if options.max_time is not None and options.deadline is not None:
+        raise ValueError("Both max_time and deadline are given. Pass the one at which trials were cut off.")
+    if not isinstance(options.deadline, str):
+        name = "deadline" if options.max_time is None else "max_time"
+        return np.full(len(table), np.inf if getattr(options, name) is None else number(getattr(options, name), name))
+    name = column_for(table, "deadline", options.deadline)
+    limits = np.array(pandas.to_numeric(table[name], errors="coerce"), float) / (1_000 if is_in_ms(name, None) else 1)
+    for place in np.flatnonzero(~(limits > 0) & (texts_of(table[name]) != ""))[:1]:
+        raise ValueError(
+            f"At {where(table, place)}, {name!r} is {table[name].tolist()[place]!r}. Give a positive time."
+        )
+    if np.nanmin(limits, initial=np.inf) > MOST_SECONDS > table["rt"].max():
+        raise ValueError(
+            f"The deadlines in {name!r} look like milliseconds. Give them in seconds, or end the column's name in _ms."
+        )
+    return np.where(np.isnan(limits), np.inf, limits)
+
+
+def _cut_off(rows: Rows, table: pandas.DataFrame, cutoffs: np.ndarray, options: Options) -> Rows:
+    """The rows, with no time for any that reached its deadline without a response."""
+
+    def refuse(mask: np.ndarray, text: str) -> None:
+        for place in np.flatnonzero(mask)[:1]:
+            raise ValueError(f"At {where(table, place)} {text.format(time=rows.rt[place])}")
+
+    deadlines = cutoffs if options.deadline is not None else np.full_like(cutoffs, np.inf)
+    silent = options.silent_side
+    unanswered = (rows.response == 0) | (rows.response == silent)
+    rows = rows._replace(rt=np.where(unanswered & (rows.rt >= (1 - _AT_DEADLINE) * deadlines), np.nan, rows.rt))
+    refuse(
+        np.isnan(rows.rt) & np.isinf(cutoffs),
+        "there is no time, or a code such as 999 for none. Pass the deadline or max_time that cut it off, or drop it.",
+    )
+    refuse(rows.rt > deadlines, "the time is {time:g}, past the deadline. Mend either.")
+    if not silent:
+        return rows
+    refuse(
+        (rows.response == silent) & ~np.isnan(rows.rt),
+        f"the {options.silent} choice has the time {{time:g}}, but is the silent one. Check which is the upper.",
+    )
+    return rows._replace(response=np.where(np.isnan(rows.rt), 0, -silent))
+
+
 class Likelihood:
     """All that is fixed by the data and by a first model. Calls with other values then compile nothing."""
 
@@ -53,27 +114,24 @@ class Likelihood:
         self, table: pandas.DataFrame, model: Model, threshold: GivenLevel, lower: GivenLevel | None, options: Options
     ) -> None:
         values = Parameters(model, threshold, lower)
+        self._first = values
+        self.unresolved: str | None = None
+        """A doubt about the last strict call."""
         self.table = table
         self.options = options
-        self.rows = rows = rows_of(table, values.nodes, trial_count(model, threshold, lower))
-        if options.max_time is not None and options.deadline is not None:
-            raise ValueError("Both max_time and deadline are given. Pass the one at which trials were cut off.")
-        name = "deadline" if options.max_time is None else "max_time"
-        self.cutoff = None if getattr(options, name) is None else number(getattr(options, name), name)
-        for place in np.flatnonzero(np.isnan(rows.rt) & (self.cutoff is None))[:1]:
-            raise ValueError(
-                f"At {where(table, place)} there is no time. Pass the deadline or max_time that cut it off, or drop it."
-            )
-        for place in np.flatnonzero(rows.rt > (options.deadline or np.inf))[:1]:
-            raise ValueError(
-                f"At {where(table, place)} the time is {rows.rt[place]:g}, past the deadline. Mend either."
-            )
+        rows = rows_of(table, values.nodes, trial_count(model, threshold, lower))
+        self.cutoffs = _cutoffs(table, options)
+        """For each row; infinite if there is none."""
+        self.rows = rows = _cut_off(rows, table, self.cutoffs, options)
         if not all(hasattr(options.law, each) for each in ("logpdf", "logsf")):
             raise ValueError(
                 f"lapse_time is {options.lapse_time!r}. Pass a SciPy distribution, such as scipy.stats.uniform(0, 3)."
             )
         either = options.law.logpdf(np.nan_to_num(rows.rt)) - np.log(2) * (rows.response != 0)
-        self._lapses = np.maximum(np.where(np.isnan(rows.rt), options.law.logsf(self.cutoff or 0.0), either), _NEVER)
+        # A guess may be of the silent choice.
+        unheard = options.law.logsf(np.nan_to_num(self.cutoffs, posinf=0))
+        unheard = np.logaddexp(unheard, 0) - np.log(2) if options.silent else unheard
+        self._lapses = np.maximum(np.where(np.isnan(rows.rt), unheard, either), _NEVER)
         paths = None if options.paths is None else -(-count(options.paths, "paths", 16, 2**17) // 4) * 4
         dt = usual_step(values, rows.rt) if options.dt is None else number(options.dt, "dt")
         self.settings = Settings(dt, paths, known_conditions(values.shaping))
@@ -88,6 +146,7 @@ class Likelihood:
         strict: bool = True,
     ) -> Floats:
         values = Parameters(model, threshold, lower)
+        self.unresolved = None if strict else self.unresolved
         (rt, response, node, trial) = self.rows
         share = checked(lapse, "lapse", "non-negative")
         room = values.room(trial, node)
@@ -112,7 +171,7 @@ class Likelihood:
             other[unknown] = np.arange(len(answered), len(rows))
             logs = xp.logaddexp(logs[: len(answered)], xp.append(logs, _NEVER)[other])
         if len(cut):
-            lasting = self._delayed(values, logs_of, cut, np.full(len(cut), self.cutoff), None)
+            lasting = self._delayed(values, logs_of, cut, self.cutoffs[cut], None)
             logs = xp.concatenate([logs, lasting])[np.argsort(np.r_[answered, cut])]
         if is_traced(share):
             lapses = xp.where(share > 0, self._lapses + xp.log(xp.where(share > 0, share, 1)), _NEVER)
@@ -126,10 +185,40 @@ class Likelihood:
             raise ValueError(
                 "noise is 0 at some node, whose times then have no density here. Give it a positive noise."
             )
+        silent = self.options.silent_side
+        if values.is_social:
+            return partial(self._social, values, strict)
         if values.is_plain:
-            return lambda times, _, *rest: exact(values, times, *rest)
+            return lambda times, _, trial, node, choice: exact(values, times, trial, node, choice, silent)
         check_supported(values)
-        return Simulated(values, self.settings, key_words(key), strict)
+        simulated = Simulated(values, self.settings, key_words(key), strict)
+        return partial(_with_silence, simulated, silent) if silent else simulated
+
+    @cached_property
+    def _seen(self) -> Seen:
+        seen = Seen(self._first, self.rows)
+        for place, turn in seen.gaps[:1]:
+            speaker = self._first.nodes[seen.speakers[self.rows.node[place], turn]]
+            raise ValueError(
+                f"The node at {where(self.table, place)} sees the choices of {speaker!r}, whose choice in that trial "
+                "is not in the data. Give a row for every node, with no time if it was cut off, or drop the trial."
+            )
+        if self.options.silent:
+            raise ValueError("In a SocialDDM every choice is seen, so none is silent. Leave out silent=.")
+        return seen
+
+    def _social(self, values: Parameters, strict: bool, times: Floats, _: np.ndarray, *rows: Any) -> Floats:
+        """If `strict`, known values are found again with more points."""
+        check_social(values)
+        logs = social(values, self._seen, POINTS, times, *rows)
+        if strict and not is_traced(logs):
+            finer = social(values, self._seen, 2 * POINTS, times, *rows)
+            if apart := int((np.abs(finer - logs) > _SOCIAL_ERROR).sum()):
+                self.unresolved = (
+                    f"The log likelihood of {apart:,} rows may be off by more than {_SOCIAL_ERROR}: they are all but "
+                    "impossible at these values, or the drift is very strong. Check those rows, or allow for lapses."
+                )
+        return logs
 
     def _delayed(
         self, values: Parameters, logs_of: Logs, rows: np.ndarray, rt: np.ndarray, choice: np.ndarray | None
@@ -143,14 +232,52 @@ class Likelihood:
         if choice is not None or self.options.deadline is not None:
             time = time - picked(values.delay, trial, node)[:, None]
             if values.delay_range is not None:
-                xp = namespace(time, values.delay_range)
-                (places, weights) = legendre.leggauss(24 if values.is_plain else 12)
-                width = xp.maximum(values.delay_range[node, None], 1e-9)
-                # A density is 0 before time 0, so the places go where it is not.
-                share = 1.0 if choice is None else xp.clip(time / width + 0.5, 1e-6, 1)
-                time = time + width / 2 * (1 - share + share * places)
-                weights = weights / 2 * share
+                time, weights = _over_delays(values, time, trial, node, choice)
         xp = namespace(time)
         begun = time > 1e-6 * rt[:, None]
         logs = logs_of(xp.where(begun, time, rt[:, None]), latest, trial, node, choice)
         return log_mean(namespace(logs, time).where(begun, logs, 0.0 if choice is None else _NEVER), weights)
+
+
+def _over_delays(
+    values: Parameters, time: Floats, trial: np.ndarray, node: np.ndarray, choice: np.ndarray | None
+) -> tuple[Floats, Floats]:
+    """Decision times over the range of non-decision times around `time`, and their weights."""
+    assert values.delay_range is not None
+    places, weights = gauss_rule(_DELAYS[values.is_plain])
+    distance = (values.room(trial, node, choice) / picked(values.noise, trial, node))[:, None]
+    xp = namespace(time, values.delay_range, distance)
+    width = xp.maximum(values.delay_range[node, None], 1e-9)
+    if choice is None:
+        return time + width * (places - 0.5), weights
+    # From a start near a threshold, the density is a spike at the earliest times, and is smooth only in their log.
+    # Before that it rises as exp(−distance²/2t). A drift brings it forward, to about distance/drift.
+    speed = xp.abs(picked(values.drifts[0], trial, node) / picked(values.noise, trial, node))[:, None]
+    distance = xp.maximum(distance, 1e-3 * width**0.5)
+    last = xp.maximum(time + width / 2, 1e-6 * width)
+    rising = 1 / (1 / last + 2 * _NEGLIGIBLE_SURPRISE / distance**2 + 2 * speed / distance)
+    # A threshold that moves, or a neighbour, may bring passages sooner still.
+    first = xp.maximum(time - width / 2, rising if values.is_plain else rising / 4)
+    span = xp.log1p(xp.where(first > time - width / 2, last - first, width) / first)
+    times = first * xp.exp(span * places)
+    return xp.where(time + width / 2 > 0, times, 0), xp.maximum(weights * span * times / width, 1e-37)
+
+
+def _with_silence(
+    logs_of: Logs,
+    silent: int,
+    times: Floats,
+    latest: np.ndarray,
+    trial: np.ndarray,
+    node: np.ndarray,
+    choice: np.ndarray | None,
+) -> Floats:
+    """Without a choice, the chance of the silent one by then is added: its density, summed in the root of the time."""
+    logs = logs_of(times, latest, trial, node, choice)
+    if choice is not None:
+        return logs
+    places, weights = gauss_rule(_CHANCE_POINTS)
+    earlier = times[..., None] * places**2
+    densities = logs_of(earlier.reshape(len(times), -1), latest, trial, node, np.full(len(node), silent))
+    unseen = log_mean(densities.reshape(earlier.shape), 2 * times[..., None] * places * weights)
+    return namespace(logs, unseen).logaddexp(logs, unseen)

@@ -15,8 +15,9 @@ import scipy.optimize
 Rows = Callable[[np.ndarray, int], np.ndarray | None]
 """From a point and the number of a key to each row's log likelihood; None where there is no such model."""
 
-# The gain that a Newton step still promises, below which the estimates are within a twentieth of an error bar.
-_SETTLED = 1e-3
+# The gain that a Newton step still promises, below which the estimates are within a twentieth of an error bar; or, for
+# a likelihood without noise, a two-hundredth.
+_SETTLED = {True: 1e-3, False: 1e-5}
 _REPLICATES = 6
 _FLAT = 1e-5
 # A parameter is part of a flat direction if its entry there is over this. Two are tangled if they are so correlated, as
@@ -44,6 +45,7 @@ class Maximizer:
         self.bounds = bounds
         self.noisy = noisy
         self.pool = pool
+        self._settled = _SETTLED[noisy]
         self.steps = np.where(point == 0, 1e-3, np.abs(point) * (3e-3 if noisy else 1e-4))
 
     def _each(self, points: Sequence[np.ndarray], key: int = 0) -> list[np.ndarray | None]:
@@ -85,7 +87,7 @@ class Maximizer:
         scores = self.scores(point)
         height = self.total(point)
         while True:
-            if (settled := self._promise(point, scores) < _SETTLED) or max_steps <= 0:
+            if (settled := self._promise(point, scores) < self._settled) or max_steps <= 0:
                 return point, scores, settled
             before = height
             (point, used) = self._stretch(point, scores, height, min(max_steps, 8))
@@ -97,7 +99,7 @@ class Maximizer:
                 errors < 1e100, np.minimum(errors * (0.2 if self.noisy else 0.01), 30 * self.steps), self.steps
             )
             scores = self.scores(point)
-            if height < before + _SETTLED:
+            if height < before + self._settled:
                 return point, scores, self._promise(point, scores) < 0.1
 
     def _promise(self, point: np.ndarray, scores: np.ndarray) -> float:
@@ -128,7 +130,7 @@ class Maximizer:
             if limited.any()
             else []
         )
-        options = {"maxiter": steps, "ftol": _SETTLED}
+        options = {"maxiter": steps, "ftol": self._settled}
         found = scipy.optimize.minimize(
             loss, np.zeros(basis.shape[1]), jac=gradient, method="SLSQP", constraints=walls, options=options
         )

@@ -15,6 +15,7 @@ from .._equation.schedule import Schedule
 from .._equation.variability import Variability
 from .._models.base import Model, check_model
 from .._models.coupled import CoupledDDM, CoupledOU
+from .._models.social import SocialDDM
 from .._models.thresholds import Collapse
 
 
@@ -31,7 +32,7 @@ def trial_numbers(table: pandas.DataFrame, network: bool) -> np.ndarray:
         return np.arange(len(table))
     for name in ("trial", "node"):
         if name not in table:
-            raise ValueError(f"The data have no column {name!r}, which a network needs. Add it.")
+            raise ValueError(f"The data have no column {name!r}, which a network needs. Add it, or rename one.")
     numbers = pandas.factorize(table["trial"], sort=True)[0]
     for place in np.flatnonzero((numbers < 0) | table.duplicated(["trial", "node"]))[:1]:
         raise ValueError(
@@ -112,10 +113,10 @@ class Parameters:
     """A model's values, as tables for `picked`."""
 
     def __init__(self, model: Model, threshold: GivenLevel, lower: GivenLevel | None) -> None:
-        if not isinstance(model := check_model(model, True), CoupledDDM | CoupledOU):
+        if not isinstance(model := check_model(model, True), CoupledDDM | CoupledOU | SocialDDM):
             raise ValueError(
-                f"There is no likelihood for a {type(model).__name__}, but only for a CoupledDDM or CoupledOU. "
-                "Train on draws from sample instead, as the cookbook shows."
+                f"There is no likelihood for a {type(model).__name__}, but only for a CoupledDDM, a CoupledOU or a "
+                "SocialDDM. Train on draws from sample instead, as the cookbook shows."
             )
         self.model = model
         self.nodes = model.nodes
@@ -134,17 +135,22 @@ class Parameters:
         self.shared_drift = variability.shared_drift
         self.is_steady = len(self.starts) == 1 and self.upper.make is None and self.lower.make is None
         leaks = isinstance(model, CoupledOU) and (is_traced(model.leak) or bool(np.any(model.leak)))
-        self.is_plain = self.is_steady and not leaks and not len(model.network.weights)
+        self.is_social = isinstance(model, SocialDDM)
+        self.is_plain = self.is_steady and not leaks and not len(model.network.weights) and not self.is_social
+        self.is_simulated = not (self.is_plain or self.is_social)
 
     @property
     def shaping(self) -> list[Floats]:
         """The tables that shape the law of the decisions."""
         return [*self.drifts, self.noise, self.start, *self.upper.tables, *self.lower.tables]
 
-    def room(self, trial: np.ndarray, node: np.ndarray) -> Floats:
-        """From the nearest start to a threshold, at time 0."""
+    def room(self, trial: np.ndarray, node: np.ndarray, choice: np.ndarray | None = None) -> Floats:
+        """From the nearest start to the threshold of a choice, or else to either, at time 0."""
         start = picked(self.start, trial, node)
         zero = np.zeros((len(trial), 1))
         upper, lower = (level.at(zero, trial, node)[:, 0] for level in (self.upper, self.lower))
         scatter = 0 if self.start_range is None else self.start_range[node] / 2
-        return namespace(upper, lower, start).minimum(upper - start, start - lower) - scatter
+        xp = namespace(upper, lower, start)
+        if choice is None:
+            return xp.minimum(upper - start, start - lower) - scatter
+        return xp.where(choice > 0, upper - start, start - lower) - scatter

@@ -33,6 +33,7 @@ _TEXTS = (
     "seed",
     "run",
     "failure",
+    *("subject", "doubts"),
     *("aim", "in_turn", "on_edge", "leader", "listener", "speaker"),
 )
 # Rows after the nodes': each axis, the column that names it, and the prefix that its fields lose.
@@ -70,6 +71,8 @@ def csv_bytes(dataset: xarray.Dataset, version: int) -> bytes:
 
 def table_bytes(table: pandas.DataFrame, version: int) -> bytes:
     table["format_version"] = version
+    # A fit's parameters, which the user names, may be headings.
+    table = table.rename(columns=as_text)
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = table[name].map(as_text)
     return table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").encode()
@@ -87,16 +90,19 @@ def from_csv(path: Path) -> xarray.Dataset:
         table = table.loc[(table != "").any(axis=1), ~table.columns.str.startswith("Unnamed:")].rename(
             columns=str.strip
         )
-        last = "parameter" if "parameter" in table and "node" not in table else "node"
+        last = next((name for name in ("node", "subject", "parameter") if name in table), "node")
         if last not in table or table.empty or (table["format_version"] == "").any() or not any(table[last]):
             raise ValueError("it lacks the column node, or has a row that is cut short. Use an unedited copy.")
-        table = pandas.DataFrame({name: _typed(table[name], str(name), header[1]) for name in table})
+        table = pandas.DataFrame(
+            {str(name).removeprefix("'"): _typed(table[name], str(name), header[1]) for name in table}
+        )
     is_sweep = "graph" in table
     names = [name for name in ("format_version", *(_SETTINGS[-2:] if is_sweep else _SETTINGS)) if name in table]
-    # A solution's nodes each converge or not.
+    # A solution's nodes each converge or not, and each subject has a fit of its own.
     names = [name for name in names if name != "converged" or "simulated" not in table]
+    names = [name for name in names if last != "subject" or name in ("format_version", "partial")]
     attributes = {name: table.pop(name).iloc[:1].tolist()[0] for name in names}
-    attributes |= {"run": "".join(table.pop("run"))} if "run" in table else {}
+    attributes |= {"run": "".join(table.pop("run"))} if "run" in table and last != "subject" else {}
     axes = list(table.columns[: list(table).index(last)])
     blocks = {axis: names for axis, names in _BLOCKS.items() if names[0] in table}
     headings = [heading for heading, _ in blocks.values()]
@@ -138,7 +144,7 @@ def _unstacked(table: Any, axes: list[str]) -> xarray.Dataset:
     coordinates = {
         axis: np.asarray(each) for axis, each in zip(axes, (values[0].get_level_values(0), *values[1:]), strict=True)
     }
-    for axis in {"node", "graph", "rank", "size", "pick", "edge"} & set(axes):
+    for axis in {"node", "graph", "rank", "size", "pick", "edge", "subject"} & set(axes):
         if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", label) for label in coordinates[axis]):
             coordinates[axis] = label_array(list(map(int, coordinates[axis])))
     dataset = xarray.Dataset(coords=coordinates)
@@ -153,7 +159,7 @@ def _unstacked(table: Any, axes: list[str]) -> xarray.Dataset:
             else np.full(shape, "" if column.dtype == object else np.nan, np.result_type(column.dtype, float))
         )
         array[places] = column
-        if choice := re.fullmatch(r"(.+)_(-?\d+)", name):
+        if axes != ["subject"] and (choice := re.fullmatch(r"(.+)_(-?\d+)", name)):
             by_choice.setdefault(choice[1], {})[int(choice[2])] = array
         else:
             dataset[name] = (axes, array)

@@ -35,7 +35,8 @@ def _predicted(fitted: Fit) -> tuple[np.ndarray, np.ndarray]:
     lapsed = rng.random(time.shape) < fitted.lapse
     time[lapsed] = options.law.rvs(size=lapsed.sum(), random_state=rng)
     choice[lapsed] = rng.choice([1, -1], lapsed.sum())
-    return time, np.where(time <= (options.deadline or np.inf), choice, 0)
+    is_late = (time > fitted._cutoffs) & (options.deadline is not None)
+    return time, np.where(is_late | (choice == options.silent_side), 0, choice)
 
 
 def _groups(fitted: Fit) -> np.ndarray:

@@ -16,6 +16,9 @@ from .._common.types import Floats, Numbers
 _SWITCH = 0.4
 _IMAGES = np.array([0, -1, 1, -2, 2, -3, 3])
 _SINES = np.arange(1, 7)
+# The density's series switch sooner. The first image left out is then e⁻³³ of the first, and the first sine e⁻³⁷.
+_DENSITY_SWITCH = 0.12
+_DENSITY_SINES = range(1, 8)
 
 
 def in_noise_units(
@@ -112,19 +115,37 @@ def _log_sum(exponents: Floats, factors: Floats) -> Floats:
     return top + xp.log(xp.maximum((factors * xp.exp(exponents - top[..., None])).sum(-1), 1e-37))
 
 
-def _log_density(early: Floats, late: Floats, toward: Floats, distance: Floats, width: Floats) -> tuple[Floats, Floats]:
-    xp = namespace(early, toward)
-    images = distance + 2 * _IMAGES * width
-    drifting = [toward * distance - toward**2 * time / 2 for time in (early, late)]
-    short = _log_sum(drifting[0] - images**2 / (2 * early) - xp.log(2 * np.pi * early**3) / 2, images)
-    waves = np.pi * _SINES / width
-    return short, _log_sum(drifting[1] - waves**2 * late / 2, waves / width * xp.sin(waves * distance))
+def log_passage(time: Floats, distance: Floats, width: Floats) -> Floats:
+    """The log density of reaching a threshold so far off, without drift. The time is positive, and the noise is 1.
+
+    A fit sums it over a grid of times and starts. So nothing is broadcast before it must be.
+    """
+    xp = namespace(time, distance, width)
+    share = distance / width
+    scaled = time / width**2
+    early = xp.minimum(scaled, _DENSITY_SWITCH)
+    late = xp.maximum(scaled, _DENSITY_SWITCH)
+    # Each series is taken over its first exponential.
+    images = share + (share - 2) * xp.exp(2 * (share - 1) / early) + (share + 2) * xp.exp(-2 * (share + 1) / early)
+    sines = sum(k * xp.sin(k * np.pi * share) * xp.exp((1 - k**2) * np.pi**2 / 2 * late) for k in _DENSITY_SINES)
+    is_early = scaled < _DENSITY_SWITCH
+    lead = xp.where(is_early, -xp.log(2 * np.pi * early**3) / 2, np.log(np.pi) - np.pi**2 / 2 * late) - 2 * xp.log(
+        width
+    )
+    return lead - share**2 * (is_early / (2 * early)) + xp.log(xp.maximum(xp.where(is_early, images, sines), 1e-37))
 
 
-def _log_distribution(
-    early: Floats, late: Floats, toward: Floats, distance: Floats, width: Floats
-) -> tuple[Floats, Floats]:
-    xp = namespace(early, toward)
+def _log_density(time: Floats, toward: Floats, distance: Floats, width: Floats) -> Floats:
+    return log_passage(time, distance, width) + toward * distance - toward**2 * time / 2
+
+
+def _log_distribution(*given: Floats) -> Floats:
+    time, toward, distance, width = (each[..., None] for each in given)
+    xp = namespace(given)
+    switch = _SWITCH * width**2
+    is_early = time < switch
+    early = xp.where(is_early, time, switch)
+    late = xp.where(is_early, switch, time)
     log_ndtr = special_functions(early, toward).log_ndtr
     images = xp.abs(distance + 2 * _IMAGES * width)
     halves = [
@@ -138,11 +159,11 @@ def _log_distribution(
     waves = np.pi * _SINES / width
     rates = (toward**2 + waves**2) / 2
     left = waves / width * xp.sin(waves * distance) / rates * xp.exp(toward * distance - rates * late - total)
-    return short, total[..., 0] + xp.log1p(-left.sum(-1))
+    return xp.where(is_early[..., 0], short, total[..., 0] + xp.log1p(-left.sum(-1)))
 
 
 def _passage(
-    series: Callable[..., tuple[Floats, Floats]],
+    series: Callable[..., Floats],
     time: Numbers,
     parameters: tuple[Floats, Floats, Floats],
     choice: int | None,
@@ -151,15 +172,12 @@ def _passage(
     if choice not in (1, -1, None):
         raise ValueError(f"choice is {choice!r}. Use 1 (upper), -1 (lower), or None for either.")
     xp = namespace(time, parameters)
-    when, drift, up, down = (value[..., None] for value in xp.broadcast_arrays(checked(time, "time"), *parameters))
-    switch = _SWITCH * (up + down) ** 2
-    is_early = when < switch
-    early = xp.where(is_early & (when > 0), when, switch)
-    late = xp.where(is_early, switch, when)
+    when, drift, up, down = xp.broadcast_arrays(checked(time, "time"), *parameters)
+    begun = when > 0
+    when = xp.where(begun, when, (up + down) ** 2)
     sides = [(drift, up)] * (choice != -1) + [(-drift, down)] * (choice != 1)
-    logs = [xp.where(is_early[..., 0], *series(early, late, toward, distance, up + down)) for toward, distance in sides]
+    logs = [series(when, toward, distance, up + down) for toward, distance in sides]
     total = logs[0] if choice else xp.logaddexp(*logs)
-    begun = when[..., 0] > 0
     return (xp.where(begun, total, -np.inf) if log else xp.where(begun, xp.exp(total), 0))[()]
 
 

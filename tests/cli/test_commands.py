@@ -5,7 +5,6 @@ import signal
 import subprocess
 import sys
 import tomllib
-import warnings
 
 import jax
 import networkx as nx
@@ -14,27 +13,11 @@ import pandas
 import pytest
 
 import jaxddm as jd
-from jaxddm._cli import doctor, inputs, main
+from jaxddm._cli import doctor
 from jaxddm._cli.study import read_study
 from jaxddm._run.effort import check_effort
 from jaxddm._sweep.study import Study
 from tests.truth import CASES, NINE, ROOT, assert_close
-
-
-@pytest.fixture
-def cli(monkeypatch, capsys, tmp_path):
-    """Runs a command in this process, where its kernels are compiled once; returns status, stdout and stderr."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(inputs, "use_cache", lambda: None)
-
-    def run(line):
-        monkeypatch.setattr(sys, "argv", ["jaxddm", *line.split()])
-        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
-            warnings.simplefilter("always", UserWarning)
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_json_has_the_librarys_numbers_and_stdout_nothing_else(cli):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas
 import pytest
 import scipy.stats
-from scipy.integrate import cumulative_trapezoid
+from scipy.integrate import cumulative_trapezoid, quad_vec
 
 import jaxddm as jd
 from tests.truth import NINE, ONE, assert_close
@@ -79,6 +79,36 @@ def test_simulation_keeps_its_relative_accuracy_in_both_tails():
     assert runs.std(0).max() < 0.15
 
 
+@pytest.mark.parametrize(("start", "drift_sd", "start_range"), [(-0.225, 0, 0), (-0.1, 1.5, 0.29), (0.24, 0, 0)])
+def test_a_range_of_delays_holds_the_spike_of_a_start_near_a_threshold(start, drift_sd, start_range):
+    """Against adaptive quadrature of the density without that range."""
+
+    def density(time, delay_range):
+        model = jd.CoupledDDM(
+            ONE, 0.5, 1, start, non_decision=0.3, variability=jd.Variability(drift_sd, start_range, delay_range)
+        )
+        return np.exp(jd.log_likelihood(model, 0.25, {"rt": [time, time], "response": [1, -1]}))
+
+    for time in (0.12, 0.49, 0.51):
+        ends = np.log([max(time - 0.5, 1e-6), time - 0.1])
+        truth = quad_vec(lambda log: density(0.3 + np.exp(log), 0) * np.exp(log), *ends, epsrel=1e-4)[0] / 0.4
+        np.testing.assert_allclose(density(time, 0.4), truth, rtol=0.003)
+
+
+@pytest.mark.parametrize("leak", [0, pytest.param(1e-9, marks=pytest.mark.slow)], ids=["series", "simulated"])
+def test_go_no_go_with_a_deadline_for_each_trial(leak):
+    data = {"rt": [0.8, None, None, 1.0], "response": [1, None, 0, None], "limit_ms": [900, 700, 2_000, 1_000]}
+    found = jd.log_likelihood(
+        jd.CoupledOU(ONE, 0.4, leak, non_decision=0.3), 1.0, data, deadline="limit_ms", silent="lower"
+    )
+    unheard = 1 - jd.theory.ddm_distribution(np.array([0.4, 1.7, 0.7]), 0.4, 1.0, choice=1)
+    np.testing.assert_allclose(
+        np.exp(found), [jd.theory.ddm_density(0.5, 0.4, 1.0, choice=1), *unheard], rtol=0.01 if leak else 1e-6
+    )
+    with pytest.raises(ValueError, match="At row 0 the upper choice has the time 0.8"):
+        jd.log_likelihood(jd.CoupledDDM(ONE, 0.4), 1.0, data, deadline="limit_ms", silent="upper")
+
+
 def test_lapses_deadlines_and_missing_responses():
     model, law = jd.CoupledDDM(ONE, 1.0, non_decision=0.3), scipy.stats.uniform(0, 4)
     data = {"rt": [0.2, 0.8, 0.8, None], "response": [1, 0, None, None]}
@@ -128,7 +158,7 @@ def test_a_network_is_differentiable_in_everything():
 @pytest.mark.parametrize(
     ("model", "data", "message"),
     [
-        (jd.SocialDDM(PAIR), grid([1.0]), "no likelihood for a SocialDDM"),
+        (jd.Gossip(PAIR, 1.0), grid([1.0]), "no likelihood for a Gossip"),
         (jd.CoupledDDM(PAIR, 1.0), grid([1.0], [0, "x"]), "At row 2, 'x' is not a node"),
         (jd.CoupledDDM(PAIR, 1.0), grid([1.0]).assign(trial=0), "At row 1.*twice"),
         (jd.CoupledDDM(PAIR, 1.0), grid([1.0]).drop(columns="node"), "no column 'node'"),

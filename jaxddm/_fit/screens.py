@@ -1,0 +1,60 @@
+"""Tells trials from the other screens that an experiment's program logs: instructions, pauses and fixations."""
+
+import re
+from collections.abc import Hashable
+
+import numpy as np
+import pandas
+
+from .._tables.names import simplified
+from .columns import texts_of
+
+# Columns that count trials: PsychoPy's loops', E-Prime's and OpenSesame's.
+_COUNTER = r".*this(trial)?n|trial(id|no|nr|number|index)?|count.*sequence"
+# Columns that a trial without a response may well leave blank.
+_OF_THE_RESPONSE = r".*(rt|time|resp|key|choice|corr|acc|conf|duration|latency).*"
+# Columns in which jsPsych, or the custom of its users, names the kind of a screen.
+_KINDS = ("trial_type", "task", "trial_id", "test_part", "phase", "screen")
+# A kind of screen that was answered with the trials' own keys fewer times than this was an instruction.
+_FEWEST = 3
+
+
+def _lacking(table: pandas.DataFrame, timed: np.ndarray, among: list[Hashable]) -> np.ndarray:
+    """Rows that are blank in any of these columns that every timed row fills."""
+    blanks = (texts_of(table[name]) == "" for name in among)
+    return np.any([np.zeros(len(table), bool), *(blank for blank in blanks if not blank[timed].any())], 0)
+
+
+def _is_jspsych(table: pandas.DataFrame) -> bool:
+    return table.attrs.get("row") == "object" or {"trial_type", "time_elapsed"} <= set(table)
+
+
+def _other_kinds(table: pandas.DataFrame, timed: np.ndarray, responses: np.ndarray) -> np.ndarray:
+    """Every screen there has a time and a response. Trials are of the kinds that are often answered with two keys."""
+    answered = timed & (responses != "")
+    labels = [texts_of(table[name]) for name in _KINDS if name in table]
+    kinds = pandas.factorize(pandas.Series(list(zip(np.zeros(len(table)), *labels, strict=True))))[0]
+    # An id that is each screen's own tells no kinds apart.
+    if kinds.max() + 1 == len(table):
+        kinds = pandas.factorize(texts_of(table["trial_type"]))[0] if "trial_type" in table else 0 * kinds
+    counts = np.bincount(kinds, answered)
+    keys = pandas.Series(responses[answered]).value_counts().index[:2]
+    with_keys = np.bincount(kinds, answered & np.isin(responses, keys))
+    is_trial = (with_keys >= min(_FEWEST, with_keys.max())) & (2 * with_keys > counts)
+    return ~is_trial[kinds] | timed & ~answered if is_trial.any() else np.zeros(len(table), bool)
+
+
+def screens(table: pandas.DataFrame, timed: np.ndarray, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that are surely no trials, and those that may not be."""
+    none = np.zeros(len(table), bool)
+    # A table that has been read has trials alone.
+    if "summary" in table.attrs:
+        return none, none
+    if _is_jspsych(table):
+        return _other_kinds(table, timed, responses), none
+    empty = ~timed & (responses == "")
+    if not (empty.any() and timed.any()):
+        return none, none
+    surely = empty & _lacking(table, timed, [name for name in table if re.fullmatch(_COUNTER, simplified(name))])
+    others = [name for name in table if not re.fullmatch(_OF_THE_RESPONSE, simplified(name))]
+    return surely, empty & ~surely & _lacking(table, timed, others)
