@@ -56,7 +56,7 @@ def read_trials(
 
 
 def as_trials(data: Data, strict: bool) -> pandas.DataFrame:
-    """Unless `strict`, a column `response` of nothing but ones is in our own coding."""
+    """Unless `strict`, timed responses that are nothing but ones are in our own coding."""
     if isinstance(data, Samples):
         return read_trials(data, upper=1, unit="s")
     if isinstance(data, str | Path):
@@ -69,7 +69,9 @@ def as_trials(data: Data, strict: bool) -> pandas.DataFrame:
         if -1 in timed or 0 not in timed:
             marked = table.assign(response=table["response"].replace(0, np.nan))
             return read_trials(marked, rt="rt", response="response", upper=1, unit="s")
-    return read_trials(table, upper=1 if responses == {1} and not strict else None)
+    timed = table.dropna(subset="rt") if "rt" in table else table
+    is_lone = "response" in table and set(timed["response"].dropna()) == {1}
+    return read_trials(table, upper=1 if is_lone and not strict else None)
 
 
 def _as_frame(data: Data) -> pandas.DataFrame:

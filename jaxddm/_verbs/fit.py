@@ -111,7 +111,7 @@ def fit(
         >>> print(round(fitted.params["v"], 1), round(fitted.params["a"], 1))
         1.0 0.8
     """
-    table = as_trials(data, True)
+    table = as_trials(data, strict=silent is None)
     options = Options(lapse_time, max_time, deadline, dt, paths, silent)
     search = Search(make, bounds or {}, lapse, options, key_words(key), count(max_steps, "max_steps"))
 
