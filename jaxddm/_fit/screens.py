@@ -15,6 +15,7 @@ _COUNTER = r".*this(trial)?n|trial(id|no|nr|number|index)?|count.*sequence"
 _OF_THE_RESPONSE = r".*(rt|time|resp|key|choice|corr|acc|conf|duration|latency).*"
 # Columns in which jsPsych, or the custom of its users, names the kind of a screen.
 _KINDS = ("trial_type", "task", "trial_id", "test_part", "phase", "screen")
+_TOTALS = ("total", "sum", "mean", "average", "median", "sd")
 # A kind of screen that was answered with the trials' own keys fewer times than this was an instruction.
 _FEWEST = 3
 
@@ -53,8 +54,12 @@ def screens(table: pandas.DataFrame, timed: np.ndarray, responses: np.ndarray) -
     if _is_jspsych(table):
         return _other_kinds(table, timed, responses), none
     empty = ~timed & (responses == "")
+    # A spreadsheet's last rows may sum up the rest.
+    totals = timed & (responses == "") & (np.arange(len(table)) >= len(table) - len(_TOTALS))
+    if totals.any():
+        totals &= np.any([np.isin(texts_of(table[name]), _TOTALS) for name in table], 0)
     if not (empty.any() and timed.any()):
-        return none, none
+        return totals, none
     surely = empty & _lacking(table, timed, [name for name in table if re.fullmatch(_COUNTER, simplified(name))])
     others = [name for name in table if not re.fullmatch(_OF_THE_RESPONSE, simplified(name))]
-    return surely, empty & ~surely & _lacking(table, timed, others)
+    return surely | totals, empty & ~surely & _lacking(table, timed, others)

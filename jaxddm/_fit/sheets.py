@@ -98,6 +98,9 @@ def _under_header(sheet: cells.Sheet, stated: str | None) -> tuple[list[str], li
     if header is None:
         first = sheet.rows[0].cells[:8] if sheet.rows else "nothing"
         raise ValueError(f"it begins with {first}, and has no column {stated or 'rt'!r}. Name the times with --rt.")
+    # Alone on its line, a spreadsheet's error looks like a comment.
+    for error in [each for each in sheet.comments if is_single and re.fullmatch(r"#[A-Z/0]+[!?]", each)][:1]:
+        raise ValueError(f"it has {error!r} among its times. Mend or remove that line.")
     rows = [row for row in sheet.rows if row.line > header.line and row.cells != header.cells]
     # A line of units, or a rule, may stand under the header.
     if rows and set(rows[0].cells) <= {"", "-", "s", "(s)", "[s]", "sec"}:

@@ -73,6 +73,10 @@ def test_codes_for_no_response():
         jd.read_trials({"rt": [0.5, -1, 0.7]})
 
 
+def test_a_spreadsheets_total_is_no_trial():
+    assert len(rows({"block": [1, 1, "Total"], "rt": [0.5, 0.7, 1.2], "response": [1, 0, None]})) == 2
+
+
 def test_a_row_that_may_be_a_pause_is_doubted_and_a_plain_timeout_is_not():
     data = {"rt": [0.5, None, 0.7], "response": [1, None, 0], "confidence": [3, None, 2]}
     assert len(rows(data)) == 3
