@@ -1,9 +1,11 @@
 """Picks a few of many candidates: the best one in turn, and then swaps. It is a heuristic.
 
-The solver judges every candidate if they are few. Otherwise the slopes of the loss rank them all, and it judges the
-first.
+The solver judges every candidate if they are few, and every set of them if those are. Otherwise the slopes of the loss
+rank the candidates, and it judges the first.
 """
 
+import itertools
+import math
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -102,13 +104,24 @@ class Search:
             at = judged or at
         return picks
 
+    def _of_all_sets(self, at: Judged) -> Picks:
+        """In the order in which each adds the most."""
+        chosen = self._best(list(itertools.combinations(range(self.options.size), self.count)), at)[0]
+        picks: Picks = ()
+        for _ in chosen:
+            picks = self._best([(*picks, each) for each in chosen if each not in picks], at)[0]
+        return picks
+
     def _swapped(self, picks: Picks, at: Judged) -> tuple[Picks, Judged]:
         self._slopes = None
         for _ in range(_MOST_ROUNDS if self.nodes <= _QUICK_SLOPES else 1):
             before = picks
             for place in range(self.count):
                 rest = picks[:place] + picks[place + 1 :]
-                listed = self._shortlist(rest, picks, at, max(self.breadth // 2, 1))
+                # Where slopes are quick they are taken without the pick, whose place would otherwise look well served.
+                is_quick = self.nodes <= _QUICK_SLOPES and rest and not self.is_small
+                without = self.judge.at_thresholds([self.options.model(rest)], at)[0] if is_quick else at
+                listed = self._shortlist(rest, picks, without, self.breadth if is_quick else max(self.breadth // 2, 1))
                 if not listed:
                     continue
                 swapped, judged = self._best([(*picks[:place], each, *picks[place + 1 :]) for each in listed], at)
@@ -144,7 +157,8 @@ class Search:
             self._known[frozenset()] = neutral
         rules = {name: self.options.by_rank(rank, self.count) for name, rank in _ranks(model).items()}
         # A rule's picks are taken up if they are better, so the answer is never worse than theirs.
-        designs = [self._added(neutral), *rules.values()]
+        are_few = math.comb(self.options.size, self.count) <= _NEARLY_ALL * self.breadth
+        designs = [self._of_all_sets(neutral) if are_few else self._added(neutral), *rules.values()]
         picks = min(designs, key=lambda each: judge.criterion._sign * self._value(each, neutral))
         picks, best = self._swapped(picks, self._judged(picks, neutral))
 

@@ -17,10 +17,11 @@ LISTENERS = nx.DiGraph([(0, 1), (1, 2), (2, 0), (3, 2), (4, 3), (2, 5), (5, 4)])
 slow = pytest.mark.slow
 
 
-@pytest.fixture(params=["all judged", "by the slopes"])
+@pytest.fixture(
+    params=[2_000, pytest.param(100, marks=slow), 20], ids=["every set", "every candidate", "by the slopes"]
+)
 def either_way(request, monkeypatch):
-    if request.param == "by the slopes":
-        monkeypatch.setattr(picking, "_ROWS", 20)
+    monkeypatch.setattr(picking, "_ROWS", request.param)
 
 
 def ranked(kind, pair):

@@ -12,12 +12,13 @@ from tests.truth import ONE
 LOPSIDED = nx.Graph([(0, 1, {"weight": 1.9}), (1, 2, {"weight": 0.1})])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("criterion", "threshold", "objective", "optimizer"),
     [
         (jd.BayesRisk(40), 1.5, "worst", None),
         (jd.RewardRate(delay=10), None, "mean", None),
-        pytest.param(jd.Wald(0.05), None, "mean", None, marks=pytest.mark.slow),
+        (jd.Wald(0.05), None, "mean", None),
         (jd.BayesRisk(40), 1.5, "mean", optax.sgd(1.0)),
     ],
 )
@@ -34,6 +35,7 @@ def test_a_lopsided_path_is_evened_out(criterion, threshold, objective, optimize
 def test_weight_goes_to_a_candidate_and_the_result_saves_and_plots(tmp_path):
     model = jd.CoupledDDM(LOPSIDED, 0.4)
     best = jd.optimize_weights(model, jd.BayesRisk(40), 1.5, candidates=[(2, 0)], progress=False)
+    assert best.improved and best.converged
     assert (best.edges[-1], best.initial_weights[-1]) == ((2, 0), 0)
     np.testing.assert_allclose(best.weights, 2 / 3, atol=0.02)
     best.save(tmp_path / "weights.csv")
@@ -41,10 +43,12 @@ def test_weight_goes_to_a_candidate_and_the_result_saves_and_plots(tmp_path):
     assert len(jd.plot.design(best).lines) == 1
 
 
-def test_running_out_of_steps_is_reported():
-    with pytest.warns(jd.DoubtfulResultWarning, match="still improving after steps=1"):
-        best = jd.optimize_weights(jd.CoupledDDM(LOPSIDED, 0.4), jd.BayesRisk(40), 1.5, steps=1, progress=False)
-    assert best.converged is False and len(best.history) == 1
+def test_an_optax_optimizer_helps_the_worst_node_at_free_thresholds_and_runs_out_of_steps():
+    options = {"objective": "worst", "steps": 2, "optimizer": optax.adam(0.5), "progress": False}
+    with pytest.warns(jd.DoubtfulResultWarning, match="still improving after steps=2"):
+        best = jd.optimize_weights(jd.CoupledDDM(LOPSIDED, 0.4), jd.RewardRate(delay=10), **options)
+    assert best.improved and best.converged is False and len(best.history) == 2
+    assert best.weights[1] > 0.3 and best.threshold[2] > best.threshold[1]
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from tests.truth import ROUTES, assert_close
 
 STORED = [json.loads(line) for line in fine.STORED.read_text().splitlines()]
 # The first sixty, but for those whose trials are so long that the fine simulator could afford few, and for two whose
-# sharp pulses make ours long.
+# sharp pulses make ours long. They take the two routes in turn.
 QUICK = [entry["seed"] for entry in STORED if entry["trials"] >= 10_000 and entry["seed"] not in (46, 54)][:60]
 TOLERANCE, FINE_BIAS = 0.003, 0.001
 # The whole set makes 30,000 comparisons. Noise alone would take two of them past 4 standard errors, and 0.2 past 4.5.
@@ -110,17 +110,20 @@ def assert_agrees(entry, result):
     assert (surprises(entry, result) < ERRORS).all()
 
 
-def marks_of(seed):
+def marks_of(seed, route):
     # Its values all agree. But one node's rate of 3% is foreseen as rare, and tilted paths give it only to a half, with
     # a doubt, where counting would give it to 5%.
     known = [pytest.mark.xfail(reason="a standard error is too wide", raises=AssertionError, strict=True)]
-    return known * (seed == 493) + [pytest.mark.slow] * (seed not in QUICK)
+    return known * (seed == 493) + [pytest.mark.slow] * (seed not in QUICK or route != ROUTES[QUICK.index(seed) % 2])
 
 
-@pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize(
-    "entry",
-    [pytest.param(each, id=str(each["seed"]), marks=marks_of(each["seed"])) for each in STORED],
+    ("entry", "route"),
+    [
+        pytest.param(each, route, id=f"{each['seed']}-{route}", marks=marks_of(each["seed"], route))
+        for each in STORED
+        for route in ROUTES
+    ],
 )
 def test_every_field_of_a_random_network_is_the_fine_simulators(entry, route):
     assert_agrees(entry, simulated(entry, route))

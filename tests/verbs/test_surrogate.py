@@ -191,7 +191,7 @@ def test_what_cannot_be_served_fails_loudly():
 
     with pytest.raises(Exception, match="Pass dt="):
         jax.jit(time)(0.9999).block_until_ready()
-    with pytest.raises(ValueError, match="use jaxddm.surrogate"):
+    with pytest.raises(ValueError, match="use jaxddm.solve or jaxddm.surrogate"):
         jax.grad(lambda x: jd.simulate(jd.CoupledDDM(ONE, x), 1.0).error_rate[0])(0.1)
     with pytest.raises(ValueError, match="no smooth surrogate"):
         jd.surrogate(jd.Gossip(NINE, 0.1), 1.0, max_time=10.0)
