@@ -16,6 +16,7 @@ from hypothesis import settings
 
 from jaxddm._cli import inputs, main
 from jaxddm._engine import lanes
+from jaxddm._methods.solver import method
 from jaxddm._run import checking, driver
 
 matplotlib.use("Agg")
@@ -61,3 +62,8 @@ def cli(monkeypatch, capsys, tmp_path):
         return stop.value.code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def no_solver(monkeypatch):
+    monkeypatch.setattr(method, "obstacle", lambda _: "this test")

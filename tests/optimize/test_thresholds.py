@@ -140,17 +140,12 @@ def test_a_rare_target_is_met_on_a_network_by_the_per_node_route():
 
 
 @pytest.mark.slow
-def test_the_uncertainty_allows_for_the_step():
+def test_the_uncertainty_of_a_simulated_search_allows_for_the_step(no_solver):
     model = jd.CoupledDDM(ONE, 1.0)
     best = jd.optimize(model, jd.BayesRisk(0.5), precision=0.0005)
     assert best.converged
     assert_close(best.threshold, best.threshold_se, 0.12436, bias=0)
     assert best.threshold_se < 0.005 * best.threshold
-
-
-@pytest.fixture
-def no_solver(monkeypatch):
-    monkeypatch.setattr(method, "obstacle", lambda _: "this test")
 
 
 def test_the_thresholds_need_no_random_numbers_but_the_values_are_fresh_trials():

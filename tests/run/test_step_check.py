@@ -68,7 +68,7 @@ def test_a_sweep_shortens_a_bad_guess_and_its_folder_remembers(effort, bad_guess
     assert not trials_run
 
 
-def test_optimize_searches_again_at_a_shorter_step(bad_guess):
+def test_a_simulated_search_goes_on_at_a_shorter_step(bad_guess, no_solver):
     model = jd.CoupledDDM(ONE, 1.0)
     bad_guess(12)
     best = jd.optimize(model, jd.Wald(0.1), tolerance=0.003)

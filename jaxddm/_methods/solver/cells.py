@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -110,6 +111,7 @@ def _flow(course: Course, loudness: Array, forgetting: Array, last: Array) -> Fl
     return jnp.where(score > scores[0], jnp.minimum(flow, last), flow)
 
 
+@eqx.filter_jit
 def step_of(problem: Problem, course: Course, frame: Frame, since: Array, last: Packed, reversible: bool) -> Step:
     """`frame` is that of a time `since` before the step's end: its beginning, unless this is the first."""
     fixed = lax.stop_gradient

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -77,6 +78,8 @@ def _equation(step: Step, score: Array, history: Array, going: Array) -> tuple[E
     return Equation(step.near, score, earlier, step.guess, step.awake & going), across[0, 0]
 
 
+# As jits of their own, this and `step_of` are differentiated once, however many loops stand around them.
+@eqx.filter_jit
 def _advance(
     problem: Problem, fineness: Array, reversible: bool, filed: Passed, chunk: Array, state: State, place: Array
 ) -> tuple[State, Record]:
