@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -24,6 +24,19 @@ Pairs = Int[np.ndarray, "2 pairs"]
 """The places of listeners, and of the nodes that they hear."""
 
 
+class Guesses(NamedTuple):
+    """At what each candidate would add to the loss of some picks: the first, plus an unknown multiple of the second."""
+
+    first: Float[np.ndarray, "candidates"]
+    second: Float[np.ndarray, "candidates"]
+
+
+def _response(model: Model, time: float) -> Float[np.ndarray, "nodes nodes"]:
+    """R = (M + 1/time)⁻¹: about how far each node's mean has moved by then, for a unit of drift at each."""
+    flow = Flow(model._sde())
+    return np.linalg.inv(flow.plain.toarray() + (1 / time - min(flow.leak.min(), 0)) * np.eye(flow.size))
+
+
 class Options(ABC):
     noun: ClassVar[str]
     in_matrix: ClassVar[bool]
@@ -34,12 +47,12 @@ class Options(ABC):
     def model(self, picks: Picks) -> Model: ...
 
     @abstractmethod
-    def neutral(self, count: int) -> Model:
-        """A design that favours no candidate, at which the first slopes are taken."""
+    def neutral(self, picks: Picks, count: int) -> Model:
+        """A design with these picks, of so many in all, that favours no other candidate. Slopes are taken there."""
 
     @abstractmethod
-    def guesses(self, slopes: Slopes, taken_at: Model, picks: Picks, time: float) -> Float[np.ndarray, "candidates"]:
-        """At what each would add to the loss of these picks. `time` is a usual decision's."""
+    def guesses(self, slopes: Slopes, taken_at: Model, picks: Picks, time: float) -> Guesses:
+        """`time` is a usual decision's."""
 
     @abstractmethod
     def by_rank(self, rank: Float[np.ndarray, "nodes"], count: int) -> Picks:
@@ -61,20 +74,32 @@ class Leaders(Options):
         if not self._changes[self._places].any():
             raise ValueError("Every candidate's drift is 0, so a leader would know nothing. Give the model a drift.")
 
-    def _informed(self, places: np.ndarray, share: float) -> Model:
+    def _informed(self, picks: Picks, others: float) -> Model:
+        """The `others` among the candidates have this share of their drift."""
         size = len(self._model.nodes)
-        shares = share * np.isin(np.arange(size), places)
+        shares = np.zeros(size)
+        shares[self._places] = others
+        shares[self._places[list(picks)]] = 1
         drift = with_each(self._model.drift, lambda value: spread(value, size) * shares)
         return eqx.tree_at(lambda model: model.drift, self._model, drift)
 
     def model(self, picks: Picks) -> Model:
-        return self._informed(self._places[list(picks)], 1)
+        return self._informed(picks, 0)
 
-    def neutral(self, count: int) -> Model:
-        return self._informed(self._places, count / self.size)
+    def neutral(self, picks: Picks, count: int) -> Model:
+        return self._informed(picks, (count - len(picks)) / (self.size - len(picks)))
 
-    def guesses(self, slopes: Slopes, taken_at: Model, picks: Picks, time: float) -> np.ndarray:
-        return (slopes.changes * self._changes).sum(1)[self._places]
+    def guesses(self, slopes: Slopes, taken_at: Model, picks: Picks, time: float) -> Guesses:
+        """In a well-knit network the slopes hardly differ, but a leader may move the nodes' means unevenly."""
+        own, picked, taken = (
+            model._sde().drifts[..., 0].mean(0) for model in (self._model, self.model(picks), taken_at)
+        )
+        if len(own) <= limits.DENSE_STATES:
+            response = _response(self._model, time)
+            squares = own**2 * (response**2).sum(0) + 2 * own * (response @ (picked - taken) @ response)
+        else:
+            squares = (own / (self._model._sde().matrix.sparse().diagonal().clip(0) + 1 / time)) ** 2
+        return Guesses((slopes.changes * self._changes).sum(1)[self._places], squares[self._places])
 
     def by_rank(self, rank: np.ndarray, count: int) -> Picks:
         return tuple(np.argsort(-rank[self._places], kind="stable")[:count].tolist())
@@ -98,17 +123,16 @@ class Links(Options):
         weights = np.r_[self._model.network.weights, np.full(len(picks), self._weight)]
         return with_edges(self._model, self._pairs[:, list(picks)], weights)
 
-    def neutral(self, count: int) -> Model:
-        return self._model
+    def neutral(self, picks: Picks, count: int) -> Model:
+        return self.model(picks)
 
     def _reach(self, model: Model, time: float) -> tuple[np.ndarray, np.ndarray]:
         """How strongly the network answers each link at first, and by what factor that answer is then muted.
 
-        A link adds w·abᵀ to the matrix M. By Sherman and Morrison, R = (M + 1/time)⁻¹ then loses w·Ra·bᵀR/(1 + w·bᵀRa).
+        A link adds w·abᵀ to the matrix M. By Sherman and Morrison, the response R then loses w·Ra·bᵀR/(1 + w·bᵀRa).
         """
         u, v = self._pairs
-        flow = Flow(model._sde())
-        response = np.linalg.inv(flow.plain.toarray() + (1 / time - min(flow.leak.min(), 0)) * np.eye(flow.size))
+        response = _response(model, time)
         mutual = not self._model.network.topology.directed
 
         def form(matrix: np.ndarray, left: bool, right: bool) -> np.ndarray:
@@ -118,11 +142,12 @@ class Links(Options):
         squares = form(response.T @ response, mutual, mutual) * form(response @ response.T, True, True)
         return np.sqrt(np.maximum(squares, 1e-300)), 1 + self._weight * form(response, True, mutual)
 
-    def guesses(self, slopes: Slopes, taken_at: Model, picks: Picks, time: float) -> np.ndarray:
+    def guesses(self, slopes: Slopes, taken_at: Model, picks: Picks, time: float) -> Guesses:
         """The slope, less for a link that brings its own ends together, or that later picks have made needless."""
         then, _ = self._reach(taken_at, time)
         now, muted = self._reach(self.model(picks), time)
-        return self._weight * by_weight(slopes, self._pairs, self._model.network) * now / then / muted
+        slope = by_weight(slopes, self._pairs, self._model.network)
+        return Guesses(self._weight * slope * now / then / muted, np.zeros(self.size))
 
     def by_rank(self, rank: np.ndarray, count: int) -> Picks:
         """The least central nodes are joined to the most, each once before any is twice."""

@@ -54,6 +54,8 @@ class Search:
         self.is_small = options.size <= _NEARLY_ALL * self.breadth
         self._known: dict[frozenset[int], Judged] = {}
         self._slopes: tuple[Slopes, Judged] | None = None
+        self._guessed: np.ndarray | None = None
+        self._bending = np.zeros(2)
 
     def rows(self) -> int:
         """About how many the solver will be given."""
@@ -70,13 +72,29 @@ class Search:
     def _shortlist(self, picks: Picks, barred: Picks, at: Judged, length: int) -> list[int]:
         if self.is_small:
             return [each for each in range(self.options.size) if each not in barred]
-        is_quick = np.count_nonzero(self.judge.parts(at, BLUNT)) <= _QUICK_SLOPES
-        if self._slopes is None or is_quick and self._slopes[1] is not at:
-            self._slopes = self.judge.slopes(at, BLUNT, self.options.in_matrix), at
+        if self._slopes is None or np.count_nonzero(self.judge.parts(at, BLUNT)) <= _QUICK_SLOPES:
+            (neutral,) = self.judge.at_thresholds([self.options.neutral(picks, self.count)], at)
+            self._slopes = self.judge.slopes(neutral, BLUNT, self.options.in_matrix), neutral
         slopes, taken = self._slopes
         guesses = self.options.guesses(slopes, taken.model, picks, float(np.mean(at.decision_time)))
-        order = np.argsort(guesses, kind="stable")[: length + len(barred)].tolist()
-        return [each for each in order if each not in barred][:length]
+        moment, spread_so_far = self._bending
+        # Until the second guess has a weight, the list takes the best by each in turn.
+        ranks = [guesses.first + max(moment, 0) / spread_so_far * guesses.second] if spread_so_far else [*guesses]
+        orders = [
+            np.argsort(rank, kind="stable")[: length + len(barred)]
+            for rank in ranks
+            if np.ptp(rank) or rank is ranks[0]
+        ]
+        listed = [each for each in dict.fromkeys(np.stack(orders, 1).ravel().tolist()) if each not in barred][:length]
+        self._guessed = np.array([each[listed] for each in guesses]) if listed else None
+        return listed
+
+    def _learn(self, losses: list[float]) -> None:
+        """By least squares: how much of the second guess is in what the first missed, over the last shortlist."""
+        if self._guessed is not None and np.isfinite(losses).all():
+            first, second = self._guessed - self._guessed.mean(1, keepdims=True)
+            self._bending += [second @ (losses - first), second @ second]
+        self._guessed = None
 
     def _best(self, designs: list[Picks], like: Judged) -> tuple[Picks, Judged | None]:
         """All are first judged at the thresholds of `like`. The best may have none of its own that reach a target."""
@@ -87,7 +105,8 @@ class Search:
         )
         if judge.fixed is not None:
             self._known |= first
-        first |= self._known
+        first = self._known | first
+        self._learn([judge.loss(first[frozenset(picks)]) for picks in designs])
         designs = sorted(designs, key=lambda picks: judge.loss(first[frozenset(picks)]))
         finalists = []
         for picks in designs[: np.clip(self.breadth // 10, 1, _FINALISTS)]:
@@ -114,14 +133,12 @@ class Search:
 
     def _swapped(self, picks: Picks, at: Judged) -> tuple[Picks, Judged]:
         self._slopes = None
-        for _ in range(_MOST_ROUNDS if self.nodes <= _QUICK_SLOPES else 1):
+        is_quick = self.nodes <= _QUICK_SLOPES
+        for _ in range(_MOST_ROUNDS if is_quick else 1):
             before = picks
             for place in range(self.count):
                 rest = picks[:place] + picks[place + 1 :]
-                # Where slopes are quick they are taken without the pick, whose place would otherwise look well served.
-                is_quick = self.nodes <= _QUICK_SLOPES and rest and not self.is_small
-                without = self.judge.at_thresholds([self.options.model(rest)], at)[0] if is_quick else at
-                listed = self._shortlist(rest, picks, without, self.breadth if is_quick else max(self.breadth // 2, 1))
+                listed = self._shortlist(rest, picks, at, self.breadth if is_quick else max(self.breadth // 2, 1))
                 if not listed:
                     continue
                 swapped, judged = self._best([(*picks[:place], each, *picks[place + 1 :]) for each in listed], at)
@@ -152,7 +169,7 @@ class Search:
 
     def run(self, model: OnNetwork) -> Picked:
         judge = self.judge
-        neutral = judge.judged(self.options.neutral(self.count))
+        neutral = judge.judged(self.options.neutral((), self.count))
         if self.options.in_matrix:
             self._known[frozenset()] = neutral
         rules = {name: self.options.by_rank(rank, self.count) for name, rank in _ranks(model).items()}

@@ -17,6 +17,8 @@ from .surface import Estimate, Surface
 # Distances are logarithms: a coarse curve spans a quarter either way, and is trusted for twice that.
 _COARSE_REACH = 0.25
 _LONGEST_STEP = 0.5
+# A solved curve is trusted for twice that again, unless the time would then grow more than e³ times.
+_MOST_TIME_GROWTH = 3.0
 _COARSE_TRIALS = 4 * TILE
 ROUND = BATCHES * TILE
 # What a search may spend by default, in seconds of one core, and within what numbers of trials.
@@ -54,6 +56,13 @@ def affordable_trials(seconds: float) -> int:
     return int(np.clip(_CORE_SECONDS / max(seconds, 1e-30), *_DEFAULT_TRIALS))
 
 
+def _longest(estimate: Estimate, shape: tuple[int, ...], is_simulated: bool) -> np.ndarray:
+    """Step, for each side of each threshold."""
+    growth = np.abs(estimate.time_slope / estimate.decision_time)[:, 0]
+    growth = growth.max(1, keepdims=True) if shape[1] == 1 else growth
+    return np.clip(_MOST_TIME_GROWTH / np.maximum(growth, 1), _LONGEST_STEP, _LONGEST_STEP * (1 if is_simulated else 2))
+
+
 class Outcome(NamedTuple):
     point: np.ndarray
     se: np.ndarray
@@ -85,7 +94,7 @@ class Descent:
         self.objective = objective
         self.runner = runner
         self.criterion = objective.criterion
-        self._simulates = False
+        self._simulates: bool = False
         self.history: list[tuple[np.ndarray, np.ndarray]] = []
 
     def find(self, point: np.ndarray, goal: Goal) -> Outcome:
@@ -125,7 +134,7 @@ class Descent:
         stencil = None
         for _ in range(goal.max_steps):
             stencil = Stencil(self.objective, point, _COARSE_REACH, self.runner, earlier=stencil)
-            self._simulates = stencil.simulated.any()
+            self._simulates = bool(stencil.simulated.any())
             surface = stencil.measure(np.array(_COARSE_TRIALS))
             self._note(point, surface := surface.straightened(), centre)
             if climb is not None:
@@ -133,7 +142,8 @@ class Descent:
             gradient = surface.gradient(self.criterion, centre)[:, 0]
             flips = flips + (signs * gradient < 0)
             signs = np.sign(gradient)
-            step = self._best(surface, point, _LONGEST_STEP, goal)[:, 0]
+            longest = _longest(surface.at(centre), point.shape, self._simulates)
+            step = np.clip(self._best(surface, point, longest.max(), goal)[:, 0], -longest, longest)
             if optimizer is None:
                 flips += 2 * (np.abs(step) < _COARSE_REACH)
             if (flips >= 2).all():
