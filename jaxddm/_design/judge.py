@@ -21,7 +21,7 @@ from .._optimize.fresh import Measured, fresh
 from .._optimize.objective import BATCHES, Case, Objective
 from .._optimize.thresholds import SearchOptions, setting
 from .._request.checks import USUAL_ACCURACY, check_correct
-from .._request.request import Request
+from .._request.request import Purpose, Request
 from .._run.effort import Effort
 from .._run.progress import Progress, progress_bar
 from .._run.runner import Runner
@@ -33,6 +33,10 @@ BLUNT = 0.02
 """Nodes within about such a share of the worst count towards it. Otherwise a gain at one of two would not show."""
 # A node that the solver leaves gets so many trials, which are the same for every design.
 _FALLBACK = Effort(20_000, {})
+# It is tried at so many nodes of a graph that has them. If its first run fails at over this share, simulating those for
+# every design would take hours. Its values are then a few per cent off (docs/solver.md).
+_FEWEST_FOR_ROUGH = 64
+_MOST_UNSETTLED = 0.3
 # The thresholds of one step of a search.
 _STENCIL = 3
 # Nodes with less than this share of the greatest part in the loss are left out of its slopes.
@@ -80,12 +84,25 @@ class Judge:
         self.correct = check_correct(model, model._sde(), None)
         self.key = key_words(key)
         self.progress = progress
+        self.is_rough = False
         any_threshold = nearest_threshold(model, model._sde()) + model._sde().noise.max()
         self.obstacle = solver.obstacle(self._request(model, any_threshold if self.fixed is None else self.fixed))
         """To the solver."""
 
     def _request(self, model: Model, threshold: np.ndarray) -> Request:
-        return Request.of(model, [threshold], correct=self.correct)
+        return Request.of(model, [threshold], purpose=Purpose(rough=self.is_rough), correct=self.correct)
+
+    def try_solver(self, model: Model) -> None:
+        """On a typical design, before any other. If it fails at many nodes, the search goes by its rough values."""
+        if len(model.nodes) < _FEWEST_FOR_ROUGH:
+            return
+        threshold = self.fixed
+        if threshold is None:
+            objective, _, point, _ = setting(model, self.criterion, self.key, SearchOptions(correct=self.correct))
+            threshold = objective.thresholds(point)[0]
+        sample = np.linspace(0, len(model.nodes) - 1, _FEWEST_FOR_ROUGH).astype(int)
+        failed = solver.unsettled(replace(self._request(model, threshold), asked=sample), self.report)
+        self.is_rough = failed > _MOST_UNSETTLED * len(sample)
 
     def thresholds(self, like: Judged | None) -> tuple[np.ndarray, np.ndarray]:
         """Those of `like`, or else the fixed ones; and their price."""
@@ -147,6 +164,7 @@ class Judge:
             return self.at_thresholds([model], None)[0]
         options = SearchOptions(initial=like and like.threshold, correct=self.correct)
         objective, goal, point, _ = setting(model, self.criterion, self.key, options)
+        objective.rough = self.is_rough
         # A node that hears little may do best to guess at once.
         goal = goal._replace(may_sink=True)
         with progress_bar(False) as silent:
@@ -184,7 +202,12 @@ class Judge:
         doubts = found.doubts
         if judged is not None and judged.failure:
             doubts.append(f"The search for the thresholds did not converge: {judged.failure}.")
-        if judged is not None and self.obstacle is None:
+        if self.is_rough:
+            doubts.append(
+                "The solver fails its checks at many of these nodes, so the search went by values that may be a few "
+                "per cent off, and smaller gains than that mean little. The value on fresh trials is not affected."
+            )
+        elif judged is not None and self.obstacle is None:
             apart = found.disagrees(judged.error_rate, judged.decision_time, USUAL_ACCURACY.tolerance)
             where = list_where(model.nodes, apart, "node")
             doubts += [f"Fresh trials disagree with the solver at {where}, so the search may have been misled."] * bool(

@@ -169,6 +169,7 @@ class Search:
 
     def run(self, model: OnNetwork) -> Picked:
         judge = self.judge
+        judge.try_solver(self.options.neutral((), self.count))
         neutral = judge.judged(self.options.neutral((), self.count))
         if self.options.in_matrix:
             self._known[frozenset()] = neutral

@@ -74,6 +74,8 @@ class Objective:
             edges = sde.choices.leads(sde.start[: len(self.nodes)].T) + start_scatter(model, sde)
         self.edge = edges.max(1, keepdims=True) if shared else edges
         self.negligible = NEGLIGIBLE
+        self.rough = False
+        """As in a `Purpose`."""
         self._keys = 0
         self._flows = {}
         self._projections = [{} for _ in cases]
@@ -99,7 +101,7 @@ class Objective:
     ) -> Request:
         """`nested` is as in a `Purpose`."""
         _, model, correct = self.cases[case]
-        purpose = Purpose(repeated=True, nested=nested, negligible=self.negligible)
+        purpose = Purpose(repeated=True, nested=nested, negligible=self.negligible, rough=self.rough)
         request = Request.of(model, uppers, lower, self.accuracy, purpose, correct=correct)
         # The first request's flow has kept its eigenvectors.
         return replace(request, flow=self._flows.setdefault(case, request.flow))

@@ -36,6 +36,8 @@ class Purpose(NamedTuple):
     """Where nodes sway each other, each acts on its last threshold. The others tell what it would have done alone."""
     negligible: float | None = limits.NEGLIGIBLE
     """An error rate that is proved to be below this is not simulated. With None, no rare rate is."""
+    rough: bool = False
+    """For a search that could not afford to simulate: the solver's first run stands, even if shorter steps differ."""
 
 
 MEANS = Purpose()

@@ -90,6 +90,8 @@ def optimize_weights(
     with progress_bar(progress, " evaluations", "Fewer steps would shorten it.") as bar:
         judge = Judge(model, criterion, threshold, objective, key, bar)
         judge.expect(steps * len(model.nodes) * _ROWS_A_STEP)
+        if judge.obstacle is None:
+            judge.try_solver(model)
         is_judged = judge.obstacle is None or judge.fixed is None
         first = judge.judged(model) if is_judged else None
         if judge.obstacle is None and first is not None:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxddm as jd
-from jaxddm._design import picking
+from jaxddm._design import judge, picking
 from tests.truth import DATA, ONE, assert_close
 
 RANKED = json.loads((DATA / "designs.json").read_text())
@@ -91,6 +91,16 @@ def test_a_node_that_hears_no_leader_guesses_at_once():
     best = jd.choose_leaders(jd.CoupledDDM(graph, 1.5), RISK, 1, progress=False)
     assert best.leaders == [3] and "information centrality" not in best.rules
     np.testing.assert_allclose(best.node_value[:2], RANKED["cost"] / 2, rtol=0.01)
+
+
+def test_where_the_solver_is_rough_the_search_says_so(monkeypatch):
+    """So weak a drift on so tight a star takes thousands of relaxation times."""
+    monkeypatch.setattr(judge, "_FEWEST_FOR_ROUGH", 4)
+    monkeypatch.setattr(judge, "_MOST_UNSETTLED", 0)
+    model = jd.CoupledDDM(30 * nx.to_numpy_array(nx.star_graph(3)), 0.01)
+    with pytest.warns(jd.DoubtfulResultWarning, match="fails its checks at many of these nodes"):
+        best = jd.choose_leaders(model, RISK, 1, 3.0, candidates=[0, 1], progress=False)
+    assert_close(best.value, best.value_se, best.values[-1], bias=0.05)
 
 
 @pytest.mark.parametrize("suffix", ["nc", "csv"])

@@ -90,7 +90,9 @@ def on_host(kernel: Callable[..., PyTree], shared: PyTree, rows: PyTree, report:
     return joined(parts)
 
 
-def known(rows: Rows, functions: Functions, fineness: float, sizes: Sizes, report: Callable[[int], None]) -> Solved:
+def known(
+    rows: Rows, functions: Functions, fineness: float, sizes: Sizes, refines: bool, report: Callable[[int], None]
+) -> Solved:
     """`report` is told of rows as they are first solved."""
     arrays, rest = split(functions)
     kernel = _compiled(Machine.current().local, rest, sizes)
@@ -101,7 +103,7 @@ def known(rows: Rows, functions: Functions, fineness: float, sizes: Sizes, repor
         return Solved(passages, trouble, each)
 
     solved = attempt(rows, 0)
-    for turn in range(1, 1 + _REFINEMENTS):
+    for turn in range(1, 1 + _REFINEMENTS * refines):
         if len(left := np.flatnonzero(solved.trouble == Trouble.STEPS)):
             again = attempt(picked(rows, left), turn)
             for whole, some in zip(jax.tree.leaves(solved), jax.tree.leaves(again), strict=True):

@@ -39,6 +39,7 @@ class Effort(NamedTuple):
     """Of the Krylov space."""
     fineness: float
     sizes: Sizes
+    refines: bool = True
 
 
 def efforts_for(request: Request) -> list[Effort]:
@@ -55,6 +56,8 @@ def efforts_for(request: Request) -> list[Effort]:
     last_try = size > 2 * DEPTH and is_traced(request.model, request.thresholds)
     if drifts_vary or last_try or not (size <= sizes.modes or request.flow.is_reversible):
         sizes = sizes._replace(modes=7)
+    if request.purpose.rough:
+        return [Effort(DEPTH, 0.9, sizes, refines=False)]
     return [Effort(DEPTH, 0.9, sizes), Effort(2 * DEPTH, 0.9, sizes._replace(modes=sizes.modes + 3))]
 
 
@@ -106,12 +109,12 @@ def _solved(batches: Sequence[tuple[Rows, Functions, Effort]], report: Report) -
         kinds.setdefault((shapes, *map(id, functions), effort), []).append(index)
     found = {}
     for alike in kinds.values():
-        _, functions, (_, fineness, sizes) = batches[alike[0]]
+        _, functions, (_, fineness, sizes, refines) = batches[alike[0]]
         rows = joined([batches[index][0] for index in alike])
         if is_traced(rows, functions):
             solved = blocks.traced(rows, functions, fineness, sizes, Machine.current().tuning.solved_rows)
         else:
-            solved = blocks.known(rows, functions, fineness, sizes, report)
+            solved = blocks.known(rows, functions, fineness, sizes, refines, report)
         ends = np.cumsum([0, *(len(batches[index][0].limit) for index in alike)])
         for index, first, last in zip(alike, ends, ends[1:], strict=False):
             found[index] = picked(solved, slice(first, last))
@@ -173,7 +176,11 @@ def _silent(_: int) -> None:
     pass
 
 
-def _with_more_modes(request: Request, found: Found, kept: Projections) -> Found:
+def _completed(request: Request, found: Found, kept: Projections) -> Found:
+    """With more modes where they are lacking; or if it may be rough, with every finite result let through."""
+    if request.purpose.rough:
+        is_finite = np.isfinite(found.passages.log_chance + found.passages.time).all((-2, -1))
+        return found._replace(trouble=np.where(is_finite & (found.trouble <= Trouble.MODES), 0, found.trouble))
     for effort in () if is_traced(found) else efforts_for(request)[1:]:
         if len(places := np.flatnonzero((found.trouble == Trouble.MODES).any(0))):
             again = _in_pieces(request, effort, request.asked[places], _silent, kept)
@@ -185,7 +192,13 @@ def _with_more_modes(request: Request, found: Found, kept: Projections) -> Found
 
 def passages(request: Request, report: Report = _silent, kept: Projections | None = None) -> Found:
     kept = {} if kept is None else kept
-    return _with_more_modes(request, _in_pieces(request, efforts_for(request)[0], request.asked, report, kept), kept)
+    return _completed(request, _in_pieces(request, efforts_for(request)[0], request.asked, report, kept), kept)
+
+
+def unsettled(request: Request, report: Report) -> int:
+    """At how many nodes the first run fails its checks."""
+    effort = efforts_for(request)[0]._replace(refines=False)
+    return int(_in_pieces(request, effort, request.asked, report, {}).trouble.any(0).sum())
 
 
 def side_by_side(requests: Sequence[Request], report: Report = _silent) -> Iterator[Found]:
@@ -201,4 +214,4 @@ def side_by_side(requests: Sequence[Request], report: Report = _silent) -> Itera
             _Task(one, Projection(one, each.depth), each, one.asked) for one, each in zip(some, efforts, strict=True)
         ]
         for request, found in zip(some, _attempted(tasks, report), strict=True):
-            yield _with_more_modes(request, found, {})
+            yield _completed(request, found, {})
