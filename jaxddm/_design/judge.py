@@ -198,7 +198,9 @@ class Judge:
         each = np.array([self.losses(errors, times, price) for errors, times in found.batched.swapaxes(0, 1)], float)
         # The worst of many noisy estimates would be too high, so the solver names the worst node if it can.
         worst = (each[0] if judged is None else self._each(judged)).argmax()
-        totals = each[:, worst] if self.worst else each.mean(1)
+        shares = (
+            np.eye(1, len(model.nodes), worst)[0] if self.worst else np.full(len(model.nodes), 1 / len(model.nodes))
+        )
         doubts = found.doubts
         if judged is not None and judged.failure:
             doubts.append(f"The search for the thresholds did not converge: {judged.failure}.")
@@ -213,7 +215,21 @@ class Judge:
             doubts += [f"Fresh trials disagree with the solver at {where}, so the search may have been misled."] * bool(
                 apart.any()
             )
-        # The spread without each batch in turn is the jackknife's standard error.
-        se = float(totals[1:].std() * np.sqrt(BATCHES - 1))
+        se = self._se(each, shares, found.measured[0], price)
         sign = self.criterion._sign
-        return Checked(sign * float(totals[0]), se, found.measured[0], sign * each[0], doubts)
+        return Checked(
+            sign * float(each[0, shares > 0] @ shares[shares > 0]), se, found.measured[0], sign * each[0], doubts
+        )
+
+    def _se(self, each: np.ndarray, shares: np.ndarray, nodes: Measured, price: np.ndarray) -> float:
+        """Of the sum of the nodes' losses with these shares. `each` has them, and then without each batch."""
+        batched = ~np.isnan(each).any(0)
+        # The spread without each batch in turn is the jackknife's standard error.
+        variance = (each[1:, batched] @ shares[batched]).var() * (BATCHES - 1)
+        # Too few trials to fill the batches are a node's own, or else are shared by nodes with the very same estimates.
+        errors, times, error_se, time_se = nodes
+        moved = [self.losses(errors + error_se, times, price), self.losses(errors, times + time_se, price)]
+        alone = ~batched & (shares > 0)
+        alike = np.unique(each[0, alone], return_inverse=True)[1]
+        own = np.linalg.norm(np.array(moved, float) - self.losses(errors, times, price), axis=0)
+        return float(np.sqrt(variance + (np.bincount(alike, (shares * own)[alone]) ** 2).sum()))

@@ -133,7 +133,8 @@ class Descent:
         climb = None if target is None else Climb(self.objective, target, _COARSE_TRIALS)
         stencil = None
         for _ in range(goal.max_steps):
-            stencil = Stencil(self.objective, point, _COARSE_REACH, self.runner, earlier=stencil)
+            # Far from its optimum a hub may fail the solver's checks, and cost minutes to simulate. It need only move.
+            stencil = Stencil(self.objective, point, _COARSE_REACH, self.runner, earlier=stencil, rough=True)
             self._simulates = bool(stencil.simulated.any())
             surface = stencil.measure(np.array(_COARSE_TRIALS))
             self._note(point, surface := surface.straightened(), centre)

@@ -12,6 +12,7 @@ from .._run.assess import build_result, doubts_at
 from .._run.effort import TARGETS, Effort
 from .._run.rounds import spend
 from .._run.runner import Runner
+from .descent import ROUND
 from .objective import Objective, estimates_in
 
 # Every estimate of the answer is measured to this, and more closely if so many seconds of one core allow it, up to so
@@ -71,7 +72,9 @@ def fresh(
     for index, case in enumerate(objective.cases):
         run = objective.run(objective.request(index, levels, lower), key)
         affordable = _CORE_SECONDS / run.seconds(run.everywhere(1, 1))
-        spend(Effort(int(min(max(affordable, least, run.plan.first_round), _MOST_USEFUL, most)), {}), runner, run)
+        # Nodes that share their trials need every batch filled, to show how their errors go together.
+        fewest = run.plan.first_round if run.plan.route == "per-node" else max(run.plan.first_round, ROUND)
+        spend(Effort(int(min(max(affordable, least, fewest), _MOST_USEFUL, most)), {}), runner, run)
         spend(Effort(most, dict.fromkeys(TARGETS, _TARGET)), runner, run, np.arange(len(levels))[:, None] == 0)
         result = build_result(run.plan, run.sums(), curve=True)
         total = total + case.chance * np.stack([getattr(result, name) for name in Measured._fields], 1)

@@ -97,11 +97,16 @@ class Objective:
         return fresh_key(self.key, self._keys)
 
     def request(
-        self, case: int, uppers: Sequence[np.ndarray], lower: np.ndarray | None, nested: bool = False
+        self,
+        case: int,
+        uppers: Sequence[np.ndarray],
+        lower: np.ndarray | None,
+        nested: bool = False,
+        rough: bool = False,
     ) -> Request:
-        """`nested` is as in a `Purpose`."""
+        """`nested` and `rough` are as in a `Purpose`."""
         _, model, correct = self.cases[case]
-        purpose = Purpose(repeated=True, nested=nested, negligible=self.negligible, rough=self.rough)
+        purpose = Purpose(repeated=True, nested=nested, negligible=self.negligible, rough=rough or self.rough)
         request = Request.of(model, uppers, lower, self.accuracy, purpose, correct=correct)
         # The first request's flow has kept its eigenvectors.
         return replace(request, flow=self._flows.setdefault(case, request.flow))
@@ -134,6 +139,7 @@ class Stencil:
         runner: Runner,
         nested: bool = False,
         earlier: "Stencil | None" = None,
+        rough: bool = False,
     ) -> None:
         """Nodes that have not moved from an `earlier` stencil keep their trials, where each has its own."""
         self.objective = objective
@@ -143,7 +149,9 @@ class Stencil:
         levels = [objective.thresholds(point + np.log1p(offset)) for offset in (-reach, 0, reach)]
         lowers = [each[1] for each in levels] if len(point) > 1 else [None]
         places = list(itertools.product(range(len(objective.cases)), range(len(lowers))))
-        requests = [objective.request(case, [each[0] for each in levels], lowers[at], nested) for case, at in places]
+        requests = [
+            objective.request(case, [each[0] for each in levels], lowers[at], nested, rough) for case, at in places
+        ]
         self._solved = np.array(
             [objective.curves(*place).at(each, runner.progress) for place, each in zip(places, requests, strict=True)]
         )

@@ -26,6 +26,7 @@ class Curves:
         self._projections = projections
         self._levels = np.array(np.nan)
         self._values = np.zeros(0)
+        self._rough = False
 
     def at(self, request: Request, progress: Progress) -> Float[np.ndarray, "2 thresholds nodes"]:
         """The error rates and the times, or NaN at a node that must be simulated."""
@@ -34,14 +35,14 @@ class Curves:
         if not self._values.size:
             self._values = np.zeros((2, *request.cells))
         levels = request.thresholds.initial
-        if len(moved := np.flatnonzero((levels != self._levels).any((0, 1)))):
+        if len(moved := np.flatnonzero((levels != self._levels).any((0, 1)) | (self._rough != request.purpose.rough))):
             some = replace(request, asked=moved)
             rows = solver.row_count(some)
             progress.expect(rows * ROW_SECONDS, rows)
             found = solver.passages(some, lambda done: progress.advance(done * ROW_SECONDS), self._projections)
             solution = assembled(some, found)
             self._values[..., moved] = (solution.error_rate, solution.decision_time)
-        self._levels = levels
+        self._levels, self._rough = levels, request.purpose.rough
         errors, times = map(np.asarray, self._values)
         bounded = errors < LEAST_CHANCE
         errors = np.maximum(errors, LEAST_CHANCE)

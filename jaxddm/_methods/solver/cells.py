@@ -23,7 +23,7 @@ KNOTS = (0.0, 0.5, 1.0)
 _AWAKE = 10.0
 # Unknowns that are straight across a step oscillate, if the modes forget within it. From so many relaxation times on,
 # the moments are taken as constant across it, and the ratio as half way to that.
-_FORGETFUL = 15
+_FORGETFUL = 100
 
 
 class Course(NamedTuple):

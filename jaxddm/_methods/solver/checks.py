@@ -39,8 +39,8 @@ REASONS = {
     Trouble.THRESHOLD: "the threshold function changes too abruptly",
 }
 
-LEAST_CHANCE = limits.NEGLIGIBLE / 1_000
-"""Of one choice, beside the other's. It is also about the least whose derivatives float32 keeps."""
+LEAST_CHANCE = limits.NEGLIGIBLE / 100
+"""Of one choice, beside the other's. A rarer one is given as a bound."""
 # The shares of all trials add up to 1 within this, and no more than the second comes from steps that did not settle.
 _WHOLE = 0.002
 _UNSETTLED = 0.01
@@ -48,10 +48,10 @@ _UNSETTLED = 0.01
 _LEAST_UNDECIDED = 0.2
 # The rough law may differ from the fine by this, and too few modes may bring the second error.
 _LAW = 0.004
-_MODES = 0.002
+_MODES = 0.003
 # An error in the modes' variance moves a time by so much of it, and a rate by so much for each unit of its surprise.
-_ON_TIME = 0.25
-_ON_RATE = 0.05
+_ON_TIME = 0.5
+_ON_RATE = 0.04
 # The modes' variance is read at so many octaves of lags, down from the mean time.
 _LAGS = 14
 # The closure fails for a smooth path, whose speed at a passage is far from normal: when noise from others has brought

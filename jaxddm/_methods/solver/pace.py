@@ -27,6 +27,10 @@ _GROWTH = 0.6
 _NEAR = 8.0
 # At a fineness of 1, a side ends when its tail holds this share of its mean time.
 _DEPTH = 1e-3
+# A side with this chance is common. It may end with the second share, if the tails hold the survivors to the third.
+_COMMON = 0.05
+_COMMON_DEPTH = 0.03
+_HELD = 0.2
 # The share of survivors is not known to better than this.
 _UNSEEN = 1e-4
 # A tail is taken to decay by at least this much in each e-fold of time.
@@ -67,11 +71,20 @@ def ending(problem: Problem, now: Progress, fineness: Array) -> Ending:
     depth = _DEPTH / fineness**2
     surviving = now.surviving(problem)
     rate = jnp.maximum(now.falling, _SLOWEST_TAIL / now.time)
-    little = now.density / rate * (now.time + 1 / rate) < depth * now.moment
+    share = now.density / rate * (now.time + 1 / rate) / now.moment
+    little = share < depth
     # Survivors may yet add much to a rare side, or to the mean time, if the drift is about to change.
     could_add = jnp.maximum(surviving, _UNSEEN) * outlook.not_before
     patient = (now.time > outlook.not_before) | (could_add < depth * now.moment * jnp.exp(-outlook.least))
-    return Ending((surviving < _FEW) & patient & (little | (now.room < depth / 4)), little, rate)
+    # The closure's error is a few thousandths of all trials. It swamps the last survivors, the more so the shorter the
+    # steps. So a common side ends sooner, once the tails hold about the survivors, and they are then made to.
+    scale = jnp.exp(-outlook.least)
+    held = (now.density / rate * scale).sum(0) / jnp.maximum(surviving, _UNSEEN)
+    sooner = (jnp.abs(held - 1) < _HELD) & (now.mass * scale > _COMMON) & (share < _COMMON_DEPTH)
+    # One decider has a mode for its evidence, and at most one for its drift. It is followed to the end.
+    sooner &= len(problem.modes.output) > 2
+    stops = (surviving < _FEW) & patient & (little | sooner | (now.room < depth / 4))
+    return Ending(stops, little | sooner, rate * jnp.where(sooner, held, 1))
 
 
 def next_step(problem: Problem, now: Progress, running: Array, last: Array, fineness: Array) -> Array:
