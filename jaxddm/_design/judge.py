@@ -10,6 +10,7 @@ from scipy import special
 from .._common.inputs import key_words, list_where, namespace, one_of, per_node, spread
 from .._common.types import Floats, Key, PerNode
 from .._engine.noise import fresh_key
+from .._methods.per_node.keys import node_keys
 from .._methods.solver import method as solver
 from .._methods.solver.checks import LEAST_CHANCE
 from .._methods.solver.slopes import Slopes, slopes
@@ -215,21 +216,21 @@ class Judge:
             doubts += [f"Fresh trials disagree with the solver at {where}, so the search may have been misled."] * bool(
                 apart.any()
             )
-        se = self._se(each, shares, found.measured[0], price)
+        se = self._se(each, shares, found.measured[0], self._request(model, threshold), price)
         sign = self.criterion._sign
         return Checked(
             sign * float(each[0, shares > 0] @ shares[shares > 0]), se, found.measured[0], sign * each[0], doubts
         )
 
-    def _se(self, each: np.ndarray, shares: np.ndarray, nodes: Measured, price: np.ndarray) -> float:
+    def _se(self, each: np.ndarray, shares: np.ndarray, nodes: Measured, request: Request, price: np.ndarray) -> float:
         """Of the sum of the nodes' losses with these shares. `each` has them, and then without each batch."""
         batched = ~np.isnan(each).any(0)
         # The spread without each batch in turn is the jackknife's standard error.
         variance = (each[1:, batched] @ shares[batched]).var() * (BATCHES - 1)
-        # Too few trials to fill the batches are a node's own, or else are shared by nodes with the very same estimates.
+        # Too few trials to fill the batches are on the per-node route, where only nodes of one key share any noise.
         errors, times, error_se, time_se = nodes
         moved = [self.losses(errors + error_se, times, price), self.losses(errors, times + time_se, price)]
         alone = ~batched & (shares > 0)
-        alike = np.unique(each[0, alone], return_inverse=True)[1]
+        alike = np.unique(node_keys(request.flow, self.key, 0)[: len(alone), 0][alone], return_inverse=True)[1]
         own = np.linalg.norm(np.array(moved, float) - self.losses(errors, times, price), axis=0)
         return float(np.sqrt(variance + (np.bincount(alike, (shares * own)[alone]) ** 2).sum()))
