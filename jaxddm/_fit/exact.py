@@ -8,6 +8,8 @@ from .._common.types import Floats
 from ..theory._ddm import ddm_density, ddm_distribution, log_passage
 from .rows import Parameters, picked
 
+NEVER = -1e30
+"""It stands for the log of 0, whose gradients would be NaN."""
 _STARTS = legendre.leggauss(10)
 _DRIFTS = hermite_e.hermegauss(31)
 _TAIL = laguerre.laggauss(24)

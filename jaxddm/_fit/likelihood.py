@@ -15,13 +15,12 @@ from .._common.per_trial import GivenLevel, trial_count
 from .._common.types import Floats, Key
 from .._models.base import Model
 from .columns import MOST_SECONDS, column_for, is_in_ms, texts_of
-from .exact import exact, log_mean
+from .exact import NEVER, exact, log_mean
 from .rows import Parameters, Rows, picked, rows_of, where
 from .simulated import Settings, Simulated, check_supported, known_conditions, usual_step
 from .social import POINTS, Seen, check_social, social
+from .solved import Solved, serves
 
-# It stands for the log of 0, whose gradients would be NaN.
-_NEVER = -1e30
 # A row without a response whose time is within this share of the deadline was cut off: programs log their own clocks.
 _AT_DEADLINE = 0.01
 # Points over the non-decision time, for the series and for simulated densities.
@@ -117,12 +116,15 @@ class Likelihood:
         self._first = values
         self.unresolved: str | None = None
         """A doubt about the last strict call."""
+        self.is_noisy = False
+        """Whether any row has been simulated, in the last strict call or since."""
         self.table = table
         self.options = options
         rows = rows_of(table, values.nodes, trial_count(model, threshold, lower))
         self.cutoffs = _cutoffs(table, options)
         """For each row; infinite if there is none."""
         self.rows = rows = _cut_off(rows, table, self.cutoffs, options)
+        self._latest = float(np.where(np.isnan(rows.rt), self.cutoffs, rows.rt).max())
         if not all(hasattr(options.law, each) for each in ("logpdf", "logsf")):
             raise ValueError(
                 f"lapse_time is {options.lapse_time!r}. Pass a SciPy distribution, such as scipy.stats.uniform(0, 3)."
@@ -131,7 +133,7 @@ class Likelihood:
         # A guess may be of the silent choice.
         unheard = options.law.logsf(np.nan_to_num(self.cutoffs, posinf=0))
         unheard = np.logaddexp(unheard, 0) - np.log(2) if options.silent else unheard
-        self._lapses = np.maximum(np.where(np.isnan(rows.rt), unheard, either), _NEVER)
+        self._lapses = np.maximum(np.where(np.isnan(rows.rt), unheard, either), NEVER)
         paths = None if options.paths is None else -(-count(options.paths, "paths", 16, 2**17) // 4) * 4
         dt = usual_step(values, rows.rt) if options.dt is None else number(options.dt, "dt")
         self.settings = Settings(dt, paths, known_conditions(values.shaping))
@@ -146,7 +148,8 @@ class Likelihood:
         strict: bool = True,
     ) -> Floats:
         values = Parameters(model, threshold, lower)
-        self.unresolved = None if strict else self.unresolved
+        if strict:
+            self.unresolved, self.is_noisy = None, False
         (rt, response, node, trial) = self.rows
         share = checked(lapse, "lapse", "non-negative")
         room = values.room(trial, node)
@@ -169,16 +172,16 @@ class Likelihood:
         if len(unknown):
             other = np.full(len(answered), len(rows))
             other[unknown] = np.arange(len(answered), len(rows))
-            logs = xp.logaddexp(logs[: len(answered)], xp.append(logs, _NEVER)[other])
+            logs = xp.logaddexp(logs[: len(answered)], xp.append(logs, NEVER)[other])
         if len(cut):
             lasting = self._delayed(values, logs_of, cut, self.cutoffs[cut], None)
             logs = xp.concatenate([logs, lasting])[np.argsort(np.r_[answered, cut])]
         if is_traced(share):
-            lapses = xp.where(share > 0, self._lapses + xp.log(xp.where(share > 0, share, 1)), _NEVER)
+            lapses = xp.where(share > 0, self._lapses + xp.log(xp.where(share > 0, share, 1)), NEVER)
             logs = xp.logaddexp(logs + xp.log1p(-share), lapses)
         elif share:
             logs = xp.logaddexp(logs + np.log1p(-share), self._lapses + np.log(share))
-        return xp.where((logs > _NEVER / 100) & (room > 0) | xp.isnan(logs), logs, -np.inf)
+        return xp.where((logs > NEVER / 100) & (room > 0) | xp.isnan(logs), logs, -np.inf)
 
     def _method(self, values: Parameters, key: Key, strict: bool) -> Logs:
         if not is_traced(values.noise) and not values.noise.all():
@@ -190,9 +193,17 @@ class Likelihood:
             return partial(self._social, values, strict)
         if values.is_plain:
             return lambda times, _, trial, node, choice: exact(values, times, trial, node, choice, silent)
+        logs_of: Logs = partial(self._simulated, values, key_words(key), strict)
+        if serves(self.settings.conditions):
+            assert self.settings.conditions is not None
+            solved = Solved(values, self.rows, self.settings.conditions, self._latest)
+            logs_of = partial(_solved_or_else, solved, logs_of)
+        return partial(_with_silence, logs_of, silent) if silent else logs_of
+
+    def _simulated(self, values: Parameters, key: Floats, strict: bool, *rows: Any) -> Floats:
         check_supported(values)
-        simulated = Simulated(values, self.settings, key_words(key), strict)
-        return partial(_with_silence, simulated, silent) if silent else simulated
+        self.is_noisy = True
+        return Simulated(values, self.settings, key, strict)(*rows)
 
     @cached_property
     def _seen(self) -> Seen:
@@ -236,7 +247,7 @@ class Likelihood:
         xp = namespace(time)
         begun = time > 1e-6 * rt[:, None]
         logs = logs_of(xp.where(begun, time, rt[:, None]), latest, trial, node, choice)
-        return log_mean(namespace(logs, time).where(begun, logs, 0.0 if choice is None else _NEVER), weights)
+        return log_mean(namespace(logs, time).where(begun, logs, 0.0 if choice is None else NEVER), weights)
 
 
 def _over_delays(
@@ -261,6 +272,27 @@ def _over_delays(
     span = xp.log1p(xp.where(first > time - width / 2, last - first, width) / first)
     times = first * xp.exp(span * places)
     return xp.where(time + width / 2 > 0, times, 0), xp.maximum(weights * span * times / width, 1e-37)
+
+
+def _solved_or_else(
+    solved: Solved,
+    simulated: Logs,
+    times: Floats,
+    latest: np.ndarray,
+    trial: np.ndarray,
+    node: np.ndarray,
+    choice: np.ndarray | None,
+) -> Floats:
+    """A row that the solver does not serve is simulated, or under a trace is NaN."""
+    logs, served = solved(times, trial, node, choice)
+    if is_traced(logs):
+        return logs + namespace(served).where(served, 0, np.nan)[:, None]
+    logs = np.array(logs, float)
+    if len(left := np.flatnonzero(~np.asarray(served))):
+        logs[left] = simulated(
+            times[left], latest[left], trial[left], node[left], None if choice is None else choice[left]
+        )
+    return logs
 
 
 def _with_silence(

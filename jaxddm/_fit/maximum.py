@@ -136,7 +136,7 @@ class Maximizer:
         )
         return best[1], max(found.nit, 1)
 
-    def spread(self, point: np.ndarray, scores: np.ndarray, trial: np.ndarray | None) -> Spread:
+    def spread(self, point: np.ndarray, scores: np.ndarray, trial: np.ndarray | None, simulated: bool) -> Spread:
         """With each row's `trial`, Godambe's sandwich, since the rows of one trial are dependent."""
         free = ~self.on_bound(point, scores.sum(0))
         size = len(point)
@@ -154,7 +154,7 @@ class Maximizer:
             np.add.at(totals, trial, own)
             sampling = totals.T @ totals
         noise = np.zeros_like(sampling)
-        if self.noisy:
+        if simulated:
             slopes = np.array([self.scores(point, key).sum(0) for key in range(1, _REPLICATES + 1)]) @ basis
             noise = np.atleast_2d(np.cov(slopes.T))
         response = basis @ np.linalg.inv(information)

@@ -119,6 +119,7 @@ class Parameters:
                 "SocialDDM. Train on draws from sample instead, as the cookbook shows."
             )
         self.model = model
+        self.levels = (threshold, lower)
         self.nodes = model.nodes
         size = len(model.nodes)
         drift = model.drift if isinstance(model.drift, Schedule) else Schedule([0], [model.drift])
@@ -133,11 +134,12 @@ class Parameters:
             spread(each, size) if is_traced(each) or np.any(each) else None for each in sizes
         )
         self.shared_drift = variability.shared_drift
-        self.is_steady = len(self.starts) == 1 and self.upper.make is None and self.lower.make is None
+        self.thresholds_move = self.upper.make is not None or self.lower.make is not None
+        self.is_steady = len(self.starts) == 1 and not self.thresholds_move
         leaks = isinstance(model, CoupledOU) and (is_traced(model.leak) or bool(np.any(model.leak)))
         self.is_social = isinstance(model, SocialDDM)
         self.is_plain = self.is_steady and not leaks and not len(model.network.weights) and not self.is_social
-        self.is_simulated = not (self.is_plain or self.is_social)
+        self.is_exact = self.is_plain or self.is_social
 
     @property
     def shaping(self) -> list[Floats]:

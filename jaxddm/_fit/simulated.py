@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 
 from .._common.inputs import is_traced, namespace
@@ -174,15 +173,11 @@ class Simulated:
         if not self.strict:
             return logs
         excess = _rate(self.values) * longest / _LONGEST
-        advice = (
-            f"Pass a smaller dt=; but a row has {_MOST_STEPS} steps at most, so very heavy weights cannot be served."
-        )
         if is_traced(excess):
-            return eqx.error_if(
-                logs, excess > 1, f"These traced weights or leaks need a shorter step than {longest:.3g}. {advice}"
-            )
+            return logs + namespace(excess).where(excess > 1, np.nan, 0)
         if excess > 1:
             raise ValueError(
-                f"This model needs a step under {longest / excess:.3g}, and the longest is {longest:.3g}. {advice}"
+                f"This model needs a step under {longest / excess:.3g}, and the longest is {longest:.3g}. "
+                f"Pass a smaller dt=; but a row has up to {_MOST_STEPS} steps, so very heavy weights cannot be served."
             )
         return logs

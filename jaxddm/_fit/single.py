@@ -97,14 +97,16 @@ def fit_one(table: pandas.DataFrame, initial: Mapping[str, float], given: Search
         search = Maximizer(rows, limits, point, noisy, pool)
         (point, scores, converged), rivals = highest_peak(search, point, max_steps, likelihood, made, names)
         if (
-            noisy
+            likelihood.is_noisy
             and options.dt is None
             and (needed := usual_step(Parameters(*made(point)[:3]), likelihood.rows.rt)) < likelihood.settings.dt / 1.5
         ):
             likelihood.settings = likelihood.settings._replace(dt=needed)
             point, scores, converged = search.climb(point, max_steps)
         best = made(point)
-        spread = search.spread(point, scores, likelihood.rows.trial if is_composite(best.model) else None)
+        step_doubts = _step_doubts(likelihood, best, words)
+        trial = likelihood.rows.trial if is_composite(best.model) else None
+        spread = search.spread(point, scores, trial, likelihood.is_noisy)
         total = search.total(point)
     fitted = Fit(
         params=dict(zip(names, point.tolist(), strict=True)),
@@ -118,7 +120,7 @@ def fit_one(table: pandas.DataFrame, initial: Mapping[str, float], given: Search
         warnings=(
             *_doubts(names, point, converged, spread, search.on_bound(point, scores.sum(0))),
             *rivals,
-            *_step_doubts(likelihood, best, words),
+            *step_doubts,
             *_data_doubts(likelihood),
             *_make_doubts(refusals),
         ),
@@ -181,7 +183,7 @@ def _limits(
 def _prepare(
     likelihood: Likelihood, made: Callable[[np.ndarray], _Made], point: np.ndarray, limits: np.ndarray
 ) -> bool:
-    """Trials that are alike at first, as under a gain of 0, may differ later. Returns whether it is simulated."""
+    """Trials that are alike at first, as under a gain of 0, may differ later. Returns whether it is not exact."""
     tried = [Parameters(*made(point)[:3])]
     rng = np.random.default_rng(0)
     for index in range(len(point)):
@@ -191,7 +193,7 @@ def _prepare(
                 tried.append(Parameters(*made(np.clip(point + move, *limits))[:3]))
     conditions = known_conditions([table for values in tried for table in values.shaping])
     likelihood.settings = likelihood.settings._replace(conditions=conditions)
-    return any(values.is_simulated for values in tried)
+    return not all(values.is_exact for values in tried)
 
 
 def _check_start(likelihood: Likelihood, logs: np.ndarray) -> None:

@@ -23,6 +23,11 @@ GONE = 60.0
 _HALVINGS = 25
 
 
+def _log(factor: Floats, exponent: Floats) -> Floats:
+    xp = namespace(factor, exponent)
+    return xp.log(xp.where(factor > 0, factor, 1)) - exponent + xp.where(factor > 0, 0, np.nan)
+
+
 class Densities(NamedTuple):
     """Each side's density of the passage time, factor·exp(−score²/2), and then an exponential tail.
 
@@ -48,7 +53,8 @@ class Densities(NamedTuple):
             step = xp.where(xp.take_along_axis(begins, later, -1) < times, later, step)
         return step
 
-    def _in_step(self, step: Floats, times: Floats) -> Floats:
+    def _in_step(self, step: Floats, times: Floats) -> tuple[Floats, Floats]:
+        """The factor, and half the square of the score."""
         xp = namespace(self, times)
 
         def knots(table: Floats) -> list[Floats]:
@@ -57,9 +63,9 @@ class Densities(NamedTuple):
         begin, _, end = knots(self.times[..., None, :])
         share = xp.clip((times - begin) / xp.where(end > begin, end - begin, 1), 0, 1)
         factor, score = (polynomial(_KNOTS, knots(table), share) for table in (self.factor, self.score))
-        return xp.maximum(factor, 0) * xp.exp(-(score**2) / 2)
+        return xp.maximum(factor, 0), score**2 / 2
 
-    def _early(self, times: Floats) -> Floats:
+    def _early(self, times: Floats) -> tuple[Floats, Floats]:
         """As for one threshold of a plain DDM: the score times √t is straight, and the factor goes as t^−1.5."""
         xp = namespace(self, times)
         first, second = (self.times[..., None, index, None] for index in (0, 2))
@@ -67,16 +73,33 @@ class Densities(NamedTuple):
         slope = (self.score[..., 2:3] * second**0.5 - gap) / (second - first)
         times = xp.clip(times, 1e-3 * first, first)
         surprise = xp.maximum((gap + slope * (times - first)) ** 2 / times, gap**2 / first) / 2
-        return self.factor[..., :1] * (first / times) ** 1.5 * xp.exp(-surprise)
+        return self.factor[..., :1] * (first / times) ** 1.5, surprise
 
     def _decays(self, times: Floats) -> Floats:
         return self.rate[..., None] * namespace(self, times).maximum(times - self.end[..., None], 0)
 
-    def density(self, times: Floats) -> Floats:
+    def _parts(self, times: Floats) -> list[Floats]:
+        """A factor, and the exponent that it is divided by."""
         xp = namespace(self, times)
-        late = (self.tail * self.rate)[..., None] * xp.exp(-self._decays(times))
-        found = xp.where(times > self.end[..., None], late, self._in_step(self._step_at(times), times))
-        return xp.where(times < self.times[..., None, :1], self._early(times) * (times > 0), found)
+        late = ((self.tail * self.rate)[..., None], self._decays(times))
+        kinds = zip(self._early(times), late, self._in_step(self._step_at(times), times), strict=True)
+        is_early, is_late = times < self.times[..., None, :1], times > self.end[..., None]
+        return [xp.where(is_early, early, xp.where(is_late, late, within)) for early, late, within in kinds]
+
+    def density(self, times: Floats) -> Floats:
+        factor, exponent = self._parts(times)
+        return factor * namespace(exponent).exp(-exponent) * (times > 0)
+
+    def log_density(self, times: Floats) -> Floats:
+        """At positive times. It is NaN where the equation has left no passages, since some there always are."""
+        return _log(*self._parts(times))
+
+    def log_survival(self, times: Floats) -> Floats:
+        """The log of the chance of a passage after these times."""
+        xp = namespace(self, times)
+        integrals = self._replace(tail=0 * self.tail).integrals()
+        between = xp.maximum(integrals(self.end[..., None])[0] - integrals(times)[0], 0)
+        return _log(between + self.tail[..., None], self._decays(times))
 
     def _from_begin(self, step: Floats, until: Floats) -> Floats:
         """The chance and the first moment, from the step's beginning: [2, ...]."""
@@ -86,7 +109,8 @@ class Densities(NamedTuple):
         total = 0 * xp.stack([length, length])
         for point, weight in zip(*gauss_rule(_POINTS), strict=True):
             time = begin + point * length
-            part = weight * length * self._in_step(step, time)
+            factor, surprise = self._in_step(step, time)
+            part = weight * length * factor * xp.exp(-surprise)
             total = total + xp.stack([part, part * time])
         return total
 

@@ -34,7 +34,7 @@ def check_solvable(request: Request) -> Request:
     return request
 
 
-def _trimmed(densities: Densities) -> Densities:
+def trimmed(densities: Densities) -> Densities:
     """In float64, and without the points that no row used."""
     densities = Densities(*(np.asarray(each, float) for each in densities))
     used = max(int((np.diff(densities.times) > 0).sum(-1).max()), 2) + 1
@@ -48,7 +48,7 @@ def _timing(request: Request, densities: Densities, weights: np.ndarray) -> Timi
     variability = request.model.variability
     ranges = variability is not None and varies(variability.non_decision_range)
     return Timing(
-        densities if is_traced(densities) else _trimmed(densities),
+        densities if is_traced(densities) else trimmed(densities),
         np.broadcast_to(weights, (*request.cells, len(weights))),
         per_cell(request.accuracy.max_time or np.inf),
         per_cell(request.model.non_decision),

@@ -121,7 +121,7 @@ def step_of(problem: Problem, course: Course, frame: Frame, since: Array, last: 
     pull = apply(flipped(modes.matrix), modes.output)
     noise = (loud * modes.output).sum(0)
     loudness = noise / course.variance[-1, 0]
-    forgetting = jnp.abs((pull * loud).sum(0)) / noise
+    forgetting = modes.forgetting
 
     # Modes that forget give a path many tries, so its passages begin further off.
     reach = _AWAKE + jnp.log1p(forgetting * course.begin) / 2

@@ -16,7 +16,7 @@ from ..._engine.operators import product
 from .basis import eigen
 from .free import Ladder
 from .projection import Law
-from .small import cholesky
+from .small import apply, cholesky
 
 # Each variance is raised by so many roundings, so that directions which the noise never reaches can be whitened.
 _ROUNDINGS = 64
@@ -29,6 +29,12 @@ class Modes(NamedTuple):
     noise: Float[Array, "modes modes rows"]
     scatter: Float[Array, "modes modes rows"]
     output: Float[Array, "modes rows"]
+
+    @property
+    def forgetting(self) -> Float[Array, "rows"]:
+        """The rate at which the evidence begins to lose what its noise has just added."""
+        loud = apply(self.noise, self.output)
+        return jnp.abs((apply(self.matrix, loud) * self.output).sum(0)) / (loud * self.output).sum(0)
 
 
 def _chosen(

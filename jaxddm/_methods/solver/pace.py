@@ -31,6 +31,8 @@ _DEPTH = 1e-3
 _COMMON = 0.05
 _COMMON_DEPTH = 0.03
 _HELD = 0.2
+# A node is stiff after so many of its relaxation times.
+_STIFF = 40
 # The share of survivors is not known to better than this.
 _UNSEEN = 1e-4
 # A tail is taken to decay by at least this much in each e-fold of time.
@@ -76,13 +78,12 @@ def ending(problem: Problem, now: Progress, fineness: Array) -> Ending:
     # Survivors may yet add much to a rare side, or to the mean time, if the drift is about to change.
     could_add = jnp.maximum(surviving, _UNSEEN) * outlook.not_before
     patient = (now.time > outlook.not_before) | (could_add < depth * now.moment * jnp.exp(-outlook.least))
-    # The closure's error is a few thousandths of all trials. It swamps the last survivors, the more so the shorter the
-    # steps. So a common side ends sooner, once the tails hold about the survivors, and they are then made to.
+    # At a stiff node the closure's error is a few thousandths of all trials. It swamps the last survivors, the more so
+    # the shorter the steps. So a common side ends sooner, once the tails hold about the survivors, and they get those.
     scale = jnp.exp(-outlook.least)
     held = (now.density / rate * scale).sum(0) / jnp.maximum(surviving, _UNSEEN)
     sooner = (jnp.abs(held - 1) < _HELD) & (now.mass * scale > _COMMON) & (share < _COMMON_DEPTH)
-    # One decider has a mode for its evidence, and at most one for its drift. It is followed to the end.
-    sooner &= len(problem.modes.output) > 2
+    sooner &= (problem.modes.forgetting * now.time > _STIFF) & (len(problem.modes.output) > 1)
     stops = (surviving < _FEW) & patient & (little | sooner | (now.room < depth / 4))
     return Ending(stops, little | sooner, rate * jnp.where(sooner, held, 1))
 
