@@ -18,6 +18,10 @@ _NAMES = {
     "rtdists": ("v", "a", "z", "t0", "s"),
     "pyddm": ("drift", "bound", "starting_position", "nondecision", "noise"),
 }
+_STARTS = {
+    "rtdists": "its distance from the lower threshold, between 0 and a",
+    "pyddm": "a share of the bound, between -1 and 1",
+}
 
 
 class Converted(NamedTuple):
@@ -144,7 +148,10 @@ def from_package(package: Package, **parameters: Numbers) -> Converted:
     share = 0.5
     if z is not None:
         z = checked(z, names[2])
-        share = {"rtdists": z / a, "pyddm": (z + 1) / 2}.get(package, z)
+        share = np.asarray({"rtdists": z / a, "pyddm": (z + 1) / 2}.get(package, z))
+        for value in np.broadcast_to(z, share.shape)[(share <= 0) | (share >= 1)][:1]:
+            meant = _STARTS.get(package, "a share of the separation, between 0 and 1")
+            raise ValueError(f"{package}'s {names[2]} is {value:g}. Give the start as {meant}.")
     separation = a if package in ("hddm", "rtdists") else 2 * a
     noise = s[0] if s and s[0] is not None else 1.0
     return from_hddm(checked(v, names[0]), separation, share, 0.0 if t is None else t, noise)

@@ -1,16 +1,18 @@
 """The `jaxddm` command. Nothing heavy is imported until a command runs, so that --help is quick."""
 
-import contextlib
 import os
+import signal
 import sys
 import warnings
 
 import typer
 
+from .._common.interrupts import Terminated, interruptible
 from . import commands
+from .streams import unbroken
 
 # By the exit status of Ctrl-C, and of SIGTERM.
-_STOPS = {130: "Interrupted.", 143: "Cancelled. The same command resumes from what was saved."}
+_STOPS = {130: "Interrupted.", 143: "Cancelled."}
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -18,10 +20,23 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def main() -> None:
+    stops = []
+
+    def terminate(number: int, _: object) -> None:
+        stops.append(128 + number)
+        raise Terminated
+
     warnings.showwarning = _show_warning
-    for stream in (sys.stdout, sys.stderr):
-        with contextlib.suppress(AttributeError):
-            stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
+    usual = signal.signal(signal.SIGTERM, terminate)
+    try:
+        with unbroken(), interruptible():
+            _run(stops)
+    finally:
+        signal.signal(signal.SIGTERM, usual)
+
+
+def _run(stops: list[int]) -> None:
+    """`stops` gains the exit status of any signal that was turned into Ctrl-C."""
     app = typer.Typer(
         help="Error rates and decision times for collective decisions on networks.",
         add_completion=False,
@@ -41,8 +56,10 @@ def main() -> None:
         if stop.code not in _STOPS:
             raise
         # A worker may be deep in the compiler, or waiting for another host, and a normal exit would wait for it.
-        print(_STOPS[stop.code], file=sys.stderr, flush=True)
-        os._exit(stop.code)
+        status = max([stop.code, *stops])
+        sys.stdout.flush()
+        print(_STOPS[status], file=sys.stderr, flush=True)
+        os._exit(status)
 
 
 def _file_of(error: Exception) -> str:

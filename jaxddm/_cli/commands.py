@@ -303,7 +303,9 @@ def sweep(
     study: Annotated[Path, Argument(metavar="STUDY.toml", help="docs/sweeps.md lists its keys.")],
     out: Annotated[Path | None, Option(help="The folder to save in and resume from, overriding the file's.")] = None,
     table: Annotated[Path | None, Option(help="Also save the whole result to this .csv or .nc file.")] = None,
-    distributed: Annotated[bool, Option("--distributed", help="Join the other tasks of a SLURM or MPI job.")] = False,
+    distributed: Annotated[
+        bool, Option("--distributed", help="Join a SLURM job's tasks, or by mpi4py an MPI job's.")
+    ] = False,
     json: o.Json = False,
     plot: o.Plot = None,
 ) -> None:

@@ -60,4 +60,4 @@ def run(given: SimpleNamespace) -> None:
         result = jd.optimize_weights(model, criterion, candidates=_edges(given.candidates, model.nodes), **options)
     shown = tuple(each.name for each in fields(result) if each.name not in ("model", "graph"))
     outputs.show(result, given.json, given.out, shown)
-    outputs.draw(given.plot, lambda ax: jd.plot.design(result, ax=ax))
+    outputs.draw(given.plot, given.graph, lambda ax: jd.plot.design(result, ax=ax))

@@ -191,7 +191,7 @@ def run(given: SimpleNamespace) -> None:
         _show(stop.result, given)
         raise
     _show(fitted, given)
-    outputs.draw(given.plot, lambda ax: jd.plot.quantiles(fitted, ax=ax))
+    outputs.draw(given.plot, given.data, lambda ax: jd.plot.quantiles(fitted, ax=ax))
 
 
 def _show(fitted: jd.Fit | jd.Fits, given: SimpleNamespace) -> None:

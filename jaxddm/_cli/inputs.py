@@ -22,6 +22,7 @@ from .._tables.decode import decode, read_bytes
 from ..graphs import _builtin
 from ..graphs._files.node_tables import read_node_values, with_node_table
 from ..graphs._files.read import adjusted, read_graph
+from .streams import hide_false_alarms
 
 READING = tuple(inspect.signature(read_graph).parameters)[1:]
 
@@ -33,6 +34,7 @@ def use_cache() -> None:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxddm"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
+    hide_false_alarms()
     # A cache that is full or damaged costs only time.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 

@@ -39,9 +39,14 @@ _FLAGS = (
 VARIATIONS = ("drift_sd", "start_range", "non_decision_range")
 
 
-def catalogue() -> dict[str, type[Model]]:
-    classes = (getattr(jd, name) for name in jd.__all__ if name[0].isupper())
-    return {each._command: each for each in classes if vars(each).get("_command")}
+def catalogue(until: str | None = None) -> dict[str, type[Model]]:
+    """To look at a public name is to import it, so this stops at the one that is wanted."""
+    found = {}
+    for each in (getattr(jd, name) for name in jd.__all__ if name[0].isupper()):
+        found |= {each._command: each} if vars(each).get("_command") else {}
+        if until in found:
+            break
+    return found
 
 
 def parameters_of(kind: type[Model]) -> dict[str, inspect.Parameter]:
@@ -79,7 +84,7 @@ def model_of(given: SimpleNamespace, graph: nx.Graph) -> Model:
 
 
 def build(name: str, graph: nx.Graph | Network, arguments: dict[str, Any]) -> Model:
-    plain = {key: (kind, "") for key, kind in catalogue().items() if not key.startswith(_FORMS)}
+    plain = {key: (kind, "") for key, kind in catalogue(name).items() if not key.startswith(_FORMS)}
     forms = {
         f"{form}-{key}": (kind, form) for form in _FORMS for key, (kind, _) in plain.items() if hasattr(kind, form)
     }

@@ -19,9 +19,9 @@ _PROPERTIES = ("error_rate_upper", "step_check")
 def check_destinations(tables: list[Path | None], picture: Path | None, source: str = "") -> None:
     """Before the work, so that a slip in a name loses nothing."""
     for path in filter(None, [*tables, picture]):
-        from .._results import files
+        from .._results import disk
 
-        files.check_destination(path, (".png", ".pdf", ".svg") if path is picture else files.SUFFIXES)
+        disk.check_destination(path, (".png", ".pdf", ".svg") if path is picture else disk.SUFFIXES)
         if path.exists() and Path(source).is_file() and path.samefile(source):
             raise ValueError(f"{str(path)!r} is the file being read. Write to another.")
 
@@ -49,23 +49,21 @@ def print_json(value: object) -> None:
 
 
 def show(result: Any, as_json: bool, out: Path | None, fields: tuple[str, ...] = ()) -> None:
-    """Saved even if the reader of stdout has gone. JSON has those `fields`, or else all."""
-    try:
-        if as_json:
-            print_json({name: getattr(result, name) for name in fields} or result)
-        else:
-            text = result._text("--out FILE.csv, --json or a pipe gives them all." if sys.stdout.isatty() else None)
-            # Its warnings have gone to stderr already.
-            doubts = {f"Warning: {doubt}" for doubt in result.warnings}
-            print("\n".join(line for line in text.split("\n") if line not in doubts), flush=True)
-    finally:
-        if out is not None:
-            result.save(out)
+    """JSON has those `fields`, or else all. They are printed first, so a save that fails loses nothing."""
+    if as_json:
+        print_json({name: getattr(result, name) for name in fields} or result)
+    else:
+        text = result._text("--out FILE.csv, --json or a pipe gives them all." if sys.stdout.isatty() else None)
+        # Its warnings have gone to stderr already.
+        doubts = {f"Warning: {doubt}" for doubt in result.warnings}
+        print("\n".join(line for line in text.split("\n") if line not in doubts), flush=True)
+    if out is not None:
+        result.save(out)
 
 
-def draw(path: Path | None, *panels: Callable[["Axes"], object]) -> None:
-    """One panel for each function of an Axes, two to a row."""
+def draw(path: Path | None, source: str | Path, *panels: Callable[["Axes"], object]) -> None:
+    """One panel for each function of an Axes, two to a row, under the name of the graph or file that was read."""
     if path is not None:
         from ..plot._style import save_panels
 
-        save_panels(path, panels, columns=min(len(panels), 2))
+        save_panels(path, panels, min(len(panels), 2), source=Path(source).name)

@@ -63,6 +63,7 @@ def simulate(given: SimpleNamespace) -> None:
         shown = graph if on_graph else jd.graphs.builtin("single")
         return outputs.draw(
             given.plot,
+            given.graph,
             lambda ax: jd.plot.network(shown, last, label=f"error rate at time {times[-1]:g}", ax=ax),
         )
 
@@ -87,7 +88,7 @@ def simulate(given: SimpleNamespace) -> None:
 
     if mode == "thresholds":
         curve = reported(jd.tradeoff, _curve(given))
-        return outputs.draw(given.plot, lambda ax: jd.plot.tradeoff(curve, ax=ax))
+        return outputs.draw(given.plot, given.graph, lambda ax: jd.plot.tradeoff(curve, ax=ax))
 
     threshold = collapsing(given.collapse, inputs.node_values(given.threshold, graph, "threshold"))
     if given.samples is not None:
@@ -102,7 +103,7 @@ def simulate(given: SimpleNamespace) -> None:
     if result.first_probability is not None:
         panels.append(lambda ax: jd.plot.network(graph, result, "first_probability", ax=ax))
         panels.append(lambda ax: jd.plot.cascade(graph, jd.sample(model, threshold, 200, **common), ax=ax))
-    return outputs.draw(given.plot, *panels)
+    return outputs.draw(given.plot, given.graph, *panels)
 
 
 def solve(given: SimpleNamespace) -> None:
@@ -127,7 +128,7 @@ def solve(given: SimpleNamespace) -> None:
             solution.converged.any()
         )
     outputs.show(solution, given.json, given.out)
-    outputs.draw(given.plot, *panels)
+    outputs.draw(given.plot, given.graph, *panels)
 
 
 def optimize(given: SimpleNamespace) -> None:
@@ -145,6 +146,7 @@ def optimize(given: SimpleNamespace) -> None:
     shown = graph if best.nodes == tuple(graph) else jd.graphs.builtin("single")
     outputs.draw(
         given.plot,
+        given.graph,
         lambda ax: jd.plot.history(best, ax=ax),
         lambda ax: jd.plot.network(shown, best.threshold, label="optimal threshold", ax=ax),
     )
@@ -210,7 +212,9 @@ def theory(given: SimpleNamespace) -> None:
         print(result)
     if given.out is not None:
         result.save(given.out)
-    outputs.draw(given.plot, lambda ax: jd.plot.network(graph, estimates["certainty"], label="certainty μ", ax=ax))
+    outputs.draw(
+        given.plot, given.graph, lambda ax: jd.plot.network(graph, estimates["certainty"], label="certainty μ", ax=ax)
+    )
 
 
 def doctor(as_json: bool) -> bool:

@@ -1,6 +1,8 @@
 """`jaxddm sweep`: a study from a TOML file."""
 
+import importlib.util
 import inspect
+import os
 import signal
 import sys
 import tomllib
@@ -95,12 +97,32 @@ def read_study(path: Path) -> dict[str, Any]:
     }
 
 
+def _detection() -> str | None:
+    """JAX finds SLURM, and Open MPI up to version 4, by itself. Any other MPI it finds only through mpi4py."""
+    is_mpi = any(name in os.environ for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE"))
+    # Under mpirun in a SLURM allocation, SLURM's own variables are those of the launcher, and not of the tasks.
+    by_srun = "SLURM_STEP_NODELIST" in os.environ and os.environ.get("SLURM_NTASKS") == os.environ.get("PMI_SIZE", "")
+    if not is_mpi or by_srun or "OMPI_MCA_orte_hnp_uri" in os.environ:
+        return None
+    if importlib.util.find_spec("mpi4py") is None:
+        raise ValueError(
+            "--distributed needs mpi4py under this MPI, since JAX finds only SLURM and Open MPI 4 by itself. "
+            "Run `pip install mpi4py`, or launch with srun."
+        )
+    return "mpi4py"
+
+
+def _join() -> None:
+    ours = signal.getsignal(signal.SIGTERM)
+    jax.distributed.initialize(cluster_detection_method=_detection())
+    # JAX's preemption service takes this signal for itself, and then ignores it.
+    signal.signal(signal.SIGTERM, ours)
+
+
 def run(given: SimpleNamespace) -> None:
     outputs.check_destinations([given.table], given.plot)
     if given.distributed:
-        jax.distributed.initialize()
-    # After that, since JAX's preemption service takes this signal for itself, and then ignores it.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        _join()
     inputs.use_cache()
     arguments = read_study(given.study)
     arguments["out"] = given.out or arguments["out"]
@@ -130,5 +152,6 @@ def _report(given: SimpleNamespace, arguments: dict[str, Any], dataset: xarray.D
     fields = ("threshold", "value") if arguments["criterion"] else ("error_rate", "decision_time")
     outputs.draw(
         given.plot,
+        given.study,
         *(lambda ax, field=field: jd.plot.centrality(dataset, field=field, ax=ax) for field in fields),
     )

@@ -50,6 +50,20 @@ class Table(NamedTuple):
         columns = {"": places} | {name: [cells[row] for row in rows] for name, cells in self.columns.items()}
         return Table(columns, self.title, (f"A summary of {size:,} nodes. {everything}", *self.notes))
 
+    def with_ranges(self) -> "Table":
+        """Under a table of many nodes, the least, the median and the greatest of each ranking."""
+        labels = next(iter(self.columns.values()))
+        if len(labels) <= _MOST_NODES or self.sections > 1:
+            return self
+        notes = []
+        for name, values in self.ranks.items():
+            if not np.isnan(values).all():
+                cells = self.columns.get(name, list(map(number_text, values)))
+                least, most = (f"{cells[at]} at {labels[at]}" for at in (np.nanargmin(values), np.nanargmax(values)))
+                middle = number_text(np.nanmedian(values))
+                notes.append(f"Of {len(labels):,} rows, {name}: least {least}; median {middle}; greatest {most}.")
+        return self._replace(notes=(*notes, *self.notes))
+
     def rows(self, most: float) -> list[list[str]]:
         rows = [list(row) for row in zip(*self.columns.values(), strict=True)]
         if len(rows) > most:
@@ -81,7 +95,8 @@ class Printable(ABC):
 
     def _text(self, everything: str | None) -> str:
         tables = self._tables()
-        return "\n\n".join((table if everything is None else table.summary(everything)).text() for table in tables)
+        shown = [table.with_ranges() if everything is None else table.summary(everything) for table in tables]
+        return "\n\n".join(table.text() for table in shown)
 
     def __str__(self) -> str:
         return self._text(_EVERYTHING if sys.stdout is not None and sys.stdout.isatty() else None)

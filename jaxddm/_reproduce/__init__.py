@@ -8,7 +8,8 @@ from pathlib import Path
 import pandas
 
 from .._common.inputs import count
-from .._results.files import FORMAT_VERSION, versions, write_atomically
+from .._results.disk import FORMAT_VERSION, write_atomically
+from .._results.files import versions
 from .._results.spreadsheet import table_bytes
 from ..plot._style import save_panels
 from . import correction, criteria, curves, limits

@@ -1,9 +1,6 @@
 """Saved results. docs/files.md describes the format."""
 
 import io
-import os
-import uuid
-from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -11,43 +8,13 @@ from typing import Any
 import numpy as np
 import xarray
 
+from .disk import FORMAT_VERSION, check_destination, check_version, write_atomically
+from .result import INTERVALS, Counts, ends_of
 from .spreadsheet import csv_bytes, from_csv
-
-FORMAT_VERSION = 3
-SUFFIXES = (".nc", ".csv")
 
 
 def versions() -> dict[str, str]:
     return {name: metadata.version(name) for name in ("jaxddm", "jax", "jaxlib", "numpy", "scipy", "networkx")}
-
-
-def check_destination(path: str | Path, suffixes: Sequence[str] = SUFFIXES) -> Path:
-    """Call this before a long run, so that a slip in the name does not lose the result."""
-    path = Path(path)
-    if path.suffix.lower() not in suffixes:
-        raise ValueError(f"Cannot tell what to write to {str(path)!r}. End the name in {' or '.join(suffixes)}.")
-    if not path.parent.is_dir() or path.is_dir() or not os.access(path.parent, os.W_OK):
-        raise ValueError(f"Cannot write {str(path)!r}. Name a file in a folder that exists and is writable.")
-    return path
-
-
-def write_atomically(path: Path, content: bytes) -> None:
-    """After a crash, `path` holds either what it held before or all of `content`."""
-    scratch = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with scratch.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(scratch, path)
-    except OSError as error:
-        raise OSError(
-            error.errno,
-            f"Could not write {str(path)!r}: {error.strerror}. What was saved before is kept; "
-            "free some space or mend the folder, and run again.",
-        ) from error
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def netcdf_bytes(dataset: xarray.Dataset) -> bytes:
@@ -69,10 +36,6 @@ def save(dataset: xarray.Dataset, path: str | Path) -> None:
     )
 
 
-class NewerFormatError(ValueError):
-    """The file is sound, but from a later release."""
-
-
 def open_netcdf(path: Path) -> xarray.Dataset:
     try:
         dataset = xarray.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
@@ -85,7 +48,23 @@ def open_netcdf(path: Path) -> xarray.Dataset:
 
 
 def open_file(path: Path) -> xarray.Dataset:
-    return _checked(from_csv(path), path) if path.suffix.lower() == ".csv" else open_netcdf(path)
+    return _with_intervals(_checked(from_csv(path), path) if path.suffix.lower() == ".csv" else open_netcdf(path))
+
+
+def _with_intervals(dataset: xarray.Dataset) -> xarray.Dataset:
+    """Formats 1 and 2 have only an error rate's upper end. The others follow from the standard errors."""
+    needed = ("error_rate_upper", "error_rate", "error_rate_se", "decision_time", "decision_time_se", "undecided")
+    if INTERVALS[1] in dataset or not all(name in dataset for name in needed):
+        return dataset
+
+    def spread(name: str) -> np.ndarray:
+        found = dataset[name] if name in dataset else xarray.DataArray(dataset.attrs.get(name, np.nan))
+        return found.broadcast_like(dataset["error_rate"]).transpose(*dataset["error_rate"].dims).values
+
+    decided = spread("node_trials" if "node_trials" in dataset else "trials") * (1 - spread("undecided"))
+    counts = Counts.exact(np.full(decided.shape, np.inf))._replace(decided=np.nan_to_num(decided, nan=np.inf))
+    ends = ends_of(counts.interval({name: spread(name) for name in needed}, spread("tolerance")))
+    return dataset.assign({name: (dataset["error_rate"].dims, ends[name]) for name in INTERVALS[1:]})
 
 
 def _checked(dataset: xarray.Dataset, path: Path) -> xarray.Dataset:
@@ -94,10 +73,3 @@ def _checked(dataset: xarray.Dataset, path: Path) -> xarray.Dataset:
         raise ValueError(f"{str(path)!r} has no format_version, so jaxddm did not write it. Open it with xarray.")
     check_version(version, path)
     return dataset
-
-
-def check_version(version: int, path: Path) -> None:
-    if version > FORMAT_VERSION:
-        raise NewerFormatError(
-            f"{str(path)!r} has format version {version}, and this jaxddm reads up to {FORMAT_VERSION}. Upgrade jaxddm."
-        )

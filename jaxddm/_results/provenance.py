@@ -20,7 +20,8 @@ R = TypeVar("R")
 
 # Longer arrays are stored compressed, and shorter ones so that they can be read.
 _LONGEST_LIST = 500
-_WITHOUT_EFFECT = ("progress", "batch_size", "out")
+NEVER_SAVED = ("progress", "batch_size", "out")
+"""They change no result. Nor are they taken from a file, which must never choose where we write."""
 
 
 class Call(NamedTuple):
@@ -30,7 +31,7 @@ class Call(NamedTuple):
 
     @classmethod
     def of(cls, verb: str, arguments: Mapping[str, Any]) -> "Call":
-        kept = {name: value for name, value in arguments.items() if name not in _WITHOUT_EFFECT}
+        kept = {name: value for name, value in arguments.items() if name not in NEVER_SAVED}
         high, low = key_words(kept.pop("key")).tolist()
         return cls(verb, {name: _encoded(value) for name, value in kept.items()} | {"key": high << 32 | low})
 

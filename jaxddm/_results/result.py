@@ -1,5 +1,6 @@
 """Error rates and decision times, with their error bars."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -16,6 +17,8 @@ from .labelled import Labelled
 if TYPE_CHECKING:
     import xarray
 
+INTERVALS = ("error_rate_upper", "error_rate_lower", "decision_time_lower", "decision_time_upper")
+"""The ends of the 95% intervals."""
 ESTIMATES = (
     "error_rate",
     "error_rate_se",
@@ -30,6 +33,11 @@ ESTIMATES = (
     "node_trials",
     "error_trials",
     "node_dt",
+    *INTERVALS[1:],
+)
+_BOUNDED = (
+    '"< x" is an upper bound. Under 1e-15 it is proved, and the rate was not worth estimating. '
+    "Otherwise too few errors were seen, and it holds with 95% confidence."
 )
 PER_CHOICE = ("choice_probability", "choice_probability_se")
 
@@ -52,7 +60,7 @@ class Counts(NamedTuple):
         never = np.zeros(bound.shape, bool)
         return cls(np.full(bound.shape, np.inf), np.zeros(bound.shape), ~never, never, never.copy(), bound)
 
-    def bounds(self, rate: np.ndarray, se: np.ndarray, bias: float, tail: float = 0.025) -> Bounds:
+    def bounds(self, rate: np.ndarray, se: np.ndarray, bias: float | np.ndarray, tail: float = 0.025) -> Bounds:
         decided, errors, weighted, doubtful, _, bound = self
         margin = -special.stdtrit(decided - 1, tail) * se
         exact_low = np.where(errors > 0, special.betaincinv(errors, decided - errors + 1, tail), 0)
@@ -61,6 +69,17 @@ class Counts(NamedTuple):
         high = np.where(weighted & ~doubtful, rate + margin, np.fmax(exact_high, rate))
         high = np.where(bound < np.inf, bound, high * (1 + bias))
         return Bounds(np.maximum(low * (1 - bias), 0), np.minimum(high, 1))
+
+    def interval(self, estimates: Mapping[str, np.ndarray], bias: float | np.ndarray, tail: float = 0.025) -> Interval:
+        time = estimates["decision_time"]
+        margin = -special.stdtrit(self.decided - 1, tail) * estimates["decision_time_se"]
+        times = Bounds(np.maximum((time - margin) * (1 - bias), 0), (time + margin) * (1 + bias))
+        return Interval(self.bounds(estimates["error_rate"], estimates["error_rate_se"], bias, tail), times)
+
+
+def ends_of(interval: Interval) -> dict[str, np.ndarray]:
+    """By the names that are saved."""
+    return dict(zip(INTERVALS, (*interval.error_rate[::-1], *interval.decision_time), strict=True))
 
 
 def unsaid() -> np.ndarray:
@@ -154,20 +173,20 @@ class Result(Printable, Labelled):
 
         Counted errors get Clopper and Pearson's exact interval, which holds even with none seen.
         """
-        tail = (1 - fraction(level, "level")) / 2
-        time = self.decision_time
-        margin = -special.stdtrit(self._counts.decided - 1, tail) * self.decision_time_se
-        times = Bounds(np.maximum((time - margin) * (1 - self.tolerance), 0), (time + margin) * (1 + self.tolerance))
-        return Interval(self._counts.bounds(self.error_rate, self.error_rate_se, self.tolerance, tail), times)
+        return self._counts.interval(vars(self), self.tolerance, (1 - fraction(level, "level")) / 2)
 
     def _levels(self) -> np.ndarray:
         """One number for each threshold of a curve: its mean over nodes, which is usually itself."""
         flat = self.threshold.reshape(len(self.threshold), -1)
         return np.where(np.ptp(flat, axis=1) == 0, flat[:, 0], flat.mean(1))
 
+    def _estimates(self) -> dict[str, np.ndarray]:
+        ends = ends_of(self.interval())
+        return {name: ends[name] if name in ends else getattr(self, name) for name in ESTIMATES}
+
     def _variables(self, axis: str) -> Variables:
         dims = ("threshold", axis)[-self.error_rate.ndim :]
-        variables: Variables = {name: (dims, getattr(self, name)) for name in ESTIMATES}
+        variables: Variables = {name: (dims, values) for name, values in self._estimates().items()}
         return variables | {name: ((*dims, "choice"), getattr(self, name)) for name in PER_CHOICE}
 
     def _dataset(self) -> "xarray.Dataset":
@@ -258,5 +277,7 @@ class Result(Printable, Labelled):
             tables.append(Table(self.group._columns("group", "no decision")))
         if self.time_by_rank is not None:
             tables.append(self._order_table(self.time_by_rank, sections))
-        tables[-1] = tables[-1]._replace(notes=tuple(f"Warning: {text}" for text in self.warnings))
+        if (self._counts.doubtful | (self._counts.bound < np.inf)).any():
+            tables[0] = tables[0]._replace(notes=(_BOUNDED,))
+        tables[-1] = tables[-1]._replace(notes=(*tables[-1].notes, *(f"Warning: {text}" for text in self.warnings)))
         return tables

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import math
 import re
 from pathlib import Path
@@ -39,6 +40,8 @@ _TEXTS = (
 # Rows after the nodes': each axis, the column that names it, and the prefix that its fields lose.
 _BLOCKS = {"rule": ("group", "group_"), "rank": ("at_rank", ""), "size": ("of_size", "")}
 _BLOCKS |= {"pick": ("in_turn", ""), "edge": ("on_edge", "")}
+# The column that tells a file which has lost rows. Formats 1 and 2 lack it.
+_ROWS = "saved_rows"
 # Excel cuts a cell at 32,767 characters.
 _CELL = 30_000
 
@@ -70,6 +73,7 @@ def csv_bytes(dataset: xarray.Dataset, version: int) -> bytes:
 
 
 def table_bytes(table: pandas.DataFrame, version: int) -> bytes:
+    table[_ROWS] = len(table)
     table["format_version"] = version
     # A fit's parameters, which the user names, may be headings.
     table = table.rename(columns=as_text)
@@ -96,6 +100,10 @@ def from_csv(path: Path) -> xarray.Dataset:
         table = pandas.DataFrame(
             {str(name).removeprefix("'"): _typed(table[name], str(name), header[1]) for name in table}
         )
+        if _ROWS in table:
+            _check_whole(len(table), table.pop(_ROWS).max(), "rows")
+        elif "run" in table and "graph" not in table and last == "node":
+            _check_whole((table["node"].unique() != "").sum(), _nodes_asked("".join(table["run"])), "nodes")
     is_sweep = "graph" in table
     names = [name for name in ("format_version", *(_SETTINGS[-2:] if is_sweep else _SETTINGS)) if name in table]
     # A solution's nodes each converge or not, and each subject has a fit of its own.
@@ -119,6 +127,26 @@ def from_csv(path: Path) -> xarray.Dataset:
         dataset = dataset.assign({f"{prefix}{name}": each.variable for name, each in block.data_vars.items()})
         dataset = dataset.assign_coords({axis: block[axis].values})
     return dataset.assign_attrs(attributes)
+
+
+def _check_whole(found: int, saved: int, noun: str) -> None:
+    if found < saved:
+        raise ValueError(
+            f"it has {found:,} of the {saved:,} {noun} that were saved, so it was cut short or edited. "
+            "Use a whole copy, or open this one with pandas."
+        )
+
+
+def _nodes_asked(call: str) -> int:
+    """Or 0, if the call does not tell."""
+    try:
+        arguments = json.loads(call)["arguments"]
+        asked = arguments.get("nodes")
+        if asked is None:
+            asked = arguments["model"]["arguments"]["graph"]["graph"]["nodes"]
+        return len(set(map(str, asked))) if isinstance(asked, list) else 0
+    except (ValueError, KeyError, TypeError):
+        return 0
 
 
 def _typed(cells: Any, name: str, delimiter: str) -> Any:

@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 
 import jax
 
-from .._results.files import write_atomically
+from .._results.disk import write_atomically
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from .._results.files import FORMAT_VERSION, check_version
+from .._results.disk import FORMAT_VERSION, check_version
 from .checkpoint import Checkpoint, writes_files
 
 

@@ -8,12 +8,19 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import jax
 
+from .._common.interrupts import interruptible
 from .._engine.devices import Machine
 
 if TYPE_CHECKING:
     from tqdm import tqdm
 
 _LONG_SECONDS = 60.0
+# Work may take so many times as long as expected, and so many seconds more.
+_SLOWEST = 10
+_PAUSE = 0.5
+# Seconds of work.
+_SHOWS_THE_PACE = 5.0
+_BAR = "{l_bar}{bar}| {n_fmt}/{total_fmt}{unit} [{elapsed}{postfix}]"
 
 
 def duration(seconds: float) -> str:
@@ -44,35 +51,40 @@ class Progress:
     def __init__(self, bar: "tqdm", advice: str) -> None:
         self._bar = bar
         self.advice = advice
-        self._left = self._done = 0.0
+        self._left = 0.0
         self._units = 1.0
-        self._since = None
+        # The pace is the clock's seconds for each of one core. It begins as if one of those had gone as expected.
+        self._done = 1.0
+        self._spent = wall_seconds(self._done)
+        self._last: float | None = None
 
     def expect(self, seconds: float, units: float) -> None:
         """This much is still to do, in place of whatever was."""
         self._left = seconds
         self._units = units / max(seconds, 1e-300)
         self._bar.total = self._bar.n + units
-        self._done = 0.0
-        self._since = None
+        self._bar.bar_format = _BAR
+        self._last = None
         self.forecast(wall_seconds(seconds))
 
     def advance(self, seconds: float) -> None:
-        self._left -= seconds
-        bar = self._bar
+        self._left = max(self._left - seconds, 0)
         now = time.monotonic()
+        if self._last is not None:
+            # A far longer wait than the work needs was the compiler's, which says nothing of the pace.
+            self._spent += min(now - self._last, _PAUSE + _SLOWEST * wall_seconds(seconds))
+            self._done += seconds
+        self._last = now
+        to_go = self._left * self._spent / self._done
+        bar = self._bar
+        if bar.total:
+            bar.set_postfix_str(f"about {duration(to_go)} to go", refresh=False)
         bar.update(max(min(seconds * self._units, (bar.total or float("inf")) - bar.n), 0))
         if not sys.stderr.isatty() and not bar.disable:
             # A log gets ever fewer lines, so that a long run does not fill it.
             bar.mininterval = max(2.0, (time.time() - bar.start_t) / 4)
-        # The first report comes after the compiler has run, which says nothing of the pace.
-        if self._since is None:
-            self._since = now
-            return
-        self._done += seconds
-        # Five seconds show the pace well enough.
-        if now - self._since > 5 and self._done > 0:
-            self.forecast(self._left / self._done * (now - self._since))
+        if self._spent > _SHOWS_THE_PACE:
+            self.forecast(to_go)
 
     def forecast(self, seconds: float) -> None:
         """Say once that the run is a long one."""
@@ -90,5 +102,5 @@ def progress_bar(shown: bool, unit: str = " trials", advice: str = "") -> Iterat
     options: dict[str, Any] = {"unit_scale": True, "leave": False, "smoothing": 0.05, "miniters": 0, "mininterval": 0.2}
     if not sys.stderr.isatty():
         options |= {"file": _Lines(sys.stderr), "mininterval": 2.0, "ascii": True}
-    with tqdm(unit=unit, delay=2, disable=not shown or jax.process_index() > 0, **options) as bar:
+    with interruptible(), tqdm(unit=unit, delay=2, disable=not shown or jax.process_index() > 0, **options) as bar:
         yield Progress(bar, advice)

@@ -14,7 +14,7 @@ from .._methods.solver import method as solver
 from .._methods.solver.checks import LEAST_CHANCE, REASONS
 from .._request.request import MEANS, Request
 from .._results.passages import Densities, Timing
-from .._results.result import ESTIMATES, PER_CHOICE, Counts
+from .._results.result import ESTIMATES, INTERVALS, PER_CHOICE, Counts
 from .._results.solution import Solution
 from .assess import undecided_doubts
 from .effort import DEFAULT_TRIALS, Effort
@@ -132,7 +132,7 @@ def _with_trials(solution: Solution, request: Request, key: Key, effort: Effort,
             where = list_where(solution.nodes, ~solution.converged[level], "node")
             doubts.append(f"The estimates are NaN at {where}, which could be neither solved nor simulated. {error}")
             continue
-        for name in {*ESTIMATES, *PER_CHOICE} - {"error_rate_upper"}:
+        for name in {*ESTIMATES, *PER_CHOICE} - {*INTERVALS}:
             getattr(solution, name)[level, places] = getattr(result, name)
         for whole, part in zip(solution._counts, result._counts, strict=True):
             whole[level, places] = part

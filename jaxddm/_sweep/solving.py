@@ -8,7 +8,7 @@ import numpy as np
 from .._methods.solver import method as solver
 from .._request.request import Request
 from .._results.agreement import Verdict
-from .._results.result import ESTIMATES, PER_CHOICE
+from .._results.result import PER_CHOICE
 from .._run.effort import Effort
 from .._run.solving import ROW_SECONDS, SEEN, check_solvable, completed
 from .parts import Part
@@ -31,7 +31,8 @@ def cell_seconds(study: Study, cell: int) -> float | Failure:
 
 def _part(study: Study, cell: int, request: Request, found: solver.Found) -> Part:
     solution = completed(request, found, study.key, Effort(study.trials, study.targets))
-    arrays = {name: np.asarray(getattr(solution, name), float) for name in (*ESTIMATES, *PER_CHOICE, "simulated")}
+    fields = solution._estimates() | {name: getattr(solution, name) for name in (*PER_CHOICE, "simulated")}
+    arrays = {name: np.asarray(values, float) for name, values in fields.items()}
     # Only a node that was not solved can be the cause of any other warning.
     doubtful = (solution.undecided > SEEN) | (~solution.converged & bool(solution.warnings))
     arrays["doubtful"] = doubtful.astype(float)

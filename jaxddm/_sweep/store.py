@@ -10,7 +10,8 @@ import numpy as np
 import xarray
 
 from .._common.inputs import doubt
-from .._results.files import NewerFormatError, netcdf_bytes, open_file, open_netcdf, write_atomically
+from .._results.disk import NewerFormatError, write_atomically
+from .._results.files import netcdf_bytes, open_file, open_netcdf
 from .._results.frames import label_array
 from .._results.result import PER_CHOICE
 from .._run.checkpoint import Checkpoint, writes_files

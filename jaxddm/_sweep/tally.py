@@ -143,9 +143,9 @@ class Tally:
 
     def _estimates(self, total: Sums, part: Part, verdict: Verdict) -> dict[str, np.ndarray]:
         estimates, counts = estimates_of(total, choices_of(self.description.attrs["channels"]).values)
-        upper = counts.bounds(estimates["error_rate"], estimates["error_rate_se"], part.tolerance).high
+        estimates |= result.ends_of(counts.interval(estimates, part.tolerance))
         doubtful = counts.doubtful | (estimates["undecided"] > 0) | (part.arrays.get("short", 0) > 0)
-        estimates |= {"error_rate_upper": upper, "doubtful": doubtful | (verdict == Verdict.DISAGREED)}
+        estimates |= {"doubtful": doubtful | (verdict == Verdict.DISAGREED)}
         nodes = total.trials.shape[1] - len(self._rules)
         found = {name: values[:, :nodes] for name, values in estimates.items()}
         found |= {f"group_{name}": values[:, nodes:] for name, values in estimates.items() if self._rules}

@@ -12,7 +12,7 @@ import jaxddm as jd
 
 from .._models.base import Model
 from .._results.labelled import Labelled
-from .._results.provenance import decoded
+from .._results.provenance import NEVER_SAVED, decoded
 
 _VERBS = ("simulate", "tradeoff", "sample", "interrogate", "optimize", "sweep", "fit", "solve")
 _VERBS += ("optimize_weights", "choose_leaders", "choose_links")
@@ -60,7 +60,8 @@ def _call(saved: str | Path | xarray.Dataset) -> tuple[str, dict[str, Any]]:
         raise ValueError("This result does not hold its call, as files of format 1 do not. Build its model by hand.")
     try:
         call = json.loads(text)
-        return _VERBS[_VERBS.index(call["verb"])], dict(call["arguments"])
+        arguments = {name: value for name, value in dict(call["arguments"]).items() if name not in NEVER_SAVED}
+        return _VERBS[_VERBS.index(call["verb"])], arguments
     except (ValueError, KeyError, TypeError):
         raise ValueError("This result's `run` is damaged, perhaps by sorting its rows. Use an unedited copy.") from None
 

@@ -1,10 +1,11 @@
 """Pictures of results, on matplotlib. Each function draws on `ax`, or on a new figure, and returns the Axes.
 
 Those that draw a line for each node take `nodes=`; by default a large graph shows a few, from the
-quickest to the slowest.
+quickest to the slowest. What `load` opens is drawn like the result that was saved. The title says what was run.
 """
 
-from ._curves import centrality, history, tradeoff
+from ._centrality import centrality
+from ._curves import history, tradeoff
 from ._designs import design
 from ._fits import quantiles
 from ._maps import cascade, field, network

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import networkx as nx
 import numpy as np
+import xarray
 from matplotlib import colormaps, colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -16,9 +17,12 @@ from .._results.result import Result
 from .._results.samples import Samples
 from ..graphs._network import Network, as_network
 from ..pde import Solution
-from . import _style
+from . import _style, _words
+from ._saved import opened
 
+# Past so many nodes, only the second number are named: the hubs.
 _MOST_LABELS = 40
+_HUBS = 10
 
 
 def _layout(graph: nx.Graph) -> dict[int, np.ndarray]:
@@ -59,7 +63,7 @@ def positions_of(web: Network) -> dict[Hashable, np.ndarray]:
 
 def network(
     graph: Graph,
-    values: Result | Optimum | PerNode,
+    values: Result | Optimum | xarray.Dataset | PerNode,
     field: str = "error_rate",
     *,
     label: str | None = None,
@@ -69,6 +73,7 @@ def network(
     """The graph, with nodes coloured by a result's `field`, or by any values per node.
 
     An arrow points from a listener to the node that it hears. `positions` is a dict of (x, y) by label.
+    A large graph has only its hubs named.
 
     Examples:
         >>> ax = jd.plot.network(graph, jd.simulate(model, 3.0), "decision_time")
@@ -77,9 +82,12 @@ def network(
     web = as_network(graph)
     noise = 0.0
     bounded = False
+    values = opened(values)
     if (nodes := getattr(values, "nodes", None)) is not None:
+        _words.caption(ax, values, graph)
+        nodes = _style.matched(nodes, web.nodes)
         if not hasattr(values, field):
-            raise ValueError(f"A {type(values).__name__} has no field {field!r}. Name one that it has.")
+            raise ValueError(f"This result has no field {field!r}. Name one that it has.")
         (shown, bounded) = _style.floored(values, field)
         errors = np.asarray(getattr(values, f"{field}_se", 0.0))
         noise = float(np.median(np.nan_to_num(errors)))
@@ -149,6 +157,10 @@ def network(
             fontsize=7.5,
         )
     ax.margins(0.07)
+    if size > _MOST_LABELS:
+        links = web.adjacency()
+        strength = np.bincount(np.r_[links[0], links[1]], np.r_[links[2], links[2]], size)
+        _words.name_points(ax, points, web.nodes, np.argsort(-strength, kind="stable")[: 5 * _HUBS], _HUBS)
     ax.set_aspect("equal", "datalim")
     ax.set_axis_off()
     return ax
@@ -156,7 +168,7 @@ def network(
 
 def cascade(
     graph: Graph,
-    samples: Samples,
+    samples: Samples | xarray.Dataset,
     trial: int | None = None,
     *,
     positions: Mapping[Any, Numbers] | None = None,
@@ -171,7 +183,13 @@ def cascade(
         >>> ax = jd.plot.cascade(graph, jd.sample(jd.SocialDDM(graph, 0.4, kick=0.6), 1.2, trials=100))
     """
     web = as_network(graph)
-    if samples.rank is None or samples.wave is None or samples.nodes != web.nodes:
+    samples = opened(samples)
+    if (
+        not isinstance(samples, Samples)
+        or samples.rank is None
+        or samples.wave is None
+        or tuple(_style.matched(samples.nodes, web.nodes)) != web.nodes
+    ):
         raise ValueError("These samples hold no cascades on this graph. Pass a sample of a SocialDDM, and its graph.")
     if trial is None:
         sizes = [_largest(*pair).sum() for pair in zip(samples.rank[:200], samples.wave[:200], strict=True)]
@@ -198,10 +216,8 @@ def cascade(
     wrong = inside & (samples.choice != samples.correct)[trial]
     ax.scatter(*points[wrong].T, s=1.4 * area, facecolors="none", edgecolors=_style.colour(1), linewidths=1.8, zorder=3)
     begun = samples.time[trial, inside & (wave == 0)][0]
-    ax.set_title(
-        f"Trial {trial}: a cascade of {inside.sum()} at time {begun:.3g}, with {wrong.sum()} wrong (ringed)",
-        fontsize="medium",
-    )
+    finding = f"Trial {trial}: a cascade of {inside.sum()} at time {begun:.3g}, with {wrong.sum()} wrong (ringed)"
+    _words.caption(ax, samples, graph, finding)
     return ax
 
 

@@ -14,12 +14,13 @@ from .._common.inputs import list_nodes
 from .._common.limits import NEGLIGIBLE
 from .._common.table import label_text
 from .._common.types import Nodes
-from .._results.files import FORMAT_VERSION, write_atomically
-from .._results.result import Result
+from .._results.disk import FORMAT_VERSION, write_atomically
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 COLOUR_MAP = "viridis"
+# Nodes whose ranks are within this share are drawn as one.
+_ALIKE = 0.01
 Chosen = Iterable[Hashable] | Hashable
 """A label, or several; None for a few that are typical."""
 
@@ -41,13 +42,24 @@ def literal(label: object) -> str:
     return label_text(label).replace("$", r"\$")
 
 
+def matched(nodes: Iterable[Hashable], labels: Nodes) -> list[Hashable]:
+    """Each as it stands among the labels, if it does. A saved file holds some labels as their text."""
+    known = {str(label): label for label in labels} | {label: label for label in labels}
+    return [known.get(node, known.get(str(node), node)) for node in nodes]
+
+
 def pick(labels: Nodes, wanted: Chosen, rank: np.ndarray, most: int = 4) -> list[int]:
     """The places of the wanted nodes, or of a few spread evenly in `rank`."""
     if wanted is None:
-        spread = np.linspace(0, len(labels) - 1, min(len(labels), most)).round().astype(int)
-        return sorted(np.argsort(rank, kind="stable")[spread].tolist())
+        order = np.argsort(rank, kind="stable")
+        spread = order[np.linspace(0, len(labels) - 1, min(len(labels), most)).round().astype(int)]
+        if len(labels) > most:
+            # Nodes that a symmetry exchanges would hide each other's lines.
+            spread = spread[np.r_[True, ~(np.diff(rank[spread]) <= _ALIKE * np.abs(rank[spread[1:]]))]]
+        return sorted(spread.tolist())
     is_one = isinstance(wanted, str) or isinstance(wanted, tuple) and wanted in labels
     wanted = list(wanted) if isinstance(wanted, Iterable) and not is_one else [wanted]
+    wanted = matched(wanted, labels)
     for node in wanted:
         if node not in labels:
             raise ValueError(f"There is no node {node!r}. Use the labels {list_nodes(labels)}.")
@@ -70,9 +82,10 @@ def spans_decades(values: np.ndarray) -> bool:
 def floored(result: object, field: str) -> tuple[np.ndarray, bool]:
     """A result's field, with negligible error rates at the floor, where a log scale can show them; and if any are."""
     values = np.asarray(getattr(result, field), float)
-    if field != "error_rate" or not isinstance(result, Result):
+    if field != "error_rate":
         return values, False
-    low = (result.error_rate_upper < NEGLIGIBLE) & (result._counts.bound < np.inf).any()
+    low = np.asarray(getattr(result, "error_rate_upper", np.inf)) <= NEGLIGIBLE
+    low = low & (low & (values == 0)).any()
     return np.where(low, NEGLIGIBLE, values), bool(low.any())
 
 
@@ -87,12 +100,17 @@ def norm(values: np.ndarray, noise: float = 0.0) -> colors.Normalize:
     return colors.Normalize(low, low + 2 * half)
 
 
-def save_panels(path: Path, panels: Sequence[Callable[[Axes], object]], columns: int, title: str = "") -> None:
+def save_panels(
+    path: Path, panels: Sequence[Callable[[Axes], object]], columns: int, title: str = "", source: str = ""
+) -> None:
+    """With the name of a `source`, the panels share one caption, which begins with it."""
     rows = math.ceil(len(panels) / columns)
     figure = Figure((5.6 * columns, 4.4 * rows), layout="constrained")
+    figure.set_gid(source or None)
+    figure.suptitle(literal(source))
     for index, panel in enumerate(panels, 1):
         panel(figure.add_subplot(rows, columns, index))
-    figure.suptitle(title)
+    figure.suptitle(title or figure.get_suptitle(), fontsize="medium")
     buffer = io.BytesIO()
     figure.savefig(
         buffer,

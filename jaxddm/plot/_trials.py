@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import xarray
 from matplotlib.axes import Axes
 
 from .._common.inputs import count
 from .._results.samples import Paths, Samples
 from .._results.solution import Solution
-from . import _style
+from .._verbs.rerun import rebuild, rerun
+from . import _style, _words
+from ._saved import Saved, opened
 from ._style import Chosen
 
 # The picture ends when this share of the decisions have been made, and a curve has so many points for each bin.
@@ -17,16 +20,22 @@ _SHOWN = 0.995
 _POINTS_PER_BIN = 8
 
 
-def times(samples: Samples | Solution, *, nodes: Chosen = None, bins: int = 60, ax: Axes | None = None) -> Axes:
+def times(
+    samples: Samples | Solution | xarray.Dataset, *, nodes: Chosen = None, bins: int = 60, ax: Axes | None = None
+) -> Axes:
     """Decision-time densities: correct choices above the axis, errors below. Together a node's have area 1.
 
     `Samples` are drawn as histograms, and a `Solution` as curves. Give both the same `nodes` and `ax` to compare them.
+    A saved solution holds no densities, so these nodes are solved again.
 
     Examples:
         >>> ax = jd.plot.times(jd.sample(model, 3.0, trials=1_000), nodes=[1, 6])
         >>> ax = jd.plot.times(jd.solve(model, 3.0), nodes=[1, 6], ax=ax)
     """
     bins = count(bins, "bins")
+    given = samples = opened(samples)
+    if isinstance(samples, Saved):
+        samples = _solved_again(samples, nodes)
     chosen, points, densities = (_curves if isinstance(samples, Solution) else _histograms)(samples, nodes, bins)
     ax = _style.axes(ax)
     named = ax.get_legend_handles_labels()[1]
@@ -41,8 +50,19 @@ def times(samples: Samples | Solution, *, nodes: Chosen = None, bins: int = 60, 
     ax.axhline(0, color="black", linewidth=0.6)
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):.3g}")
     ax.set(xlabel="decision time", ylabel="density (correct above, errors below)", xlim=(0, points[-1]))
-    _style.legend(ax, len(chosen), len(samples.nodes))
+    _style.legend(ax, len(chosen), len(given.nodes))
+    _words.caption(ax, given)
     return ax
+
+
+def _solved_again(saved: Saved, nodes: Chosen) -> Any:
+    if saved.dataset.attrs.get("route") != "solver" or saved.decision_time.ndim > 1:
+        raise ValueError(
+            "This file holds means, and no single times. Draw what jaxddm.sample or jaxddm.solve returns or saves, at "
+            "one threshold; jaxddm.rebuild gives this file's model."
+        )
+    chosen = [saved.nodes[place] for place in _style.pick(saved.nodes, nodes, saved.decision_time)]
+    return rerun(saved.dataset, nodes=_style.matched(chosen, rebuild(saved.dataset).nodes))
 
 
 Drawn = tuple[list[int], np.ndarray, list[Sequence[np.ndarray]]]

@@ -7,7 +7,7 @@ import pytest
 import xarray
 
 import jaxddm as jd
-from jaxddm._results.files import FORMAT_VERSION
+from jaxddm._results.disk import FORMAT_VERSION
 from jaxddm._sweep import scheduler
 from tests.releases import studies
 from tests.sweep.test_store import snapshot

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import jaxddm as jd
 from jaxddm._common.table import with_error
 from jaxddm._engine.sums import Summary
-from jaxddm._results.files import FORMAT_VERSION
+from jaxddm._results.disk import FORMAT_VERSION
 from jaxddm._results.moments import merge
 from tests.truth import DATA
 

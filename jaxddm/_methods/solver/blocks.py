@@ -166,7 +166,8 @@ def _(primals: PyTree, tangents: PyTree, **settings: Any) -> tuple[Solved, Solve
 
     def again(given: tuple[Rows, Functions]) -> Passages:
         rows, functions = given
-        kernel = eqx.filter_checkpoint(partial(differentiable, sizes=settings["sizes"]))
+        kernel = partial(differentiable, sizes=settings["sizes"])
+        kernel = eqx.filter_checkpoint(kernel) if len(good) > settings["size"] else kernel
         sound = picked((rows, solved.fineness), places)
         passages = _traced_map(lambda block, each: kernel(block, functions, each), settings["size"], *sound)
         return _spoilt(passages, rows, functions, good)

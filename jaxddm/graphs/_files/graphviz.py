@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -19,7 +20,10 @@ _MOST_BYTES = 2_000_000
 
 
 def _plain(text: object) -> str:
-    """Without quotation marks, or a port."""
+    """Without quotation marks, the brackets of an HTML string, or a port."""
+    if str(text).startswith("<"):
+        depths = itertools.accumulate((letter == "<") - (letter == ">") for letter in str(text))
+        return str(text)[1 : next((place for place, depth in enumerate(depths) if not depth), None)]
     quoted = re.match(r'(?s)"((?:[^"\\]|\\.)*)"', str(text))
     return quoted[1].replace('\\"', '"') if quoted else str(text).partition(":")[0]
 
@@ -38,7 +42,9 @@ def from_dot(text: str, choices: Stated) -> Raw:
         raise ValueError(f"it is not sound DOT: {said.getvalue().strip().rpartition(chr(10))[2]}. Mend that line.")
     chosen = graphs[pick_layer([_plain(graph.get_name()) for graph in graphs], choices.layer)]
     graph = nx.MultiDiGraph() if chosen.get_type() == "digraph" else nx.MultiGraph()
+    graph.graph["strict"] = chosen.get_strict()
     _add(graph, chosen.obj_dict, {"node": {}, "edge": {}})
+    del graph.graph["strict"]
     return replace(from_networkx(graph, choices.weight, ("name",)), layered=True)
 
 
@@ -61,7 +67,12 @@ def _add(graph: nx.MultiGraph, body: Any, defaults: dict[str, dict[str, str]]) -
         attributes = {_plain(name): _plain(value) for name, value in each["attributes"].items()}
         if kind == "edges":
             sources, targets = map(nodes_of, each["points"])
-            graph.add_edges_from((u, v, defaults["edge"] | attributes) for u in sources for v in targets)
+            for ends in itertools.product(sources, targets):
+                # A strict graph has one edge between two nodes, and naming it again only sets its attributes.
+                if graph.graph["strict"] and graph.has_edge(*ends):
+                    graph.edges[(*ends, 0)].update(attributes)
+                else:
+                    graph.add_edges_from([(*ends, defaults["edge"] | attributes)])
             named += sources + targets
         elif kind == "subgraphs":
             named += nodes_of(each)

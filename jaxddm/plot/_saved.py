@@ -1,0 +1,64 @@
+"""What `load` opens, made to look like the result that was saved."""
+
+from typing import Any
+
+import numpy as np
+import xarray
+
+from .._common.bounds import Bounds, Interval
+from .._optimize.optimum import History
+from .._results.samples import Samples
+
+
+class Saved:
+    """It has the fields that pictures read."""
+
+    def __init__(self, dataset: xarray.Dataset) -> None:
+        if "graph" in dataset.dims or "node" not in dataset.dims:
+            raise ValueError(
+                f"This Dataset has the dimensions {', '.join(map(str, dataset.dims))}. Pass a saved result, or one "
+                "graph and setting of a sweep, as in .isel(graph=0)."
+            )
+        if "degree" in dataset:
+            # A sweep's nodes are numbered, and padded.
+            dataset = dataset.isel(node=dataset["degree"].notnull())
+            dataset = dataset.assign_coords(node=dataset["label"].values)
+        self.dataset = dataset
+        self.nodes = tuple(dataset["node"].values.tolist())
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        name = "upper_threshold" if name == "threshold" and "upper_threshold" in self.dataset else name
+        if name not in self.dataset.variables:
+            raise AttributeError(name)
+        return self.dataset[name].values
+
+    @property
+    def criterion(self) -> str:
+        return self.dataset.attrs.get("criterion", "criterion")
+
+    @property
+    def history(self) -> History:
+        if "history_value" not in self.dataset:
+            raise ValueError("This file holds no search's steps. Pass what optimize returns, or saves as .nc.")
+        return History(self.history_threshold, self.history_value)
+
+    def interval(self) -> Interval:
+        ends = [[getattr(self, f"{name}_{end}") for end in ("lower", "upper")] for name in Interval._fields]
+        return Interval(*map(Bounds._make, ends))
+
+    def _levels(self) -> np.ndarray:
+        return self.dataset["threshold"].values
+
+
+def opened(result: Any) -> Any:
+    """Anything but a Dataset is as it was."""
+    if not isinstance(result, xarray.Dataset):
+        return result
+    saved = Saved(result)
+    if "trial" not in result.dims:
+        return saved
+    fields = {name: getattr(saved, name, None) for name in ("rank", "wave")}
+    # A CSV repeats each node's correct choice in every trial, which does no harm.
+    samples = Samples(saved.nodes, saved.time, saved.choice, saved.correct, (), 0.0, 0.0, None, (), **fields)
+    object.__setattr__(samples, "dataset", result)
+    return samples
