@@ -66,3 +66,16 @@ def test_each_package_converts_back(package):
     np.testing.assert_allclose(back, (0.6, 0.9, -0.1 / 3, 0.3))
     with pytest.raises(ValueError, match="unknown key 'boundary'"):
         interop.from_package(package, boundary=1)
+
+
+@pytest.mark.parametrize(
+    ("package", "values", "advice"),
+    [
+        ("pyddm", {"drift": 1, "bound": 1, "starting_position": 1.5}, "starting_position is 1.5.*between -1 and 1"),
+        ("rtdists", {"v": 1, "a": 2, "z": 3}, "z is 3.*between 0 and a"),
+        ("hssm", {"v": 1, "a": 2, "z": -1}, "z is -1.*between 0 and 1"),
+    ],
+)
+def test_a_start_out_of_range_gets_its_own_package_s_advice(package, values, advice):
+    with pytest.raises(ValueError, match=advice):
+        jd.interop.from_package(package, **values)

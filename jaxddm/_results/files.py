@@ -9,7 +9,6 @@ import numpy as np
 import xarray
 
 from .disk import FORMAT_VERSION, check_destination, check_version, write_atomically
-from .result import INTERVALS, Counts, ends_of
 from .spreadsheet import csv_bytes, from_csv
 
 
@@ -48,23 +47,7 @@ def open_netcdf(path: Path) -> xarray.Dataset:
 
 
 def open_file(path: Path) -> xarray.Dataset:
-    return _with_intervals(_checked(from_csv(path), path) if path.suffix.lower() == ".csv" else open_netcdf(path))
-
-
-def _with_intervals(dataset: xarray.Dataset) -> xarray.Dataset:
-    """Formats 1 and 2 have only an error rate's upper end. The others follow from the standard errors."""
-    needed = ("error_rate_upper", "error_rate", "error_rate_se", "decision_time", "decision_time_se", "undecided")
-    if INTERVALS[1] in dataset or not all(name in dataset for name in needed):
-        return dataset
-
-    def spread(name: str) -> np.ndarray:
-        found = dataset[name] if name in dataset else xarray.DataArray(dataset.attrs.get(name, np.nan))
-        return found.broadcast_like(dataset["error_rate"]).transpose(*dataset["error_rate"].dims).values
-
-    decided = spread("node_trials" if "node_trials" in dataset else "trials") * (1 - spread("undecided"))
-    counts = Counts.exact(np.full(decided.shape, np.inf))._replace(decided=np.nan_to_num(decided, nan=np.inf))
-    ends = ends_of(counts.interval({name: spread(name) for name in needed}, spread("tolerance")))
-    return dataset.assign({name: (dataset["error_rate"].dims, ends[name]) for name in INTERVALS[1:]})
+    return _checked(from_csv(path), path) if path.suffix.lower() == ".csv" else open_netcdf(path)
 
 
 def _checked(dataset: xarray.Dataset, path: Path) -> xarray.Dataset:

@@ -11,7 +11,7 @@ from .._models.base import Model
 from .._optimize.optimum import Optimum
 from .._results.result import Result
 from . import _style, _words
-from ._saved import opened
+from ._saved import Saved, opened
 from ._style import Chosen
 
 
@@ -31,7 +31,7 @@ def tradeoff(
     if curve.error_rate.ndim != 2:
         raise ValueError("This result has one threshold, so there is no curve. Pass a result of jaxddm.tradeoff.")
     ax = _style.axes(ax)
-    bounds = curve.interval().error_rate
+    bounds = curve.error_rate_bounds if isinstance(curve, Saved) else curve.interval().error_rate
     chosen = _style.pick(curve.nodes, nodes, curve.decision_time.sum(0))
     predicted = [] if theory is None else [paper.corrected_prediction(theory, level) for level in curve.threshold]
     for turn, index in enumerate(chosen):

@@ -66,7 +66,7 @@ def design(
             f"This {type(result).__name__} is no design. Pass what choose_leaders, choose_links or "
             "optimize_weights returns."
         )
-    graph, criterion, value, by_node, leaders, links, in_turn = _drawn(data, getattr(result, "model", None))
+    graph, criterion, value, by_node, leaders, links, in_turn = _drawn(data, None if result is data else result.model)
     positions = positions or positions_of(as_network(graph))
     at = {node: np.asarray(place, float) for node, place in positions.items()}
     ax = network(graph, by_node, label=criterion.partition(" ")[2], positions=positions, ax=ax)

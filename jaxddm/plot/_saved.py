@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray
 
-from .._common.bounds import Bounds, Interval
+from .._common.bounds import Bounds
 from .._optimize.optimum import History
 from .._results.samples import Samples
 
@@ -42,9 +42,11 @@ class Saved:
             raise ValueError("This file holds no search's steps. Pass what optimize returns, or saves as .nc.")
         return History(self.history_threshold, self.history_value)
 
-    def interval(self) -> Interval:
-        ends = [[getattr(self, f"{name}_{end}") for end in ("lower", "upper")] for name in Interval._fields]
-        return Interval(*map(Bounds._make, ends))
+    @property
+    def error_rate_bounds(self) -> Bounds:
+        """At 95%. Formats 1 and 2 hold only the upper end, and the lower is then as far below the estimate."""
+        upper = self.error_rate_upper
+        return Bounds(getattr(self, "error_rate_lower", np.maximum(2 * self.error_rate - upper, 0)), upper)
 
     def _levels(self) -> np.ndarray:
         return self.dataset["threshold"].values

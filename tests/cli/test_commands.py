@@ -1,5 +1,7 @@
+import contextlib
 import itertools
 import json
+import os
 import re
 import signal
 import subprocess
@@ -13,7 +15,7 @@ import pandas
 import pytest
 
 import jaxddm as jd
-from jaxddm._cli import doctor
+from jaxddm._cli import doctor, study
 from jaxddm._cli.study import read_study
 from jaxddm._run.effort import check_effort
 from jaxddm._sweep.study import Study
@@ -154,7 +156,8 @@ def test_help_imports_nothing_heavy():
     assert not {line.split()[-1] for line in done.stderr.splitlines()} & {"jax", "numpy", "networkx"}
 
 
-def test_a_long_run_says_so_and_ctrl_c_keeps_what_is_finished(tmp_path):
+@pytest.mark.parametrize("stop", [pytest.param(signal.SIGINT, marks=pytest.mark.slow), signal.SIGTERM])
+def test_a_long_run_says_so_and_a_signal_keeps_what_is_finished(tmp_path, stop):
     line = f"simulate nine-node --drift 0.1 --threshold 3 --trials 2e9 --out {tmp_path / 'r.nc'}".split()
     # A background job inherits an ignored SIGINT, so the usual handler is put back.
     program = "import signal, jaxddm._cli as c; signal.signal(signal.SIGINT, signal.default_int_handler); c.main()"
@@ -162,11 +165,11 @@ def test_a_long_run_says_so_and_ctrl_c_keeps_what_is_finished(tmp_path):
     with subprocess.Popen([sys.executable, "-c", program, *line], **pipes) as process:
         try:
             said = b""
-            while not re.search(rb"\| [\d.]+M/2.00G .*<.*trials/s", said):
+            while not re.search(rb"\| [\d.]+M/2.00G trials .* to go", said):
                 said += (more := process.stderr.readline())
                 assert more
-            process.send_signal(signal.SIGINT)
-            assert process.wait(60) == 130
+            process.send_signal(stop)
+            assert process.wait(60) == 128 + stop
             said += process.stderr.read()
             assert process.stdout.read().startswith(b"PARTIAL")
         finally:
@@ -265,3 +268,47 @@ def test_design_answers_each_question(cli, tmp_path):
     }.items():
         status, _, err = cli(f"design path:5 --drift 1 --bayes-risk 20 {flags}")
         assert status == 1 and message in err
+
+
+def test_a_reader_that_has_gone_loses_no_file_and_only_false_alarms_are_hidden(tmp_path):
+    alarm = "E0 cpu_aot_loader.cc:195] Loading XLA:CPU AOT result. Target machine feature +{} is not  supported"
+    said = "".join(alarm.format(feature) + "\n" for feature in ("prefer-no-gather", "avx512f")).encode()
+    program = f"import os, jaxddm._cli as c\ntry: c.main()\nfinally: os.write(2, {said})"
+    line = [
+        "simulate",
+        "single",
+        "--drift",
+        "1",
+        "--threshold",
+        "1",
+        "--trials",
+        "2000",
+        "--out",
+        "r.csv",
+        "--plot",
+        "r.png",
+    ]
+    reading, writing = os.pipe()
+    os.close(reading)
+    done = subprocess.run([sys.executable, "-c", program, *line], stdout=writing, stderr=subprocess.PIPE, cwd=tmp_path)
+    os.close(writing)
+    assert done.returncode == 0 and (tmp_path / "r.csv").exists() and (tmp_path / "r.png").exists()
+    assert b"avx512f" in done.stderr and b"prefer-no" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("variables", "needed"),
+    [
+        ({"OMPI_COMM_WORLD_SIZE": "2"}, True),
+        ({"PMI_SIZE": "2"}, True),
+        ({"OMPI_COMM_WORLD_SIZE": "2", "OMPI_MCA_orte_hnp_uri": "x"}, False),
+        ({"PMI_SIZE": "2", "SLURM_NTASKS": "2", "SLURM_STEP_NODELIST": "a"}, False),
+    ],
+)
+def test_an_mpi_that_jax_does_not_find_goes_through_mpi4py(monkeypatch, variables, needed):
+    monkeypatch.setattr(os, "environ", variables)
+    monkeypatch.setattr(study.importlib.util, "find_spec", lambda _: True)
+    assert study._detection() == ("mpi4py" if needed else None)
+    monkeypatch.setattr(study.importlib.util, "find_spec", lambda _: None)
+    with pytest.raises(ValueError, match="pip install mpi4py") if needed else contextlib.nullcontext():
+        study._detection()

@@ -3,6 +3,7 @@
 import json
 import sys
 
+import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import pandas
@@ -99,6 +100,18 @@ def test_a_network_is_recovered():
     first = {name: 0.8 * value for name, value in truths.items()}
     fitted = jd.fit(make_pair, jd.sample(*make_pair(truths, None), 1_500), first, progress=False)
     assert fitted.converged
+    for name, truth in truths.items():
+        assert_close(fitted.params[name], fitted.se[name], truth)
+
+
+@pytest.mark.slow
+def test_a_threshold_function_of_the_user_s_own_is_recovered():
+    def weibull(p, _):
+        return jd.CoupledDDM(ONE, p["drift"]), lambda t: 0.4 + p["height"] * jnp.exp(-((t / p["scale"]) ** 2))
+
+    truths = {"drift": 0.8, "height": 1.0, "scale": 1.2}
+    first = {name: 0.8 * value for name, value in truths.items()}
+    fitted = jd.fit(weibull, jd.sample(*weibull(truths, None), 2_000), first, progress=False)
     for name, truth in truths.items():
         assert_close(fitted.params[name], fitted.se[name], truth)
 

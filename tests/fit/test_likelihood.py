@@ -9,6 +9,7 @@ import scipy.stats
 from scipy.integrate import cumulative_trapezoid, quad_vec
 
 import jaxddm as jd
+from jaxddm._fit import likelihood
 from tests.truth import NINE, ONE, assert_close
 
 PAIR = nx.path_graph(2)
@@ -37,10 +38,61 @@ def test_the_full_ddm_is_the_law_of_its_samples():
     assert_is_the_law_of_samples(jd.CoupledDDM(ONE, 0.7, 1.3, 0.2, non_decision=0.3, variability=FULL), 1.2, [0], 3, 0)
 
 
-def test_a_network_s_densities_are_the_laws_of_its_samples():
+@pytest.fixture(params=["solved", "simulated"])
+def either_way(request):
+    if request.param == "simulated":
+        request.getfixturevalue("simulated")
+
+
+@pytest.fixture
+def simulated(monkeypatch):
+    monkeypatch.setattr(likelihood, "serves", lambda _: False)
+
+
+def test_a_network_s_densities_are_the_laws_of_its_samples(either_way):
     assert_is_the_law_of_samples(
         jd.CoupledDDM(NINE, 0.3, non_decision=0.2), 0.7, [1, 6], 2.4, 0.005, paths=8_192, dt=0.15
     )
+
+
+def test_the_solver_keeps_its_relative_accuracy_in_both_tails():
+    """With a leak too small to matter, the series is the truth. Its densities here span 25 orders of magnitude."""
+    data = grid([0.01, 0.05, 0.3, 1.0, 4.0, 9.0]).assign(limit=9.0)
+    data.loc[[0, 6], ["rt", "limit"]] = [[np.nan, 0.5], [np.nan, 7.0]]
+    drifts = jd.PerTrial(np.resize([2.0, 0.3, 0.3, -1.0, 2.0], len(data)))
+    solved, exact = (
+        jd.log_likelihood(jd.CoupledOU(ONE, drifts, leak, start=0.1), 1.0, data, deadline="limit") for leak in (1e-9, 0)
+    )
+    np.testing.assert_allclose(solved, exact, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("model", "threshold", "times", "nodes"),
+    [
+        (jd.CoupledDDM(ONE, 0.8), jd.ExponentialCollapse(1.5, 0.5), [0.03, 0.3, 2, 3, 3.3], [0]),
+        (jd.CoupledDDM(NINE, 0.3), 0.7, [0.01, 0.05, 2, 3, 4], [1, 6]),
+        pytest.param(
+            jd.CoupledDDM(ONE, 0.8), lambda t: 0.3 + 1.5 / (1 + t**3), [0.03, 1, 3], [0], marks=pytest.mark.slow
+        ),
+    ],
+    ids=["collapsing", "network", "own threshold"],
+)
+def test_solved_tails_are_those_of_pinned_paths(request, model, threshold, times, nodes):
+    """The two share no code. Past e⁻⁵ of the peak the solver's tail may be a tenth off."""
+    solved = jd.log_likelihood(model, threshold, data := grid(times, nodes))
+    assert (solved == jd.log_likelihood(model, threshold, data, key=1)).all()
+    request.getfixturevalue("simulated")
+    runs = np.array([jd.log_likelihood(model, threshold, data, key, dt=times[-1] / 64) for key in range(8)])
+    late = (solved < -5) & (data["rt"] > 1)
+    ratios = np.exp(runs - solved)
+    assert_close(ratios.mean(0), ratios.std(0, ddof=1) / 8**0.5, 1, bias=np.where(late, 0.1, 0.02))
+
+
+def test_a_row_that_the_solver_does_not_serve_is_simulated():
+    """The lower choice is too rare for it."""
+    data = grid([0.1])
+    solved, exact = (jd.log_likelihood(jd.CoupledOU(ONE, 25.0, leak), 1.5, data) for leak in (1e-9, 0))
+    np.testing.assert_allclose(solved, exact, atol=0.1)
 
 
 @pytest.mark.slow
@@ -59,11 +111,11 @@ def test_a_network_s_densities_are_the_laws_of_its_samples():
         (jd.CoupledDDM(NINE, 0.1), 3.0, 80),
     ],
 )
-def test_so_are_those_of_richer_models(model, threshold, end):
+def test_so_are_those_of_richer_models(either_way, model, threshold, end):
     assert_is_the_law_of_samples(model, threshold, model.nodes[:2], end, 0.005)
 
 
-def test_simulation_keeps_its_relative_accuracy_in_both_tails():
+def test_simulation_keeps_its_relative_accuracy_in_both_tails(simulated):
     """With a leak too small to matter, the series is the truth. Its densities here span 25 orders of magnitude."""
     data, plain = grid([0.01, 0.05, 0.3, 1.0, 4.0]), jd.CoupledDDM(ONE, 2.0, start=0.1)
     data.loc[[0, 5], "rt"] = np.nan
@@ -95,7 +147,7 @@ def test_a_range_of_delays_holds_the_spike_of_a_start_near_a_threshold(start, dr
         np.testing.assert_allclose(density(time, 0.4), truth, rtol=0.003)
 
 
-@pytest.mark.parametrize("leak", [0, pytest.param(1e-9, marks=pytest.mark.slow)], ids=["series", "simulated"])
+@pytest.mark.parametrize("leak", [0, 1e-9], ids=["series", "solved"])
 def test_go_no_go_with_a_deadline_for_each_trial(leak):
     data = {"rt": [0.8, None, None, 1.0], "response": [1, None, 0, None], "limit_ms": [900, 700, 2_000, 1_000]}
     found = jd.log_likelihood(
@@ -125,12 +177,13 @@ def test_lapses_deadlines_and_missing_responses():
 
 
 def assert_has_its_own_slopes(total, point, rtol):
-    value, slope = jax.jit(jax.value_and_grad(total))(point)
+    value, slope = (compiled := jax.jit(jax.value_and_grad(total)))(point)
     moves = 0.01 * np.diag(point)
     np.testing.assert_allclose(value, total(point), rtol=1e-4)
     np.testing.assert_allclose(
         slope, [(total(point + move) - total(point - move)) / 2 / move.sum() for move in moves], rtol=rtol
     )
+    return compiled
 
 
 def test_the_series_is_differentiable_in_everything():
@@ -143,8 +196,30 @@ def test_the_series_is_differentiable_in_everything():
     assert_has_its_own_slopes(total, np.array([0.8, 1.1, 0.2, 0.3, 1.2, 0.05]), 0.005)
 
 
+def test_a_collapsing_threshold_is_differentiable_and_a_bad_traced_value_raises_nothing():
+    data = {"rt": [0.4, 0.9, 2.5, None], "response": [1, 0, 1, None]}
+
+    def total(p):
+        model = jd.CoupledDDM(ONE, p[0], non_decision=p[1])
+        return jd.log_likelihood(model, jd.ExponentialCollapse(p[2], p[3]), data, deadline=2.6).sum()
+
+    compiled = assert_has_its_own_slopes(total, np.array([0.8, 0.2, 1.5, 0.5]), 0.02)
+    for bad in ([0.8, 0.2, -1.0, 0.5], [np.nan, 0.2, 1.5, 0.5], [0.8, 5.0, 1.5, 0.5], [1e9, 0.2, 1e-9, 1e9]):
+        assert not compiled(np.array(bad))[0] > -1e6
+
+
 @pytest.mark.slow
-def test_a_network_is_differentiable_in_everything():
+def test_a_solved_network_is_differentiable():
+    data, web = grid([0.4, 0.9, 1.5, 6.0], [0, 1]), jd.CoupledDDM(PAIR, 0.0).network
+
+    def total(p):
+        return jd.log_likelihood(jd.CoupledDDM(web.scaled(p[0]), p[1], non_decision=p[2]), p[3], data).sum()
+
+    assert_has_its_own_slopes(total, np.array([0.7, 0.8, 0.2, 1.2]), 0.03)
+
+
+@pytest.mark.slow
+def test_a_simulated_network_is_differentiable_in_everything(simulated):
     data, web = grid([0.4, 0.9, 1.5], [0, 1]), jd.CoupledDDM(PAIR, 0.0).network
 
     def total(p):
@@ -168,6 +243,6 @@ def test_a_network_is_differentiable_in_everything():
         (jd.CoupledDDM([[0, 1e4], [1e4, 0]], 1.0), grid([1.0]), "very heavy weights"),
     ],
 )
-def test_what_has_no_likelihood_is_refused(model, data, message):
+def test_what_has_no_likelihood_is_refused(simulated, model, data, message):
     with pytest.raises(ValueError, match=message):
         jd.log_likelihood(model, 1.0, data)

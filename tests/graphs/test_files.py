@@ -216,3 +216,9 @@ def test_values_come_from_a_table_keyed_by_label(tmp_path):
         jd.graphs.read_node_values(path, GRAPH)
     with pytest.raises(ValueError, match="no row for the nodes 'Al'"):
         jd.graphs.read_node_values(path, nx.Graph([("Al", "Bo")]), "drift")
+
+
+def test_dot_s_strict_graphs_and_html_names(read):
+    edges = "a -- b [weight=2]; b -- a [weight=3]; a -- b; <h:1>:p -- <<i>x</i>> [weight=4] }"
+    strict = read("strict graph { " + edges, "g.dot")
+    assert dict(nx.get_edge_attributes(strict, "weight")) == {("a", "b"): 3, ("h:1", "<i>x</i>"): 4}

@@ -1,5 +1,6 @@
 """A saved result says what it is."""
 
+import json
 import pickle
 
 import equinox as eqx
@@ -79,3 +80,20 @@ def test_a_format_1_csv_opens():
     found = jd.load(DATA / "format-1" / "result.csv")
     assert (found.attrs["format_version"], found["node"].values.tolist()) == (1, ["=1+1", "b", "c"])
     assert found["group_error_rate"].sizes == {"rule": 1}
+
+
+def test_a_file_never_chooses_where_we_write(tmp_path):
+    data = jd.sweep(jd.CoupledDDM, [nx.path_graph(3)], {"drift": 0.3, "threshold": 1.0}, 2_000, progress=False)
+    call = json.loads(data.attrs["run"])
+    call["arguments"]["out"] = str(tmp_path / "elsewhere")
+    assert jd.rerun(data.assign_attrs(run=json.dumps(call)), progress=False).equals(data)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_a_csv_that_was_cut_at_a_line_end_is_refused(tmp_path, released):
+    jd.simulate(jd.CoupledDDM(NINE, 0.1), 1.0, 2_000).save(tmp_path / "r.csv")
+    lines = (DATA / "format-2/result.csv" if released else tmp_path / "r.csv").read_text().splitlines(keepends=True)
+    (tmp_path / "r.csv").write_text("".join(lines[:3]))
+    with pytest.raises(ValueError, match="it has 2 of the .* that were saved"):
+        jd.load(tmp_path / "r.csv")

@@ -87,3 +87,11 @@ def test_merged_sums_are_the_sums_of_the_whole(seed, cut, log_scale):
     )
     for found, truth in zip(merged, summary(features, log_scale), strict=True):
         np.testing.assert_allclose(found, truth, rtol=1e-9)
+
+
+def test_a_long_table_is_summed_up_and_a_bound_is_explained():
+    result = jd.solve(jd.CoupledDDM(nx.star_graph(49), 1.0), 3.0, progress=False)
+    *_, rates, times, bound = result._text(None).splitlines()
+    assert rates.startswith("Of 50 rows, error rate: least < 1e-15 at 0;")
+    assert times.endswith(f"greatest {result.decision_time[0]:.4g} at 0.")
+    assert bound.startswith('"< x" is an upper bound')

@@ -28,6 +28,8 @@ from .works import Group, step_cost, works
 # The reduction's share of the tolerance. The step has the rest. A node whose reduction takes twice its share is
 # refused.
 _REDUCTION = 0.25
+# A search states the bias of up to this share, or one hub could put a thousand nodes on the joint route.
+_SEARCH_REDUCTION = 2
 # A rare rate is still worth having, with its bias stated, if the reduction takes so many times the whole tolerance.
 _RARE_REDUCTION = 4
 # A node's relaxation times in one step, past which the bridge's bias has not been measured.
@@ -127,7 +129,8 @@ class NodePlanner:
     def _plain(self, cells: NodeLaws, counted: np.ndarray, posterior: np.ndarray, timed: np.ndarray) -> Iterator[Group]:
         """`counted` is where these trials give the error rate."""
         orders, error = cells.fit(counted, np.ones_like(counted))
-        if (failed := ~(error <= 2 * _REDUCTION * self.accuracy.tolerance)).any():
+        most = _SEARCH_REDUCTION if self.request.purpose.repeated else 2 * _REDUCTION
+        if (failed := ~(error <= most * self.accuracy.tolerance)).any():
             labels = [self.request.model.nodes[node] for node in cells.nodes[failed]]
             raise CannotServeError(
                 f"The evidence at nodes {list_nodes(labels)} cannot be reduced to a few modes within "
