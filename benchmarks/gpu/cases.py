@@ -86,6 +86,11 @@ def fitness(graph, p):
     return jd.log_likelihood(model, p[1], rows | {"trial": range(1_000), "node": model.nodes[0]}, deadline=2.0).sum()
 
 
+def pinned(p):
+    """Conditions cannot be found among traced drifts, so these rows are simulated."""
+    return fitness(NINE, [jd.PerTrial(p[0] * np.linspace(0.5, 1, 1_000)), p[1]])
+
+
 def seen_choices(p):
     rows = {"rt": np.linspace(0.3, 2, 900), "response": np.resize([1, -1], 900), "trial": np.arange(900) // 9}
     model = jd.SocialDDM(NINE, p[0], social_drift=p[1])
@@ -153,6 +158,7 @@ FULL = QUICK | {
     "likelihood gradient, network": traced(
         jax.grad(lambda p: fitness(PAPER.network.scaled(p[2]), p)), np.ones(3, "f4")
     ),
+    "likelihood gradient, simulated": traced(jax.grad(pinned), np.ones(2, "f4")),
     "likelihood gradient, seen choices": traced(jax.grad(seen_choices), np.ones(3, "f4")),
     "drift gradient": traced(jax.grad(lambda drift: risk(jd.CoupledDDM(NINE, drift), 3.0)), np.float32(0.1)),
     "the solver, with everything that varies": traced(

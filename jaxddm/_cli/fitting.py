@@ -66,7 +66,7 @@ def _deadline(given: SimpleNamespace, table: pandas.DataFrame) -> float | str | 
     with contextlib.suppress(ValueError):
         return given.deadline and float(given.deadline)
     name = column_for(table, "deadline", given.deadline)
-    limits = pandas.to_numeric(table[name], errors="coerce")
+    limits = np.array(pandas.to_numeric(table[name], errors="coerce"), float)
     if given.unit == "ms" and not is_in_ms(name, None) and np.nanmin(limits) > MOST_SECONDS:
         table[name] = np.where(np.isnan(limits), table[name], limits / 1_000)
     return given.deadline
@@ -167,8 +167,8 @@ def run(given: SimpleNamespace) -> None:
             for name, (numbers, names) in cells.items()
         }
         arguments = {name: own[name] for name in _OF_THE_MODEL if name in own}
-        if covariate is not None and "drift" in by:
-            arguments["drift"] = jd.PerTrial(covariate * own["drift"].values)
+        if covariate is not None and isinstance(gains := own.get("drift"), jd.PerTrial):
+            arguments["drift"] = jd.PerTrial(covariate * gains.values)
         elif covariate is not None and "drift" in own:
             drift = per_node(own["drift"], network.nodes, "With --drift-by, the drift")
             arguments["drift"] = jd.PerTrial(np.multiply.outer(covariate, drift))

@@ -198,7 +198,7 @@ class Judge:
         found = fresh(objective, [threshold], None, Runner(self.progress))
         each = np.array([self.losses(errors, times, price) for errors, times in found.batched.swapaxes(0, 1)], float)
         # The worst of many noisy estimates would be too high, so the solver names the worst node if it can.
-        worst = (each[0] if judged is None else self._each(judged)).argmax()
+        worst = int((each[0] if judged is None else self._each(judged)).argmax())
         shares = (
             np.eye(1, len(model.nodes), worst)[0] if self.worst else np.full(len(model.nodes), 1 / len(model.nodes))
         )

@@ -120,7 +120,7 @@ def _tidied(given: pandas.DataFrame, source: str, asked: _Asked) -> pandas.DataF
         raise ValueError("The data have no rows. Give at least one trial.")
     row = given.attrs.get("row", "row")
     table, timing, choosing, note = _times_and_choices(given, asked)
-    written = table["response"].rename(choosing or timing)
+    written = pandas.Series(table["response"], name=choosing or timing)
 
     def coded(rows: np.ndarray) -> tuple[np.ndarray, str]:
         return responses_of(

@@ -50,9 +50,9 @@ def _grid(count: int) -> _Grid:
     points = chebyshev.chebpts2(count + 2)
     coefficients = np.linalg.inv(chebyshev.chebvander(points, count + 1))
     slope = 2 * chebyshev.chebval(points, chebyshev.chebder(coefficients)).T
-    rates, modes = (each.real for each in np.linalg.eig(-(slope @ slope)[1:-1, 1:-1] / 2))
+    rates, modes = map(np.real, np.linalg.eig(-(slope @ slope)[1:-1, 1:-1] / 2))
     outflow = np.stack([-slope[-1, 1:-1], slope[0, 1:-1]]) @ modes / 2
-    weights = chebyshev.chebval(1.0, chebyshev.chebint(coefficients, lbnd=-1)) / 2
+    weights = np.asarray(chebyshev.chebval(1.0, chebyshev.chebint(coefficients, lbnd=-1))) / 2
     return _Grid((points[1:-1] + 1) / 2, rates, np.linalg.inv(modes).T, modes.T, outflow.T, weights[1:-1])
 
 

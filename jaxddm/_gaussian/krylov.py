@@ -139,7 +139,7 @@ def traced_basis(matrix: Floats, inverses: Floats, vectors: np.ndarray, depth: i
     """`Krylov.basis` for the transpose of a dense matrix that is traced, given its `resolvents`."""
 
     def extend(index: Array, basis: Staged) -> Array:
-        right = jnp.where(index == 1, matrix, inverses[(index - 2) % len(_PLACES)])
+        right: Staged = jnp.where(index == 1, matrix, inverses[(index - 2) % len(_PLACES)])
         return basis.at[:, index].set(_next_vector(dot(basis[:, index - 1], right), basis))
 
     basis = jnp.zeros((len(vectors), depth, len(matrix)), inverses.dtype).at[:, 0].set(vectors)

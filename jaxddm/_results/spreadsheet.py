@@ -103,7 +103,7 @@ def from_csv(path: Path) -> xarray.Dataset:
         if _ROWS in table:
             _check_whole(len(table), table.pop(_ROWS).max(), "rows")
         elif "run" in table and "graph" not in table and last == "node":
-            _check_whole((table["node"].unique() != "").sum(), _nodes_asked("".join(table["run"])), "nodes")
+            _check_whole(len(set(table["node"]) - {""}), _nodes_asked("".join(table["run"])), "nodes")
     is_sweep = "graph" in table
     names = [name for name in ("format_version", *(_SETTINGS[-2:] if is_sweep else _SETTINGS)) if name in table]
     # A solution's nodes each converge or not, and each subject has a fit of its own.

@@ -43,6 +43,7 @@ def _drawn(data: xarray.Dataset, model: Any) -> _Drawn:
         links = [edge for edge, new, old in rows if new > old == 0]
     else:
         graph.add_weighted_edges_from((*edge, weight) for edge, weight in zip(web.edges, web.weights, strict=True))
+        graph.add_edges_from(links)
     value = with_error(data.attrs["design_value"], data.attrs["design_value_se"])
     by_node = data["node_value"].values
     return _Drawn(graph, data.attrs["aim"], value, by_node, named.get("leader", []), links, "weight" not in data)

@@ -59,7 +59,7 @@ def opened(result: Any) -> Any:
     saved = Saved(result)
     if "trial" not in result.dims:
         return saved
-    fields = {name: getattr(saved, name, None) for name in ("rank", "wave")}
+    fields: dict[str, Any] = {name: getattr(saved, name, None) for name in ("rank", "wave")}
     # A CSV repeats each node's correct choice in every trial, which does no harm.
     samples = Samples(saved.nodes, saved.time, saved.choice, saved.correct, (), 0.0, 0.0, None, (), **fields)
     object.__setattr__(samples, "dataset", result)

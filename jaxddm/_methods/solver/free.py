@@ -1,6 +1,7 @@
 """A node's free law, which is that of paths that no threshold stops: its mean and its variance, as tables over time."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -104,7 +105,7 @@ def tabulated(law: Law, unit: Staged, starts: Array) -> tuple[Free, Ladder]:
     variance = summed(_form(added[:OCTAVES], responses))
     covariance = added
     if law.scatter is not None:
-        variance += at_each(lambda rows: _form(law.scatter, rows))
+        variance += at_each(partial(_form, law.scatter))
         carried = decays + jnp.eye(decays.shape[-1], dtype=unit.dtype)
         covariance += product(product(carried, law.scatter), carried.mT)
     times = unit[:, None] * unit_times(OCTAVES)[1:].astype(unit.dtype)

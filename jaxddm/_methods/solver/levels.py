@@ -1,7 +1,7 @@
 """Each row's two thresholds, as functions of time."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ def _parts(level: Any, size: int) -> tuple[list[Floats], Function | None]:
         parts = [level.initial, 0.0, -np.inf, level.rate]
     elif callable(level):
         parts = [0.0, 0.0, 0.0, 0.0]
-        function = opened(level, np.zeros((), jnp.result_type(float)))
+        function = opened(cast(Function, level), np.zeros((), jnp.result_type(float)))
     else:
         parts = [level.ravel(), 0.0, -np.inf, 0.0]
     return [spread(part, size) for part in parts], function  # pyright: ignore[reportArgumentType]
