@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from .._common.inputs import key_words, list_where, namespace, one_of, per_node, spread
+from .._common.memory import release_memory
 from .._common.types import Floats, Key, PerNode
 from .._engine.noise import fresh_key
 from .._methods.per_node.keys import node_keys
@@ -42,6 +43,8 @@ _MOST_UNSETTLED = 0.3
 _STENCIL = 3
 # Nodes with less than this share of the greatest part in the loss are left out of its slopes.
 _LEAST_PART = 1e-3
+# From so many nodes, the slopes need hundreds of megabytes.
+_LARGE = 400
 
 
 class Judged(NamedTuple):
@@ -181,6 +184,8 @@ class Judge:
 
     def slopes(self, judged: Judged, blur: float, in_matrix: bool) -> Slopes:
         """Of the loss. At the best thresholds it is flat in them, so they may be held fixed."""
+        if len(judged.model.nodes) >= _LARGE:
+            release_memory()
         parts = self.parts(judged, blur)
         errors = np.maximum(judged.error_rate, LEAST_CHANCE)
         by_error, by_time = self.criterion._slopes(errors, judged.decision_time)
