@@ -17,6 +17,7 @@ from . import constants, costs, engine, fit, networks, optimize, peers, scale, s
 from .timing import RESULTS
 
 BENCHMARKS = {
+    "headline": peers.headline,
     "careful": peers.careful_euler,
     "peers": peers.time_to_one_per_cent,
     "numba": peers.own_method_in_numba,
@@ -29,6 +30,7 @@ BENCHMARKS = {
     "gradient": optimize.gradient,
     "optimize": optimize.search,
     "design": optimize.design,
+    "weights": optimize.weights,
     "routes": networks.routes,
     "large": networks.large,
     "solver": solver.speed,
@@ -37,6 +39,8 @@ BENCHMARKS = {
     "sparse": scale.sparse,
     "social": peers.social,
     "fit": fit.measure,
+    "fit_collapse": fit.collapse,
+    "fit_gradient": fit.gradient,
     "check": engine.check_of_the_step,
     "moments": constants.moments,
     "tails": constants.tails,

@@ -56,10 +56,10 @@ def euler(graph, threshold, trials, dt):
         return seconds / trials, np.array([rate, time]), np.array([1 / rate - 1, square / time**2 - 1])
 
 
-def best_step(seconds, dt, bias, variance, longest):
+def best_step(seconds, dt, bias, variance, longest, error=ERROR):
     """The cheapest step for the total error, and its cost, from a run at `dt` whose bias grows with the step."""
     steps = np.geomspace(dt / 100, longest, 400)[:, None]
-    room = ERROR**2 - (np.ravel(bias) * steps / dt) ** 2
+    room = error**2 - (np.ravel(bias) * steps / dt) ** 2
     trials = np.where(room > 0, np.ravel(variance) / room, np.inf).max(1)
     best = (trials / steps[:, 0]).argmin()
     return {
@@ -74,14 +74,39 @@ def against(peer, call):
     return peer | {"jaxddm's seconds": warm, "cold": cold, "ratio": peer["its seconds"] / warm}
 
 
-def paper():
-    """Both figures at every node. Nodes that a symmetry exchanges are pooled to measure the bias."""
-    dt, truth = 0.1, np.array([TRUTH["error_rate"], TRUTH["decision_time"]])
+PAPERS = np.array([TRUTH["error_rate"], TRUTH["decision_time"]])
+
+
+def pooled(values):
+    """Over the nine nodes' three classes, whose members a symmetry exchanges."""
+    return np.add.reduceat(values, [0, 1, 5], 1) / [1, 4, 4]
+
+
+def plan_for_the_paper(error):
+    dt = 0.1
     seconds, figures, variance = euler(jd.graphs.nine_node(), 3.0, 400_000, dt)
-    bias, variance = (np.add.reduceat(each, [0, 1, 5], 1) / [1, 4, 4] for each in (figures / truth - 1, variance))
-    peer = best_step(seconds, dt, bias, variance, 0.25) | {f"its bias at dt {dt}": bias}
-    target = (ERROR**2 - 0.003**2) ** 0.5
-    return against(peer, lambda: jd.simulate(PAPER, 3.0, target_se=target, tolerance=0.003, progress=False))
+    bias = pooled(figures / PAPERS - 1)
+    return best_step(seconds, dt, bias, pooled(variance), 0.25, error) | {f"its bias at dt {dt}": bias}
+
+
+def ours_on_the_paper(error):
+    return jd.simulate(PAPER, 3.0, target_se=(error**2 - 0.003**2) ** 0.5, tolerance=0.003, progress=False)
+
+
+def paper():
+    """Both figures at every node."""
+    return against(plan_for_the_paper(ERROR), lambda: ours_on_the_paper(ERROR))
+
+
+def whole(error=0.03):
+    """Both are run to the end, at an error that the peer can afford. Its compiling and its pilot are not timed."""
+    plan = plan_for_the_paper(error)
+    trials = int(plan["its trials"])
+    seconds, figures, _ = euler(jd.graphs.nine_node(), 3.0, trials, plan["its best dt"])
+    found = against(plan | {"its seconds": seconds * trials}, lambda: ours_on_the_paper(error))
+    ours = ours_on_the_paper(error)
+    gaps = {"its": figures, "our": np.array([ours.error_rate, ours.decision_time])}
+    return found | {f"{whose} largest gap": np.abs(each / PAPERS - 1).max() for whose, each in gaps.items()}
 
 
 def large():

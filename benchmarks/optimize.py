@@ -123,3 +123,15 @@ def design():
     figures = {job.__name__: in_fresh_process(job) for job in (simulated, thresholds, leaders, links)}
     once = figures["simulated"]["CPU seconds"]
     return {name: each | {"in simulations": each["CPU seconds"] / once} for name, each in figures.items()}
+
+
+def _weights():
+    model = jd.CoupledDDM(heavy_tailed(300), 0.1)
+    seconds, best = timed(lambda: jd.optimize_weights(model, RISK, threshold=THRESHOLD, progress=False))
+    figures = {"seconds": seconds, "MB": peak_megabytes(), "edges": len(best.edges), "steps": len(best.history)}
+    names = ("converged", "initial_value", "initial_value_se", "value", "value_se", "warnings")
+    return figures | {name: getattr(best, name) for name in names}
+
+
+def weights():
+    return in_fresh_process(_weights)

@@ -164,6 +164,14 @@ def per_node_in_numba():
     }
 
 
+def headline():
+    if not installed("numba"):
+        return {"skipped": "numba"}
+    from . import numba_euler
+
+    return numba_euler.whole()
+
+
 def careful_euler():
     if not installed("numba"):
         return {"skipped": "numba"}

@@ -1,5 +1,6 @@
 """Many graphs, and large ones."""
 
+import time
 from unittest import mock
 
 import numpy as np
@@ -11,28 +12,30 @@ from .timing import PAPER, count_compilations, in_fresh_process, peak_megabytes,
 
 
 def ensemble():
-    graphs, compiled, runs = jd.graphs.erdos_renyi(1_000), count_compilations(), {}
+    graphs, compiled, runs = jd.graphs.erdos_renyi(10_000), count_compilations(), {}
 
     def over(count):
         return jd.sweep(jd.CoupledDDM, graphs[:count], {"drift": 0.1, "threshold": 3.0}, 10_000, progress=False)
 
-    for count in (100, 1_000):
+    for count in (100, 1_000, 10_000):
+        begin = time.thread_time()
         seconds = timed(lambda count=count: over(count))[0]
-        runs[f"{count:,} graphs"] = {"first run, seconds": seconds, "peak MB": peak_megabytes()}
+        host = 1e3 * (time.thread_time() - begin) / count
+        runs[f"{count:,} graphs"] = {"first run, seconds": seconds, "host ms each": host, "peak MB": peak_megabytes()}
     compilations = len(compiled)
     contenders = {
         "one": lambda: jd.simulate(PAPER, 3.0, 2_000_000, route="joint", progress=False),
         "small": lambda: over(100),
         "large": lambda: over(1_000),
     }
-    _, warm, results = race(contenders, rounds=2)
+    _, warm, results = race(contenders, rounds=1)
     found = results["large"]
     # A node's steps are useful until it decides.
     alone = results["one"].decision_time.sum() / results["one"].dt * 2_000_000 / warm["one"]
     together = float((found["decision_time"] / found["dt"]).sum()) * 10_000 / warm["large"]
     x = found["certainty"].values ** -0.5
     y = 0.1 * (
-        jd.theory.ddm_decision_time(0.1, 3.0, np.array([[len(g) ** -0.5] for g in graphs]))
+        jd.theory.ddm_decision_time(0.1, 3.0, np.array([[len(g) ** -0.5] for g in graphs[:1_000]]))
         - found["decision_time"].values
     )
     return runs | {

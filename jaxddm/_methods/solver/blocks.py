@@ -70,10 +70,11 @@ def _compiled(machine: Machine, rest: PyTree, sizes: Sizes) -> Callable[..., PyT
 
 
 def on_host(kernel: Callable[..., PyTree], shared: PyTree, rows: PyTree, report: Callable[[int], None]) -> PyTree:
-    """A compiled kernel's results for all of these rows. `report` is told of each block's number of them."""
+    """A compiled kernel's results for all of these `Rows`, and what goes with them. `report` counts the rows done."""
     machine = Machine.current().local
-    size = machine.tuning.solved_rows
-    count = len(jax.tree.leaves(rows)[0])
+    # One decider has a kernel of its own in any case, and seldom has many rows.
+    size = machine.tuning.solved_rows // (4 if rows[0].law.output.shape[-1] <= 2 else 1)
+    count = len(rows[0].limit)
 
     def run(places: np.ndarray) -> PyTree:
         arguments = jax.device_put((shared, *picked(rows, np.resize(places, size))), machine.sharding)
