@@ -73,7 +73,9 @@ def _name_nodes(ax: Axes, series: _Series, nodes: tuple[Any, ...]) -> None:
     for index in order:
         near = shown[np.abs(places[shown] - places[index]).max(1) < _TOGETHER]
         names[index] = ", ".join(str(nodes[each]) for each in near) if len(near) <= _MOST_TOGETHER else nodes[index]
-    _words.name_points(ax, points, names, order, _MOST_NAMES)
+    # They lean away from the line that the points make.
+    falls = series.y[by_x[0]] <= series.y[by_x[-1]]
+    _words.name_points(ax, points, names, order, _MOST_NAMES, 1 if falls else -1)
 
 
 def centrality(

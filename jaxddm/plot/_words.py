@@ -20,6 +20,8 @@ _SAID = ("threshold", "lower", "criterion", "max_time", "time")
 # A name takes about so much of a panel: across for each letter, and down.
 _LETTER = 0.016
 _ROW = 0.04
+# In points, from its own point.
+_LEAN = 7
 HALO = [patheffects.withStroke(linewidth=2.5, foreground="white")]
 
 
@@ -79,8 +81,10 @@ def caption(ax: Axes, result: Any, graph: object = None, finding: str = "") -> N
         ax.set_title("\n".join(map(literal, filter(None, lines))), fontsize="small")
 
 
-def name_points(ax: Axes, points: np.ndarray, names: Sequence[object], order: Iterable[int], most: int) -> None:
-    """In this order, but for any whose name would cover an earlier one."""
+def name_points(
+    ax: Axes, points: np.ndarray, names: Sequence[object], order: Iterable[int], most: int, rise: int = 1
+) -> None:
+    """In this order, but for any whose name would cover an earlier one. Names lean to the right, and up by `rise`."""
     ax.autoscale_view()
     places = (ax.transScale + ax.transLimits).transform(points)
     taken: list[tuple[float, float, float]] = []
@@ -88,12 +92,14 @@ def name_points(ax: Axes, points: np.ndarray, names: Sequence[object], order: It
         text = literal(names[index])
         x, y = places[index]
         half = _LETTER * (len(text) + 1) / 2
-        # Near an edge, a name leans inwards.
-        side = 1 if x < half else -1 if x > 1 - half else 0
-        x += side * half
+        # Near the right edge, a name goes to the opposite corner.
+        side = 1 if x + 2 * half + _ROW < 1 else -1
+        x, y = x + side * half, y + side * rise * _ROW / 2
         if np.isfinite(x + y) and all(abs(x - a) > half + width or abs(y - b) > _ROW for a, b, width in taken):
             taken.append((x, y, half))
-            style = {"ha": ("center", "left", "right")[side], "va": "bottom", "fontsize": 7.5, "path_effects": HALO}
-            ax.annotate(text, tuple(points[index]), (0, 3), textcoords="offset points", **style)
+            line = {"arrowstyle": "-", "lw": 0.5, "shrinkA": 0, "shrinkB": 0, "relpos": ((1 - side) / 2, 0.5)}
+            style = {"ha": "left" if side > 0 else "right", "va": "center", "fontsize": 7.5, "path_effects": HALO}
+            offset = (side * _LEAN, side * rise * _LEAN)
+            ax.annotate(text, tuple(points[index]), offset, textcoords="offset points", arrowprops=line, **style)
         if len(taken) == most:
             return
