@@ -4,6 +4,7 @@ import contextlib
 import os
 import subprocess
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TextIO
 
@@ -47,9 +48,11 @@ class _Unbroken:
 def hide_false_alarms() -> None:
     """Native code's messages go through a filter. As a process of its own, it still passes on those of a crash."""
     sys.stderr.flush()
-    own = os.fdopen(os.dup(2), "w", 1, sys.stderr.encoding, "backslashreplace")
+    own = os.fdopen(os.dup(2), "w", 1, sys.stderr.encoding, "backslashreplace", closefd=False)
     reading, writing = os.pipe()
-    subprocess.Popen([sys.executable, "-ISc", _FILTER], stdin=reading, stdout=own, start_new_session=True)
+    # It is never waited for: it ends when this process does, and its pipe with it.
+    with warnings.catch_warnings(action="ignore", category=ResourceWarning):
+        subprocess.Popen([sys.executable, "-ISc", _FILTER], stdin=reading, stdout=own, start_new_session=True)
     os.dup2(writing, 2)
     for end in (reading, writing):
         os.close(end)

@@ -106,14 +106,18 @@ class Machine(NamedTuple):
         return jax.jit(sharded, donate_argnums=donate)
 
 
-# Host threads already use every core; splitting each small operation again only adds waiting.
-_CPU_OPTIONS: dict[str, str | bool] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_CPU_OPTIONS: dict[str, str | bool | int] = {
+    # Host threads already use every core; splitting each small operation again only adds waiting.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # In bits. XLA stops at 256 unless asked, and a processor without wider vectors is given its widest.
+    "xla_cpu_prefer_vector_width": 512,
+}
 # Threads that ask for one kernel must be given the same object, or each would compile it.
 _COMPILING = threading.Lock()
 
 
 @cache
-def _intricate_options() -> dict[str, str | bool]:
+def _intricate_options() -> dict[str, str | bool | int]:
     """XLA's older emitters for a CPU compile in half the time. Not every version offers the choice."""
     options = _CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}
     try:

@@ -68,9 +68,9 @@ def _check_kinds(table: pandas.DataFrame, compared: list[tuple[str, Any]]) -> No
 
 def _check_unit(table: pandas.DataFrame, expression: str, compared: list[tuple[str, Any]], kept: np.ndarray) -> None:
     """For times that were read in milliseconds."""
-    far = _FAR_BEYOND * table["rt"].abs().median()
+    far = _FAR_BEYOND * np.nanmedian(np.abs(np.asarray(table["rt"], float)))
     times = {value for name, value in compared if name == "rt" and isinstance(value, int | float)}
-    bounds = {value for value in times if value > float(far)}
+    bounds = {value for value in times if value > far}
     if max(bounds, default=0) < MOST_SECONDS:
         return
     meant = _holds(table.assign(rt=table["rt"] * 1_000), expression)

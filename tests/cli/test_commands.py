@@ -198,7 +198,9 @@ def test_nodes_are_named_in_a_list_or_a_file(cli, tmp_path):
 
 def test_a_terminal_gets_a_summary_of_many_nodes(cli, monkeypatch):
     line = "simulate star:60 --drift 0.01 --threshold 0.3 --trials 2000 --route per-node"
-    assert len(cli(line)[1].splitlines()) == 62
+    piped = cli(line)[1].splitlines()
+    assert [row.split()[0] for row in piped[2:-2]] == list(map(str, range(60)))
+    assert re.search(r"Of 60 rows, decision time: .* greatest .* at 0\.", piped[-1])
     monkeypatch.setattr(type(sys.stdout), "isatty", lambda _: True, raising=False)
     out = cli(line)[1]
     assert len(out.splitlines()) < 25

@@ -1,8 +1,6 @@
 """Studies that grow, cells that fail, and cells that choose their own trials."""
 
 import shutil
-import sys
-import warnings
 
 import networkx as nx
 import numpy as np
@@ -10,7 +8,6 @@ import pytest
 import xarray
 
 import jaxddm as jd
-from jaxddm._cli import main
 from jaxddm._run import checkpoint, journal
 from tests.sweep.test_store import GRAPHS, run, snapshot
 from tests.truth import DATA, ONE
@@ -73,14 +70,12 @@ def test_a_format_1_folder_grows(tmp_path, trials_run):
     assert jd.load(folder).identical(longer)
 
 
-def test_a_cell_that_fails_is_recorded_and_the_rest_finish(tmp_path, monkeypatch, capsys):
+def test_a_cell_that_fails_is_recorded_and_the_rest_finish(tmp_path, cli):
     (tmp_path / "s.toml").write_text(
         'trials = 50000\n[graphs]\nnames = ["single"]\n[grid]\ndrift = [0, 1]\n[optimize]\nerror_rate = 0.1'
     )
-    monkeypatch.setattr(sys, "argv", ["jaxddm", "sweep", str(tmp_path / "s.toml")])
-    with warnings.catch_warnings(action="default"), pytest.raises(SystemExit) as stop:
-        main()
-    assert stop.value.code == 3 and "1 of 2 cells failed" in capsys.readouterr().err
+    status, _, errors = cli("sweep s.toml")
+    assert status == 3 and "1 of 2 cells failed" in errors
     with pytest.warns(jd.DoubtfulResultWarning, match="drift=0: The drift is 0"):
         found = jd.load(tmp_path / "s-run").squeeze()
     assert [bool(reason) for reason in found["failure"].values] == [True, False]
