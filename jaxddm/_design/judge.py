@@ -182,8 +182,11 @@ class Judge:
         price = np.zeros(1) if self.target is None else -(time_slope * errors / error_slope)[0]
         return Judged(model, objective.thresholds(outcome.point)[0], errors, times, price, outcome.failure)
 
-    def slopes(self, judged: Judged, blur: float, in_matrix: bool) -> Slopes:
-        """Of the loss. At the best thresholds it is flat in them, so they may be held fixed."""
+    def slopes(self, judged: Judged, blur: float, in_matrix: bool, coarse: bool = False) -> Slopes:
+        """Of the loss. At the best thresholds it is flat in them, so they may be held fixed.
+
+        `coarse` ones take the steps of the solver's check, which are twice as long. They do for ranking candidates.
+        """
         if len(judged.model.nodes) >= _LARGE:
             release_memory()
         parts = self.parts(judged, blur)
@@ -192,6 +195,7 @@ class Judge:
         asked = np.flatnonzero(parts)
         request = replace(self._request(judged.model, judged.threshold), asked=asked)
         found = solver.passages(request, self.report)
+        found = found._replace(fineness=found.fineness / 2) if coarse else found
         by_error = by_error + judged.price / errors
         return slopes(request, found, (parts * by_error)[asked], (parts * by_time)[asked], in_matrix, self.report)
 

@@ -26,7 +26,7 @@ _ROWS = 2_000
 _SHORTEST_LIST = 2
 # If there are no more than so many times as many candidates, judging them all is quicker than compiling the slopes.
 _NEARLY_ALL = 3
-# The slopes cost eight judgments. Over more nodes than this they are taken only before the picks and before the swaps.
+# The slopes cost four judgments. Over more nodes than this they are taken only before the picks and before the swaps.
 _QUICK_SLOPES = 250
 # Without fixed thresholds, up to so many of a shortlist get their own, as a tenth of its length allows.
 _FINALISTS = 3
@@ -74,7 +74,7 @@ class Search:
             return [each for each in range(self.options.size) if each not in barred]
         if self._slopes is None or np.count_nonzero(self.judge.parts(at, BLUNT)) <= _QUICK_SLOPES:
             (neutral,) = self.judge.at_thresholds([self.options.neutral(picks, self.count)], at)
-            self._slopes = self.judge.slopes(neutral, BLUNT, self.options.in_matrix), neutral
+            self._slopes = self.judge.slopes(neutral, BLUNT, self.options.in_matrix, coarse=True), neutral
         slopes, taken = self._slopes
         guesses = self.options.guesses(slopes, taken.model, picks, float(np.mean(at.decision_time)))
         moment, spread_so_far = self._bending
@@ -178,7 +178,10 @@ class Search:
         are_few = math.comb(self.options.size, self.count) <= _NEARLY_ALL * self.breadth
         designs = [self._of_all_sets(neutral) if are_few else self._added(neutral), *rules.values()]
         picks = min(designs, key=lambda each: judge.criterion._sign * self._value(each, neutral))
-        picks, best = self._swapped(picks, self._judged(picks, neutral))
+        best = self._judged(picks, neutral)
+        # What a swap gains is less than the error of rough values.
+        if not judge.is_rough:
+            picks, best = self._swapped(picks, best)
 
         rng = np.random.default_rng(judge.key)
         draws = [

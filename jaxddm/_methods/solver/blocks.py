@@ -74,13 +74,15 @@ def on_host(kernel: Callable[..., PyTree], shared: PyTree, rows: PyTree, report:
     machine = Machine.current().local
     # One decider has a kernel of its own in any case, and seldom has many rows.
     size = machine.tuning.solved_rows // (4 if rows[0].law.output.shape[-1] <= 2 else 1)
-    count = len(rows[0].limit)
+    # A block lasts as long as its slowest row. Those that relax alike take about as many steps, and so go together.
+    law = picked(rows[0].law, np.s_[:, 0])
+    order = np.argsort(np.einsum("ri,rij,rj->r", law.output, law.matrix, law.output), kind="stable")
 
     def run(places: np.ndarray) -> PyTree:
         arguments = jax.device_put((shared, *picked(rows, np.resize(places, size))), machine.sharding)
         return picked(jax.device_get(kernel(*arguments)), slice(len(places)))
 
-    blocks = np.split(np.arange(count), range(size, count, size))
+    blocks = np.split(order, range(size, len(order), size))
     parts = []
     with ThreadPoolExecutor(machine.threads) as pool:
         # The first block is sent alone, or each thread would compile the kernel.
@@ -88,7 +90,7 @@ def on_host(kernel: Callable[..., PyTree], shared: PyTree, rows: PyTree, report:
             for places, part in zip(some, pool.map(run, some), strict=True):
                 parts.append(part)
                 report(len(places))
-    return joined(parts)
+    return picked(joined(parts), np.argsort(order))
 
 
 def known(
