@@ -94,7 +94,7 @@ class Machine(NamedTuple):
         An `intricate` one has hundreds of small operations, and would be slow to compile.
         """
         if len(self.devices) == 1:
-            options = None if not self.is_cpu else _intricate_options() if intricate else _CPU_OPTIONS
+            options = None if not self.is_cpu else _intricate_options() if intricate else _WIDE_OPTIONS
             return jax.jit(function, donate_argnums=donate, compiler_options=options)
 
         def sharded(*arguments: PyTree) -> PyTree:
@@ -106,18 +106,17 @@ class Machine(NamedTuple):
         return jax.jit(sharded, donate_argnums=donate)
 
 
-_CPU_OPTIONS: dict[str, str | bool | int] = {
-    # Host threads already use every core; splitting each small operation again only adds waiting.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    # In bits. XLA stops at 256 unless asked, and a processor without wider vectors is given its widest.
-    "xla_cpu_prefer_vector_width": 512,
-}
+# Host threads already use every core; splitting each small operation again only adds waiting.
+_CPU_OPTIONS: dict[str, str | bool] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# In bits. XLA stops at 256 unless asked, and a processor without wider vectors is given its widest. Hundreds of lanes
+# fill them; the few rows of an intricate kernel do not.
+_WIDE_OPTIONS = _CPU_OPTIONS | {"xla_cpu_prefer_vector_width": 512}
 # Threads that ask for one kernel must be given the same object, or each would compile it.
 _COMPILING = threading.Lock()
 
 
 @cache
-def _intricate_options() -> dict[str, str | bool | int]:
+def _intricate_options() -> dict[str, str | bool]:
     """XLA's older emitters for a CPU compile in half the time. Not every version offers the choice."""
     options = _CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}
     try:
