@@ -36,7 +36,7 @@ ESTIMATES = (
     *INTERVALS[1:],
 )
 _BOUNDED = (
-    '"< x" is an upper bound. Under 1e-15 it is proved, and the rate was not worth estimating. '
+    '"< x" is an upper bound. At 1e-15 or less, the rate is known to be too small to matter. '
     "Otherwise too few errors were seen, and it holds with 95% confidence."
 )
 PER_CHOICE = ("choice_probability", "choice_probability_se")
