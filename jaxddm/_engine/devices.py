@@ -131,14 +131,20 @@ def _mesh(machine: Machine) -> Mesh:
 
 
 def split(tree: PyTree) -> tuple[PyTree, PyTree]:
-    """A tree's arrays, and a hashable form of all else in it."""
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    leaves, structure = jax.tree.flatten(rest)
-    return arrays, (tuple(leaves), structure)
+    """A tree's arrays, and a hashable form of all else in it. Each has None in the other's places."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    return arrays, (
+        tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)),
+        structure,
+    )
 
 
 def join(arrays: PyTree, rest: PyTree) -> PyTree:
-    return eqx.combine(arrays, jax.tree.unflatten(rest[1], rest[0]))
+    others, structure = rest
+    return jax.tree.unflatten(
+        structure, [array if other is None else other for array, other in zip(arrays, others, strict=True)]
+    )
 
 
 class Kind(NamedTuple):

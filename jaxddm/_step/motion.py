@@ -7,7 +7,6 @@ nearly all trials decide within one step. So everything here is read from the la
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from .._schemes.bias import Motion
 from .marginals import Marginals
@@ -82,7 +81,7 @@ def motions(
     def of(sides: np.ndarray, log_least: float) -> tuple[Motion, np.ndarray]:
         counted = sides[:, None] & alive
         log_weight = np.where(counted, log_chance, -np.inf)
-        log_total = np.maximum(np.asarray(logsumexp(log_weight, (0, 1))), log_least)
+        log_total = np.maximum(np.logaddexp.reduce(log_weight, (0, 1)), log_least)
         weight = np.nan_to_num(np.exp(log_weight - log_total))
 
         def mean(values: np.ndarray) -> np.ndarray:

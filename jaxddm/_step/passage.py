@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import log_ndtr
 
 from .._equation.choices import Choices, choices_of
 from .._schemes.bias import Motion, Scales
@@ -141,7 +141,7 @@ def first_passage(
     log_chance = log_hazard + log_left - np.maximum(either, 0)
     wrong = np.array(choices.values)[:, None] != correct
     log_density = np.where(wrong[:, None] & (times <= max(limit, times[0]))[:, None], log_chance, -np.inf)
-    log_error = np.asarray(logsumexp(log_density, axis=(0, 1)))
+    log_error = np.logaddexp.reduce(log_density, (0, 1))
     density = np.nan_to_num(np.exp(log_density - log_error))
 
     then = np.minimum(np.searchsorted(times, np.minimum(time, limit)), len(times) - 1)
