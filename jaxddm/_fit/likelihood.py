@@ -224,7 +224,7 @@ class Likelihood:
         logs = social(values, self._seen, POINTS, times, *rows)
         if strict and not is_traced(logs):
             finer = social(values, self._seen, 2 * POINTS, times, *rows)
-            if apart := int((np.abs(finer - logs) > _SOCIAL_ERROR).sum()):
+            if apart := int(((np.abs(finer - logs) > _SOCIAL_ERROR) | np.isnan(logs)).sum()):
                 self.unresolved = (
                     f"The log likelihood of {apart:,} rows may be off by more than {_SOCIAL_ERROR}: they are all but "
                     "impossible at these values, or the drift is very strong. Check those rows, or allow for lapses."

@@ -140,6 +140,8 @@ def _unabsorbed(places: np.ndarray, start: Floats, time: Floats) -> Floats:
     return xp.where(time < _SWITCH, bells / xp.sqrt(2 * np.pi * early), waves)
 
 
+# A search may try a drift so strong that its exponential overflows. Those rows are NaN.
+@np.errstate(over="ignore", invalid="ignore")
 def social(
     values: Parameters,
     seen: Seen,

@@ -95,6 +95,8 @@ class Solved:
         logs = _by_cell(read, tables, cell, times)
         if self.values.thresholds_move:
             logs = logs + self._squeeze(times[:, None, None], tables.end[cell, ..., None], trial, node, choice is None)
+            if choice is not None:
+                logs = logs + self._bend(times[:, None], tables.times[..., :3:2][cell], trial, node)
         logs = xp.where(self._wanted[cell, ..., None], logs, NEVER if choice is None else np.nan)
         if choice is None:
             logs = xp.logaddexp(logs[:, :, 0], logs[:, :, 1])
@@ -102,6 +104,24 @@ class Solved:
             logs = logs[np.arange(len(cell)), :, (choice < 0).astype(int)]
         served = self._good[cell] & ~xp.isnan(logs).any((1, 2))
         return log_mean(xp.where(served[:, None, None], logs, 0).swapaxes(1, 2), self._weights), served
+
+    def _bend(self, times: Floats, first_step: Floats, trial: np.ndarray, node: np.ndarray) -> Floats:
+        """What curved thresholds add to the log density before the `first_step`, where they were taken as straight.
+
+        So early, it is about −d²/2σ²t, for a threshold at a distance d from the start.
+        """
+        xp = namespace(times, first_step, self.values.shaping)
+        begin, end = first_step[..., :1], first_step[..., 1:]
+        early = xp.clip(times, 1e-3 * begin, begin)
+        at = xp.concatenate([first_step, early], -1)
+        start, noise = (picked(each, trial, node)[:, None, None] for each in (self.values.start, self.values.noise))
+        sides = []
+        for level in (self.values.upper, self.values.lower):
+            distance = level.at(at.reshape(len(node), -1), trial, node).reshape(at.shape) - start
+            slope = (distance[..., 1:2] - distance[..., :1]) / xp.where(end > begin, end - begin, 1)
+            straight = distance[..., :1] + slope * (early - begin)
+            sides.append((straight**2 - distance[..., 2:] ** 2) / (2 * noise**2 * early))
+        return namespace(sides).stack(sides, 2)
 
     def _squeeze(self, times: Floats, end: Floats, trial: np.ndarray, node: np.ndarray, lasting: bool) -> Floats:
         """What moving thresholds add to the log of an exponential tail, which begins at `end`.

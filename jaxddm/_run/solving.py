@@ -35,8 +35,8 @@ def check_solvable(request: Request) -> Request:
 
 
 def trimmed(densities: Densities) -> Densities:
-    """In float64, and without the points that no row used."""
-    densities = Densities(*(np.asarray(each, float) for each in densities))
+    """In float64, and without the points that no row used. A row in trouble may not be finite, and gets ones there."""
+    densities = Densities(*(np.where(np.isfinite(each), np.asarray(each, float), 1) for each in densities))
     used = max(int((np.diff(densities.times) > 0).sum(-1).max()), 2) + 1
     return Densities._make([*(each[..., :used].copy() for each in densities[:3]), *densities[3:]])
 

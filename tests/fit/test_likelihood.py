@@ -210,7 +210,8 @@ def test_a_collapsing_threshold_is_differentiable_and_a_bad_traced_value_raises_
 
 @pytest.mark.slow
 def test_a_solved_network_is_differentiable():
-    data, web = grid([0.4, 0.9, 1.5, 6.0], [0, 1]), jd.CoupledDDM(PAIR, 0.0).network
+    """Not in the exponential tail: that begins at a whole step, so differences there jump by 7%, and are no truth."""
+    data, web = grid([0.4, 0.9, 1.5, 3.0], [0, 1]), jd.CoupledDDM(PAIR, 0.0).network
 
     def total(p):
         return jd.log_likelihood(jd.CoupledDDM(web.scaled(p[0]), p[1], non_decision=p[2]), p[3], data).sum()

@@ -44,6 +44,10 @@ LEAST_CHANCE = limits.NEGLIGIBLE / 100
 # The shares of all trials add up to 1 within this, and no more than the second comes from steps that did not settle.
 _WHOLE = 0.002
 _UNSETTLED = 0.01
+# Without a closure that sum is known to the first of these. Trials that it lacks were lost at the end, where they
+# may take no more than the second share from the mean time.
+_ROUNDING = 2e-5
+_LOST = 0.0005
 # The share undecided is a difference from 1, so it is held to the tolerance of no smaller a share than this.
 _LEAST_UNDECIDED = 0.2
 # The rough law may differ from the fine by this, and too few modes may bring the second error.
@@ -150,6 +154,9 @@ def trouble_of(
         wanted, problem.outlook.least, 0
     ).max(0)
     alone = len(problem.modes.output) == 1
+    if alone:
+        mean_time = jnp.where(wanted, jnp.exp(outcome.log_chance) * outcome.time, 0).sum(0)
+        stepped &= ((1 - outcome.total - _ROUNDING) * end < _LOST * mean_time) | (outcome.undecided > _WHOLE)
     found = {
         Trouble.STEPS: ~stepped,
         Trouble.MODES: (lacking * felt > _MODES) | (_law_error(problem, wanted, end) > _LAW),

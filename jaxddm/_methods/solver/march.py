@@ -137,7 +137,7 @@ def _advance(
         moment=moment,
         unsettled=sums.unsettled + fixed(unsettled * gained.sum(0)),
         borrowed=jnp.maximum(sums.borrowed, fixed(borrowed)),
-        tail=jnp.where(ends & ending.has_tail & ~cut, density / ending.rate, sums.tail),
+        tail=jnp.where(ends & (ending.has_tail | cut), density / ending.rate, sums.tail),
         rate=jnp.where(ends, ending.rate, sums.rate),
         end=jnp.where(state.running, time, sums.end),
     )

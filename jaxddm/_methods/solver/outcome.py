@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._results.passages import GONE, Densities
 from .march import March
+from .pace import unseen
 from .problem import Problem
 
 
@@ -32,9 +33,12 @@ def outcome_of(problem: Problem, run: March) -> Outcome:
     moment = sums.moment + sums.tail * (sums.end * (1 - left) + (1 - left - decays * left) / sums.rate)
     decided = (mass * jnp.exp(-least)).sum(0)
     beyond = jnp.where(problem.limit < jnp.inf, sums.tail * left * jnp.exp(-least), 0).sum(0)
-    # A side may have ended first, but if neither has, all else is undecided.
-    cut = ((sums.end >= problem.limit) | ~wanted).all(0)
-    undecided = jnp.where(cut, jnp.maximum(1 - decided, 0), beyond)
+    # If the deadline cut every side, all else is undecided. If it cut only one, that side's tail is a rough guess at
+    # the rest, but a better one than a difference from 1 that is mostly error.
+    cut = (sums.end >= problem.limit) & wanted
+    slack = jnp.where((cut | ~wanted).all(0), 0, unseen(problem))
+    bounded = jnp.maximum(jnp.clip(beyond, 1 - decided - slack, 1 - decided + slack), 0)
+    undecided = jnp.where(cut.any(0) | ~wanted.any(0), bounded, beyond)
     total = jnp.where(decided + undecided > 0, decided + undecided, 1)
     mass = jnp.where(mass > 0, mass, 1)
     return Outcome(wanted, jnp.log(mass / total) - least, moment / mass, undecided / total, total)
@@ -57,5 +61,5 @@ def densities_of(problem: Problem, run: March, outcome: Outcome) -> Densities:
     times = points(ends - lengths[:, 0] / 2, ends)
     sums = run.sums
     factor = points(ratios, at_ends) / (times * outcome.total[:, None] * (2 * np.pi) ** 0.5)[:, None]
-    tail = sums.tail * jnp.exp(-problem.outlook.least) / outcome.total
+    tail = jnp.where(sums.end < problem.limit, sums.tail, 0) * jnp.exp(-problem.outlook.least) / outcome.total
     return Densities(times, factor, points(scores[:, 0], scores[:, 1]), sums.end.T, tail.T, sums.rate.T)

@@ -33,10 +33,15 @@ _COMMON_DEPTH = 0.03
 _HELD = 0.2
 # A node is stiff after so many of its relaxation times.
 _STIFF = 40
-# The share of survivors is not known to better than this.
+# The share of survivors is not known to better than this; or with a closure, than the second.
 _UNSEEN = 1e-4
+_UNSEEN_CLOSED = 1e-3
 # A tail is taken to decay by at least this much in each e-fold of time.
 _SLOWEST_TAIL = 0.1
+
+
+def unseen(problem: Problem) -> float:
+    return _UNSEEN if len(problem.modes.output) == 1 else _UNSEEN_CLOSED
 
 
 class Progress(NamedTuple):
@@ -76,11 +81,17 @@ def ending(problem: Problem, now: Progress, fineness: Array) -> Ending:
     share = now.density / rate * (now.time + 1 / rate) / now.moment
     little = share < depth
     # Survivors may yet add much to a rare side, or to the mean time, if the drift is about to change.
-    could_add = jnp.maximum(surviving, _UNSEEN) * outlook.not_before
-    patient = (now.time > outlook.not_before) | (could_add < depth * now.moment * jnp.exp(-outlook.least))
+    scale = jnp.exp(-outlook.least)
+
+    def need_not_wait(until: Array, survivors: Array) -> Array:
+        return (now.time > until) | (survivors * until < depth * now.moment * scale)
+
+    patient = need_not_wait(outlook.not_before, jnp.maximum(surviving, _UNSEEN))
+    # The outlook can miss survivors, such as those whose own drift opposes a pulse. Any that are seen are followed
+    # until twice the time of the last change.
+    patient &= need_not_wait(2 * problem.free.starts.T[-1], surviving - unseen(problem))
     # At a stiff node the closure's error is a few thousandths of all trials. It swamps the last survivors, the more so
     # the shorter the steps. So a common side ends sooner, once the tails hold about the survivors, and they get those.
-    scale = jnp.exp(-outlook.least)
     held = (now.density / rate * scale).sum(0) / jnp.maximum(surviving, _UNSEEN)
     sooner = (jnp.abs(held - 1) < _HELD) & (now.mass * scale > _COMMON) & (share < _COMMON_DEPTH)
     sooner &= (problem.modes.forgetting * now.time > _STIFF) & (len(problem.modes.output) > 1)
