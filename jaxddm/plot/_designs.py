@@ -56,7 +56,7 @@ def design(
     ax: Axes | None = None,
 ) -> Axes:
     """The graph that a design makes, coloured by each node's criterion. Leaders are ringed, and new links are drawn in
-    red; each is numbered in its turn. An edge is wider for more weight.
+    red; the legend lists them in turn. An edge is wider for more weight.
 
     Examples:
         >>> ax = jd.plot.design(jd.choose_leaders(jd.CoupledDDM(graph, 1.0), jd.BayesRisk(20.0), 1, threshold=1.5))
@@ -79,22 +79,11 @@ def design(
     ]
     for ends in links:
         marks += ax.plot(*np.transpose([at[end] for end in ends]), color=_MARK, linewidth=1.8, zorder=1.5)
-    places = [np.mean([at[node] for node in each], 0) for each in [*([node] for node in leaders), *links]]
-    offset = area**0.5 + 4 if leaders else 3
-    for turn, (mark, place, name) in enumerate(zip(marks, places, names, strict=False), 1):
-        mark.set_label(f"{turn}: {name}")
-        ax.annotate(
-            str(turn),
-            tuple(place),
-            (offset, offset),
-            textcoords="offset points",
-            color=_MARK,
-            weight="bold",
-            path_effects=_words.HALO,
-        )
+    for turn, (mark, name) in enumerate(zip(marks, names, strict=False), 1):
+        mark.set_label(f"{'leader' if leaders else 'link'} {turn}: {name}")
     if names:
         ax.legend(
-            fontsize="x-small",
+            fontsize="small",
             loc="upper center",
             bbox_to_anchor=(0.5, 0),
             ncols=2,
