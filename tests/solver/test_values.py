@@ -107,12 +107,12 @@ def is_quick(case):
     return len(case.times) in (1, 3) and not (case.drift_sd and len(case.times) > 1)
 
 
+# In the last two, a few trials outlast a pulse; and a deadline cuts one side after the other has ended.
+QUICK = [*(seed for seed in range(24) if is_quick(deciders.draw(seed)[0])), 453, 506]
+
+
 @pytest.mark.parametrize(
-    "seed",
-    [
-        pytest.param(seed, marks=[] if seed < 24 and is_quick(deciders.draw(seed)[0]) else pytest.mark.slow)
-        for seed in range(deciders.ALL)
-    ],
+    "seed", [pytest.param(seed, marks=[] if seed in QUICK else pytest.mark.slow) for seed in range(deciders.ALL)]
 )
 def test_every_figure_of_a_random_decider(seed):
     if (gaps := decider_gaps(seed)) is None:
