@@ -131,20 +131,14 @@ def _mesh(machine: Machine) -> Mesh:
 
 
 def split(tree: PyTree) -> tuple[PyTree, PyTree]:
-    """A tree's arrays, and a hashable form of all else in it. Each has None in the other's places."""
-    leaves, structure = jax.tree.flatten(tree)
-    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-    return arrays, (
-        tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)),
-        structure,
-    )
+    """A tree's arrays, and a hashable form of all else in it."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    leaves, structure = jax.tree.flatten(rest)
+    return arrays, (tuple(leaves), structure)
 
 
 def join(arrays: PyTree, rest: PyTree) -> PyTree:
-    others, structure = rest
-    return jax.tree.unflatten(
-        structure, [array if other is None else other for array, other in zip(arrays, others, strict=True)]
-    )
+    return eqx.combine(arrays, jax.tree.unflatten(rest[1], rest[0]))
 
 
 class Kind(NamedTuple):

@@ -22,7 +22,7 @@ _LETTER = 0.016
 _ROW = 0.04
 # In points, from its own point.
 _LEAN = 7
-HALO = [patheffects.withStroke(linewidth=2.5, foreground="white")]
+_HALO = [patheffects.withStroke(linewidth=2.5, foreground="white")]
 
 
 def _value(value: Any) -> str:
@@ -98,7 +98,7 @@ def name_points(
         if np.isfinite(x + y) and all(abs(x - a) > half + width or abs(y - b) > _ROW for a, b, width in taken):
             taken.append((x, y, half))
             line = {"arrowstyle": "-", "lw": 0.5, "shrinkA": 0, "shrinkB": 0, "relpos": ((1 - side) / 2, 0.5)}
-            style = {"ha": "left" if side > 0 else "right", "va": "center", "fontsize": 7.5, "path_effects": HALO}
+            style = {"ha": "left" if side > 0 else "right", "va": "center", "fontsize": 7.5, "path_effects": _HALO}
             offset = (side * _LEAN, side * rise * _LEAN)
             ax.annotate(text, tuple(points[index]), offset, textcoords="offset points", arrowprops=line, **style)
         if len(taken) == most:

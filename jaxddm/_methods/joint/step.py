@@ -88,12 +88,9 @@ class JointStep:
         self.step = self._step()
 
     def _longest(self, timed: bool) -> np.ndarray:
-        return self.guess.timed(timed).longest(self._tolerance, each=False)
-
-    @property
-    def _tolerance(self) -> float:
-        """Of the guess. A drift function's course takes half of the whole, and a schedule's corners their share."""
-        return (1 - self.marks.share if self.survey.course is None else 0.5) * self.request.accuracy.tolerance
+        """A drift function's course takes half of the tolerance, and a schedule's corners their share."""
+        share = 1 - self.marks.share if self.survey.course is None else 0.5
+        return self.guess.timed(timed).longest(share * self.request.accuracy.tolerance, each=False)
 
     def _is_timed(self) -> bool:
         request = self.request
@@ -103,12 +100,7 @@ class JointStep:
             return True
         # Timing decisions rules out a running maximum, so there it must gain more.
         forgone = request.levels / maximum_tests(request.levels) if shares_maximum(request) else 1
-        worth = TIMING_COST * forgone
-        # As a rule the step that would pay is too long, which spares a second search.
-        paying = worth * self._longest(False)
-        if request.accuracy.dt is None and (self.guess.timed(True).bias(paying) > self._tolerance).any():
-            return False
-        return bool(prefers_timing(self._longest, worth, request.accuracy.dt))
+        return bool(prefers_timing(self._longest, TIMING_COST * forgone, request.accuracy.dt))
 
     def _course_bias(self, dt: float) -> float:
         """From taking a drift function as linear in time within a step."""
