@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
 
+from .._common.bundle import LONE, Bundle
 from .._common.inputs import is_traced, namespace
 from .._common.types import Floats
 from .._equation.sde import SDE
@@ -22,7 +23,8 @@ _HEARD_LINKS = 8
 class Flow:
     """dx = (drift − matrix·x) dt + dW from x = 0, for x = (evidence − start)/noise."""
 
-    def __init__(self, sde: SDE) -> None:
+    def __init__(self, sde: SDE, bundle: Bundle = LONE) -> None:
+        self.bundle = bundle
         rows, columns, values, self.size = sde.matrix
         self.entries = Entries(rows, columns, values * (sde.noise[columns] / sde.noise[rows]), self.size)
         self.correlation = sde.correlation
@@ -41,7 +43,7 @@ class Flow:
 
     @cached_property
     def dense(self) -> Floats:
-        return self.entries.dense()
+        return self.entries.dense(self.bundle)
 
     @cached_property
     def drifts(self) -> Float[Floats, "sections states channels"]:
@@ -75,10 +77,10 @@ class Flow:
 
     @cached_property
     def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
-        """Rates and modes, of a reversible flow."""
+        """Rates and modes, of a reversible flow; or stacks of them, for a bundle."""
         rates, modes = np.linalg.eigh(self.dense)
         # Rounding leaves a conserved mode with a rate of ±1e-16, which would show over long times.
-        return np.where(np.abs(rates) < ROUNDING * np.abs(rates).max(), 0, rates), modes
+        return np.where(np.abs(rates) < ROUNDING * np.abs(rates).max(-1, keepdims=True), 0, rates), modes
 
     @cached_property
     def fastest_bound(self) -> float:

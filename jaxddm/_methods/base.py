@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._common.bundle import PerMember
 from .._common.types import Key, RouteName, Stepping
 from .._request.request import Request
 from .jobs import Jobs
@@ -26,7 +27,7 @@ class Plan(NamedTuple):
     """Where the plain trials' errors are weighed, not counted."""
     log_bound: Float[np.ndarray, "thresholds columns"]
     """On error rates that are proved negligible; infinite elsewhere."""
-    tolerance: float
+    tolerance: PerMember
     """The bias to expect."""
     first_round: int
     """Trials enough to tell how many more a target needs."""
@@ -74,7 +75,7 @@ class Method(ABC):
         """What in the request it cannot serve, to end the sentence "It cannot serve …"."""
 
     @abstractmethod
-    def cost(self, request: Request) -> float:
+    def cost(self, request: Request) -> PerMember:
         """Node-steps of a small graph, for each unit of a trial's time. That time is much the same by any method."""
 
     @abstractmethod

@@ -32,13 +32,19 @@ class Jobs:
         self._known: dict[Hashable, int] = {}
         self._choices = choices
 
-    def add_network(self, make: Callable[[int], Work], levels: np.ndarray, columns: np.ndarray) -> None:
-        """`make` takes the number of times that the step is shortened."""
-        self.owner[levels] = len(self.works)
+    def add_network(self, make: Callable[[int], list[Work]], levels: np.ndarray, columns: np.ndarray) -> None:
+        """`make` takes the number of times that the step is shortened, and gives a work for each member of a bundle."""
+
+        def recipe(rows: np.ndarray, shortenings: int) -> list[Work]:
+            made = make(shortenings)
+            return [made[row] for row in rows]
+
+        works = make(0)
+        self.owner[levels] = len(self.works) + np.repeat(np.arange(len(works)), len(columns) // len(works))
         self.level[levels] = np.arange(len(levels))[:, None]
         self.column[levels] = columns
-        self.works.append(make(0))
-        self._origins.append((lambda _, shortenings: [make(shortenings)], 0))
+        self.works += works
+        self._origins += [(recipe, row) for row in range(len(works))]
 
     def add_node(self, work: Work, origin: tuple[Recipe, int], level: int, column: int) -> None:
         """Nodes with equal laws share one work. Their steps may differ by rounding, which float32 drops."""

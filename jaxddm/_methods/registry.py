@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from .._common.inputs import one_of
 from .._common.types import Key, RouteName
 from .._request.request import Request
@@ -35,7 +37,10 @@ def methods_for(request: Request, route: RouteName | None = None) -> list[Method
         raise ValueError(
             f'route="{route}" cannot serve {named[0].obstacle(request)}. Leave out route=, or pass route="joint".'
         )
-    return able if len(able) == 1 else sorted(able, key=lambda method: method.cost(request))
+    if len(able) == 1:
+        return able
+    costs = np.stack([method.cost(request) for method in able], -1)
+    return [able[place] for place in request.bundle.agreed(np.argsort(costs, kind="stable"))]
 
 
 def plan_for(request: Request, key: Key, route: RouteName | None = None, size: int | None = None) -> Plan:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from .._common import limits
+from .._common.bundle import LONE, Bundle
 from .._common.inputs import is_traced, namespace
 from .._common.types import Floats, Groups, PerNode, Threshold
 from .._equation.sde import SDE, Conserved
@@ -70,6 +71,7 @@ class Request:
         correct: PerNode | None = None,
         group: Groups | None = None,
         nodes: Iterable[Hashable] | Hashable | None = None,
+        bundle: Bundle = LONE,
     ) -> "Request":
         """From a verb's arguments, as the user gave them."""
         asked = check_nodes(nodes, check_model(model))
@@ -84,11 +86,16 @@ class Request:
         groups = check_groups(group, model)
         if groups and np.ptp(choice):
             raise ValueError("The nodes differ in their correct choice, so the group has none. Pass correct=.")
-        return cls(model, sde, Flow(sde), thresholds, choice, correct is not None, groups, asked, accuracy, purpose)
+        flow = Flow(sde, bundle)
+        return cls(model, sde, flow, thresholds, choice, correct is not None, groups, asked, accuracy, purpose)
 
     def at_levels(self, levels: Int[np.ndarray, "levels"]) -> "Request":
         """At some of its thresholds."""
         return self if len(levels) == self.levels else replace(self, thresholds=self.thresholds.some(levels))
+
+    @property
+    def bundle(self) -> Bundle:
+        return self.flow.bundle
 
     @property
     def levels(self) -> int:

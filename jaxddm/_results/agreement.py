@@ -92,16 +92,25 @@ def _mean_gaps(pair: tuple[Summary, Summary], trials: np.ndarray, dt: np.ndarray
     return [_gap(name, found[name], found[f"{name}_se"], decided, seen.get(name, errors)) for name in names]
 
 
-def compare_sums(run: Sums, check: Sums, tolerance: float) -> StepCheck:
+def _sums_gaps(run: Sums, check: Sums) -> list[Gap]:
     trials = np.array([run.trials, check.trials])
     names = ("error_rate", "error_time", "decision_time", "correct_time")
     with np.errstate(divide="ignore", invalid="ignore"):  # columns that were not checked have no trials
-        gaps = [
+        return [
             *_mean_gaps((run.plain, check.plain), trials, np.array([run.dt, check.dt]), names),
             *_mean_gaps((run.tilted, check.tilted), 0 * trials, np.array([run.tilted_dt, check.tilted_dt]), names[:2]),
             _undecided_gap(np.array([run.plain.decided, check.plain.decided]), trials),
         ]
-    return _judged(gaps, int(check.trials.max()), tolerance)
+
+
+def compare_sums(run: Sums, check: Sums, tolerance: float) -> StepCheck:
+    return _judged(_sums_gaps(run, check), int(check.trials.max()), tolerance)
+
+
+def compare_each(runs: Sums, checks: Sums, tolerance: float, count: int) -> list[tuple[Verdict, float]]:
+    """The verdict and the bias of each of so many runs, whose sums are end to end."""
+    found = _Weighed.of(_sums_gaps(runs, checks), tolerance, count)
+    return [(Verdict(verdict), bias) for verdict, bias in zip(found.verdicts, found.biases.tolist(), strict=True)]
 
 
 def _sample_gaps(times: list[np.ndarray], sides: list[np.ndarray], tolerance: float) -> Iterator[Gap]:
@@ -132,28 +141,62 @@ def compare_samples(times: list[np.ndarray], sides: list[np.ndarray], tolerance:
         return _judged(list(_sample_gaps(times, sides, tolerance)), len(times[1]), tolerance)
 
 
+class _Weighed(NamedTuple):
+    """Arrays are [runs, gaps, thresholds, nodes]. A gap that is not usable has a size of 0."""
+
+    usable: np.ndarray
+    size: np.ndarray
+    se: np.ndarray
+    leverage: np.ndarray
+    clear: np.ndarray
+    """Whether it is past the tolerance, beyond doubt."""
+
+    @classmethod
+    def of(cls, gaps: list[Gap], tolerance: float, runs: int) -> "_Weighed":
+        table = np.array([np.broadcast_arrays(*gap[1:]) for gap in gaps])
+        size, se, leverage = table.reshape(len(gaps), 3, runs, -1, table.shape[-1]).transpose(1, 2, 0, 3, 4)
+        usable = np.isfinite(size) & np.isfinite(se)
+        size = np.abs(np.where(usable, size, 0))
+        se = np.where(usable, se, 0)
+        leverage = np.where(usable, leverage, 1)
+        # Bonferroni's correction, for so many comparisons.
+        comparisons = np.maximum(usable.sum((1, 2, 3), keepdims=True), 1)
+        clear = size + special.ndtri(_FALSE_ALARM / 2 / comparisons) * se > tolerance * leverage
+        return cls(usable, size, se, leverage, clear)
+
+    @property
+    def verdicts(self) -> np.ndarray:
+        checked = np.where(self.usable.any((1, 2, 3)), Verdict.AGREED, Verdict.UNCHECKED)
+        return np.where(self.clear.any((1, 2, 3)), Verdict.DISAGREED, checked)
+
+    @property
+    def worst(self) -> tuple[np.ndarray, ...]:
+        """The index of each run's clearest gap."""
+        runs, *shape = self.size.shape
+        places = (self.clear * self.size / self.leverage).reshape(runs, -1).argmax(1)
+        return np.arange(runs), *np.unravel_index(places, shape)
+
+    @property
+    def biases(self) -> np.ndarray:
+        """A bias in proportion to the step is 1/(1 − 1/√5) times the gap, which is a little under twice."""
+        return 2 * (self.clear * (self.size + self.se) / self.leverage)[self.worst]
+
+
 def _judged(gaps: list[Gap], trials: int, tolerance: float) -> StepCheck:
-    size, se, leverage = np.array([np.broadcast_arrays(*gap[1:]) for gap in gaps]).swapaxes(0, 1)
-    usable = np.isfinite(size) & np.isfinite(se)
-    if not usable.any():
+    found = _Weighed.of(gaps, tolerance, 1)
+    if (verdict := found.verdicts[0]) == Verdict.UNCHECKED:
         return UNCHECKED
-    size = np.abs(np.where(usable, size, 0))
-    se = np.where(usable, se, 0)
-    leverage = np.where(usable, leverage, 1)
-    nodes = usable.reshape(-1, usable.shape[-1]).any(0)
+    nodes = found.usable.any((0, 1, 2))
     what = f"{trials:,} trials at a shorter step"
     what += "" if nodes.all() else f", at {nodes.sum():,} of {len(nodes):,} nodes,"
-    # Bonferroni's correction, for so many comparisons.
-    clear = size + special.ndtri(_FALSE_ALARM / 2 / usable.sum()) * se > tolerance * leverage
-    if not clear.any():
-        return StepCheck(Verdict.AGREED, f"{what} agree{_fineness(gaps, size + 2 * se)}.")
-    worst = np.unravel_index(np.argmax(clear * size / leverage), size.shape)
+    if verdict == Verdict.AGREED:
+        return StepCheck(Verdict.AGREED, f"{what} agree{_fineness(gaps, (found.size + 2 * found.se)[0])}.")
+    worst = tuple(index.item() for index in found.worst)
     doubt = (
-        f"{DISAGREEMENT}: a shorter one moved {gaps[worst[0]].name} by {100 * size[worst]:.2g}% ± "
-        f"{100 * se[worst]:.1g}%. Pass a smaller dt, and if a drift function jumps in time, say when with jumps=."
+        f"{DISAGREEMENT}: a shorter one moved {gaps[worst[1]].name} by {100 * found.size[worst]:.2g}% ± "
+        f"{100 * found.se[worst]:.1g}%. Pass a smaller dt, and if a drift function jumps in time, say when with jumps=."
     )
-    # A bias in proportion to the step is 1/(1 − 1/√5) times the gap, which is a little under twice.
-    return StepCheck(Verdict.DISAGREED, f"{what} disagree.", 2 * float(((size + se) / leverage)[worst]), (doubt,))
+    return StepCheck(Verdict.DISAGREED, f"{what} disagree.", found.biases.item(), (doubt,))
 
 
 def _fineness(gaps: list[Gap], bounds: np.ndarray) -> str:

@@ -71,6 +71,11 @@ def added(parts: Sequence[Sums]) -> Sums:
     return parts[0]._replace(plain=plain, tilted=tilted, trials=trials, further=further)
 
 
+def end_to_end(runs: Sequence[Sums]) -> Sums:
+    """Of several runs, as if they were the thresholds of one."""
+    return jax.tree.map(lambda *fields: np.concatenate(fields), *runs)
+
+
 # Where no trial was decided an estimate is 0/0, and is left as NaN.
 @np.errstate(divide="ignore", invalid="ignore")
 def estimates_of(sums: Sums, choices: tuple[int, ...]) -> tuple[Estimates, Counts]:

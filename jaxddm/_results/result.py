@@ -60,7 +60,7 @@ class Counts(NamedTuple):
         never = np.zeros(bound.shape, bool)
         return cls(np.full(bound.shape, np.inf), np.zeros(bound.shape), ~never, never, never.copy(), bound)
 
-    def bounds(self, rate: np.ndarray, se: np.ndarray, bias: float, tail: float = 0.025) -> Bounds:
+    def bounds(self, rate: np.ndarray, se: np.ndarray, bias: float | np.ndarray, tail: float = 0.025) -> Bounds:
         decided, errors, weighted, doubtful, _, bound = self
         margin = -special.stdtrit(decided - 1, tail) * se
         exact_low = np.where(errors > 0, special.betaincinv(errors, decided - errors + 1, tail), 0)
@@ -70,7 +70,7 @@ class Counts(NamedTuple):
         high = np.where(bound < np.inf, bound, high * (1 + bias))
         return Bounds(np.maximum(low * (1 - bias), 0), np.minimum(high, 1))
 
-    def interval(self, estimates: Mapping[str, np.ndarray], bias: float, tail: float = 0.025) -> Interval:
+    def interval(self, estimates: Mapping[str, np.ndarray], bias: float | np.ndarray, tail: float = 0.025) -> Interval:
         time = estimates["decision_time"]
         margin = -special.stdtrit(self.decided - 1, tail) * estimates["decision_time_se"]
         times = Bounds(np.maximum((time - margin) * (1 - bias), 0), (time + margin) * (1 + bias))

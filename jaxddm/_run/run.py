@@ -30,6 +30,8 @@ class Run(ABC):
     shortenings: int
     pilots: list[Pilot]
     """Those that have not been tried yet."""
+    networks: int = 1
+    """Those of a bundle."""
     like: int = 0
     """A check has few trials, and takes the layout of a run of so many, so that it compiles nothing."""
 

@@ -24,9 +24,9 @@ _PILOT_TRIALS = 16
 # Every lane runs as long as the slowest. If that might be so many node-steps, a pilot compiles a narrow kernel of its
 # own.
 _DEAR_PILOT = 1e9
-# Groups of runs that are planned at a time, which bounds the working memory. So many values of a job count as one more.
+# Networks that are planned at a time, which bounds the working memory. So many values of a job count as one more.
 _WINDOW = 128
-_VALUES_A_GROUP = 50_000
+_VALUES_A_NETWORK = 50_000
 
 
 class Runner:
@@ -76,7 +76,7 @@ class Runner:
                     ready.append(label)
                     continue
                 shares += _Held(own, partial(ready.append, label)).shares
-                size = 1 + sum(leaf.size for leaf in own[0].work.leaves) / _VALUES_A_GROUP
+                size = runs[0].networks * (1 + sum(leaf.size for leaf in own[0].work.leaves) / _VALUES_A_NETWORK)
                 held += max(size / _WINDOW, sum(share.count * share.work.seconds for share in own) / longest)
                 if held >= 1:
                     yield from driver.tasks(self.machine, shares, trials=trials)

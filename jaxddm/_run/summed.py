@@ -35,6 +35,7 @@ _TURN_GROWTH = 4
 class Summed(Run):
     def __init__(self, plan: Plan, batches: int = 1, journal: Journal | None = None) -> None:
         self.accuracy = plan.request.accuracy
+        self.networks = plan.request.bundle.members
         self._batches = batches
         self._journal = journal
         self._first = 0
@@ -70,6 +71,7 @@ class Summed(Run):
         run = Summed(self.plan)
         run.pilots = []
         run._first = self._first
+        run._totals = [Accumulator(jobs, patient=True) for jobs in self.plan.jobs]
         done = done or self._skipped
         run._skipped, run.goals = (
             [np.maximum(goal * edge // parts, each) for goal, each in zip(self.goals, done, strict=True)]

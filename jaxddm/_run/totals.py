@@ -1,5 +1,6 @@
 """Adds up the sums that come back from the devices."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -25,7 +26,9 @@ class _Entry(NamedTuple):
 class Accumulator:
     """The sums of each of some works. Whole tiles of trials may be dealt into several batches."""
 
-    def __init__(self, jobs: Jobs, batches: int = 1) -> None:
+    def __init__(self, jobs: Jobs, batches: int = 1, patient: bool = False) -> None:
+        """A `patient` one adds nothing until it is asked, so that no work's rounding depends on the others."""
+        self._waiting_cells = math.inf if patient else _WAITING_CELLS
         self.jobs = jobs
         self.batches = batches
         self._owners = np.arange(len(jobs.works) * batches)
@@ -42,7 +45,7 @@ class Accumulator:
         trials = np.minimum(share.count - index * TILE, TILE) if share.work.tiled else share.count * (index == 0)
         # One append, so that Ctrl-C cannot part the sums from their count.
         self._entries.append(_Entry(owners, tiles, trials))
-        if len(self._entries) > max(len(self.jobs.works), _WAITING_CELLS // tiles.decisions.decided.size):
+        if len(self._entries) > max(len(self.jobs.works), self._waiting_cells / tiles.decisions.decided.size):
             self._settled()
 
     def _settled(self) -> _Entry | None:

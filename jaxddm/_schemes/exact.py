@@ -72,10 +72,10 @@ def linear_stepper(units: Units, step: matrices.StepMatrices) -> Stepper:
     pushes = Pushes(units.flow, units.dt)
 
     def operator(matrix: matrices.Matrix) -> Operator:
-        return matrices.as_operator(matrix, units.flow.size + units.extra)
+        return matrices.as_operator(matrix, units.extra)
 
     def piecewise(values: Floats) -> Piecewise:
-        return Piecewise(staged(pushes.edges), staged(units.padded(values, axis=1)))
+        return Piecewise(staged(units.flow.bundle.each(pushes.edges)), staged(units.padded(values, axis=1)))
 
     push = pushes.averaged()
     bend = None

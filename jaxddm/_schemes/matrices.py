@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._common.bundle import PerMember
 from .._common.inputs import namespace
 from .._common.types import Floats
 from .._engine.operators import Chebyshev, Dense
@@ -45,16 +46,17 @@ def _mode_mix(rate: Floats) -> Floats:
     return relaxed(2 * rate) ** 0.5
 
 
-def from_spectrum(flow: Flow, dt: Floats | float) -> StepMatrices:
+def from_spectrum(flow: Flow, dt: PerMember) -> StepMatrices:
     """For a reversible model, whose modes are independent: a function of the matrix is that function of each rate."""
     rates, modes = flow.spectrum
-    rates = rates * dt
+    rates = (rates.T * dt).T
 
     def of(function: Callable[[Floats], Floats]) -> Floats:
-        return dot(modes * function(rates), modes.T)
+        return dot(modes * function(rates)[..., None, :], modes.mT)
 
     even = of(mode_sag)
-    sag = Sag(even, None, of(mode_drift_sag), dot(modes**2, mode_variance(rates)), -2 * even.diagonal())
+    variance = dot(modes**2, mode_variance(rates)[..., None]).ravel()
+    sag = Sag(even, None, of(mode_drift_sag), variance, -2 * even.diagonal(0, -2, -1).ravel())
     return StepMatrices(of(mode_decay), of(_mode_mix), of(relaxed), sag)
 
 
@@ -109,8 +111,8 @@ def from_polynomials(flow: Flow, dt: float, tolerance: float) -> StepMatrices:
     return StepMatrices(decay, series.of(_mode_mix, in_step), series.of(relaxed, in_step), sag)
 
 
-def as_operator(matrix: Matrix, size: int) -> Dense | Chebyshev:
-    """The engine's form of a matrix, padded with zeros to `size` if it is dense."""
+def as_operator(matrix: Matrix, extra: int) -> Dense | Chebyshev:
+    """The engine's form of a matrix, with `extra` rows and columns of zeros if it is dense."""
     if isinstance(matrix, Polynomial):
         return Chebyshev(as_sparse(matrix.scaled), staged(matrix.coefficients))
-    return Dense(namespace(matrix).pad(matrix, (0, size - len(matrix))))
+    return Dense(namespace(matrix).pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(0, extra)] * 2))

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
+from .._common.bundle import PerMember
 from .._common.inputs import namespace
 from .._common.types import Floats
 from .._gaussian.flow import Flow
@@ -18,14 +19,15 @@ _TRACED_STRETCHES = 32
 class Pushes:
     """In the engine's units. The steps fall into rows: the first, each that holds a change, and each after that."""
 
-    def __init__(self, flow: Flow, dt: float) -> None:
+    def __init__(self, flow: Flow, dt: PerMember) -> None:
         self.flow = flow
         self.dt = dt
         self.xp = namespace(flow.drifts, flow.entries.values, dt)
-        self.changes = flow.changes * dt**0.5
-        places = flow.starts[1:] / dt
         xp = namespace(dt)
-        holding = namespace(dt).floor(places)
+        self.changes = flow.changes * xp.reshape(flow.bundle.at_nodes(dt, flow.size) ** 0.5, (-1, 1))
+        # A bundle has no schedule, so there are no places unless there is one step.
+        places = flow.starts[1:] / xp.max(dt)
+        holding = xp.floor(places)
         self.edges = xp.sort(xp.concatenate([holding, holding + 1]))
         rows = xp.concatenate([xp.full(1, -1.0), self.edges])[:, None]
         # For each row and change: whether it came before the row, or comes inside it; and how much of that step is
@@ -40,7 +42,7 @@ class Pushes:
     def _apply(self, matrix: Matrix | sp.csr_array, vectors: Floats) -> Floats:
         """To each of a stack [count, states, channels]."""
         flat = vectors.swapaxes(0, 1).reshape(self.flow.size, -1)
-        return dot(matrix, flat).reshape(self.flow.size, len(vectors), -1).swapaxes(0, 1)
+        return dot(matrix, self.flow.bundle.apart(flat, 0)).reshape(self.flow.size, len(vectors), -1).swapaxes(0, 1)
 
     def averaged(self) -> Floats:
         return self._combined(self.before + self.xp.pad(self.inside * self.left, [(0, 0), (1, 0)]), self.changes)

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from .._common.bundle import LONE, Bundle, PerMember
 from .._schemes.base import Scheme
 from .._schemes.bias import Features, Length, Scales
 from .marks import Marks
@@ -38,8 +40,9 @@ class Guess(NamedTuple):
     scheme: Scheme
     scales: Scales
     features: Features
-    earliest: float
+    earliest: PerMember
     """A time that is short beside all of the model's own."""
+    bundle: Bundle = LONE
 
     def bias(self, dt: Length) -> np.ndarray:
         return np.asarray(sum(self.scheme.terms(dt, self.scales, self.features).values()))
@@ -48,14 +51,17 @@ class Guess(NamedTuple):
         return self._replace(features=self.features._replace(timed=timed))
 
     def longest(self, tolerance: float, each: bool) -> np.ndarray:
-        """Of the listed steps, by bisection: that `each` threshold and node can take, or else that all can."""
-        middle = np.full(self.scales.time.shape if each else (), round(np.log2(self.earliest) * _STEPS_PER_OCTAVE))
+        """Of the listed steps, by bisection: that `each` threshold and node can take, or else all of a network."""
+        shape = self.scales.time.shape
+        at_nodes = partial(self.bundle.at_nodes, nodes=shape[-1])
+        middle = np.round(np.log2(self.earliest) * _STEPS_PER_OCTAVE).astype(int)
+        middle = np.broadcast_to(at_nodes(middle), shape) if each else middle
         fits = middle - _BELOW * _STEPS_PER_OCTAVE
         fails = middle + (_ABOVE_FOR_ONE if each else _ABOVE) * _STEPS_PER_OCTAVE
         while (fails - fits > 1).any():
             power = (fits + fails) // 2
-            good = self.bias(2.0 ** (power / _STEPS_PER_OCTAVE)) <= tolerance
-            good = good if each else good.all()
+            dt = 2.0 ** (power / _STEPS_PER_OCTAVE)
+            good = (self.bias(dt) if each else self.bundle.most(self.bias(at_nodes(dt)))) <= tolerance
             fits = np.where(good, power, fits)
             fails = np.where(good, fails, power)
         return 2.0 ** (fits / _STEPS_PER_OCTAVE)

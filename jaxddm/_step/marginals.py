@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csgraph
 
+from .._common.bundle import PerMember
 from .._common.interpolate import straight_lines
 from .._gaussian.flow import Flow
 from .._gaussian.overflow import may_overflow
@@ -26,7 +27,7 @@ _MOST_FOLDINGS = 20
 
 
 class Marginals(NamedTuple):
-    times: np.ndarray
+    times: Float[np.ndarray, "times #nodes"]
     mean: Float[np.ndarray, "times nodes channels"]
     variance: Float[np.ndarray, "times nodes"]
     """Of the noise alone."""
@@ -38,11 +39,11 @@ class Marginals(NamedTuple):
         cls, times: np.ndarray, mean: np.ndarray, lags: np.ndarray, variance: np.ndarray, corners: np.ndarray
     ) -> "Marginals":
         """From the variance at `lags`. It knows nothing of the drift, so it is smooth between them."""
-        return cls(times, mean, straight_lines(lags, variance, times), np.searchsorted(times, corners))
+        return cls(times[:, None], mean, straight_lines(lags, variance, times), np.searchsorted(times, corners))
 
 
-def time_grid(earliest: float) -> np.ndarray:
-    return earliest * 2.0 ** (np.arange(0, _OCTAVES * _PER_OCTAVE + 1) / _PER_OCTAVE)
+def time_grid(earliest: PerMember) -> Float[np.ndarray, "*members lags"]:
+    return np.multiply.outer(earliest, 2.0 ** (np.arange(0, _OCTAVES * _PER_OCTAVE + 1) / _PER_OCTAVE))
 
 
 def with_corners(lags: np.ndarray, corners: np.ndarray) -> np.ndarray:
@@ -58,16 +59,30 @@ def with_corners(lags: np.ndarray, corners: np.ndarray) -> np.ndarray:
     return np.unique(np.r_[lags[clear & ~within], corners, after.ravel()])
 
 
+def _by_node(table: Float[np.ndarray, "*members lags states"], nodes: int) -> Float[np.ndarray, "lags nodes"]:
+    return np.moveaxis(table, -2, 0).reshape(table.shape[-2], -1)[:, :nodes]
+
+
+def spectral_marginals(flow: Flow, nodes: int, lags: np.ndarray) -> Marginals:
+    """Of a reversible flow that does not grow, under one drift. Each member of a bundle has its own lags."""
+    rates, modes = flow.spectrum
+    # Each mode gathers its part of the drift, and forgets at its own rate.
+    gathered = relaxed(rates[..., None, :], lags[..., None])
+    parts = modes.mT @ flow.bundle.apart(flow.drifts[0], 0)
+    mean = [_by_node((gathered * part[..., None, :]) @ modes.mT, nodes) for part in np.moveaxis(parts, -1, 0)]
+    times = flow.bundle.at_nodes(lags.T.reshape(lags.shape[-1], -1), nodes)
+    return Marginals(times, np.stack(mean, -1), exact_variance(flow, nodes, lags), np.zeros(0, int))
+
+
 @may_overflow
 def exact_variance(flow: Flow, nodes: int, lags: np.ndarray) -> np.ndarray:
     """[lags, nodes], for the lags of a `time_grid`."""
     if flow.is_reversible:
         rates, modes = flow.spectrum
         # Capped, so that one part's growth does not spoil the rest with infinity times zero.
-        spans = np.where(
-            rates < 0, np.minimum(lags[:, None], _MOST_FOLDINGS / np.maximum(-rates, 1e-300)), lags[:, None]
-        )
-        return relaxed(2 * rates, spans) @ (modes[:nodes] ** 2).T
+        longest = np.where(rates < 0, _MOST_FOLDINGS / np.maximum(-rates, 1e-300), np.inf)
+        spans = np.minimum(lags[..., None], longest[..., None, :])
+        return _by_node(relaxed(2 * rates[..., None, :], spans) @ (modes**2).mT, nodes)
     # Doubling gives each octave, and straight lines join them.
     step = Transition(*flow.over(lags[0]))._replace(integral=None)
     octaves = []

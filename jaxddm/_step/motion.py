@@ -46,6 +46,15 @@ class Exposure(NamedTuple):
     """[nodes]: when they do."""
 
 
+def normalized(log_weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Over sides and times: the logarithm of the weights' sum, and each one's share of it."""
+    top = np.nan_to_num(log_weight.max((0, 1)))
+    weight = np.exp(log_weight - top)
+    total = weight.sum((0, 1))
+    # The largest weight is now 1, unless all are 0.
+    return top + np.log(total), np.nan_to_num(weight / np.maximum(total, 1), copy=False)
+
+
 def motions(
     marginals: Marginals, approach: Approach, width: np.ndarray, blur: np.ndarray | float
 ) -> tuple[Motion, Exposure]:
@@ -59,7 +68,7 @@ def motions(
     sd = approach.sd[:count]
     log_left = approach.log_left[:count]
     alive = alive[:count]
-    times = marginals.times[:count, None]
+    times = marginals.times[:count]
     corners = marginals.corners[marginals.corners < count]
     lengths = np.diff(times, axis=0, prepend=0)
 
@@ -81,8 +90,9 @@ def motions(
     def of(sides: np.ndarray, log_least: float) -> tuple[Motion, np.ndarray]:
         counted = sides[:, None] & alive
         log_weight = np.where(counted, log_chance, -np.inf)
-        log_total = np.maximum(np.logaddexp.reduce(log_weight, (0, 1)), log_least)
-        weight = np.nan_to_num(np.exp(log_weight - log_total))
+        log_sum, weight = normalized(log_weight)
+        log_total = np.maximum(log_sum, log_least)
+        weight *= np.exp(log_sum - log_total)
 
         def mean(values: np.ndarray) -> np.ndarray:
             return np.nan_to_num(np.where(weight > 0, weight * values, 0).sum((0, 1)))
@@ -95,8 +105,8 @@ def motions(
         time = np.nan_to_num(mean(times) / mean(np.ones_like(times)) ** 2, nan=np.inf)
         motion = Motion(
             # Fourth powers, since the aliasing of tight times goes as that.
-            speed=mean(np.abs(velocity) ** 4) ** 0.25,
-            sharpness=mean((speed / sd) ** 4) ** 0.25,
+            speed=mean((velocity**2) ** 2) ** 0.25,
+            sharpness=mean(((speed / sd) ** 2) ** 2) ** 0.25,
             haste=1 / time,
             curving=mean(acceleration) / time,
             slipping=mean(acceleration / (speed + sd / times)) / time,
@@ -111,9 +121,8 @@ def motions(
     both, sensitivities = zip(of(~approach.wrong, _LOG_SPENT), of(approach.wrong, _LOG_NEGLIGIBLE), strict=True)
     last = count - 1 - alive[::-1].argmax(0)
     spread = np.take_along_axis(sd, np.minimum(marginals.corners[:, None], last), 0)
-    return Motion(*map(np.array, zip(*both, strict=True))), Exposure(
-        np.array(sensitivities), spread, marginals.times[last]
-    )
+    end = np.take_along_axis(times, last[None], 0)[0]
+    return Motion(*map(np.array, zip(*both, strict=True))), Exposure(np.array(sensitivities), spread, end)
 
 
 def _sensitivity(z: np.ndarray, sd: np.ndarray, log_share: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from scipy.special import log_ndtr
 from .._equation.choices import Choices, choices_of
 from .._schemes.bias import Motion, Scales
 from .marginals import Marginals
-from .motion import Approach, Exposure, motions
+from .motion import Approach, Exposure, motions, normalized
 
 # The earliest decisions of a sample that must keep the tolerance: one trial in a thousand comes sooner.
 _ONSET = 1e-3
@@ -26,7 +26,8 @@ _ALL_ENDED = 200
 # These stand for infinities, so that arithmetic on them stays finite.
 _MANY_RENEWALS = 1e3
 _FAR = 1e6
-_LOG_MOST_HAZARD = 30
+_MOST_HAZARD = 1e13
+_LOG_LEAST_HAZARD = -700
 
 
 class Outlook(NamedTuple):
@@ -77,12 +78,13 @@ class _Hazards:
         self.variance = np.fmax.accumulate(marginals.variance)
         self.sd = np.sqrt(choices.lead_variance * self.variance)
         self.log_times = np.log(times)
-        self.spacing = np.diff(self.log_times, prepend=2 * self.log_times[0] - self.log_times[1])[:, None]
+        self.spacing = np.diff(self.log_times, axis=0, prepend=2 * self.log_times[:1] - self.log_times[1:2])
         # How often a path is drawn afresh in a time t: once if it is Brownian, and 2·rate·t times once it has settled.
         # Noise that a node takes from its neighbours counts as its own.
-        diffusion = self.variance / times[:, None]
+        diffusion = self.variance / times
         renewals = np.maximum.accumulate(np.maximum(diffusion, 1)) / diffusion
-        renewals = np.fmax(renewals, np.gradient(np.log(self.variance), self.log_times, axis=0))
+        # The nodes' times differ by a factor at most, so any one's will do for a slope in their logarithm.
+        renewals = np.fmax(renewals, np.gradient(np.log(self.variance), self.log_times[:, 0], axis=0))
         self.renewals = np.nan_to_num(renewals, nan=_MANY_RENEWALS, posinf=_MANY_RENEWALS)
 
     def logs(self, distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,16 +99,19 @@ class _Hazards:
 
     def when(self, gathered: np.ndarray, hazard: float) -> np.ndarray:
         """The time by which so much has been gathered."""
-        excess = gathered - np.log(hazard)
+        excess = np.log(gathered) - np.log(hazard)
         after = np.maximum((excess >= 0).argmax(0), 1)
-        node = np.arange(excess.shape[1])
-        share = np.clip(excess[after, node] / (excess[after, node] - excess[after - 1, node]), 0, 1)
-        return np.where(excess[-1] >= 0, np.exp(self.log_times[after] - share * self.spacing[after, 0]), np.inf)
+        share = np.clip(_at(excess, after) / (_at(excess, after) - _at(excess, after - 1)), 0, 1)
+        return np.where(excess[-1] >= 0, np.exp(_at(self.log_times, after) - share * _at(self.spacing, after)), np.inf)
 
 
-def _gathered(log_hazard: np.ndarray) -> np.ndarray:
-    """Over both sides, and over all times so far."""
-    return np.logaddexp.accumulate(np.logaddexp.reduce(log_hazard))
+def _at(table: Float[np.ndarray, "times #nodes"], places: Int[np.ndarray, "nodes"]) -> Float[np.ndarray, "nodes"]:
+    return table[places, np.arange(table.shape[1])]
+
+
+def _either(log_hazard: np.ndarray) -> np.ndarray:
+    """The hazard of crossing any threshold. One that is too small for a float64 is not missed."""
+    return np.exp(np.maximum(log_hazard, _LOG_LEAST_HAZARD)).sum(0)
 
 
 # Chances are held as logarithms, so a chance of 0 is −∞. A difference of two of those is NaN, which `fmax` and
@@ -124,30 +129,28 @@ def first_passage(
     choices = choices_of(marginals.mean.shape[-1])
     hazards = _Hazards(marginals, choices)
     z, log_hazard = hazards.logs(distance)
-    gathered = _gathered(log_hazard)
+    either = _either(log_hazard)
+    gathered = either.cumsum(0)
     time = hazards.when(gathered, 1)
 
     # No time grows more slowly than in proportion to the threshold.
     nearest = distance[:, 0].min(0)
-    later = hazards.when(_gathered(hazards.logs(distance + _NUDGE * nearest)[1]), 1)
+    later = hazards.when(_either(hazards.logs(distance + _NUDGE * nearest)[1]).cumsum(0), 1)
     time_slope = np.maximum(np.where(later < limit, np.log(later / time) / _NUDGE, 0), 1) / nearest
 
-    either = np.logaddexp.reduce(log_hazard)
-    slow = (either < np.log(_SLOW * hazards.spacing)) & (gathered < np.log(_ALL_ENDED))
-    tail = np.where(slow[-1], np.inf, (slow * times[:, None]).max(0))
+    slow = (either < _SLOW * hazards.spacing) & (gathered < _ALL_ENDED)
+    tail = np.where(slow[-1], np.inf, (slow * times).max(0))
 
     # The chance of deciding in each interval, which can take no more than the trials that are left.
-    log_left = -np.concatenate([np.zeros_like(gathered[:1]), np.exp(np.minimum(gathered[:-1], _LOG_MOST_HAZARD))])
-    log_chance = log_hazard + log_left - np.maximum(either, 0)
+    log_left = -np.concatenate([np.zeros_like(gathered[:1]), np.minimum(gathered[:-1], _MOST_HAZARD)])
+    log_chance = log_hazard + log_left - np.log(np.maximum(either, 1))
     wrong = np.array(choices.values)[:, None] != correct
-    log_density = np.where(wrong[:, None] & (times <= max(limit, times[0]))[:, None], log_chance, -np.inf)
-    log_error = np.logaddexp.reduce(log_density, (0, 1))
-    density = np.nan_to_num(np.exp(log_density - log_error))
+    log_density = np.where(wrong[:, None] & (times <= np.maximum(limit, times[0])), log_chance, -np.inf)
+    log_error, density = normalized(log_density)
 
-    then = np.minimum(np.searchsorted(times, np.minimum(time, limit)), len(times) - 1)
-    node = np.arange(len(time))
+    then = (times[:-1] < np.minimum(time, limit)).sum(0)
     width = np.broadcast_to(2 * distance.mean(0), hazards.variance.shape)
-    log_left = np.where((np.append(0, times[:-1]) < limit)[:, None], log_left, -np.inf)
+    log_left = np.where(np.concatenate([0 * times[:1], times[:-1]]) < limit, log_left, -np.inf)
     approach = Approach(distance - hazards.lead, hazards.lead, hazards.sd, log_left, log_chance, wrong)
     motion, exposure = motions(marginals, approach, width[0], blur)
     return Outlook(
@@ -158,10 +161,10 @@ def first_passage(
         # The logarithm of a normal tail falls by z/sd for each unit that the threshold recedes.
         error_slope=(density * np.nan_to_num(np.maximum(z, 0) / hazards.sd)).sum((0, 1)),
         log_error=log_error,
-        error_time=np.exp(np.tensordot(hazards.log_times, density.sum(0), 1)),
-        moment=times[then],
-        variance=hazards.variance[then, node],
-        closing=np.maximum(width[0] - width[then, node], 0) / times[then],
+        error_time=np.exp((hazards.log_times * density.sum(0)).sum(0)),
+        moment=_at(times, then),
+        variance=_at(hazards.variance, then),
+        closing=np.maximum(width[0] - _at(width, then), 0) / _at(times, then),
         motion=motion,
         exposure=exposure,
     )

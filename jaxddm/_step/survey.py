@@ -1,6 +1,7 @@
 """A model's own scales, in units of each node's noise, from which steps and estimators are chosen."""
 
 import math
+from functools import cached_property, reduce
 from typing import Literal, NamedTuple
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._common import limits
+from .._common.bundle import per_member
 from .._common.inputs import spread
 from .._common.interpolate import straight_lines
 from .._equation.sde import SDE, Conserved
@@ -20,7 +22,7 @@ from .._models.base import Model
 from .._models.thresholds import Moving, Thresholds, distances, start_scatter
 from .._schemes.bias import Motion, Scales
 from .estimator import Pooled
-from .marginals import Marginals, time_grid, with_corners
+from .marginals import Marginals, exact_variance, mean_field_variance, spectral_marginals, time_grid, with_corners
 from .marks import Marks
 from .passage import Outlook, first_passage
 from .probe import Probe, probe
@@ -109,13 +111,16 @@ class Survey:
         # The shortest time scale is that of noise, of drift or of relaxation, or else the deadline.
         nearest = self.distance.min((0, 1))
         driven = np.minimum((self._drifts + 2 * self.drift_sd) / nearest, 1 / np.maximum(flow.starts, 1e-300)[:, None])
-        rates = ((self.noise.max() / self.noise / nearest) ** 2, driven, self.rate, [1 / self.limit])
-        self.earliest = _EARLY / max(np.max(rate) for rate in rates)
+        rates = ((self.noise.max() / self.noise / nearest) ** 2, driven, self.rate, 1 / self.limit)
+        self.earliest = per_member(_EARLY / flow.bundle.most(reduce(np.maximum, rates)))
         self.lags = time_grid(self.earliest)
-        # Its first octave is an eighth of the shortest time scale. A power of two lets nearby models share it.
-        self.grid = Grid(2.0 ** np.floor(np.log2(8 * self.earliest)))
         # The sections of a drift function are only the probe's.
         self.corners = flow.starts[1:] if sde.field is None else np.zeros(0)
+
+    @cached_property
+    def grid(self) -> Grid:
+        """Its first octave is an eighth of the shortest time scale. A power of two lets nearby models share it."""
+        return Grid(2.0 ** np.floor(np.log2(8 * self.earliest)))
 
     @property
     def slowest_rate(self) -> float:
@@ -132,18 +137,23 @@ class Survey:
         close = precision * (self.distance * self.noise).min() / self.flow.noise
         return Means(self.flow, self.grid, self.slowest_rate, close, channel)
 
-    def marginals(self, lags: np.ndarray, variance: np.ndarray) -> Marginals:
-        """Of every node, given its variance at those lags."""
+    def marginals(self, sparse: bool) -> Marginals:
+        """Of every node. A `sparse` model is too large to factorize, and its tables are kept smaller."""
+        flow = self.flow
+        if flow.is_reversible and len(flow.starts) == 1 and not (sparse or flow.may_grow):
+            return spectral_marginals(flow, self.nodes, self.lags)
+        lags = self.lags[:: 2 if sparse else 1]
+        variance = (mean_field_variance if sparse else exact_variance)(flow, self.nodes, lags)
         times = with_corners(lags, self.corners)
         nodes = np.arange(self.nodes)
         channels = [self.means(_ROUGH_MEAN, each).at(nodes, times[None]).T for each in range(self.sde.channels)]
         return Marginals.of(times, np.stack(channels, -1), lags, variance, self.corners)
 
-    def blur(self, times: np.ndarray, nodes: Index = slice(None)) -> np.ndarray:
+    def blur(self, times: Float[np.ndarray, "times #nodes"], nodes: Index = slice(None)) -> np.ndarray:
         """How far variation between trials may move a mean, whichever node it comes from: [times, nodes]."""
         # A drift that varies is taken at three deviations.
         reach = (self.scatter * self.noise).max() + 3 * (self.drift_sd * self.noise).max() * times
-        return reach[:, None] / self.noise[nodes]
+        return reach / self.noise[nodes]
 
     def _sizes(self, drifts: np.ndarray) -> np.ndarray:
         """[sections, nodes]"""
@@ -168,8 +178,8 @@ class Survey:
     def outlook(self, marginals: Marginals) -> Outlook:
         distance = self.distance[:, :, None]
         if self.thresholds.moving is not None:
-            levels = self._levels_at(self.thresholds.moving, marginals.times)
-            self._check_levels(np.isnan(levels).any((1, 2, 3)), marginals.times)
+            levels = self._levels_at(self.thresholds.moving, marginals.times[:, 0])
+            self._check_levels(np.isnan(levels).any((1, 2, 3)), marginals.times[:, 0])
             distance = np.stack([distances(self.model, self.sde, level) for level in levels], 2) / self.noise
         blur = self.blur(marginals.times)
         each = [first_passage(marginals, level, self.correct, self.limit, blur) for level in distance.swapaxes(0, 1)]
@@ -189,7 +199,8 @@ class Survey:
     ) -> Scales:
         """`errors` is where the step must serve the error rate, as well as the time."""
         motion = Motion(*(np.array([right, np.where(errors, wrong, 0)]) for right, wrong in outlook.motion))
-        time = np.minimum(outlook.time, min(self.limit, self.lags[-1]))
+        latest = self.flow.bundle.at_nodes(np.minimum(self.limit, self.lags[..., -1]), self.nodes)
+        time = np.minimum(outlook.time, latest)
         felt = np.moveaxis(self.flow.starts < np.minimum(_FELT * outlook.lasting, self.limit)[..., None], -1, 0)
 
         def while_felt(values: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Cuts a study's cells into parts, and hands them to the runner."""
 
+import itertools
 import math
 from collections.abc import Callable, Generator, Iterator, Sequence
 from functools import partial
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from .._methods.base import Plan
 from .._methods.registry import plan_for
@@ -14,6 +16,7 @@ from .._methods.work import CORE_RATE
 from .._models.base import Model
 from .._optimize import optimum
 from .._optimize.thresholds import SearchOptions, search
+from .._request.request import Request
 from .._results.estimates import Sums, added
 from .._run.effort import Effort
 from .._run.journal import Journal, say_restarted
@@ -22,10 +25,11 @@ from .._run.rounds import fixed_goals, shortfalls, spend
 from .._run.run import Run
 from .._run.runner import Runner
 from .._run.summed import Summed
+from .bundling import planned
 from .parts import Part, arrays_of, sums_in
 from .reuse import Reuse, ran_these_jobs, reuse_of
 from .study import Failure, RunArguments, Study
-from .tally import Tally
+from .tally import Found, Tally
 
 # A part is about so many seconds of one core at most, which is what a sweep that is killed may lose of a cell.
 _PART_SECONDS = 5e8 / CORE_RATE
@@ -47,13 +51,10 @@ def size_class(nodes: int) -> int:
     return math.ceil(nodes / grain) * grain
 
 
-def _whole(
-    study: Study, model: Model, run: RunArguments, shortenings: int = 0, journal: Journal | None = None
-) -> Summed:
-    """All of a cell's trials; or if it has targets, a guess at them."""
-    plan = plan_for(study.request(model, run), study.key, study.route, size_class(len(model.nodes))).shortened(
-        shortenings
-    )
+def _whole(study: Study, request: Request, shortenings: int = 0, journal: Journal | None = None) -> Summed:
+    """All the trials of a cell, or of a bundle of cells; or if it has targets, a guess at them."""
+    size = size_class(request.nodes // request.bundle.members)
+    plan = plan_for(request, study.key, study.route, size).shortened(shortenings)
     whole = Summed(plan, journal=journal)
     whole.want(fixed_goals(whole, min(study.trials, _ROUNDS * plan.first_round) if study.targets else study.trials))
     return whole
@@ -61,11 +62,21 @@ def _whole(
 
 def cell_seconds(study: Study, cell: int) -> float | Failure:
     """On one core."""
-    return study.attempt(cell, lambda model, run: _whole(study, model, run).seconds())
+    return study.attempt(cell, lambda model, run: _whole(study, study.request(model, run)).seconds())
 
 
-def _blank(cell: int, plan: Plan) -> Part:
-    return Part(cell, 0, 1, max(work.dt for work in plan.plain.works), plan.tolerance, {}, shortenings=plan.shortenings)
+def _by_member(plan: Plan, values: Sequence[float] | np.ndarray) -> Float[np.ndarray, "works members"]:
+    """From a value for each plain work."""
+    return np.reshape(values, (-1, plan.request.bundle.members))
+
+
+def _blanks(cells: list[int], plan: Plan) -> list[Part]:
+    steps = _by_member(plan, [work.dt for work in plan.plain.works]).max(0).tolist()
+    tolerances = np.broadcast_to(plan.tolerance, len(cells)).tolist()
+    return [
+        Part(cell, 0, 1, dt, tolerance, {}, shortenings=plan.shortenings)
+        for cell, dt, tolerance in zip(cells, steps, tolerances, strict=True)
+    ]
 
 
 def _subject(study: Study, cell: int) -> str:
@@ -73,24 +84,35 @@ def _subject(study: Study, cell: int) -> str:
 
 
 class _Unit(NamedTuple):
-    """A part that is under way."""
+    """A part that is under way, for each cell of a bundle."""
 
-    blank: Part
+    blanks: list[Part]
     run: Summed
     check: Summed
     earlier: Sums | None
 
-    def finished(self) -> Part:
+    def finished(self) -> list[Part]:
         sums = self.run.sums() if self.earlier is None else added([self.run.sums(), self.earlier])
-        return self.blank._replace(arrays=arrays_of(sums, self.run.plan, self.check.sums()))
+        arrays = arrays_of(sums, self.run.plan, self.check.sums())
+        columns = sums.dt.shape[1] // len(self.blanks)
+        return [
+            blank._replace(arrays={name: values[:, first : first + columns] for name, values in arrays.items()})
+            for blank, first in zip(self.blanks, itertools.count(0, columns), strict=False)
+        ]
 
 
-def _units(study: Study, tally: Tally, cell: int, whole: Summed) -> Iterator[_Unit]:
+def _units(study: Study, tally: Tally, cells: list[int], whole: Summed) -> Iterator[_Unit]:
     plan = whole.plan
+    blanks = [blank._replace(checking=1) for blank in _blanks(cells, plan)]
+    if len(cells) > 1:
+        # Each member is fresh, and takes one part.
+        yield _Unit(blanks, whole.part(0, 1), whole.finer().part(0, 1), None)
+        return
+    (cell,), (blank,) = cells, blanks
     fewest = _FEWEST_OF_ONE if sum(map(len, whole.goals)) == 1 else _FEWEST_OF_MANY
     parts = max(min(math.ceil(whole.seconds() / _PART_SECONDS), study.trials // fewest), 1)
     reuse = reuse_of(plan, tally.priors.get(cell, {}).get(plan.shortenings))
-    blank = _blank(cell, plan)._replace(parts=parts, reused=int(sum(map(np.sum, reuse.done))), checking=1)
+    blank = blank._replace(parts=parts, reused=int(sum(map(np.sum, reuse.done))))
 
     # Saved parts serve, into however many their cell was cut. An earlier release's have no check, and need only that.
     saved = tally.waiting(cell)
@@ -109,31 +131,42 @@ def _units(study: Study, tally: Tally, cell: int, whole: Summed) -> Iterator[_Un
         if index in unchecked:
             own = Reuse(whole.goals, sums_in(unchecked[index], study.trials, len(study.rules)))
         yield _Unit(
-            blank._replace(part=index),
+            [blank._replace(part=index)],
             whole.part(index, blank.parts, own.done),
             check.part(index, blank.parts),
             own.sums,
         )
 
 
-def simulated(study: Study, tally: Tally, usual_seconds: float, runner: Runner) -> Generator[Part | Failure]:
+def _keep_short(whole: Summed, trials: int, speed: int) -> None:
+    """A bundle is saved only when all of it is done, so it must take no longer than a part does on a CPU."""
+    bundle = whole.plan.request.bundle
+    if bundle.shape:
+        parts = trials * _by_member(whole.plan, whole.plan.plain.seconds).sum(0) / _PART_SECONDS
+        bundle.part_with(parts > 1)
+        bundle.agreed(np.cumsum(parts) // speed)
+
+
+def simulated(study: Study, tally: Tally, usual_seconds: float, runner: Runner) -> Generator[Found]:
     """The parts that `tally` lacks. It must be given each in turn, for it tells which cells must begin again."""
 
-    def prepared(cell: int, model: Model, run: RunArguments) -> Summed:
-        whole = _whole(study, model, run, int(tally.shortenings[cell]))
+    def prepared(cells: list[int], request: Request) -> tuple[list[int], Summed]:
+        whole = _whole(study, request, int(tally.shortenings[cells[0]]))
+        _keep_short(whole, study.trials, runner.machine.speed)
         runner.check_ending(whole)
-        return whole
+        return cells, whole
 
     def groups(cells: list[int], patience: float) -> Iterator[tuple[_Unit | Failure, Sequence[Run]]]:
         slow = []
-        for cell in cells:
-            whole = study.attempt(cell, partial(prepared, cell))
-            if isinstance(whole, Failure):
-                yield whole, []
-            elif whole.seconds() > patience:
-                slow.append(cell)
+        for found in planned(study, cells, tally.is_fresh, prepared):
+            if isinstance(found, Failure):
+                yield found, []
+                continue
+            own, whole = found
+            if whole.seconds() > patience * len(own):
+                slow += own
             else:
-                yield from ((unit, [unit.run, unit.check]) for unit in _units(study, tally, cell, whole))
+                yield from ((unit, [unit.run, unit.check]) for unit in _units(study, tally, own, whole))
         yield from groups(slow, math.inf) if slow else ()
 
     cells = np.flatnonzero(~tally.finished)
@@ -142,23 +175,24 @@ def simulated(study: Study, tally: Tally, usual_seconds: float, runner: Runner) 
         wanted = groups(cells.tolist(), _SLOW * max(usual_seconds, _PART_SECONDS))
         # A part is saved once all its pieces are done, so a window is kept to two parts for each core.
         for found in runner.side_by_side(wanted, study.trials, 2 * _PART_SECONDS):
-            yield found if isinstance(found, Failure) else found.finished()
+            yield [found] if isinstance(found, Failure) else found.finished()
         cells = np.flatnonzero(~tally.finished & (tally.shortenings > tried))
 
 
-def adaptive(study: Study, tally: Tally, folder: Path | None, report: Callable[[], None]) -> Generator[Part | Failure]:
+def adaptive(study: Study, tally: Tally, folder: Path | None, report: Callable[[], None]) -> Generator[Found]:
     """Cells that choose their own trials: each in turn, on the whole machine, with a journal in `folder`."""
     for cell in np.flatnonzero(~tally.finished).tolist():
         stem = f"journal-{tally.description.attrs['study'][:16]}-{cell:06}"
         journal = None if folder is None else Journal(folder / stem, _subject(study, cell))
-        yield study.attempt(cell, partial(_to_targets if study.criterion is None else _optimized, study, cell, journal))
+        action = _to_targets if study.criterion is None else _optimized
+        yield [study.attempt(cell, partial(action, study, cell, journal))]
         report()
         if journal is not None:
             journal.clear()
 
 
 def _to_targets(study: Study, cell: int, journal: Journal | None, model: Model, run: RunArguments) -> Part:
-    whole = _whole(study, model, run, journal=journal)
+    whole = _whole(study, study.request(model, run), journal=journal)
     effort = Effort(study.trials, study.targets)
     with progress_bar(False) as bar:
         runner = Runner(bar)
@@ -166,7 +200,7 @@ def _to_targets(study: Study, cell: int, journal: Journal | None, model: Model, 
     short = shortfalls(whole, effort).max(0) >= 1
     arrays = arrays_of(whole.sums(), whole.plan) | {"short": short.astype(np.int32)}
     tolerance = max(whole.plan.tolerance, check.bias)
-    return _blank(cell, whole.plan)._replace(arrays=arrays, tolerance=tolerance, verdict=int(check.verdict))
+    return _blanks([cell], whole.plan)[0]._replace(arrays=arrays, tolerance=tolerance, verdict=int(check.verdict))
 
 
 def _optimized(study: Study, cell: int, journal: Journal | None, model: Model, run: RunArguments) -> Part:

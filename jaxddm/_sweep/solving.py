@@ -13,7 +13,7 @@ from .._run.effort import Effort
 from .._run.solving import ROW_SECONDS, SEEN, check_solvable, completed
 from .parts import Part
 from .study import Failure, Study
-from .tally import Tally
+from .tally import Found, Tally
 
 # So many rows are solved between two saves, which is a few seconds of one core.
 _ROWS = 1_024
@@ -39,19 +39,19 @@ def _part(study: Study, cell: int, request: Request, found: solver.Found) -> Par
     return Part(cell, 0, 1, solution.dt, solution.tolerance, arrays, verdict=int(Verdict.AGREED))
 
 
-def solved(study: Study, tally: Tally, report: Callable[[], None]) -> Generator[Part | Failure]:
+def solved(study: Study, tally: Tally, report: Callable[[], None]) -> Generator[Found]:
     """The cells that `tally` lacks."""
 
-    def finished(batch: dict[int, Request]) -> Iterator[Part | Failure]:
+    def finished(batch: dict[int, Request]) -> Iterator[Found]:
         for (cell, request), found in zip(batch.items(), solver.side_by_side(list(batch.values())), strict=True):
-            yield study.guarded(cell, partial(_part, study, cell, request, found))
+            yield [study.guarded(cell, partial(_part, study, cell, request, found))]
             report()
 
     batch: dict[int, Request] = {}
     rows = 0
     for cell in np.flatnonzero(~tally.finished).tolist():
         if isinstance(request := _request(study, cell), Failure):
-            yield request
+            yield [request]
             continue
         if (rows := rows + solver.row_count(request)) > _ROWS:
             yield from finished(batch)

@@ -18,7 +18,7 @@ from .._run.checkpoint import Checkpoint, writes_files
 from .identity import Growth, OtherStudyError, growth
 from .parts import CHECK, Part
 from .study import Failure, Study, SweepRoute
-from .tally import CALL, Tally
+from .tally import CALL, Found, Tally
 
 _STUDY = "study.nc"
 _PIECE = re.compile(r"piece-\d+-\d+-([0-9a-f]{16})\.nc")
@@ -65,8 +65,7 @@ def _fill(tally: Tally, pieces: list[Path], growths: dict[str, Growth]) -> None:
     for path in pieces:
         piece = open_netcdf(path)
         if (study := piece.attrs.get("study")) == tally.description.attrs["study"]:
-            for part in _parts(piece):
-                tally.add(part)
+            tally.add(list(_parts(piece)))
         elif study in growths:
             inherited[study] += _parts(piece)
         else:
@@ -160,12 +159,13 @@ class Store:
             )
         self.description.attrs["route"] = begun
 
-    def add(self, part: Part | Failure) -> None:
-        """After the tally has it."""
-        if isinstance(part, Part):
-            self._pieces.add(part)
-        else:
-            self._failures.add(part)
+    def add(self, found: Found) -> None:
+        """After the tally has them."""
+        for part in found:
+            if isinstance(part, Part):
+                self._pieces.add(part)
+            else:
+                self._failures.add(part)
 
     def flush(self) -> None:
         self._pieces.flush()
@@ -222,8 +222,8 @@ def load(path: str | Path) -> xarray.Dataset:
     sound, damaged = _survey(path)
     _fill(tally, sound, {each.attrs["study"]: growth(each, tally.description) for each in _earlier(path)})
     if (path / _FAILURES).exists():
-        for cell, reason in open_netcdf(path / _FAILURES)["reason"].to_series().to_dict().items():
-            tally.add(Failure(int(cell), reason))
+        reasons = open_netcdf(path / _FAILURES)["reason"].to_series().to_dict()
+        tally.add([Failure(int(cell), reason) for cell, reason in reasons.items()])
     warn_of_failures(tally)
     if tally.finished.sum() + len(tally.failures) < tally.cells:
         cause = f", and {len(damaged)} pieces are damaged" if damaged else ""

@@ -3,6 +3,7 @@
 import inspect
 import json
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, NamedTuple, TypeVar
 
@@ -11,9 +12,11 @@ import numpy as np
 import xarray
 
 from .._common import limits
+from .._common.bundle import LONE, Bundle
 from .._common.inputs import as_list, key_words, known_keys
 from .._common.types import Graph, Groups, Key, RouteName
 from .._models.base import Model, check_model
+from .._models.bundled import MOST_NODES
 from .._models.coupled import CoupledDDM, CoupledOU
 from .._models.race import CoupledRace, ReducedRace
 from .._models.reduced import ReducedDDM, ReducedOU
@@ -24,7 +27,7 @@ from .._results.frames import Variables, label_array
 from .._results.provenance import Call
 from .._run.effort import Effort
 from .._step.choose import Accuracy
-from ..graphs._centrality import error_variance
+from ..graphs._centrality import error_variance, small_error_variances
 from ..graphs._network import Network, as_network
 from .identity import describe, digest
 
@@ -37,6 +40,8 @@ _COUPLED: dict[Callable[..., Model], Callable[..., Model]] = {
     ReducedOU: CoupledOU,
     ReducedRace: CoupledRace,
 }
+# Their matrices then take 32 MB at most.
+_GRAPHS_AT_ONCE = 1_024
 _RUN_KEYS = ("threshold", "lower", "correct")
 _RESERVED = (
     "graph",
@@ -119,6 +124,10 @@ class Study:
             raise ValueError(
                 f"The results would hold {values:,} values, past the limit of {limits.KEPT_VALUES:,}. Split the study."
             )
+        self.networks = [as_network(graph, self.fixed.get("weight", "weight")) for graph in self.graphs]
+        # Your own function may read more of a graph than its edges.
+        is_ours = isinstance(model, type) and model.__module__.startswith("jaxddm.")
+        self._given = self.networks if is_ours and "weight" not in self.grid else self.graphs
 
     @property
     def is_solved(self) -> bool:
@@ -144,7 +153,7 @@ class Study:
         graph, *index = np.unravel_index(cell, self.shape)
         values = self.fixed | {name: self.axes[name][i] for name, i in zip(self.axes, index, strict=True)}
         run = {name: values.pop(name, None) for name in _RUN_KEYS}
-        model = _COUPLED.get(self.model, self.model)(self.graphs[graph], **values)
+        model = _COUPLED.get(self.model, self.model)(self._given[graph], **values)
         return check_model(
             model.reduced()
             if self.model in _COUPLED and isinstance(model, CoupledDDM | CoupledOU | CoupledRace)
@@ -168,8 +177,10 @@ class Study:
         values = "".join(f", {name}={self.axes[name][i]!r}" for name, i in zip(self.axes, index, strict=True))
         return f"graph {self.names[graph]!r}{values}"
 
-    def request(self, model: Model, run: RunArguments) -> Request:
-        return Request.of(model, self.thresholds, run["lower"], self.accuracy, correct=run["correct"], group=self.group)
+    def request(self, model: Model, run: RunArguments, bundle: Bundle = LONE) -> Request:
+        return Request.of(
+            model, self.thresholds, run["lower"], self.accuracy, correct=run["correct"], group=self.group, bundle=bundle
+        )
 
     def first_model(self, cells: Iterable[int]) -> Model:
         """The first that can be built."""
@@ -183,7 +194,7 @@ class Study:
 
     def description(self) -> xarray.Dataset:
         """Coordinates, graphs and settings: all that `load` needs, with a digest of what decides the numbers."""
-        networks = [as_network(graph, self.fixed.get("weight", "weight")) for graph in self.graphs]
+        networks = self.networks
         first = self.first_model(range(self.cells))
         width = max(len(first.nodes), *(len(network.nodes) for network in networks))
         settings = {
@@ -210,8 +221,8 @@ class Study:
         ]
         variables: Variables = {
             "label": per_node([list(map(str, network.nodes)) for network in networks], ""),
-            "degree": per_node([network.adjacency().sparse().sum(1) for network in networks], np.nan),
-            "certainty": per_node(list(map(_certainty, networks)), np.nan),
+            "degree": per_node([network.degrees() for network in networks], np.nan),
+            "certainty": per_node(_certainties(networks), np.nan),
             "directed": ("graph", np.array([network.topology.directed for network in networks])),
         }
         for name, parts in zip(("graph", "source", "target", "weight"), zip(*edges, strict=True), strict=True):
@@ -253,6 +264,18 @@ def _coordinate(values: list[Any]) -> np.ndarray:
     if all(np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf" for value in values):
         return np.array(values)
     return label_array([value if isinstance(value, str) else json.dumps(describe(value)) for value in values])
+
+
+def _certainties(networks: list[Network]) -> list[np.ndarray]:
+    """Small undirected graphs are taken together, so many of one size at a time."""
+    alike = defaultdict(list)
+    for place, network in enumerate(networks):
+        if 1 < len(network.nodes) <= MOST_NODES and not network.topology.directed:
+            alike[len(network.nodes), place // _GRAPHS_AT_ONCE].append(place)
+    found = {}
+    for places in alike.values():
+        found.update(zip(places, 1 / small_error_variances([networks[place] for place in places]), strict=True))
+    return [found[place] if place in found else _certainty(network) for place, network in enumerate(networks)]
 
 
 def _certainty(network: Network) -> np.ndarray:

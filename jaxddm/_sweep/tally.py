@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import numpy as np
 import xarray
@@ -12,8 +12,8 @@ import xarray
 from .._equation.choices import choices_of
 from .._optimize import optimum
 from .._results import result
-from .._results.agreement import StepCheck, Verdict, compare_sums
-from .._results.estimates import Sums, added, estimates_of
+from .._results.agreement import Verdict, compare_each
+from .._results.estimates import Sums, added, end_to_end, estimates_of
 from .._results.frames import ORDER_AXES, label_array
 from .._run.checking import begins_again
 from .identity import Growth
@@ -23,6 +23,12 @@ from .study import Failure
 
 CALL = ("model", "seed", "run")
 """The attributes that say what was run."""
+Found = Sequence[Part | Failure]
+
+
+def _begins_again(part: Part, given_dt: float | None) -> bool:
+    """A cell that checked its own step has shortened it already."""
+    return bool(part.checking) and begins_again(Verdict(part.verdict), given_dt, part.shortenings)
 
 
 def _word(verdict: Verdict) -> str:
@@ -78,52 +84,81 @@ class Tally:
         """How many cells were finished without a check of their step."""
         return int((self._verdicts == _word(Verdict.UNCHECKED)).sum())
 
-    def add(self, part: Part | Failure) -> None:
-        if self.finished[part.cell]:
-            return
-        if isinstance(part, Failure):
-            self.failures[part.cell] = part.reason
-            return
-        group = self._waiting[part.cell].setdefault(part.split, {})
-        group[part.part] = self._in_this_format(part)
-        if len(group) == part.parts:
-            del self._waiting[part.cell][part.split]
-            self._settle([group[index] for index in sorted(group)])
+    def is_fresh(self, cell: int) -> bool:
+        """Whether nothing is known of it."""
+        return not (self.shortenings[cell] or self._waiting.get(cell) or self.priors.get(cell))
 
-    def _settle(self, parts: list[Part]) -> None:
-        """Finishes a cell, unless its step is to be shortened. That follows from the parts, so a folder resumes."""
-        part = parts[0]
+    def add(self, found: Found) -> None:
+        """Cells that these complete are settled together, which costs little more than one would."""
+        alike = defaultdict[Hashable, list[list[Part]]](list)
+        for part in found:
+            if self.finished[part.cell]:
+                continue
+            if isinstance(part, Failure):
+                self.failures[part.cell] = part.reason
+                continue
+            group = self._waiting[part.cell].setdefault(part.split, {})
+            group[part.part] = part = self._in_this_format(part)
+            if len(group) == part.parts:
+                del self._waiting[part.cell][part.split]
+                shape = next(iter(part.arrays.values())).shape[:2]
+                alike[part.parts, part.checking, shape].append([group[index] for index in sorted(group)])
+        for cells in alike.values():
+            if self._has_sums:
+                self._settle(cells)
+            else:
+                for (part,) in cells:
+                    self._finish([part], part.arrays)
+
+    def _settle(self, cells: list[list[Part]]) -> None:
+        """Finishes cells, unless their step is to be shortened. That follows from the parts, so a folder resumes.
+
+        Their sums are joined end to end, as if they were one cell's thresholds.
+        """
         accuracy = self.settings["accuracy"]
-        estimates = part.arrays
-        check = StepCheck(Verdict(part.verdict), "")
-        if self._has_sums:
-            total = added([sums_in(each, self.settings["trials"], len(self._rules)) for each in parts])
-            if part.checking:
-                check = compare_sums(total, added(list(map(check_sums_in, parts))), accuracy["tolerance"])
-                if begins_again(check.verdict, accuracy["dt"], part.shortenings):
-                    self.shortenings[part.cell] = max(self.shortenings[part.cell], part.shortenings + 1)
-                    return
-            part = part._replace(tolerance=max(part.tolerance, check.bias))
-            estimates = self._estimates(total, part, check.verdict)
+
+        def total(read: Callable[[Part], Sums]) -> Sums:
+            return added([end_to_end(list(map(read, parts))) for parts in zip(*cells, strict=True)])
+
+        sums = total(lambda part: sums_in(part, self.settings["trials"], len(self._rules)))
+        firsts = [parts[0] for parts in cells]
+        if firsts[0].checking:
+            checks = compare_each(sums, total(check_sums_in), accuracy["tolerance"], len(cells))
+            firsts = [
+                part._replace(verdict=verdict, tolerance=max(part.tolerance, bias))
+                for part, (verdict, bias) in zip(firsts, checks, strict=True)
+            ]
+        again = np.array([_begins_again(part, accuracy["dt"]) for part in firsts])
+        for part in itertools.compress(firsts, again):
+            self.shortenings[part.cell] = max(self.shortenings[part.cell], part.shortenings + 1)
+        if not again.all():
+            rows = np.repeat(~again, len(sums.dt) // len(cells))
+            estimates = {name: values[rows] for name, values in self._estimates(sums, firsts).items()}
+            self._finish(list(itertools.compress(firsts, ~again)), estimates)
+
+    def _finish(self, parts: list[Part], estimates: dict[str, np.ndarray]) -> None:
+        """There is one part for each cell, and their estimates are end to end."""
+        cells = [part.cell for part in parts]
         for name, values in estimates.items():
-            self._field(name, values.shape[2:])[part.cell, :, : values.shape[1]] = values
-        self.finished[part.cell] = True
-        self._steps[:, part.cell] = (part.dt, part.tolerance)
-        route = "per-node" if np.any(part.arrays.get("per_node")) else "joint"
-        self._routes[part.cell] = "solver" if self._is_solved else route
-        self._verdicts[part.cell] = _word(check.verdict)
-        for kept in (self.failures, self.priors, self._waiting):
-            kept.pop(part.cell, None)
+            each = values.reshape(len(cells), -1, *values.shape[1:])
+            self._field(name, values.shape[2:])[cells, :, : values.shape[1]] = each
+        self.finished[cells] = True
+        for part in parts:
+            self._steps[:, part.cell] = (part.dt, part.tolerance)
+            route = "per-node" if np.any(part.arrays.get("per_node")) else "joint"
+            self._routes[part.cell] = "solver" if self._is_solved else route
+            self._verdicts[part.cell] = _word(Verdict(part.verdict))
+            for kept in (self.failures, self.priors, self._waiting):
+                kept.pop(part.cell, None)
 
     def inherit(self, parts: Iterable[Part], growth: Growth) -> None:
         """From a smaller study: whole parts if only cells were added, and otherwise sums to build on."""
+        if growth.same_thresholds and growth.same_trials:
+            self.add([part._replace(cell=cell) for part in parts for cell in growth.cells[part.cell]])
+            return
         splits: dict[Split, dict[int, Part]] = defaultdict(dict)
         for part in parts:
-            if growth.same_thresholds and growth.same_trials:
-                for cell in growth.cells[part.cell]:
-                    self.add(part._replace(cell=cell))
-            else:
-                splits[part.split][part.part] = self._in_this_format(part)
+            splits[part.split][part.part] = self._in_this_format(part)
         for (earlier, count, *_), group in splits.items():
             cells = [cell for cell in growth.cells[earlier] if not self.finished[cell]]
             self.outgrown.update(cells if len(group) == count else ())
@@ -141,11 +176,17 @@ class Tally:
         ordered = self.description.attrs.get("ordered") and not self.settings["criterion"]
         return with_order_apart(part, len(self._rules)) if ordered else part
 
-    def _estimates(self, total: Sums, part: Part, verdict: Verdict) -> dict[str, np.ndarray]:
+    def _estimates(self, total: Sums, parts: list[Part]) -> dict[str, np.ndarray]:
+        """Of cells that are end to end, from a part of each."""
+
+        def by_row(values: list[float]) -> np.ndarray:
+            return np.repeat(values, len(total.dt) // len(parts))[:, None]
+
+        short = np.concatenate([part.arrays["short"] for part in parts]) if "short" in parts[0].arrays else 0
         estimates, counts = estimates_of(total, choices_of(self.description.attrs["channels"]).values)
-        estimates |= result.ends_of(counts.interval(estimates, part.tolerance))
-        doubtful = counts.doubtful | (estimates["undecided"] > 0) | (part.arrays.get("short", 0) > 0)
-        estimates |= {"doubtful": doubtful | (verdict == Verdict.DISAGREED)}
+        estimates |= result.ends_of(counts.interval(estimates, by_row([part.tolerance for part in parts])))
+        doubtful = counts.doubtful | (estimates["undecided"] > 0) | (short > 0)
+        estimates |= {"doubtful": doubtful | by_row([part.verdict == Verdict.DISAGREED for part in parts])}
         nodes = total.trials.shape[1] - len(self._rules)
         found = {name: values[:, :nodes] for name, values in estimates.items()}
         found |= {f"group_{name}": values[:, nodes:] for name, values in estimates.items() if self._rules}

@@ -20,10 +20,9 @@ from .._run.effort import accuracy_for, check_effort
 from .._run.progress import duration, progress_bar, wall_seconds
 from .._run.runner import Runner
 from .._sweep import scheduler, solving
-from .._sweep.parts import Part
 from .._sweep.store import Store, warn_of_failures
 from .._sweep.study import Failure, Graphs, Study, SweepRoute, first_success
-from .._sweep.tally import Tally
+from .._sweep.tally import Found, Tally
 
 # The seconds of one core that an optimization takes for each node, and that planning a small graph takes.
 _OPTIMIZATION = 0.3
@@ -135,12 +134,12 @@ def sweep(
     return dataset
 
 
-def _gather(parts: Generator[Part | Failure], tally: Tally, store: Store | None, at_once: bool) -> None:
+def _gather(parts: Generator[Found], tally: Tally, store: Store | None, at_once: bool) -> None:
     try:
-        for part in parts:
-            tally.add(part)
+        for found in parts:
+            tally.add(found)
             if store:
-                store.add(part)
+                store.add(found)
                 if at_once:
                     store.flush()
     finally:

@@ -1,7 +1,7 @@
 """The one form in which models hold a graph, whatever it came as."""
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from .._common import limits
+from .._common.bundle import LONE, Bundle
 from .._common.inputs import as_values, checked, is_traced, namespace
 from .._common.types import Floats, Graph, Nodes, Numbers
 
@@ -35,8 +36,10 @@ class Entries(NamedTuple):
         matrix.eliminate_zeros()
         return matrix
 
-    def dense(self) -> Floats:
-        if self.size > limits.DENSE_STATES:
+    def dense(self, bundle: Bundle = LONE) -> Floats:
+        """For a bundle, a stack of each member's own."""
+        size = self.size // bundle.members
+        if size > limits.DENSE_STATES:
             raise ValueError(
                 f"This needs a dense matrix of {self.size:,} rows, past the limit of "
                 f"{limits.DENSE_STATES:,}. Use a smaller graph."
@@ -44,9 +47,9 @@ class Entries(NamedTuple):
         if is_traced(self.values):
             zeros = namespace(self.values).zeros((self.size, self.size), self.values.dtype)
             return zeros.at[self.rows, self.columns].add(self.values)
-        matrix = np.zeros((self.size, self.size))
-        np.add.at(matrix, (self.rows, self.columns), self.values)
-        return matrix
+        matrix = np.zeros((self.size, size))
+        np.add.at(matrix, (self.rows, self.columns % size), self.values)
+        return bundle.apart(matrix, 0)
 
 
 class Topology:
@@ -95,18 +98,35 @@ class Network(eqx.Module):
         """With every weight multiplied by this, which may be traced. It serves as any model's graph."""
         return Network(self.topology, self.weights * checked(factor, "The factor of the weights", "non-negative"))
 
+    def degrees(self) -> np.ndarray:
+        """The weight with which each node listens, in all."""
+        listeners, _, weights, size = self.adjacency()
+        return np.bincount(listeners, weights, size)
+
     def adjacency(self) -> Entries:
         u = self.topology.listeners
         v = self.topology.speakers
         weights = self.weights
         if not self.topology.directed:
-            u, v, weights = np.r_[u, v], np.r_[v, u], namespace(weights).concatenate([weights, weights])
+            u, v = np.concatenate([u, v]), np.concatenate([v, u])
+            weights = namespace(weights).concatenate([weights, weights])
         return Entries(u, v, weights, len(self.nodes))
 
     def laplacian(self) -> Entries:
         """L = D_out − A."""
         u, v, weights, size = self.adjacency()
         return Entries(np.r_[u, u], np.r_[v, u], namespace(weights).concatenate([-weights, weights]), size)
+
+
+def disjoint_union(networks: Sequence[Network]) -> Network:
+    """Of undirected networks of one size. Its nodes are numbered."""
+    topologies = [network.topology for network in networks]
+    size = len(topologies[0].nodes)
+    first = np.repeat(size * np.arange(len(networks)), [len(each.listeners) for each in topologies])
+    listeners = first + np.concatenate([each.listeners for each in topologies])
+    speakers = first + np.concatenate([each.speakers for each in topologies])
+    topology = Topology(tuple(range(size * len(networks))), listeners, speakers, False)
+    return Network(topology, np.concatenate([network.weights for network in networks]))
 
 
 def as_network(graph: Graph, weight: str | None = "weight") -> Network:
@@ -148,6 +168,12 @@ def _from_networkx(graph: nx.Graph, weight: str | None) -> Network:
             raise _bad_weight(u, v, repr(value)) from None
     rows, columns = (np.array([index[record[end]] for record in records], int) for end in (0, 1))
     _check_weights(nodes, rows, columns, weights)
+    if not (graph.is_directed() or graph.is_multigraph()):
+        # Nothing is to be merged or compared, which spares a sweep of small graphs most of this function's time.
+        low, high = np.minimum(rows, columns), np.maximum(rows, columns)
+        order = np.lexsort((high, low))
+        order = order[weights[order] > 0]
+        return Network(Topology(nodes, low[order], high[order], False), weights[order])
     if not graph.is_directed():
         rows, columns, weights = np.r_[rows, columns], np.r_[columns, rows], np.r_[weights, weights]
     if graph.is_multigraph() and (repeats := len(records) - len({record[:2] for record in records})):

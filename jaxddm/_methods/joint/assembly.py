@@ -31,14 +31,16 @@ class JointAssembly(Assembly):
 
     def process(self, key: Key, boundary: Callable[[Bridge | None], Boundary | Peak] | None = None) -> JointProcess:
         dynamics, bridge = self.request.scheme.arrays(self.units)
-        extra = self.units.extra
+        nodes, states = (
+            each // self.bundle.members + self.units.extra for each in (self.nodes, self.request.flow.size)
+        )
         process = JointProcess(
             dynamics=dynamics,
             boundary=(boundary or self._boundary)(bridge),
             variation=self.variation(),
-            key=staged(key_words(key)),
+            key=staged(self.bundle.each(key_words(key))),
             horizon=scalar(self.step.horizon),
-            shape=Shape(self.request.levels, self.nodes + extra, self.request.flow.size + extra, self.sde.channels),
+            shape=Shape(self.request.levels, nodes, states, self.sde.channels),
         )
         return single(process)
 
@@ -55,25 +57,25 @@ class JointAssembly(Assembly):
 
     def _peak(self, bridge: Bridge | None) -> Peak:
         assert bridge is not None
-        return Peak(bridge, self._start[:, 0])
+        return Peak(bridge, self._start[..., 0, :])
 
     def by_passage(self, key: Key, conserved: Conserved | None) -> Job:
         """Each threshold is tested in every step."""
-        return Job.empty(
-            self.process(key), FirstPassage(self.pool(conserved), self.step.timed, self.sde.choices.is_signed)
-        )
+        recorder = FirstPassage(self.pool(conserved), self.step.timed, self.sde.choices.is_signed)
+        return Job.empty(self.process(key), recorder, self.bundle.shape)
 
     def by_maximum(self, key: Key, conserved: Conserved | None) -> Job:
         """Fixed and symmetric thresholds are tested against a running maximum."""
         given = self.units.padded(self.request.thresholds.initial[0] / self.units.unit[: self.nodes], axis=1)[..., None]
-        levels = np.sort(given, 0)
-        gaps = np.diff(levels, axis=0)
-        is_even = np.allclose(gaps, gaps.mean(0), _EVEN, 0)
+        # The thresholds are on the third axis from the end.
+        levels = np.sort(given, -3)
+        gaps = np.diff(levels, axis=-3)
+        is_even = np.allclose(gaps, gaps.mean(-3, keepdims=True), _EVEN, 0)
         maximum = RunningMaximum(
             pool=self.pool(conserved),
             levels=staged(levels),
-            density=staged(1 / np.maximum(gaps.mean(0), 1e-30)) if is_even else None,
-            places=staged(given.argsort(0).argsort(0)) if (np.diff(given, axis=0) < 0).any() else None,
+            density=staged(1 / np.maximum(gaps.mean(-3), 1e-30)) if is_even else None,
+            places=staged(given.argsort(-3).argsort(-3)) if (np.diff(given, axis=-3) < 0).any() else None,
             horizon=scalar(self.step.horizon),
         )
-        return Job.empty(self.process(key, self._peak), single(maximum))
+        return Job.empty(self.process(key, self._peak), single(maximum), self.bundle.shape)

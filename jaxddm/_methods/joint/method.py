@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._common.bundle import PerMember, per_member
 from ..._common.types import Key
 from ..._engine import devices
 from ..._engine.decisions import decisions
@@ -39,12 +40,17 @@ class JointMethod(NetworkMethod):
     def obstacle(self, request: Request) -> str | None:
         return None if request.model._influence() is None else "nodes that react to each other's decisions"
 
-    def cost(self, request: Request) -> float:
-        rates = request.survey.usual_pace
+    def cost(self, request: Request) -> PerMember:
+        bundle = request.bundle
+        pace = bundle.most(request.survey.usual_pace)
         tests = min(request.levels, maximum_tests(request.levels))
-        entries = request.flow.sparse.nnz if prefers_sparse(request.sde) else 0
+        entries = request.flow.sparse.nnz if prefers_sparse(request.sde, bundle) else 0
         # A trial lasts until its slowest node decides, which is about twice as long as a typical one takes.
-        return 2 * rates.max() * step_cost(request.flow.size, 1, entries, request.nodes, tests)
+        return (
+            2
+            * pace
+            * step_cost(request.flow.size // bundle.members, 1, entries, request.nodes // bundle.members, tests)
+        )
 
     def step(self, request: Request) -> Step:
         return JointStep(request).step
@@ -56,7 +62,8 @@ class JointMethod(NetworkMethod):
         whole = JointStep(request)
         size = size if _can_pad(request) else None
         rules = len(request.groups)
-        columns = np.r_[request.asked, (size or request.nodes) + np.arange(rules)]
+        own = request.nodes // request.bundle.members
+        columns = np.r_[request.asked % own, (size or own) + np.arange(rules)]
         plain = Jobs(request.cells, len(request.sde.choices.values))
         rare = np.zeros_like(request.posterior)
         for levels in whole.bands():
@@ -64,11 +71,12 @@ class JointMethod(NetworkMethod):
             if node_obstacle(request) is None:
                 rare[levels] = band.rare
             posterior = band.request.posterior & ~rare[levels]
-            plain.add_network(partial(_band_work, band.request, band.step, key, size, posterior), levels, columns)
+            plain.add_network(partial(_band_works, band.request, band.step, key, size, posterior), levels, columns)
         # Errors that these paths would not show are left to tilted paths of each node alone.
+        request.bundle.part_with(request.bundle.most(rare))
         nodes = NodePlanner(request, key)
         nodes.run(rare[:, request.asked] & (request.purpose.negligible is not None))
-        tolerance = max(whole.step.tolerance, nodes.tolerance)
+        tolerance = per_member(np.maximum(whole.step.tolerance, nodes.tolerance))
         return Plan(
             request=request,
             route=self.route,
@@ -84,7 +92,7 @@ class JointMethod(NetworkMethod):
         )
 
     def work(self, request: Request, step: Step, key: Key) -> Work:
-        return _band_work(request, step, key, None, request.posterior, 0)
+        return _band_works(request, step, key, None, request.posterior, 0)[0]
 
 
 def _can_pad(request: Request) -> bool:
@@ -92,9 +100,11 @@ def _can_pad(request: Request) -> bool:
     return plain and not request.scheme.sparse and not request.groups
 
 
-def _band_work(
+def _band_works(
     request: Request, step: Step, key: Key, size: int | None, posterior: np.ndarray, shortenings: int
-) -> Work:
+) -> list[Work]:
+    """One for each member."""
+    members = request.bundle.shape
     step = step.shortened(shortenings, request.accuracy.tolerance)
     purpose = request.purpose
     assembly = JointAssembly(request, step, size)
@@ -102,11 +112,17 @@ def _band_work(
     by_maximum = shares_maximum(request) and request.scheme.stepping == "exact" and not step.timed
     job = assembly.by_maximum(key, conserved) if by_maximum else assembly.by_passage(key, conserved)
     read = decisions if purpose.keeps_trials else count_choices if purpose.at_deadline else summarize
-    kind, leaves = devices.flatten(job, assembly.readout(conserved, posterior), read)
+    kind, leaves = devices.flatten(job, assembly.readout(conserved, posterior), read, stacked=bool(members))
 
     shape = job.process.shape
     entries = request.flow.sparse.nnz if request.scheme.sparse else 0
     tests = maximum_tests(shape.thresholds) if by_maximum else shape.thresholds
     cost = step_cost(shape.states, shape.channels, entries, shape.nodes, tests)
     rows = max(shape.nodes * (2 if by_maximum else shape.thresholds), entries * shape.channels // _ENTRIES_A_ROW)
-    return Work(kind, leaves, step.mean_steps, cost, rows, step.dt, tiled=purpose.repeated)
+    own = zip(*leaves, strict=True) if members else [leaves]
+    return [
+        Work(kind, each, mean_steps, cost, rows, dt, tiled=purpose.repeated)
+        for each, mean_steps, dt in zip(
+            own, np.ravel(step.mean_steps).tolist(), np.ravel(step.dt).tolist(), strict=True
+        )
+    ]

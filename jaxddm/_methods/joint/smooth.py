@@ -1,7 +1,7 @@
 """The joint method under jit and grad: its step, its assembly and its kernel, with no runner between them."""
 
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -46,8 +46,7 @@ def smoothed(request: Request, trials: int, key: Key, one_level: bool) -> Smooth
     if compiled > limits.HORIZON:
         raise ValueError(f"max_time/dt is {steps:,} steps, past the limit of {limits.HORIZON:,}. Shorten max_time.")
     check_work(trials, compiled * request.sde.drift.size)
-    # Where the step is traced, its tracers act as numbers.
-    step = Step(cast(float, limit / steps), accuracy.tolerance, cast(int, steps), compiled)
+    step = Step(limit / steps, accuracy.tolerance, steps, compiled)
     if not is_traced(request.sde, steps):
         request.scheme.check(request.flow, step.dt)
 

@@ -7,15 +7,16 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..._common import limits
+from ..._common.bundle import PerMember, per_member
 from ..._gaussian.midpoint import SMOOTH
 from ..._request.request import Request
 from ..._schemes.bias import Features
 from ..._step.choose import TIMING_COST, Guess, choose_step, on_list, prefers_timing
 from ..._step.estimator import is_rare, light_step
-from ..._step.marginals import exact_variance, mean_field_variance
+from ..._step.marginals import mean_field_variance
 from ..._step.passage import mean_times
 from ..._step.survey import Survey
-from ..network.method import Step
+from ..network.method import Step, whole_steps
 
 # With fewer thresholds than this, testing each is quicker; with more, a running maximum compiles too slowly.
 _SHARING = range(5, 1_001)
@@ -58,13 +59,11 @@ class JointStep:
         self.request = request
         self.survey = survey = survey or request.survey
         self.scheme = request.scheme
+        self.bundle = request.bundle
         # Otherwise decisions are at mid-step, and only the mean time of them all need be right.
         self._may_time = not (request.purpose.differentiated or request.purpose.at_deadline)
 
-        # The tables of a large graph are kept smaller.
-        lags = survey.lags[:: 2 if self.scheme.sparse else 1]
-        variance = mean_field_variance if self.scheme.sparse else exact_variance
-        self.marginals = survey.marginals(lags, variance(survey.flow, survey.nodes, lags))
+        self.marginals = survey.marginals(self.scheme.sparse)
         self.outlook = survey.outlook(self.marginals)
         self.pooled = survey.pooled(request.conserved)
 
@@ -83,7 +82,7 @@ class JointStep:
             differentiated=not self._may_time,
             sampled=request.purpose.keeps_trials,
         )
-        self.guess = Guess(self.scheme, self.scales, features, survey.earliest)
+        self.guess = Guess(self.scheme, self.scales, features, survey.earliest, self.bundle)
         self._longest = cache(self._longest)
         self.step = self._step()
 
@@ -100,7 +99,10 @@ class JointStep:
             return True
         # Timing decisions rules out a running maximum, so there it must gain more.
         forgone = request.levels / maximum_tests(request.levels) if shares_maximum(request) else 1
-        return bool(prefers_timing(self._longest, TIMING_COST * forgone, request.accuracy.dt))
+        return bool(self.bundle.agreed(prefers_timing(self._longest, TIMING_COST * forgone, request.accuracy.dt)))
+
+    def _at_nodes(self, values: PerMember) -> PerMember:
+        return self.bundle.at_nodes(values, self.request.nodes)
 
     def _course_bias(self, dt: float) -> float:
         """From taking a drift function as linear in time within a step."""
@@ -113,26 +115,35 @@ class JointStep:
     def _step(self) -> Step:
         tolerance, given, _, max_time = self.request.accuracy
         timed = self._is_timed()
-        longest = self._longest(timed) if given is None else np.asarray(given)
+        longest = self._longest(timed) if given is None else self.bundle.each(given)
         if not self._may_time:
             longest = np.minimum(longest, on_list(light_step(self.outlook, self.posterior, self.pooled)))
-        dt = float(choose_step(longest, self.marks, tolerance, given, lambda dt: 2 * self._course_bias(dt)))
+        measured = None if self.survey.course is None else lambda dt: 2 * self._course_bias(dt)
+        dt = per_member(choose_step(longest, self.marks, tolerance, given, measured))
         if given is not None:
-            tolerance = float(self.guess.timed(timed).bias(dt).max() + self.marks.bias(dt)) + self._course_bias(dt)
-        self.scheme.check(self.survey.flow, dt)
+            bias = self.bundle.most(self.guess.timed(timed).bias(self._at_nodes(dt)))
+            tolerance = bias + self.marks.bias(dt) + self._course_bias(dt)
+        self.scheme.check(self.survey.flow, np.max(dt))
 
         self.times, foreseen = self._mean_times(dt)
-        slowest = float(self.times.max())
+        slowest = self.bundle.most(self.times)
         horizon = self.survey.limit if max_time is not None else math.inf if foreseen else _PATIENCE * slowest
-        mean_steps = min(_SLOWEST * slowest, self.survey.limit) * (1 / dt + self.scheme.event_rate)
+        mean_steps = np.minimum(_SLOWEST * slowest, self.survey.limit) * (1 / dt + self.scheme.event_rate)
         if self.request.purpose.at_deadline:
             mean_steps = horizon / dt
-        elif mean_steps > limits.MEAN_STEPS:
+        elif np.any(too_long := mean_steps > limits.MEAN_STEPS):
+            self.bundle.part_with(too_long)
             level, node = np.unravel_index(self.times.argmax(), self.times.shape)
             raise self.survey.out_of_reach(int(level), int(node), mean_steps, dt)
-        steps = round(min(horizon / dt, limits.HORIZON))
-        unsure = max_time is None and not foreseen
-        return Step(dt, max(tolerance, limits.FINEST_BIAS), steps, mean_steps, unsure, timed, self.marks)
+        return Step(
+            dt=dt,
+            tolerance=per_member(np.maximum(tolerance, limits.FINEST_BIAS)),
+            horizon=whole_steps(horizon / dt),
+            mean_steps=per_member(mean_steps),
+            may_not_end=max_time is None and not foreseen,
+            timed=timed,
+            marks=self.marks,
+        )
 
     def _mean_times(self, dt: float) -> tuple[np.ndarray, bool]:
         """And whether they can be trusted."""
@@ -145,14 +156,14 @@ class JointStep:
         if is_function:
             other = self.scales.width**2 / 4
         else:
-            free = mean_field_variance(survey.flow, survey.nodes, self.marginals.times, pooled=False)
+            free = mean_field_variance(survey.flow, survey.nodes, self.marginals.times[:, 0], pooled=False)
             other = survey.outlook(self.marginals._replace(variance=free)).time
         return np.where(times / dt < _BELIEVED * limits.MEAN_STEPS, times, np.minimum(times, other)), False
 
     @property
     def rare(self) -> Bool[np.ndarray, "thresholds nodes"]:
         """Where the errors of these paths cannot give their rate."""
-        return is_rare(self.outlook, self.posterior, self.pooled, self.step.dt)
+        return is_rare(self.outlook, self.posterior, self.pooled, self._at_nodes(self.step.dt))
 
     def bands(self) -> list[np.ndarray]:
         """The quickest sets of thresholds to share paths. Low ones need short steps, and high ones long trials.
@@ -163,9 +174,10 @@ class JointStep:
         most = min(request.levels // _SHARING.start, _MOST_BANDS)
         if most < 2 or not shares_maximum(request) or request.accuracy.dt is not None or self.step.may_not_end:
             return [np.arange(request.levels)]
-        dt = self.guess.timed(self.step.timed).longest(request.accuracy.tolerance, each=True).min(1)
-        duration = np.minimum(_SLOWEST * self.times.max(1), self.survey.limit)
-        order = np.argsort(duration, kind="stable")
+        bundle = self.bundle
+        dt = bundle.apart(self.guess.timed(self.step.timed).longest(request.accuracy.tolerance, each=True)).min(-1)
+        duration = np.minimum(_SLOWEST * bundle.apart(self.times).max(-1), self.survey.limit)
+        order = bundle.agreed(np.argsort(duration, kind="stable"))
 
         def split(count: int) -> list[np.ndarray]:
             size = math.ceil(len(order) / count)
@@ -173,7 +185,8 @@ class JointStep:
                 np.sort(order[first : first + size]) for first in np.linspace(0, len(order) - size, count).astype(int)
             ]
 
-        def cost(bands: list[np.ndarray]) -> float:
-            return sum(duration[band].max() / dt[band].min() + _SUMMING * len(band) + _OVERHEAD for band in bands)
+        def cost(band: np.ndarray) -> PerMember:
+            return duration[..., band].max(-1) / dt[..., band].min(-1) + _SUMMING * len(band) + _OVERHEAD
 
-        return min(map(split, range(1, most + 1)), key=cost)
+        splits = list(map(split, range(1, most + 1)))
+        return splits[bundle.agreed(np.argmin([sum(map(cost, bands)) for bands in splits], 0))]

@@ -19,13 +19,14 @@ from .method import Step
 
 class Assembly:
     def __init__(self, request: Request, step: Step, size: int | None = None) -> None:
-        """With `size`, the model is padded to so many nodes."""
+        """With `size`, each network is padded to so many nodes."""
         self.request = request
         self.step = step
         self.model = request.model
         self.sde = request.sde
         self.nodes = request.nodes
-        extra = 0 if size is None else size - self.nodes
+        self.bundle = request.bundle
+        extra = 0 if size is None else size - self.nodes // self.bundle.members
         variability = self.model.variability
         self.units = Units(
             self.sde, request.flow, variability, self.nodes, extra, step.dt, step.tolerance, step.horizon
@@ -50,7 +51,9 @@ class Assembly:
     def pool(self, conserved: Conserved | None) -> Pool | None:
         if conserved is None:
             return None
-        component = staged(self.units.padded(conserved.component)) if conserved.component.any() else None
+        # Each member numbers its own components from 0.
+        own = conserved.component - self.bundle.at_nodes(self.bundle.apart(conserved.component)[..., 0], self.nodes)
+        component = staged(self.units.padded(own)) if self.bundle.agreed(self.bundle.most(own) > 0) else None
         return single(NetworkPool(staged(self.units.padded(self._pool_weights(conserved))), component))
 
     def _pool_weights(self, conserved: Conserved) -> Floats:
@@ -64,7 +67,7 @@ class Assembly:
         return 0.0
 
     def readout(self, conserved: Conserved | None, posterior: Bool[Floats, "thresholds nodes"]) -> Readout:
-        dt = self.step.dt
+        dt = self.units.node_dt
         drift = variance = np.ones(self.nodes)
         if conserved is not None:
             weights = self._pool_weights(conserved)
@@ -75,7 +78,7 @@ class Assembly:
         return single(
             Readout(
                 correct=self.units.column(self.request.correct),
-                moment=scalar(self.moment),
+                moment=staged(self.bundle.each(self.moment)),
                 delay=self.units.column(self.model.non_decision / dt),
                 delay_range=None if delay_range is None else self.units.column(delay_range / dt),
                 pooled_drift=self.units.column(drift),

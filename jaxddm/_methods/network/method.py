@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ..._common import limits
+from ..._common.bundle import PerMember, per_member
 from ..._common.per_trial import PerTrial
 from ..._common.types import Floats, Key
 from ..._models.base import Model
@@ -22,13 +23,18 @@ from ..work import Work
 FIRST_ROUND = 4_096
 
 
+def whole_steps(steps: PerMember) -> PerMember:
+    """As a horizon."""
+    return per_member(np.round(np.minimum(steps, limits.HORIZON)).astype(int))
+
+
 class Step(NamedTuple):
-    dt: float
-    tolerance: float
+    dt: PerMember
+    tolerance: PerMember
     """The bias to expect of it."""
-    horizon: int
+    horizon: PerMember
     """In steps."""
-    mean_steps: float
+    mean_steps: PerMember
     """Roughly, until a trial's last node decides."""
     may_not_end: bool = False
     """Whether only a trial run can tell that the thresholds are within reach."""
@@ -43,8 +49,8 @@ class Step(NamedTuple):
 
     def shortened(self, shortenings: int, tolerance: float) -> "Step":
         """For the same trials, which last as long."""
-        dt = float(self.marks.shortened(np.asarray(self.dt), tolerance, shortenings))
-        horizon = min(round(self.horizon * self.dt / dt), limits.HORIZON)
+        dt = per_member(self.marks.shortened(np.asarray(self.dt), tolerance, shortenings))
+        horizon = whole_steps(self.horizon * self.dt / dt)
         return self._replace(dt=dt, horizon=horizon, mean_steps=self.mean_steps * self.dt / dt)
 
 

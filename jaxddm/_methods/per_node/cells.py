@@ -98,7 +98,7 @@ class NodeLaws:
 
         def outlook_about(mean: np.ndarray) -> Outlook:
             law = Marginals.of(shared.times, mean.T[..., None], lags, variance.T, survey.corners)
-            return first_passage(law, distance, self.correct, survey.limit, survey.blur(shared.times, nodes))
+            return first_passage(law, distance, self.correct, survey.limit, survey.blur(law.times, nodes))
 
         self.outlook = outlook_about(mean)
         longest = min(survey.limit, lags[-1] / _CHECKED)

@@ -1,5 +1,6 @@
 """The per-node method: what it can serve, and at what cost."""
 
+from ..._common.bundle import PerMember
 from ..._common.types import Key
 from ..._engine.tuning import TILE
 from ..._gaussian.krylov import MOST_FACTORIZED
@@ -44,15 +45,16 @@ class PerNodeMethod(Method):
     def obstacle(self, request: Request) -> str | None:
         return node_obstacle(request) or ("group=, which needs every node of a trial" if request.groups else None)
 
-    def cost(self, request: Request) -> float:
+    def cost(self, request: Request) -> PerMember:
         if len(request.asked) < request.nodes and request.nodes > _SMALL:
             return 0.0
         survey = request.survey
-        size = request.flow.size
+        size = request.flow.size // request.bundle.members
         independent = has_independent_modes(survey)
         modes = min(size, _USUAL_MODES[independent]) * (2 if survey.drift_sd.any() else 1)
         each = step_cost(modes, independent) + _planning_seconds(request) * CORE_RATE / _USUAL_STEPS
-        return (_HANDICAP if size > _TINY else _TINY_HANDICAP) * each * survey.usual_pace.sum()
+        pace = request.bundle.apart(survey.usual_pace).sum((-2, -1))
+        return (_HANDICAP if size > _TINY else _TINY_HANDICAP) * each * pace
 
     def forecast(self, request: Request) -> Forecast:
         cells = len(request.asked) * request.levels
@@ -60,6 +62,7 @@ class PerNodeMethod(Method):
         return Forecast(planning, _TRIAL_STEPS / CORE_RATE * cells)
 
     def plan(self, request: Request, key: Key, size: int | None) -> Plan:
+        request.bundle.part_with(True)
         nodes = NodePlanner(request, key)
         nodes.run()
         # Rare errors have trials of their own here, so one tile tells how many more are needed.
@@ -70,7 +73,7 @@ class PerNodeMethod(Method):
 
 def _planning_seconds(request: Request) -> float:
     """For one node, roughly: a fixed part, and a part for each entry that is multiplied (`benchmarks/run costs`)."""
-    size = request.flow.size
+    size = request.flow.size // request.bundle.members
     entries = request.flow.sparse.nnz
     if has_independent_modes(request.survey):
         return 7e-4 if size <= MOST_FACTORIZED else 3e-3 + 2e-7 * (entries + 5 * size)

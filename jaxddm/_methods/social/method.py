@@ -75,7 +75,8 @@ class SocialMethod(NetworkMethod):
         for levels in bands:
             band = request.at_levels(levels)
             steps.append(self.step(band))
-            plain.add_network(self.shortening(band, steps[-1], key), levels, columns)
+            work = self.shortening(band, steps[-1], key)
+            plain.add_network(lambda shortenings, work=work: [work(shortenings)], levels, columns)
         return Plan(
             request=request,
             route=self.route,
