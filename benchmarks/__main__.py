@@ -24,6 +24,7 @@ BENCHMARKS = {
     "numba-per-node": peers.per_node_in_numba,
     "samples": peers.raw_samples,
     "startup": engine.startup_and_memory,
+    "command": engine.command_line,
     "curve": engine.curve,
     "models": engine.models,
     "graphs": engine.graphs,

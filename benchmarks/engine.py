@@ -1,5 +1,9 @@
 """The engine against itself: cold and warm, one threshold and many, and model by model."""
 
+import os
+import subprocess
+import sys
+import tempfile
 from unittest import mock
 
 import networkx as nx
@@ -26,6 +30,22 @@ def cold_start():
 
 def startup_and_memory():
     return in_fresh_process(cold_start)
+
+
+def command_line():
+    """The README's command, with no kernel saved and then with them. Each is the quickest of three."""
+    line = [sys.executable, "-m", "jaxddm", "simulate", "karate", "--drift", "0.1", "--threshold", "1.5"]
+
+    def seconds(line, **variables):
+        return timed(lambda: subprocess.run(line, env=os.environ | variables, check=True, capture_output=True))[0]
+
+    def both():
+        with tempfile.TemporaryDirectory() as cache:
+            runs = [seconds(line, XDG_CACHE_HOME=cache) for _ in range(2)]
+        return [*runs, seconds([sys.executable, "-c", "import jax"])]
+
+    names = ("first run, seconds", "second run, seconds", "importing JAX alone, seconds")
+    return dict(zip(names, np.min([both() for _ in range(3)], 0), strict=True))
 
 
 def curve():

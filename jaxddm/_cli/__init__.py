@@ -1,5 +1,7 @@
 """The `jaxddm` command. Nothing heavy is imported until a command runs, so that --help is quick."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -13,6 +15,9 @@ from .streams import unbroken
 
 # By the exit status of Ctrl-C, and of SIGTERM.
 _STOPS = {130: "Interrupted.", 143: "Cancelled."}
+# New objects between two searches for garbage. At Python's usual 700, searching those of JAX's import and tracing,
+# which all stay alive, is a tenth of a short command. Many more would let a sweep's garbage hold much memory.
+_OBJECTS_A_COLLECTION = 10_000
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -27,6 +32,9 @@ def main() -> None:
         raise Terminated
 
     warnings.showwarning = _show_warning
+    gc.set_threshold(_OBJECTS_A_COLLECTION)
+    # Python would search them all once more as it exits.
+    atexit.register(gc.freeze)
     usual = signal.signal(signal.SIGTERM, terminate)
     try:
         with unbroken(), interruptible():

@@ -69,7 +69,7 @@ CPU = Tuning(
     read=2**16,
     pace=None,
     most_tiles=256,
-    alone=Layout(128, TILE, 16, _BLOCK),
+    alone=Layout(128, TILE, 64, _BLOCK),
     side_by_side=8,
     solved_rows=32,
 )

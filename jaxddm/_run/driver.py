@@ -96,7 +96,7 @@ def _run(stack: Stack, report: Report) -> Readings:
 
 def tasks(
     machine: Machine, shares: Iterable[Share], lanes: int | None = None, trials: int | None = None, like: int = 0
-) -> Iterator[Stack]:
+) -> list[Stack]:
     """Cut the shares into pieces, and stack those that have one kernel and cost about the same.
 
     `lanes` and `trials` are as in `Work.layout`. With `trials`, a cut depends on nothing but its own share.
@@ -106,6 +106,8 @@ def tasks(
     for share in shares:
         if share.count:
             alike[share.work.kind, share.work.tiled].append(share)
+    firsts = []
+    others = []
     for group in alike.values():
         layout, jobs = group[0].work.layout(machine, lanes, trials)
         width = jobs * len(machine.devices)
@@ -123,7 +125,9 @@ def tasks(
             # In powers of four, so that few widths are compiled.
             jobs = min(jobs, 4 ** math.ceil(math.log(math.ceil(len(pieces) / len(machine.devices)), 4)))
         for begin in range(0, len(pieces), width := jobs * len(machine.devices)):
-            yield Stack(machine, layout, width, pieces[begin : begin + width])
+            (others if begin else firsts).append(Stack(machine, layout, width, pieces[begin : begin + width]))
+    # One of each kind goes first, so that the threads compile different kernels and do not wait for the same one.
+    return firsts + others
 
 
 def _cut(share: Share, layout: Layout, seconds: float, jobs: int, turn: int) -> list[Share]:

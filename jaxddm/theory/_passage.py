@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import integrate, special
+import scipy  # It loads `integrate` on first use, which spares most commands a quarter of a second.
+from scipy import special
 
 from .._common.bounds import Bounds
 from .._common.inputs import checked
@@ -55,7 +56,7 @@ def ou_passage_time(certainty: Numbers, threshold: Numbers, noise: Numbers = 1.0
     """
     log_unit, z = _scaled(certainty, threshold, noise)
     # √π φ + 2ψ = √π ∫ exp(τ²)(1 + erf τ) dτ, whose growing part is Dawson's integral.
-    bounded = np.vectorize(lambda top: integrate.quad(special.erfcx, 0, min(top, 30))[0], otypes="d")(z)
+    bounded = np.vectorize(lambda top: scipy.integrate.quad(special.erfcx, 0, min(top, 30))[0], otypes="d")(z)
     result = log_unit + z**2 + np.log(np.sqrt(np.pi) * (2 * special.dawsn(z) - bounded * np.exp(-(z**2))))
     return result if log else _exp(result)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from .._common.bounds import Bounds
 from .._common.inputs import checked, count, per_node, spread
@@ -180,7 +180,9 @@ def _root(excess: Callable[[float], float], total: np.ndarray) -> np.ndarray:
     """The x ≥ 0 at which x + excess(x) = total, for an excess of at least sinh x."""
 
     def solve(value: float) -> object:
-        return optimize.brentq(lambda x: x + excess(x) - value, 0, np.arcsinh(value), xtol=1e-300) if value else 0.0
+        return (
+            scipy.optimize.brentq(lambda x: x + excess(x) - value, 0, np.arcsinh(value), xtol=1e-300) if value else 0.0
+        )
 
     return np.vectorize(solve, otypes="d")(total)
 

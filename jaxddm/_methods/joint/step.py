@@ -1,7 +1,6 @@
 """The joint method's step and horizon, from the model's own scales. It refuses what could not end."""
 
 import math
-from functools import cache
 
 import numpy as np
 from jaxtyping import Bool
@@ -83,13 +82,15 @@ class JointStep:
             sampled=request.purpose.keeps_trials,
         )
         self.guess = Guess(self.scheme, self.scales, features, survey.earliest, self.bundle)
-        self._longest = cache(self._longest)
+        self._searched: dict[bool, np.ndarray] = {}
         self.step = self._step()
 
     def _longest(self, timed: bool) -> np.ndarray:
         """A drift function's course takes half of the tolerance, and a schedule's corners their share."""
         share = 1 - self.marks.share if self.survey.course is None else 0.5
-        return self.guess.timed(timed).longest(share * self.request.accuracy.tolerance, each=False)
+        if timed not in self._searched:
+            self._searched[timed] = self.guess.timed(timed).longest(share * self.request.accuracy.tolerance, each=False)
+        return self._searched[timed]
 
     def _is_timed(self) -> bool:
         request = self.request
