@@ -188,7 +188,7 @@ def _judged(gaps: list[Gap], trials: int, tolerance: float) -> StepCheck:
         return UNCHECKED
     nodes = found.usable.any((0, 1, 2))
     what = f"{trials:,} trials at a shorter step"
-    what += "" if nodes.all() else f", at {nodes.sum():,} of {len(nodes):,} nodes,"
+    what += "" if nodes.all() else f", at {nodes.sum():,} of {nodes.size:,} nodes,"
     if verdict == Verdict.AGREED:
         return StepCheck(Verdict.AGREED, f"{what} agree{_fineness(gaps, (found.size + 2 * found.se)[0])}.")
     worst = tuple(index.item() for index in found.worst)

@@ -111,7 +111,7 @@ class Survey:
         # The shortest time scale is that of noise, of drift or of relaxation, or else the deadline.
         nearest = self.distance.min((0, 1))
         driven = np.minimum((self._drifts + 2 * self.drift_sd) / nearest, 1 / np.maximum(flow.starts, 1e-300)[:, None])
-        rates = ((self.noise.max() / self.noise / nearest) ** 2, driven, self.rate, 1 / self.limit)
+        rates = ((self.noise.max() / self.noise / nearest) ** 2, driven, self.rate, np.array(1 / self.limit))
         self.earliest = per_member(_EARLY / flow.bundle.most(reduce(np.maximum, rates)))
         self.lags = time_grid(self.earliest)
         # The sections of a drift function are only the probe's.
