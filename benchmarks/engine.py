@@ -4,17 +4,14 @@ import os
 import subprocess
 import sys
 import tempfile
-from unittest import mock
 
 import networkx as nx
 import numpy as np
 
 import jaxddm as jd
-from jaxddm._results.agreement import UNCHECKED
-from jaxddm._run.runner import Runner
 
 from .networks import heavy_tailed
-from .timing import PAPER, count_compilations, in_fresh_process, peak_megabytes, race, timed
+from .timing import PAPER, count_compilations, in_fresh_process, peak_megabytes, race, timed, unchecked
 
 
 def cold_start():
@@ -66,10 +63,6 @@ def curve():
 
 def check_of_the_step():
     """The time that it adds to a warm run."""
-
-    def unchecked(call):
-        with mock.patch.object(Runner, "check", lambda runner, run: UNCHECKED):
-            return call()
 
     hubs, quiet = jd.CoupledDDM(heavy_tailed(1_000), 0.1), {"progress": False}
     cases = {

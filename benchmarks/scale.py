@@ -8,7 +8,7 @@ import numpy as np
 import jaxddm as jd
 from jaxddm._schemes import choice
 
-from .timing import PAPER, count_compilations, in_fresh_process, peak_megabytes, race, timed
+from .timing import PAPER, count_compilations, in_fresh_process, peak_megabytes, race, timed, unchecked
 
 
 def ensemble():
@@ -28,7 +28,7 @@ def ensemble():
         "small": lambda: over(100),
         "large": lambda: over(1_000),
     }
-    _, warm, results = race(contenders, rounds=1)
+    _, warm, results = race(contenders, rounds=3)
     found = results["large"]
     # A node's steps are useful until it decides.
     alone = results["one"].decision_time.sum() / results["one"].dt * 2_000_000 / warm["one"]
@@ -53,13 +53,13 @@ def sweep():
 
 def large_graphs():
     models = {size: jd.CoupledDDM(jd.graphs.regular(1, size, 4)[0], 0.1) for size in (1_000, 10_000)}
-    seconds, result = timed(lambda: jd.simulate(models[10_000], 0.8, 64, route="joint", progress=False))
+    seconds, result = timed(lambda: jd.simulate(models[10_000], 0.8, 64, route="joint", nodes=[0], progress=False))
     figures = {"10,000 nodes, 64 trials": {"cold seconds": seconds, "dt": result.dt, "peak MB": peak_megabytes()}}
 
     def run(size, steps):
-        return lambda: jd.simulate(
-            models[size], 50.0, 1_280_000 // size, dt=0.125, max_time=steps / 8, route="joint", progress=False
-        )
+        # Every node is stepped. Only one is reported, or bounding the others' errors would be nearly all of the time.
+        options = {"dt": 0.125, "max_time": steps / 8, "route": "joint", "nodes": [0], "progress": False}
+        return lambda: unchecked(lambda: jd.simulate(models[size], 50.0, 1_280_000 // size, **options))
 
     # The gap between a long run and a short one is the time of 256 steps, without planning or summing.
     warm = race({(size, steps): run(size, steps) for size in models for steps in (32, 288)})[1]

@@ -1,5 +1,7 @@
 """Decisions that neighbours see: against a careful Euler loop in Numba, and on large sparse graphs."""
 
+from functools import partial
+
 import networkx as nx
 import numba
 import numpy as np
@@ -9,7 +11,7 @@ from jaxddm._methods.social.step import SocialStep
 from jaxddm._request.request import Request
 
 from .numba_euler import ERROR, OVERSHOOT, against, best_step
-from .timing import race, timed
+from .timing import race, timed, unchecked
 
 DRIFT, THRESHOLD = 0.3, 1.5
 
@@ -71,15 +73,20 @@ def _race(graph, pooled, kick=0.0, social_drift=0.0, exponent=1.0):
 
 
 def measure():
-    found = {
+    return {
         "clique": _race(nx.complete_graph(50), True, social_drift=0.4, exponent=0.7),
         "karate": _race(jd.graphs.karate(), False, kick=0.5),
-    }
+    } | growth()
+
+
+def growth():
     models = {size: jd.SocialDDM(nx.random_regular_graph(6, size, 0), DRIFT, social_drift=0.2) for size in (100, 1_000)}
     trials = {100: 20_000, 1_000: 512}
-    runs = {n: lambda n=n: jd.simulate(models[n], THRESHOLD, trials[n], progress=False) for n in models}
+    runs = {
+        n: partial(unchecked, partial(jd.simulate, models[n], THRESHOLD, trials[n], progress=False)) for n in models
+    }
     _, warm, _ = race(runs)
     # With no kick, each decision ends one step, so the planned count is close.
     steps = {n: SocialStep(Request.of(models[n], [THRESHOLD])).step.mean_steps for n in models}
     each = {n: warm[n] / trials[n] / steps[n] for n in models}
-    return found | {"seconds a step": each, "1,000 nodes over 100": each[1_000] / each[100]}
+    return {"seconds a step": each, "1,000 nodes over 100": each[1_000] / each[100]}

@@ -7,10 +7,13 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import jax
 
 import jaxddm as jd
+from jaxddm._results.agreement import UNCHECKED
+from jaxddm._run.runner import Runner
 
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
@@ -67,3 +70,9 @@ def count_compilations():
         lambda event, seconds, **_: found.append(seconds) if "backend_compile" in event else None
     )
     return found
+
+
+def unchecked(call):
+    """Without the check of the step, whose share depends on the number of trials."""
+    with mock.patch.object(Runner, "check", lambda runner, run: UNCHECKED):
+        return call()

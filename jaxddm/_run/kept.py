@@ -73,23 +73,39 @@ class Kept(Run):
         self.shortenings = shortenings
         self.found: dict[str, np.ndarray] = {}
         self._shares = []
-        place = np.full(self.like, -1)
-        place[self.rows] = np.arange(len(self.rows))
         first = self._first
         for batch in self.batches:
-            if len(own := batch.rows[place[batch.rows] >= 0]):
-                take = partial(self._take, place[own], first)
+            own, places = self._wanted(batch.rows)
+            if len(own):
+                take = partial(self._take, places, first)
                 self._shares.append(Share(batch.work(own, first, shortenings), first, len(own), take))
                 first += len(own)
 
+    def _wanted(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of some rows that it runs, and their places among its own."""
+        if len(self.rows) == self.like:
+            return rows, rows
+        own = rows[self._is_wanted[rows]]
+        return own, np.searchsorted(self.rows, own)
+
+    @cached_property
+    def _is_wanted(self) -> np.ndarray:
+        mask = np.zeros(self.like, bool)
+        mask[self.rows] = True
+        return mask
+
     def _take(self, places: np.ndarray, first: int, piece: Share, tiles: dict[str, np.ndarray]) -> None:
         places = places[piece.first - first :][: piece.count]
-        for name, values in tiles.items():
-            columns = values.shape[2]
+        tables = {
+            name: each[:, 0].swapaxes(1, 2).reshape(-1, each.shape[2])[: piece.count] for name, each in tiles.items()
+        }
+        tables["time"] = tables["time"] * np.where(tables["choice"] == 0, np.nan, piece.work.dt)
+        for name, table in tables.items():
             if name not in self.found:
-                self.found[name] = np.empty((len(self.rows), columns), np.float64 if name == "time" else np.int32)
-            self.found[name][places] = values[:, 0].swapaxes(1, 2).reshape(-1, columns)[: piece.count]
-        self.found["time"][places] *= np.where(self.found["choice"][places] == 0, np.nan, piece.work.dt)
+                self.found[name] = np.empty(
+                    (len(self.rows), table.shape[1]), np.float64 if name == "time" else np.int32
+                )
+            self.found[name][places] = table
 
     def stages(self) -> Iterator[list[Share]]:
         yield self._shares

@@ -16,8 +16,8 @@ from .study import Failure, RunArguments, Study
 
 T = TypeVar("T")
 
-# A bundle has up to so many thresholds × nodes. Its fixed cost is then a tenth of its planning, and each of its
-# tables over time still fits a CPU's cache.
+# A bundle has up to so many thresholds × nodes. Its fixed cost, which is one graph's, is then under a tenth of its
+# planning, and each of its tables over time takes about 2 MB.
 _CELLS = 1_024
 # But its members may be as many as this, however many thresholds each has, since those are planned one at a time.
 _FEWEST_MEMBERS = 32

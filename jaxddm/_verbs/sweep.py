@@ -24,9 +24,9 @@ from .._sweep.store import Store, warn_of_failures
 from .._sweep.study import Failure, Graphs, Study, SweepRoute, first_success
 from .._sweep.tally import Found, Tally
 
-# The seconds of one core that an optimization takes for each node, and that planning a small graph takes.
+# The seconds of one core that an optimization takes for each node, and that planning a small graph takes in a bundle.
 _OPTIMIZATION = 0.3
-_PLANNING = 0.01
+_PLANNING = 0.003
 # The seconds of compiling, and the fewest cells from which the time is forecast.
 _COMPILING = 3
 _SAMPLED_CELLS = 12
