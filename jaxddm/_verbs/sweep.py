@@ -27,9 +27,10 @@ from .._sweep.tally import Found, Tally
 # The seconds of one core that an optimization takes for each node, and that planning a small graph takes in a bundle.
 _OPTIMIZATION = 0.3
 _PLANNING = 0.003
-# The seconds of compiling, and the fewest cells from which the time is forecast.
+# The seconds of compiling, and the fewest and most cells from which the time is forecast.
 _COMPILING = 3
 _SAMPLED_CELLS = 12
+_MOST_SAMPLED = 32
 
 
 def sweep(
@@ -151,8 +152,10 @@ def _gather(parts: Generator[Found], tally: Tally, store: Store | None, at_once:
 def _forecast(study: Study) -> tuple[float, float]:
     """A cell's usual and mean seconds on one core, from a sample. A study in which no cell can run is refused."""
     rng = np.random.default_rng(0)
-    longest = max([*study.shape[1:], min(study.cells, _SAMPLED_CELLS)])
-    picks = [np.resize(rng.permutation(size), longest) for size in study.shape]
+    longest = min(max([*study.shape[1:], min(study.cells, _SAMPLED_CELLS)]), _MOST_SAMPLED)
+    # Every value of a short axis, and of a long one some that are evenly spread, with its ends.
+    values = [np.linspace(0, size - 1, min(size, longest)).round().astype(int) for size in study.shape]
+    picks = [np.resize(rng.permutation(each), longest) for each in values]
 
     def cost(cell: int) -> float | Failure:
         if study.criterion is not None:

@@ -213,7 +213,7 @@ def test_doctor_passes_here(cli):
     status, out, _ = cli("doctor")
     assert status == 0
     assert f"jax: {jax.__version__}" in out
-    assert out.split("```")[1].count("ok  ") == 14
+    assert out.split("```")[1].count("ok  ") == 15
 
 
 def test_doctor_passes_its_first_checks_and_fails_an_engine_that_is_two_per_cent_off(monkeypatch):

@@ -96,7 +96,7 @@ def test_a_cancelled_job_stops_and_keeps_its_pieces(tmp_path):
                 time.sleep(0.1)
             process.terminate()
             assert process.wait(60) == 143
-            assert "resumes" in process.stderr.read()
+            assert "run the same sweep again to resume" in process.stderr.read()
         finally:
             process.kill()
     with pytest.warns(jd.DoubtfulResultWarning, match="resume"):
