@@ -145,7 +145,8 @@ FULL = QUICK | {
     "a custom drift with a jump": verb(jd.simulate, jd.CustomModel(custom, 3, jumps=[0.5]), 1.0),
     "interrogate": verb(jd.interrogate, jd.Gossip(NINE, 0.1), 2.0),
     "paths": paths,
-    "optimize": verb(jd.optimize, PAPER, jd.BayesRisk(20.0)),
+    # A race is past the solver, whose kernels have cases of their own.
+    "optimize, by trials": verb(jd.optimize, jd.CoupledRace(NINE, [0.3, 0, 0]), jd.BayesRisk(20.0)),
     "a sweep": verb(
         jd.sweep, jd.CoupledDDM, jd.graphs.erdos_renyi(40, n=(5, 6)), {"drift": 0.1, "threshold": 1.0}, 10_000
     ),
