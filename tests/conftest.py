@@ -11,6 +11,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import chex
 import matplotlib
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -18,6 +19,7 @@ from jaxddm._cli import inputs, main
 from jaxddm._engine import lanes
 from jaxddm._methods.solver import method
 from jaxddm._run import checking, driver
+from jaxddm._sweep import scheduler, study
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -46,6 +48,31 @@ def trials_run(monkeypatch):
 
     monkeypatch.setattr(driver, "_run", counting)
     return counts
+
+
+@pytest.fixture
+def other_processor(monkeypatch):
+    """Once it is called, steps, certainties and every job's arrays end in other digits."""
+
+    def planned(*arguments, real=scheduler.plan_for):
+        return _nudged_plan(real(*arguments))
+
+    def certainties(networks, real=study._certainties):
+        return [np.nextafter(each, 0) for each in real(networks)]
+
+    def begin():
+        monkeypatch.setattr(scheduler, "plan_for", planned)
+        monkeypatch.setattr(study, "_certainties", certainties)
+
+    return begin
+
+
+def _nudged_plan(plan):
+    for jobs in plan.jobs:
+        for index, work in enumerate(jobs.works):
+            leaves = [np.where(leaf == 0, 1e-17, leaf) if leaf.dtype == np.float32 else leaf for leaf in work.leaves]
+            jobs.works[index] = work._replace(leaves=leaves, dt=float(np.nextafter(work.dt, 0)))
+    return plan
 
 
 @pytest.fixture

@@ -42,6 +42,11 @@ class Plan(NamedTuple):
         return self.plain, self.tilted
 
     @property
+    def steps(self) -> Float[np.ndarray, "2 thresholds columns"]:
+        """Of the plain trials and of the tilted; 0 where there are none."""
+        return np.array([jobs.spread([work.dt for work in jobs.works]) for jobs in self.jobs])
+
+    @property
     def shortenings(self) -> int:
         """How many times the steps have been shortened from the first guess."""
         return self.plain.shortenings

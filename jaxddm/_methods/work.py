@@ -20,6 +20,14 @@ _TURNS_IN_SWEEP = 32
 # In a sweep, a job has no fewer lanes than this, and no more jobs than this run side by side.
 _FEWEST_LANES = 256
 _MOST_SIDE_BY_SIDE = 64
+# Two processors may round a step, or a threshold that the solver found in float32, this differently. It moves no
+# estimate by a hundredth of the step's usual bias.
+_ROUNDING = 1e-5
+
+
+def same_values(saved: np.ndarray | float, planned: np.ndarray | float) -> np.ndarray:
+    """Where steps or thresholds are the same, but for rounding."""
+    return np.isclose(saved, planned, rtol=_ROUNDING, atol=0)
 
 
 class Work(NamedTuple):
@@ -44,11 +52,16 @@ class Work(NamedTuple):
 
     @property
     def fingerprint(self) -> int:
-        """The same in every process for the same trials, and never 0. Saved sweeps hold it, exactly, in a float64."""
+        """A hash of its very bytes, and so of one processor's rounding."""
         digest = hashlib.sha256(repr((self.kind.sizes, float(self.dt), float(self.log_scale))).encode())
         for leaf in self.leaves:
             digest.update(leaf.tobytes())
         return int.from_bytes(digest.digest()[:6]) + 1
+
+    @property
+    def key_sum(self) -> int:
+        """Of its random keys, which tells runs of other noise apart."""
+        return sum(int(leaf.sum(dtype=np.uint64)) for leaf in self.leaves if leaf.dtype == np.uint32)
 
     @property
     def seconds(self) -> float:

@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Sequence
 from pathlib import Path
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SUFFIXES = (".nc", ".csv")
 
 

@@ -1,6 +1,5 @@
 """A run that keeps only sums, so that its memory does not grow with its trials."""
 
-import hashlib
 import math
 from collections.abc import Iterator
 from functools import partial
@@ -17,10 +16,10 @@ from .._results.agreement import StepCheck, compare_sums
 from .._results.estimates import Sums
 from .checking import FIRST_TRIAL, checking
 from .driver import Share
-from .journal import Journal
+from .journal import Identity, Journal
 from .progress import wall_seconds
 from .run import Pilot, Run
-from .totals import STATE_ARRAYS, Accumulator
+from .totals import Accumulator
 
 Goals = list[Int[np.ndarray, "works"]]
 """A number of trials for each plain work, and for each tilted one."""
@@ -107,27 +106,26 @@ class Summed(Run):
         ]
 
     def _journalled(self, goals: Goals, journal: Journal) -> Iterator[list[Share]]:
-        """In stages, each of which is saved, or is found to have been. A key is a hash of the very trials."""
+        """From the furthest stage on the way to these goals that was saved, in stages that are saved in turn."""
+        identity = Identity.of(self.plan, self._first, self._batches)
+        for states in journal.get(identity):
+            trials = [state.trials(len(goal), self._batches) for state, goal in zip(states, goals, strict=True)]
+            done, saved, wanted = map(np.concatenate, (self._done(), trials, goals))
+            if ((done <= saved) & (saved <= wanted)).all():
+                for total, state in zip(self._totals, states, strict=True):
+                    total.restore(state)
         done = self._done()
         missing = self._missing(goals)
-        stages = max(math.ceil(wall_seconds(self.seconds(missing)) / _STAGE_SECONDS), 1)
-        works = [work.fingerprint for jobs in self.plan.jobs for work in jobs.works]
-        plain, tilted = self._totals
+        stages = math.ceil(wall_seconds(self.seconds(missing)) / _STAGE_SECONDS)
         for stage in range(1, stages + 1):
             goals = [each + in_tiles(more * stage // stages, more) for each, more in zip(done, missing, strict=True)]
-            key = hashlib.sha256(np.concatenate([works, *goals]).astype("<i8").tobytes()).hexdigest()[:24]
-            if (saved := journal.get(key)) is None:
-                yield self._shares(goals)
-                state, further = plain.state()
-                journal.put(key, [*state, *tilted.state()[0], *further])
-            else:
-                plain.restore(saved[:STATE_ARRAYS], saved[2 * STATE_ARRAYS :])
-                tilted.restore(saved[STATE_ARRAYS : 2 * STATE_ARRAYS], [])
+            yield self._shares(goals)
+            journal.put(identity, [total.state() for total in self._totals])
 
     def sums(self, batch: int | None = None) -> Sums:
         plan = self.plan
         (plain, trials), (tilted, _) = (total.sums(batch) for total in self._totals)
-        dt, tilted_dt = (jobs.spread([work.dt for work in jobs.works]) for jobs in plan.jobs)
+        dt, tilted_dt = plan.steps
         correct = np.broadcast_to(plan.request.columns_correct, plan.posterior.shape)
         return Sums(
             plain.decisions,

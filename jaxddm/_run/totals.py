@@ -15,6 +15,23 @@ from .driver import Share
 
 # Readings wait to be added until they hold about so many cells, since adding has a fixed cost.
 _WAITING_CELLS = 2**16
+STATE_ARRAYS = len(Summary._fields) + 1
+
+
+class State(NamedTuple):
+    """An accumulator's arrays, for a journal. They have a row for each work and batch, or none before any trial."""
+
+    sums: list[np.ndarray]
+    """The summary's, and then the trials."""
+    further: list[np.ndarray]
+
+    def trials(self, works: int, batches: int) -> Int[np.ndarray, "works"]:
+        trials = self.sums[-1]
+        return trials.reshape(-1, batches).sum(1) if trials.size == works * batches else np.zeros(works, int)
+
+    def of_works(self, works: Int[np.ndarray, "works"], batches: int) -> "State":
+        rows = (works[:, None] * batches + np.arange(batches)).ravel()
+        return jax.tree.map(lambda each: each[rows] if each.size else each, self)
 
 
 class _Entry(NamedTuple):
@@ -75,23 +92,19 @@ class Accumulator:
             found = merge([found], self._owners // self.batches)
         return self.jobs.arranged(found[0]), self.jobs.spread(found[1]).astype(np.int64)
 
-    def state(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """For a journal: the summary and the trials, which are empty before any trial; and any further sums."""
+    def state(self) -> State:
         entry = self._settled()
         if entry is None:
-            return [np.zeros(0)] * STATE_ARRAYS, []
-        return [*entry.totals.decisions, entry.trials], jax.tree.leaves(entry.totals.further)
+            return State([np.zeros(0)] * STATE_ARRAYS, [])
+        return State([*entry.totals.decisions, entry.trials], jax.tree.leaves(entry.totals.further))
 
-    def restore(self, state: list[np.ndarray], further: list[np.ndarray]) -> None:
-        *summary, trials = state
+    def restore(self, state: State) -> None:
+        *summary, trials = state.sums
         if not trials.size:
             return
         totals = Totals(Summary(*summary))
-        if (blank := self.jobs.further) is not None and further:
-            totals = totals._replace(further=jax.tree.unflatten(jax.tree.structure(blank), further))
+        if (blank := self.jobs.further) is not None and state.further:
+            totals = totals._replace(further=jax.tree.unflatten(jax.tree.structure(blank), state.further))
         elif blank is not None:
             totals = blank.from_format_2(totals.decisions)
         self._entries = [_Entry(self._owners, totals, trials)]
-
-
-STATE_ARRAYS = len(Summary._fields) + 1

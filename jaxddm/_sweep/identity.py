@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import itertools
 import json
+import math
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -16,6 +17,8 @@ import xarray
 from ..graphs._network import Network
 
 EDGE_FIELDS = ("edge_graph", "edge_source", "edge_target", "edge_weight")
+# Processors agree to about 15 digits, of which an eigenvector or a linear solve may lose three.
+_ROUNDING = 1e-12
 
 
 def describe(value: Any) -> Any:
@@ -58,6 +61,32 @@ def digest(description: xarray.Dataset, names: Any, first_model: Any) -> str:
     for name in EDGE_FIELDS:
         found.update(description[name].values.astype("<f8").tobytes())
     return found.hexdigest()
+
+
+def _is_alike(old: Any, new: Any) -> bool:
+    """Whether two forms for JSON are the same, but for the rounding of numbers that were computed."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return old.keys() == new.keys() and all(_is_alike(old[name], new[name]) for name in old)
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and all(map(_is_alike, old, new))
+    both_real = isinstance(old, float) and isinstance(new, float)
+    return old == new or both_real and math.isclose(old, new, rel_tol=_ROUNDING)
+
+
+def is_same_study(saved: xarray.Dataset, given: xarray.Dataset) -> bool:
+    """A grid from `logspace`, a graph's weights or a function's model may end in other digits on another processor."""
+    if saved.attrs.get("study") == given.attrs["study"]:
+        return True
+    if "settings" not in saved.attrs or ("first_model" in saved.attrs) != ("first_model" in given.attrs):
+        return False
+
+    def form(description: xarray.Dataset) -> list[Any]:
+        texts = [json.loads(description.attrs.get(name, "null")) for name in ("settings", "first_model")]
+        arrays = [description[name].values.tolist() for name in ("graph", "label", "directed", *EDGE_FIELDS)]
+        # The order of the grid's keys is that of the cells.
+        return [*texts, list(texts[0]["grid"]), *arrays]
+
+    return _is_alike(form(saved), form(given))
 
 
 class Growth(NamedTuple):

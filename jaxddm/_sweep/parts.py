@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from .._engine.sums import Summary
 from .._methods.base import Plan
@@ -51,8 +50,9 @@ class Prior(NamedTuple):
     """A cell's sums from a smaller study, at the present thresholds."""
 
     sums: Sums
-    jobs: np.ndarray | None
-    """[2, thresholds, nodes]: the fingerprints of the plain and the tilted jobs. Format 1 has none."""
+    per_node: bool
+    band: np.ndarray
+    """[thresholds, columns]: how many thresholds shared each plain job."""
 
 
 def _order_names() -> list[str]:
@@ -76,14 +76,10 @@ def _order_arrays(order: Further | None, columns: int) -> Arrays:
 
 def arrays_of(sums: Sums, plan: Plan, check: Sums | None = None) -> Arrays:
     arrays = _named(sums) | _order_arrays(sums.further, sums.dt.shape[1])
-    arrays |= dict(zip(("job", "tilted_job"), fingerprints(plan), strict=True))
+    arrays |= {"job": plan.plain.owner + 1}
     arrays |= {} if check is None else {CHECK + name: values for name, values in _named(check).items()}
     arrays["per_node"] = np.full(sums.dt.shape, plan.route == "per-node")
     return {name: values.astype(np.int32) if values.dtype == bool else values for name, values in arrays.items()}
-
-
-def fingerprints(plan: Plan) -> Float[np.ndarray, "2 thresholds columns"]:
-    return np.array([jobs.spread([work.fingerprint for work in jobs.works]) for jobs in plan.jobs])
 
 
 def with_order_apart(part: Part, rules: int) -> Part:

@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 
 from .._methods.base import Plan
+from .._methods.work import same_values
 from .._results.estimates import Sums, added
 from .._results.moments import masked
 from .._run.summed import Goals
 from .identity import Growth
-from .parts import Part, Prior, fingerprints, sums_in
+from .parts import Part, Prior, sums_in
 
 
 class Reuse(NamedTuple):
@@ -18,13 +20,39 @@ class Reuse(NamedTuple):
     sums: Sums | None
 
 
-def prior_of(parts: list[Part], growth: Growth, rules: int) -> Prior | None:
-    sums = added([sums_in(part, growth.earlier_trials, rules) for part in parts])
+def _bands(jobs: np.ndarray) -> np.ndarray:
+    """From a label for the job at each threshold and column."""
+    return (jobs == jobs[:, None]).sum(0)
+
+
+def _as_prior(parts: list[Part], trials: int, rules: int) -> Prior:
+    sums = added([sums_in(part, trials, rules) for part in parts])
     arrays = parts[0].arrays
-    if "job" not in arrays:
-        return Prior(sums, None) if growth.same_thresholds else None
-    jobs = np.array([arrays["job"], arrays["tilted_job"]])[:, growth.levels] * (growth.levels >= 0)[:, None]
-    return Prior(jax.tree.map(lambda values: values[growth.levels], sums), jobs)
+    # Format 1 does not say which thresholds shared a job.
+    band = _bands(arrays["job"]) if "job" in arrays else np.zeros(sums.dt.shape, int)
+    return Prior(sums, bool(np.any(arrays.get("per_node"))), band)
+
+
+def prior_of(parts: list[Part], growth: Growth, rules: int) -> Prior | None:
+    sums, per_node, band = _as_prior(parts, growth.earlier_trials, rules)
+    if not (band.any() or growth.same_thresholds):
+        return None
+    sums, band = jax.tree.map(lambda values: values[growth.levels], (sums, band))
+    # No job has a step of 0, so a new threshold matches none.
+    known = (growth.levels >= 0)[:, None]
+    return Prior(sums._replace(dt=sums.dt * known, tilted_dt=sums.tilted_dt * known), per_node, band)
+
+
+def _same_jobs(plan: Plan, prior: Prior) -> Bool[np.ndarray, "2 thresholds columns"]:
+    """Plain and tilted. The study fixes the model and the noise, so a job is known by its step and its estimator.
+
+    Its arrays would not do, since their last digits differ from one processor to the next.
+    """
+    sums = prior.sums
+    same = same_values(np.array([sums.dt, sums.tilted_dt]), plan.steps)
+    same[0] &= (plan.posterior == sums.posterior) & (prior.per_node == (plan.route == "per-node"))
+    same[0] &= (prior.band == 0) | (prior.band == _bands(plan.plain.owner))
+    return same
 
 
 def reuse_of(plan: Plan, prior: Prior | None) -> Reuse:
@@ -32,11 +60,7 @@ def reuse_of(plan: Plan, prior: Prior | None) -> Reuse:
     if prior is None:
         return Reuse([np.zeros(len(jobs.works), int) for jobs in plan.jobs], None)
     sums = prior.sums
-    if prior.jobs is None:
-        dt = plan.plain.spread([work.dt for work in plan.plain.works])
-        same = [(dt == sums.dt) & (plan.posterior == sums.posterior), False]
-    else:
-        same = fingerprints(plan) == prior.jobs
+    same = _same_jobs(plan, prior)
     done = []
     for jobs, trials, fits in zip(plan.jobs, (sums.trials, sums.tilted.decided), same, strict=True):
         most = jobs.largest(np.where(fits, trials, 0))
@@ -52,8 +76,6 @@ def reuse_of(plan: Plan, prior: Prior | None) -> Reuse:
     return Reuse(done, kept)
 
 
-def ran_these_jobs(part: Part, plan: Plan) -> bool:
-    if "job" not in part.arrays:
-        # Format 1 has only the step to go by, which has been matched already.
-        return not plan.tilted.works and np.array_equal(part.arrays["posterior"] > 0, plan.posterior)
-    return np.array_equal([part.arrays["job"], part.arrays["tilted_job"]], fingerprints(plan))
+def ran_these_jobs(part: Part, plan: Plan, trials: int) -> bool:
+    """`trials` are the study's."""
+    return bool(_same_jobs(plan, _as_prior([part], trials, len(plan.request.groups))).all())

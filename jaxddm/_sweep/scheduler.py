@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from .._methods.base import Plan
 from .._methods.registry import plan_for
-from .._methods.work import CORE_RATE
+from .._methods.work import CORE_RATE, same_values
 from .._models.base import Model
 from .._optimize import optimum
 from .._optimize.thresholds import SearchOptions, search
@@ -116,13 +116,17 @@ def _units(study: Study, tally: Tally, cells: list[int], whole: Summed) -> Itera
 
     # Saved parts serve, into however many their cell was cut. An earlier release's have no check, and need only that.
     saved = tally.waiting(cell)
-    usable = [part for part in saved if part._replace(parts=parts, checking=1).split == blank.split]
-    usable = [part for part in usable if part.checking or ran_these_jobs(part, plan)]
+    usable = [
+        part
+        for part in saved
+        if (part.reused, part.shortenings) == (blank.reused, blank.shortenings) and same_values(part.dt, blank.dt)
+        if part.checking or ran_these_jobs(part, plan, study.trials)
+    ]
     if usable:
-        blank = blank._replace(parts=usable[0].parts)
+        blank = blank._replace(parts=usable[0].parts, dt=usable[0].dt)
     elif saved and not plan.shortenings:
         say_restarted(_subject(study, cell))
-    usable = [part for part in usable if part.parts == blank.parts]
+    usable = [part for part in usable if (part.parts, part.dt) == (blank.parts, blank.dt)]
     unchecked = {part.part: part for part in usable}
 
     check = whole.finer()

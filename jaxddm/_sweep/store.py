@@ -15,7 +15,7 @@ from .._results.files import netcdf_bytes, open_file, open_netcdf
 from .._results.frames import label_array
 from .._results.result import PER_CHOICE
 from .._run.checkpoint import Checkpoint, writes_files
-from .identity import Growth, OtherStudyError, growth
+from .identity import Growth, OtherStudyError, growth, is_same_study
 from .parts import CHECK, Part
 from .study import Failure, Study, SweepRoute
 from .tally import CALL, Found, Tally
@@ -88,7 +88,7 @@ class Store:
         sound, damaged = _survey(self.folder)
         found = self._description(bool(sound))
         attributes = self.description.attrs
-        grown = found is not None and found.attrs.get("study") != attributes["study"]
+        grown = found is not None and not is_same_study(found, self.description)
         smaller = [*_earlier(self.folder), *([found] if found is not None and grown else [])]
         growths = {each.attrs.get("study", ""): self._growth(each, study) for each in smaller}
         self.new_thresholds = not all(each.same_thresholds for each in growths.values())
@@ -98,6 +98,10 @@ class Store:
             self.description.attrs = {
                 name: value for name, value in attributes.items() if name not in CALL
             } | found.attrs
+            # Found again on another processor, its coordinates and certainties would end in other digits.
+            self.description.update(found.variables)
+        elif found is not None:
+            self._keep_graph_values(found, growths[found.attrs["study"]])
         _fill(tally, sound, growths)
         self.redone = len(damaged)
         if not writes_files():
@@ -144,6 +148,15 @@ class Store:
                 "gain graphs, grid values and trials: restore the rest, or use another folder for out."
             ) from None
         return found
+
+    def _keep_graph_values(self, earlier: xarray.Dataset, grown: Growth) -> None:
+        """The earlier graphs' are kept as they were stored."""
+        before = len(grown.cells) // earlier.sizes["graph"]
+        now = self._tally.cells // self.description.sizes["graph"]
+        width = min(earlier.sizes["node"], self.description.sizes["node"])
+        for name in ("degree", "certainty"):
+            for values, cells in zip(earlier[name].values, grown.cells[::before], strict=True):
+                self.description[name].values[np.array(cells) // now, :width] = values[:width]
 
     @property
     def route(self) -> SweepRoute | None:

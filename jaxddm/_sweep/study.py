@@ -232,7 +232,9 @@ class Study:
         coordinates |= {"graph": _coordinate(self.names), "node": np.arange(width)}
         dataset = xarray.Dataset(variables, coordinates, {"settings": json.dumps(settings), "channels": channels})
         dataset.attrs |= {"ordered": 1} if first._influence() is not None else {}
-        study = digest(dataset, self.names, None if isinstance(self.model, type) else first)
+        built = None if isinstance(self.model, type) else first
+        dataset.attrs |= {} if built is None else {"first_model": json.dumps(describe(built))}
+        study = digest(dataset, self.names, built)
         return dataset.assign_attrs(study=study, route=self.route or "cheaper", **self._call(networks).attributes())
 
     def _call(self, networks: list[Network]) -> Call:

@@ -1,4 +1,4 @@
-"""The calls behind tests/data/format-2. They use public names alone, so that any release can make them."""
+"""The calls behind tests/data/format-2 and format-3. They use public names alone, so that any release can make them."""
 
 import networkx as nx
 
@@ -26,3 +26,12 @@ def social_in_parts(out, trials=8_192):
 
 def social_to_a_target(out):
     return jd.sweep(jd.SocialDDM, [CLIQUE], SOCIAL, target_se={"decision_time": 0.006}, group=2, out=out)
+
+
+def on_a_path(out, drifts=(0.5, 1.0), trials=40_000):
+    grid = {"drift": list(drifts), "threshold": [0.6, 0.8]}
+    return jd.sweep(jd.CoupledDDM, {"path": nx.path_graph(3)}, grid, trials, out=out)
+
+
+def solved(out):
+    return jd.sweep(jd.CoupledDDM, {"finished": LONE, "not begun": LONE}, GRID, route="solver", out=out)

@@ -55,7 +55,7 @@ def test_each_kind_of_break_is_seen(new, message):
     assert list(breaks({"f": [["a", 0, None], ["b", 1, "1"]]}, new)) == [message]
 
 
-@pytest.mark.parametrize("commit", ["e4a40d8", "5d11bfc"])
+@pytest.mark.parametrize("commit", ["e4a40d8", "5d11bfc", "0260e0a"])
 def test_results_built_from_a_releases_fields_print_and_save(commit, tmp_path):
     model = jd.CoupledDDM(ONE, 1.0)
     for found in (jd.simulate(model, 1.0), jd.optimize(model, jd.Wald(0.1)), jd.sample(model, 1.0)):

@@ -10,7 +10,6 @@ import jaxddm as jd
 from jaxddm._run.effort import Effort
 from jaxddm._step.choose import Accuracy
 from jaxddm._sweep import bundling, scheduler
-from jaxddm._sweep.parts import fingerprints
 from jaxddm._sweep.study import Failure, Study
 
 
@@ -31,8 +30,9 @@ def plans(study, together):
 
     def plan(cells, request):
         whole = scheduler._whole(study, request)
-        jobs = [fingerprints(each) for each in (whole.plan, whole.finer().plan)]
-        table = np.concatenate([*jobs, [whole.plan.posterior, whole.plan.log_bound]])
+        jobs = [*whole.plan.jobs, *whole.finer().plan.jobs]
+        hashes = [each.spread([work.fingerprint for work in each.works]) for each in jobs]
+        table = np.array([*hashes, whole.plan.posterior, whole.plan.log_bound])
         return zip(scheduler._blanks(cells, whole.plan), np.split(table, len(cells), -1), strict=True), len(cells)
 
     found, sizes = {}, {}

@@ -8,7 +8,7 @@ import pytest
 import xarray
 
 import jaxddm as jd
-from jaxddm._run import checkpoint, journal
+from jaxddm._run import checkpoint, journal, summed
 from tests.sweep.test_store import GRAPHS, run, snapshot
 from tests.truth import DATA, ONE
 
@@ -108,6 +108,44 @@ def test_an_optimization_that_is_stopped_resumes_where_it_was(tmp_path, trials_r
     assert_same(go(tmp_path), whole)
     assert sum(trials_run) == 2 * needed
     assert not list(tmp_path.glob("journal-*"))
+
+
+@pytest.mark.parametrize("route", ["joint", "per-node"])
+def test_a_journal_resumes_on_another_processor(tmp_path, trials_run, monkeypatch, capsys, other_processor, route):
+    def go(out):
+        grid = {"drift": 0.4, "threshold": 1.0}
+        return jd.sweep(jd.CoupledDDM, [nx.path_graph(3)], grid, target_se=0.005, route=route, out=out)
+
+    whole, needed, real = go(None), sum(trials_run), journal.Journal.put
+
+    def put(self, run, states):
+        real(self, run, states)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(checkpoint, "SECONDS_BETWEEN_FILES", 0)
+        patch.setattr(journal.Journal, "put", put)
+        go(tmp_path)
+    other_processor()
+    monkeypatch.setattr(summed, "_STAGE_SECONDS", 0.003)
+    assert_same(go(tmp_path), whole)
+    assert sum(trials_run) == 2 * needed and "starts again" not in capsys.readouterr().err
+
+
+def test_a_study_whose_numbers_end_in_other_digits_comes_back_as_stored(tmp_path, trials_run, other_processor):
+    factor = np.ones(1)
+
+    def model(graph, drift):
+        return jd.CoupledDDM(graph, drift * factor[0])
+
+    def go():
+        graph = nx.Graph([(0, 1, {"weight": factor[0]}), (1, 2)])
+        return jd.sweep(model, [graph], {"drift": 0.4 * factor, "threshold": [1.0, 1.5]}, 2_000, out=tmp_path)
+
+    first, saved = go(), snapshot(tmp_path)
+    factor[0] += 4e-16
+    other_processor()
+    assert go().identical(first) and snapshot(tmp_path) == saved and sum(trials_run) == 2_000
 
 
 def test_groups_and_targets_are_as_in_simulate(tmp_path):
