@@ -192,7 +192,7 @@ def social(
     modes, last, scale = repeated(jumps.shape[1], jump, begun, xp)
     if choice is None:
         held = dot(dot(modes, grid.from_modes) * xp.exp(last * (grid.places - 0.5)), grid.weights[:, None])
-        alone = log_survival(end, drift, 1 - start, start)
+        alone = log_survival(end, drift, 1 - start, start, np.zeros(1))
     else:
         side = choice[:, None]
         held = xp.where(side > 0, *(dot(modes, grid.outflow[:, [each]]) for each in (0, 1))) * pace

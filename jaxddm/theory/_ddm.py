@@ -108,7 +108,7 @@ def special_functions(*values: Floats) -> ModuleType:
     return special
 
 
-def _log_sum(exponents: Floats, factors: Floats) -> Floats:
+def log_sum(exponents: Floats, factors: Floats) -> Floats:
     """log Σ factors·exp(exponents), over the last axis."""
     xp = namespace(exponents, factors)
     top = exponents.max(-1)
@@ -127,7 +127,11 @@ def log_passage(time: Floats, distance: Floats, width: Floats) -> Floats:
     late = xp.maximum(scaled, _DENSITY_SWITCH)
     # Each series is taken over its first exponential.
     images = share + (share - 2) * xp.exp(2 * (share - 1) / early) + (share + 2) * xp.exp(-2 * (share + 1) / early)
-    sines = sum(k * xp.sin(k * np.pi * share) * xp.exp((1 - k**2) * np.pi**2 / 2 * late) for k in _DENSITY_SINES)
+    # By Clenshaw's recurrence, one sine and one cosine serve every term.
+    sines, following, cosine = 0, 0, 2 * xp.cos(np.pi * share)
+    for k in reversed(_DENSITY_SINES):
+        sines, following = k * xp.exp((1 - k**2) * np.pi**2 / 2 * late) + cosine * sines - following, sines
+    sines = sines * xp.sin(np.pi * share)
     is_early = scaled < _DENSITY_SWITCH
     lead = xp.where(is_early, -xp.log(2 * np.pi * early**3) / 2, np.log(np.pi) - np.pi**2 / 2 * late) - 2 * xp.log(
         width
@@ -152,7 +156,7 @@ def _log_distribution(*given: Floats) -> Floats:
         toward * (distance - sign * images) + log_ndtr((sign * toward * early - images) / xp.sqrt(early))
         for sign in (1, -1)
     ]
-    short = _log_sum(xp.logaddexp(*halves), np.where(_IMAGES < 0, -1, 1))
+    short = log_sum(xp.logaddexp(*halves), np.where(_IMAGES < 0, -1, 1))
     speed, right, wrong, effective = _oriented(toward, distance, width - distance)
     log_wrong = xp.log(xp.maximum(right / width, 1e-37)) - speed * effective
     total = xp.where(toward >= 0, xp.log(xp.maximum(-xp.expm1(log_wrong), 1e-37)), log_wrong)
