@@ -119,6 +119,8 @@ def to_package(
     | "rtdists" | `a`, all of it | `z`, the distance from the lower threshold |
     | "pyddm", for its `gddm` | `bound`, half of it | `starting_position`, from −1 to 1 |
 
+    PyDDM's `gddm` adds 2% of lapses by default, so pass it `mixture_coef=0` to get this model.
+
     Examples:
         >>> print(*(jd.interop.to_package(name, drift=1.0, threshold=0.8)["a"] for name in ("hssm", "hddm")))
         0.8 1.6

@@ -199,7 +199,9 @@ def design(
 
 
 def fit(
-    data: Annotated[Path, Argument(metavar="DATA.csv", help="Choices and times, as text, a workbook or JSON.")],
+    data: Annotated[
+        Path, Argument(metavar="DATA.csv", help="Choices and times, as text, a workbook, JSON, an E-Prime log or .mat.")
+    ],
     free: Annotated[
         str,
         Option(
@@ -229,13 +231,26 @@ def fit(
     non_decision_range: o.DelayRange = 0.0,
     lapse: Annotated[float, Option(help="The share of responses that are guesses.")] = 0.0,
     deadline: Annotated[
-        str | None, Option(help="When rows without a time were cut off, on the clock: seconds, or a column.")
+        str | None,
+        Option(
+            help="When rows without a time were cut off, on the clock: seconds, or a column. Beside times in "
+            "milliseconds, a number over 100 is in them too."
+        ),
     ] = None,
     max_time: Annotated[float | None, Option(help="Or as in simulate, without the non-decision time.")] = None,
     bounds: Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH", help="May be repeated.")] = None,
     where: Annotated[str | None, Option(help='Keep some rows, as in "subject == 1 and rt < 2".')] = None,
-    rt: Annotated[str | None, Option(metavar="COLUMN", help="The times, if not named rt or the like.")] = None,
-    response: Annotated[str | None, Option(metavar="COLUMN", help="The choices, likewise.")] = None,
+    rt: Annotated[
+        str | None,
+        Option(
+            metavar="COLUMN",
+            help='The times, if not named rt or the like; "A - B" for a clock less its onsets. '
+            "With --no-header, a number from 1.",
+        ),
+    ] = None,
+    response: Annotated[
+        str | None, Option(metavar="COLUMN", help="The choices, likewise; or sign, for the signs of the times.")
+    ] = None,
     upper: Annotated[str | None, Option(help="The response that is the upper choice.")] = None,
     unit: Annotated[str | None, Option(help="Of the times: s or ms.")] = None,
     sheet: Annotated[str | None, Option(help="Which sheet of the data's workbook.")] = None,

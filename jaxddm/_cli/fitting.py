@@ -3,6 +3,7 @@
 import contextlib
 import sys
 from functools import reduce
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -28,9 +29,14 @@ _BY_TRIAL = ("drift", "non_decision", "start", "noise", "social_drift", "thresho
 _MOST_CONDITIONS = 50
 
 
+def _is_headerless(given: SimpleNamespace) -> bool:
+    """--no-header is about the data only if their times are named by number, and there is no graph file."""
+    return given.header is False and (given.rt or "").isdecimal() and not Path(given.graph).is_file()
+
+
 def _table(given: SimpleNamespace) -> pandas.DataFrame:
     options = {name: getattr(given, name) for name in ("rt", "response", "upper", "unit", "where")}
-    table = jd.read_trials(given.data, **options, layer=given.sheet)
+    table = jd.read_trials(given.data, **options, layer=given.sheet, header=not _is_headerless(given))
     print(f"Read {label_text(table.attrs['summary'])}", file=sys.stderr)
     return table
 
@@ -61,13 +67,23 @@ def _cells(name: str, columns: list[str], table: pandas.DataFrame) -> np.ndarray
     return f"{name}[" + reduce(lambda left, right: left + "," + right, labels) + "]"
 
 
+def _in_seconds(limit: float | None, flag: str, table: pandas.DataFrame) -> float | None:
+    """Beside times in milliseconds, a large limit is in them too, unless the times are of its own size."""
+    if limit is None or not (table.attrs["in_ms"] and max(MOST_SECONDS, 10 * table["rt"].max()) < limit < np.inf):
+        return limit
+    print(f"Took --{flag} {limit:g} to be in milliseconds, like the times: {limit / 1_000:g} s.", file=sys.stderr)
+    return limit / 1_000
+
+
 def _deadline(given: SimpleNamespace, table: pandas.DataFrame) -> float | str | None:
     """A column is in the unit that was given for the times."""
+    if given.deadline is None:
+        return None
     with contextlib.suppress(ValueError):
-        return given.deadline and float(given.deadline)
+        return _in_seconds(float(given.deadline), "deadline", table)
     name = column_for(table, "deadline", given.deadline)
     limits = np.array(pandas.to_numeric(table[name], errors="coerce"), float)
-    if given.unit == "ms" and not is_in_ms(name, None) and np.nanmin(limits) > MOST_SECONDS:
+    if table.attrs["in_ms"] and not is_in_ms(name, None) and np.nanmin(limits) > MOST_SECONDS:
         table[name] = np.where(np.isnan(limits), table[name], limits / 1_000)
     return given.deadline
 
@@ -178,7 +194,8 @@ def run(given: SimpleNamespace) -> None:
         threshold = collapsing(given.collapse and f"{shape}:{own['collapse']!r}", own["threshold"])
         return build(kind, network.scaled(own["coupling"]), arguments), threshold, own.get("lower")
 
-    options = {name: getattr(given, name) for name in ("max_time", "dt", "paths", "each", "silent")}
+    options = {name: getattr(given, name) for name in ("dt", "paths", "each", "silent")}
+    options["max_time"] = _in_seconds(given.max_time, "max-time", table)
     options |= {"key": given.seed, "lapse": "lapse" if "lapse" in free else given.lapse, "deadline": deadline}
     bounds = _bounds(given.bounds)
     known_keys(bounds, [*free, *first_values(table)], "--bounds")
@@ -195,7 +212,7 @@ def run(given: SimpleNamespace) -> None:
 
 
 def _show(fitted: jd.Fit | jd.Fits, given: SimpleNamespace) -> None:
-    shown = ("params", "se", "covariance", "log_likelihood", "aic", "converged", "warnings")
+    shown = ("params", "se", "covariance", "log_likelihood", "aic", "converged", "warnings", "composite")
     if isinstance(fitted, jd.Fit) or not given.json:
         return outputs.show(fitted, given.json, given.out, shown)
     if given.out is not None:

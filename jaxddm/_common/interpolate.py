@@ -1,4 +1,4 @@
-"""Reading between the entries of a table. The polynomials use arithmetic alone, so kernels may call them too."""
+"""Reading between a table's entries, and summing them. The polynomials use arithmetic alone, so kernels may too."""
 
 from collections.abc import Sequence
 from typing import TypeVar
@@ -6,6 +6,9 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jaxtyping import Float
+
+from .inputs import namespace
+from .types import Floats
 
 A = TypeVar("A", np.ndarray, jax.Array)
 
@@ -53,3 +56,10 @@ def gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss and Legendre's points and weights, from 0 to 1."""
     points, weights = np.polynomial.legendre.leggauss(count)
     return (points + 1) / 2, weights / 2
+
+
+def log_sum(exponents: Floats, factors: Floats) -> Floats:
+    """log Σ factors·exp(exponents), over the last axis."""
+    xp = namespace(exponents, factors)
+    top = exponents.max(-1)
+    return top + xp.log(xp.maximum((factors * xp.exp(exponents - top[..., None])).sum(-1), 1e-37))

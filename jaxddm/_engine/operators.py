@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import reduce
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,6 +20,19 @@ _MOST_WRITTEN_OUT = 16
 def product(left: Array, right: Array) -> Array:
     """GPUs round float32 products to ten bits unless each one asks otherwise."""
     return jnp.matmul(left, right, precision="highest")
+
+
+class Precise(eqx.Module):
+    """A user's function, whose products are in full float32 too, unless one asks for less.
+
+    Rounded to ten bits, the rows of a Laplacian would not sum to 0, and would act as a leak.
+    """
+
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return self.function(*arguments)
 
 
 class Dense(eqx.Module):

@@ -13,10 +13,12 @@ from .._tables.names import simplified
 # The usual names of each column, the surest first.
 NAMES = {
     "rt": ("rt", r"(rts|responsetime|reactiontime|latency|rt)(s|sec|secs|seconds|ms|msec)?", "time"),
-    "response": ("response", "responses|resp", "choices?", "(is)?correct|acc|accuracy"),
+    "response": ("response", "responses|resp", "choices?", "(is)?correct|acc|accuracy", "keypress|buttonpressed"),
     "trial": ("trial", "trial(id|no|nr|number|index)"),
     "node": ("node",),
 }
+SIGN = "sign"
+"""As the column of responses, it stands for the signs of the times."""
 MISSING = ("", "na", "n/a", "nan", "null", "none", "-", ".", "#n/a", "missing", "timeout")
 # Each coding's upper and lower choice.
 _CODINGS = (
@@ -46,16 +48,22 @@ def columns_for(table: pandas.DataFrame, role: str, stated: str | None = None) -
     return []
 
 
+def terms_of(stated: str) -> list[str]:
+    """Of "A - B", which takes one column's clock from another's."""
+    return [each.strip() for each in stated.split(" - ", 1)]
+
+
 def column_for(table: pandas.DataFrame, role: str, stated: str | None, flag: str | None = None) -> Hashable:
     """The one that does. `flag` is the option that names it, if that is not the role."""
-    found = columns_for(table, role, stated)
+    found = columns_for(table, role, stated) if stated != "" else []
     flag = flag or role
     if len(found) > 1:
         raise ValueError(f"Any of the columns {found} could be the {role}. Keep one, or name it with --{flag}.")
     if not found:
         python = f", or {role}= in read_trials" * (role in NAMES)
         raise ValueError(
-            f"There is no column {stated or role!r}, among {list(table)[:12]}. Name it with --{flag}{python}."
+            f"There is no column {role if stated is None else stated!r}, among {list(table)[:12]}. "
+            f"Name it with --{flag}{python}."
         )
     # The reader passed over a fault in this column, in case that nobody asked for it.
     if fault := table.attrs.get("faults", {}).get(found[0]):
@@ -82,14 +90,14 @@ def is_in_ms(name: Hashable, unit: str | None) -> bool:
     return one_of(unit, "unit", ("s", "ms")) == "ms"
 
 
-def seconds_of(column: Any, in_ms: bool) -> tuple[np.ndarray, str]:
-    """NaN for a code that means no response, and for anything else that is no number; and a note of such a code."""
+def seconds_of(column: Any, in_ms: bool) -> tuple[np.ndarray, bool]:
+    """NaN for a code that means no time, and for anything else that is no number; and whether any is HDDM's code."""
     times = np.array(pandas.to_numeric(column, errors="coerce"), float)
     times[times == _HSSM_MISSING] = np.nan
     coded = times == _HDDM_MISSING
     if in_ms or not coded.any() or (np.abs(times[~coded]) > MOST_SECONDS).any():
-        return times / (1_000 if in_ms else 1), ""
-    return np.where(coded, np.nan, times), f", with HDDM's {_HDDM_MISSING} as no response"
+        return times / (1_000 if in_ms else 1), False
+    return np.where(coded, np.nan, times), True
 
 
 def check_times(column: Any, times: np.ndarray, row: str, has_unit: bool) -> None:
@@ -103,7 +111,8 @@ def check_times(column: Any, times: np.ndarray, row: str, has_unit: bool) -> Non
     refuse(np.flatnonzero(~np.isfinite(numbers) & (texts_of(column) != "")), "Give a time or a blank.")
     refuse(
         np.flatnonzero(times <= 0),
-        'A time must be positive: leave it blank if there was no response, or drop such rows with --where "rt>0".',
+        "A time must be positive. Leave it blank if there was no response; or if such rows are no trials, drop them "
+        'with --where "~(rt<=0)".',
     )
     if np.isnan(times).all():
         raise ValueError(f"The column {column.name!r} holds no time. Give at least one.")
@@ -119,10 +128,14 @@ def check_times(column: Any, times: np.ndarray, row: str, has_unit: bool) -> Non
     )
 
 
-def is_signed(times: np.ndarray) -> bool:
-    """Whether the sign could be the choice. One whole number, such as −1, is more likely a code."""
-    below = np.unique(times[times < 0])
-    return len(below) > 1 or len(below) == 1 and not below[0].is_integer()
+def is_signed(times: np.ndarray, in_ms: bool) -> bool:
+    """Whether the sign of these seconds could be the choice. One whole number, such as −1, is more likely a code."""
+    below, counts = np.unique(-times[times < 0] * (1_000 if in_ms else 1), return_counts=True)
+    if len(below) != 1:
+        return len(below) > 1
+    text = f"{below[0]:g}"
+    # In milliseconds every time is whole, so it takes more: it is repeated, too quick, or all nines.
+    return not text.isdecimal() or in_ms and counts[0] == 1 and below[0] >= MOST_SECONDS and set(text) != {"9"}
 
 
 def responses_of(column: Any, answered: np.ndarray, row: str, upper: Hashable | None) -> tuple[np.ndarray, str]:
@@ -143,7 +156,7 @@ def responses_of(column: Any, answered: np.ndarray, row: str, upper: Hashable | 
     elif len(fitting) != 1 or seen == {"right"}:
         raise ValueError(
             f"The column {column.name!r} holds {sorted(seen)}, so it is unclear what the upper choice is. "
-            "Name it with --upper, or upper= in read_trials."
+            "Name it with --upper, or upper= in read_trials; or name another column with --response."
         )
     else:
         top = next(top for top, bottom in _CODINGS if seen <= {top, bottom})

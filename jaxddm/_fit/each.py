@@ -75,7 +75,7 @@ class Fits(Printable, Labelled, Mapping[Hashable, Fit]):
         facts = {name: self._column(attrgetter(name)) for name in ("log_likelihood", "aic")}
         facts |= {
             "rows": self._column(lambda fit: len(fit.data)),
-            "converged": self._column(attrgetter("converged")) == 1,
+            **{name: self._column(attrgetter(name)) == 1 for name in ("converged", "composite")},
         }
         facts["doubts"] = label_array(self._doubts())
         columns = {}
@@ -89,7 +89,10 @@ class Fits(Printable, Labelled, Mapping[Hashable, Fit]):
     def _tables(self) -> list[Table]:
         columns = {"subject": list(map(label_text, self.subjects))}
         columns |= {label_text(name): list(map(with_error, *self._estimates(name))) for name in self._names}
-        columns["log likelihood"] = [f"{each:.2f}" for each in self._column(attrgetter("log_likelihood"))]
+        composite = any(fit.composite for fit in self.fits.values())
+        columns["composite " * composite + "log likelihood"] = [
+            f"{each:.2f}" for each in self._column(attrgetter("log_likelihood"))
+        ]
         if any(self._doubts()):
             columns["doubts"] = list(map(label_text, self._doubts()))
         converged = sum(fit.converged for fit in self.fits.values())

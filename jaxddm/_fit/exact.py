@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._common.inputs import namespace
-from .._common.interpolate import gauss_rule
+from .._common.interpolate import gauss_rule, log_sum
 from .._common.types import Floats
 from .._gaussian.transition import dot
-from ..theory._ddm import log_passage, log_sum, special_functions
+from ..theory._ddm import log_passage, special_functions
 from .rows import Parameters, picked
 
 NEVER = -1e30

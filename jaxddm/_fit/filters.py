@@ -34,6 +34,13 @@ def _comparisons(expression: str) -> Iterator[tuple[str, Any]]:
                     yield names.get(column.id, column.id), each.value
 
 
+def _with_backticks(expression: str, table: pandas.DataFrame) -> str:
+    """pandas needs them round a name with a dot or a space in it, such as PsychoPy's trials.thisN."""
+    odd = [name for name in map(str, table) if re.fullmatch(r"[^\W\d]\w*([. ]\w+)+", name)]
+    names = "|".join(map(re.escape, sorted(odd, key=len, reverse=True))) or "(?!)"
+    return re.sub(rf"{_QUOTED}|(?<![\w.])({names})(?!\w)", lambda m: f"`{m[1]}`" if m[1] else m[0], expression)
+
+
 def _holds(table: pandas.DataFrame, expression: str) -> np.ndarray:
     found: Any = table.eval(expression, local_dict={}, global_dict={})
     if not isinstance(found, pandas.Series) or not pandas.api.types.is_bool_dtype(found):
@@ -87,6 +94,7 @@ def _check_unit(table: pandas.DataFrame, expression: str, compared: list[tuple[s
 
 def kept_by(expression: str, table: pandas.DataFrame, from_ms: bool) -> np.ndarray:
     """The table's `rt` is in seconds."""
+    expression = _with_backticks(expression, table)
     try:
         compared = list(_comparisons(expression))
         table = _with_flags(table, compared)

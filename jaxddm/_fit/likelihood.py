@@ -22,14 +22,16 @@ from .social import POINTS, Seen, check_social, social
 from .solved import Solved, serves
 
 # A row without a response whose time is within this share of the deadline was cut off: programs log their own clocks.
-_AT_DEADLINE = 0.01
+AT_DEADLINE = 0.01
 # Points over the non-decision time, for the series and for simulated densities.
 _DELAYS = {True: 14, False: 12}
 # A density is taken to begin where it is e⁻¹⁵ of what it is at the end of the range of delays.
 _NEGLIGIBLE_SURPRISE = 15
 _SOCIAL_ERROR = 0.01
 # Points over which a simulated density is summed to a chance.
-_CHANCE_POINTS = 16
+_CHANCE_POINTS = 32
+# Multiples of the longest time. Of n responses, about n⁻⁶ would come past the first; the series can go further.
+_FOR_EVER = {False: 6, True: 10_000}
 
 
 class Distribution(Protocol):
@@ -58,6 +60,20 @@ class Options(NamedTuple):
     def law(self) -> Distribution:
         return scipy.stats.expon() if self.lapse_time is None else self.lapse_time  # pyright: ignore
 
+    def log_unheard(self, times: np.ndarray) -> Floats:
+        """The log chance that a lapse has brought no response by then. It may be of the silent choice."""
+        later = self.law.logsf(times)
+        return np.logaddexp(later, 0) - np.log(2) if self.silent else later
+
+
+class Made(NamedTuple):
+    """What a fit's parameters stand for."""
+
+    model: Model
+    threshold: GivenLevel
+    lower: GivenLevel | None
+    lapse: float
+
 
 Logs = Callable[[Floats, np.ndarray, np.ndarray, np.ndarray, np.ndarray | None], Floats]
 
@@ -81,6 +97,16 @@ def _cutoffs(table: pandas.DataFrame, options: Options) -> np.ndarray:
     return np.where(np.isnan(limits), np.inf, limits)
 
 
+def no_go_advice(rows: Rows, table: pandas.DataFrame) -> str:
+    """For rows without a time."""
+    marks = "In HDDM, 999 marks the no-go choice. " * table.attrs.get("has_hddm_code", False)
+    if len(timed := set(rows.response[~np.isnan(rows.rt)]) - {0}) != 1:
+        return (
+            marks and f"{marks}But --silent, which names that, needs a choice without times, and here both have some."
+        )
+    return f"{marks}If not responding was a choice, pass --silent {'lower' if timed == {1} else 'upper'}."
+
+
 def _cut_off(rows: Rows, table: pandas.DataFrame, cutoffs: np.ndarray, options: Options) -> Rows:
     """The rows, with no time for any that reached its deadline without a response."""
 
@@ -91,10 +117,14 @@ def _cut_off(rows: Rows, table: pandas.DataFrame, cutoffs: np.ndarray, options: 
     deadlines = cutoffs if options.deadline is not None else np.full_like(cutoffs, np.inf)
     silent = options.silent_side
     unanswered = (rows.response == 0) | (rows.response == silent)
-    rows = rows._replace(rt=np.where(unanswered & (rows.rt >= (1 - _AT_DEADLINE) * deadlines), np.nan, rows.rt))
+    late = unanswered & (rows.rt >= (1 - AT_DEADLINE) * deadlines)
+    # Programs score a timeout as an error. No response can come at the deadline itself, or after it.
+    late |= (rows.response < 0) & (rows.rt >= deadlines) & (rows.rt <= (1 + AT_DEADLINE) * deadlines)
+    rows = rows._replace(rt=np.where(late, np.nan, rows.rt), response=np.where(late, 0, rows.response))
     refuse(
-        np.isnan(rows.rt) & np.isinf(cutoffs),
-        "there is no time, or a code such as 999 for none. Pass the deadline or max_time that cut it off, or drop it.",
+        np.isnan(rows.rt) & np.isinf(cutoffs) & (not silent),
+        "there is no time. If the trial was cut off, pass the deadline or max_time: --deadline, in seconds. "
+        + no_go_advice(rows, table),
     )
     refuse(rows.rt > deadlines, "the time is {time:g}, past the deadline. Mend either.")
     if not silent:
@@ -124,19 +154,21 @@ class Likelihood:
         self.cutoffs = _cutoffs(table, options)
         """For each row; infinite if there is none."""
         self.rows = rows = _cut_off(rows, table, self.cutoffs, options)
-        self._latest = float(np.where(np.isnan(rows.rt), self.cutoffs, rows.rt).max())
+        self._latest = float(np.where(np.isnan(rows.rt), self._ends(False), rows.rt).max())
         if not all(hasattr(options.law, each) for each in ("logpdf", "logsf")):
             raise ValueError(
                 f"lapse_time is {options.lapse_time!r}. Pass a SciPy distribution, such as scipy.stats.uniform(0, 3)."
             )
         either = options.law.logpdf(np.nan_to_num(rows.rt)) - np.log(2) * (rows.response != 0)
-        # A guess may be of the silent choice.
-        unheard = options.law.logsf(np.nan_to_num(self.cutoffs, posinf=0))
-        unheard = np.logaddexp(unheard, 0) - np.log(2) if options.silent else unheard
+        unheard = options.log_unheard(self.cutoffs)
         self._lapses = np.maximum(np.where(np.isnan(rows.rt), unheard, either), NEVER)
         paths = None if options.paths is None else -(-count(options.paths, "paths", 16, 2**17) // 4) * 4
         dt = usual_step(values, rows.rt) if options.dt is None else number(options.dt, "dt")
         self.settings = Settings(dt, paths, known_conditions(values.shaping))
+
+    def _ends(self, is_plain: bool) -> np.ndarray:
+        """The cutoffs. A silent choice needs none, and then has until a time by which every trial has ended."""
+        return np.where(np.isinf(self.cutoffs), _FOR_EVER[is_plain] * np.nanmax(self.rows.rt), self.cutoffs)
 
     def __call__(
         self,
@@ -174,7 +206,9 @@ class Likelihood:
             other[unknown] = np.arange(len(answered), len(rows))
             logs = xp.logaddexp(logs[: len(answered)], xp.append(logs, NEVER)[other])
         if len(cut):
-            lasting = self._delayed(values, logs_of, cut, self.cutoffs[cut], None)
+            lasting = self._delayed(
+                values, logs_of, cut, self._ends(values.is_plain)[cut], None, self.options.deadline is not None
+            )
             logs = xp.concatenate([logs, lasting])[np.argsort(np.r_[answered, cut])]
         if is_traced(share):
             lapses = xp.where(share > 0, self._lapses + xp.log(xp.where(share > 0, share, 1)), NEVER)
@@ -182,6 +216,27 @@ class Likelihood:
         elif share:
             logs = xp.logaddexp(logs + np.log1p(-share), self._lapses + np.log(share))
         return xp.where((logs > NEVER / 100) & (room > 0) | xp.isnan(logs), logs, -np.inf)
+
+    def expected(self, made: Made, key: Key, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For these rows: the chance of no response before theirs, or their cutoff; and that one then is the upper."""
+        values = Parameters(*made[:3])
+        logs_of = self._method(values, key, strict=False)
+        options, lapse = self.options, made.lapse
+        timed = ~np.isnan(self.rows.rt[rows])
+        times = np.where(timed, self.rows.rt[rows], self._ends(values.is_plain)[rows])
+        later, upper = lapse * np.exp(options.log_unheard(times)), np.full(len(rows), np.nan)
+        for some, on_clock in ((timed, True), (~timed, options.deadline is not None)):
+            if some.any():
+                later[some] += (1 - lapse) * np.exp(
+                    self._delayed(values, logs_of, rows[some], times[some], None, on_clock)
+                )
+        if timed.any() and not options.silent:
+            choices = np.repeat([1, -1], timed.sum())
+            logs = self._delayed(values, logs_of, np.tile(rows[timed], 2), np.tile(times[timed], 2), choices)
+            guesses = lapse / 2 * np.exp(options.law.logpdf(times[timed]))
+            densities = (1 - lapse) * np.exp(logs).reshape(2, -1) + guesses + 1e-300
+            upper[timed] = densities[0] / densities.sum(0)
+        return later, upper
 
     def _method(self, values: Parameters, key: Key, strict: bool) -> Logs:
         if not is_traced(values.noise) and not values.noise.all():
@@ -232,15 +287,21 @@ class Likelihood:
         return logs
 
     def _delayed(
-        self, values: Parameters, logs_of: Logs, rows: np.ndarray, rt: np.ndarray, choice: np.ndarray | None
+        self,
+        values: Parameters,
+        logs_of: Logs,
+        rows: np.ndarray,
+        rt: np.ndarray,
+        choice: np.ndarray | None,
+        on_clock: bool = True,
     ) -> Floats:
-        """Averaged over the non-decision time, which `max_time` does not count."""
+        """Averaged over the non-decision time. A `max_time` is not `on_clock`, and does not count that."""
         node = self.rows.node[rows]
         trial = self.rows.trial[rows]
         latest = rt
         time = rt[:, None]
         weights = np.ones((1, 1))
-        if choice is not None or self.options.deadline is not None:
+        if on_clock:
             time = time - picked(values.delay, trial, node)[:, None]
             if values.delay_range is not None:
                 time, weights = _over_delays(values, time, trial, node, choice)

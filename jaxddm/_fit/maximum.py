@@ -4,6 +4,7 @@ Slopes are differences of values on common random numbers. So the user's `make` 
 the exact series needs no compiler.
 """
 
+import contextlib
 import itertools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +19,14 @@ Rows = Callable[[np.ndarray, int], np.ndarray | None]
 # The gain that a Newton step still promises, below which the estimates are within a twentieth of an error bar; or, for
 # a likelihood without noise, a two-hundredth.
 _SETTLED = {True: 1e-3, False: 1e-5}
+# For a profile. It moves an end of a 95% interval by 1% of its distance at most.
+_ROUGHLY_SETTLED = 0.04
+# The curvature is taken over so many error bars. Over one, the skew of a few rows' likelihood would swamp it. But the
+# solver's rounding grows with the rows, and needs a whole error bar at this many of them.
+_SHORT_REACH = 0.03
+_ROWS_FOR_ONE = 1_000
+# The scores foretell the curvature. If it is over so many times more or less than that, a shorter reach is tried.
+_AS_FORETOLD = 2.0
 _REPLICATES = 6
 _FLAT = 1e-5
 # A parameter is part of a flat direction if its entry there is over this. Two are tangled if they are so correlated, as
@@ -47,6 +56,7 @@ class Maximizer:
         self.pool = pool
         self._settled = _SETTLED[noisy]
         self.steps = np.where(point == 0, 1e-3, np.abs(point) * (3e-3 if noisy else 1e-4))
+        self.forget()
 
     def _each(self, points: Sequence[np.ndarray], key: int = 0) -> list[np.ndarray | None]:
         def finite(point: np.ndarray) -> np.ndarray | None:
@@ -56,9 +66,38 @@ class Maximizer:
 
         return list((self.pool.map if self.noisy else map)(finite, points))
 
+    def logs(self, point: np.ndarray) -> np.ndarray | None:
+        """Each row's. A search asks for one point several times running, so the last is kept."""
+        if not np.array_equal(point, self._last[0]):
+            self._last = point.copy(), self._each([point])[0]
+        return self._last[1]
+
     def total(self, point: np.ndarray) -> float:
-        (found,) = self._each([point])
+        found = self.logs(point)
         return -np.inf if found is None else float(found.sum())
+
+    def forget(self) -> None:
+        """For when the likelihood itself has changed."""
+        self._last: tuple[np.ndarray, np.ndarray | None] = np.zeros(0), None
+
+    def best_with(self, point: np.ndarray, held: int, max_steps: int) -> np.ndarray:
+        """From this point, the top over all the other parameters, closely enough for a profile."""
+        free = np.arange(len(point)) != held
+        if not free.any():
+            return point
+
+        def whole(others: np.ndarray) -> np.ndarray:
+            return np.insert(others, held, point[held])
+
+        search = Maximizer(
+            lambda others, key: self.rows(whole(others), key), self.bounds[:, free], point[free], self.noisy, self.pool
+        )
+        search.steps, search._settled = self.steps[free], _ROUGHLY_SETTLED
+        search._last = point[free], self.logs(point)
+        with contextlib.suppress(ValueError):  # it is hemmed in by walls
+            point = whole(search.climb(point[free], max_steps)[0])
+        self._last = whole(search._last[0]), search._last[1]
+        return point
 
     def scores(self, point: np.ndarray, key: int = 0) -> np.ndarray:
         """[rows, parameters]. Beside a wall, from one side."""
@@ -144,7 +183,7 @@ class Maximizer:
         flat = _flat_directions(scores[:, free])
         basis = np.zeros((size, directions.shape[1]))
         basis[free] = directions
-        information = self._curvature(point, basis)
+        information = self._information(point, basis, len(scores))
         own = scores @ basis
         is_peak = information is not None and bool((np.linalg.eigvalsh(information) > 0).all())
         information = information if is_peak and information is not None else np.eye(own.shape[1])
@@ -171,20 +210,37 @@ class Maximizer:
         effective = float(np.trace(np.linalg.solve(information, sampling))) + (size - basis.shape[1])
         return Spread(covariance, effective, np.nan_to_num(share), tangled, is_peak)
 
-    def _curvature(self, point: np.ndarray, basis: np.ndarray) -> np.ndarray | None:
-        """Minus the Hessian along the basis, from values an error bar apart, or nearer beside a wall."""
+    def _information(self, point: np.ndarray, basis: np.ndarray, rows: int) -> np.ndarray | None:
+        """Minus the Hessian, in a basis that whitens the scores, so that it should be near the identity.
+
+        A straight move leaves a curved ridge, and finds it far too sharp; and it may cross a wall. So of several
+        reaches, the one that is nearest to the identity is kept.
+        """
+        longest = min((rows / _ROWS_FOR_ONE) ** 0.5, 1) if self.noisy else _SHORT_REACH
+        found = []
+        for reach in longest / np.array([1, 3, 9, 27]):
+            if (curvature := self._curvature(point, basis, reach)) is not None:
+                gap = np.abs(np.log(np.maximum(np.linalg.eigvalsh(curvature), 1e-300))).max(initial=0)
+                if not self.noisy or gap < np.log(_AS_FORETOLD):
+                    return curvature
+                if found and gap > found[-1][0]:
+                    break
+                found.append((gap, curvature))
+        return found[-1][1] if found else None
+
+    def _curvature(self, point: np.ndarray, basis: np.ndarray, reach: float) -> np.ndarray | None:
+        """From values so many error bars apart; None if one is beyond a wall."""
         count = basis.shape[1]
         middle = self.total(point)
         pairs = list(itertools.combinations_with_replacement(range(count), 2))
-        for reach in (1.0, 0.2, 0.03):
-            moves = np.array([reach * (basis[:, i] + basis[:, j]) / 2 for i, j in pairs]).reshape(-1, len(point))
-            found = [each.sum() for each in self._each([*(point + moves), *(point - moves)]) if each is not None]
-            if len(found) == 2 * len(pairs):
-                bends = np.zeros((count, count))
-                for (i, j), ahead, behind in zip(pairs, found, found[len(pairs) :], strict=False):
-                    bends[i, j] = bends[j, i] = (2 * middle - ahead - behind) / reach**2
-                return 2 * bends - (bends.diagonal() + bends.diagonal()[:, None]) / 2
-        return None
+        moves = np.array([reach * (basis[:, i] + basis[:, j]) / 2 for i, j in pairs]).reshape(-1, len(point))
+        found = [each.sum() for each in self._each([*(point + moves), *(point - moves)]) if each is not None]
+        if len(found) < 2 * len(pairs):
+            return None
+        bends = np.zeros((count, count))
+        for (i, j), ahead, behind in zip(pairs, found, found[len(pairs) :], strict=False):
+            bends[i, j] = bends[j, i] = (2 * middle - ahead - behind) / reach**2
+        return 2 * bends - (bends.diagonal() + bends.diagonal()[:, None]) / 2
 
 
 def _spectrum(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

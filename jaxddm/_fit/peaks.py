@@ -6,17 +6,16 @@ then lies just under the next. Those places are tried in turn, and where it is c
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
-from .likelihood import Likelihood
+from .likelihood import Likelihood, Made
 from .maximum import Maximizer
 from .rows import Parameters
 
 Peak = tuple[np.ndarray, np.ndarray, bool]
 """As from `Maximizer.climb`."""
-Made = Callable[[np.ndarray], Any]
+Maker = Callable[[np.ndarray], Made]
 
 # So many of the quickest responses are each taken as the first true one, and then those at these quantiles.
 _QUICKEST = 4
@@ -36,12 +35,12 @@ _COMPETING = 3.0
 _VALLEY = 0.05
 
 
-def _earliest_delay(made: Made, point: np.ndarray) -> float:
+def _earliest_delay(made: Maker, point: np.ndarray) -> float:
     values = Parameters(*made(point)[:3])
     return float(values.delay.mean() - (0 if values.delay_range is None else values.delay_range.mean() / 2))
 
 
-def _at_other_delays(search: Maximizer, peak: np.ndarray, rt: np.ndarray, made: Made) -> Iterator[np.ndarray]:
+def _at_other_delays(search: Maximizer, peak: np.ndarray, rt: np.ndarray, made: Maker) -> Iterator[np.ndarray]:
     """The parameters are the user's own, so those that set the non-decision time are found by trying each."""
     here = _earliest_delay(made, peak)
     steps = np.where(peak + search.steps > search.bounds[1], -search.steps, search.steps)
@@ -62,7 +61,7 @@ def _at_other_delays(search: Maximizer, peak: np.ndarray, rt: np.ndarray, made: 
 
 
 def _places(
-    search: Maximizer, first: np.ndarray, peak: np.ndarray, likelihood: Likelihood, made: Made
+    search: Maximizer, first: np.ndarray, peak: np.ndarray, likelihood: Likelihood, made: Maker
 ) -> Iterator[np.ndarray]:
     values = Parameters(*made(peak)[:3])
     if made(peak).lapse or made(first).lapse:
@@ -74,7 +73,7 @@ def _places(
 
 
 def highest_peak(
-    search: Maximizer, first: np.ndarray, max_steps: int, likelihood: Likelihood, made: Made, names: list[str]
+    search: Maximizer, first: np.ndarray, max_steps: int, likelihood: Likelihood, made: Maker, names: list[str]
 ) -> tuple[Peak, list[str]]:
     """And a doubt, if another competes."""
     peaks = [search.climb(first, max_steps)]

@@ -11,6 +11,7 @@ import pandas
 from .._common.inputs import is_traced, list_nodes, namespace, spread
 from .._common.per_trial import GivenLevel, as_rows, varying
 from .._common.types import Floats, Nodes
+from .._engine.operators import Precise
 from .._equation.schedule import Schedule
 from .._equation.variability import Variability
 from .._models.base import Model, check_model
@@ -106,7 +107,7 @@ def _level(level: GivenLevel, nodes: Nodes, name: str) -> Level:
         return Level((as_rows(varying(level, nodes, name)),), None)
     if (shape := jax.eval_shape(lambda time: jnp.asarray(level(time)), np.float32(0)).shape) not in ((), (len(nodes),)):
         raise ValueError(f"{name}(t) has shape {shape}. Return one number, or one for each of the {len(nodes)} nodes.")
-    return Level((), lambda: level)
+    return Level((), lambda: Precise(level))
 
 
 class Parameters:

@@ -15,6 +15,13 @@ _COUNTER = r".*this(trial)?n|trial(id|no|nr|number|index)?|count.*sequence"
 _OF_THE_RESPONSE = r".*(rt|time|resp|key|choice|corr|acc|conf|duration|latency).*"
 # Columns in which jsPsych, or the custom of its users, names the kind of a screen.
 _KINDS = ("trial_type", "task", "trial_id", "test_part", "phase", "screen")
+# What programs call the screens around a trial.
+_SCREENS = (
+    r"fix(ation)?.*|feedback.*|instruct.*|continue.*|blank.*|pause|break|rest|i[st]i|mask|cue|welcome|.*advance.*"
+)
+# Columns of the key that was pressed, as against its score.
+_KEYS = r".*resp(onse)?s?|.*keys?|keypress|keypressed|button(pressed)?|choice|answer"
+SCORES = r".*(correct|corr|acc|accuracy|error|errors|err)|score|hit"
 _TOTALS = ("total", "sum", "mean", "average", "median", "sd")
 # A kind of screen that was answered with the trials' own keys fewer times than this was an instruction.
 _FEWEST = 3
@@ -43,6 +50,35 @@ def _other_kinds(table: pandas.DataFrame, timed: np.ndarray, responses: np.ndarr
     with_keys = np.bincount(kinds, answered & np.isin(responses, keys))
     is_trial = (with_keys >= min(_FEWEST, with_keys.max())) & (2 * with_keys > counts)
     return ~is_trial[kinds] | timed & ~answered if is_trial.any() else np.zeros(len(table), bool)
+
+
+def keyless(table: pandas.DataFrame, timed: np.ndarray, choosing: Hashable) -> np.ndarray:
+    """The rows in which no key was pressed. Programs score those as errors, so a column of scores cannot tell."""
+    responses = texts_of(table[choosing])
+    found = responses == ""
+    if re.fullmatch(SCORES, simplified(choosing)):
+        keys = [texts_of(table[name]) == "" for name in table if re.fullmatch(_KEYS, simplified(name))]
+        # The trials' own keys are the fullest: another screen may have a column too.
+        blank = min(keys, key=lambda each: each[timed].sum(), default=found)
+        scores = set(responses[blank & ~found])
+        # They all have the one score, and every row with the other has a key.
+        if len(scores) == 1 and set(responses[~blank]) - scores - {""}:
+            found = found | blank
+    return found
+
+
+def timed_screens(
+    table: pandas.DataFrame, unanswered: np.ndarray, answered: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of rows with a time and no key: those named as other screens, and those named as no answered row is."""
+    named = apart = np.zeros(len(table), bool)
+    for name in table.select_dtypes(exclude=["number", "bool"]) if unanswered.any() else ():
+        codes, kinds = pandas.factorize(texts_of(table[name]))
+        if len(kinds) <= len(table) / 2 and not re.fullmatch(_OF_THE_RESPONSE, simplified(name)):
+            own = unanswered & ~np.isin(codes, codes[answered]) & (kinds != "")[codes]
+            named = named | own & np.array([bool(re.fullmatch(_SCREENS, simplified(kind))) for kind in kinds])[codes]
+            apart = apart | own
+    return named, apart
 
 
 def screens(table: pandas.DataFrame, timed: np.ndarray, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

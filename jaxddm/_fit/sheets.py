@@ -1,57 +1,49 @@
 """From a file of trials to a table, whose cells are numbers where they can be."""
 
-import json
+import itertools
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas
 
 from .._tables import cells
 from .._tables.decode import decode, read_bytes
+from .._tables.foreign import refuse_known
 from .._tables.names import simplified
-from .._tables.read import read_sheet
-from .columns import MISSING, NAMES
+from . import logs
+from .columns import MISSING, NAMES, terms_of
 
 # A header is sought in so many rows.
 _FIRST_ROWS = 30
+# Among the formats that are known, for want of a table.
+_UNREAD = (
+    ("NumPy's format", rb"\x93NUMPY", "npz", "Save it with numpy.savetxt, which --no-header then reads"),
+    ("a zip archive", rb"PK\x03\x04(?!(?s:.){26}mimetype)", "", "Unpack it, and name the file inside"),
+)
 
 
-def from_file(path: Path, layer: str | None, stated: str | None) -> pandas.DataFrame:
+def from_file(path: Path, layer: str | None, stated: str | None, header: bool) -> pandas.DataFrame:
     """`stated` names the times. `.attrs` has what a `row` is called, and any `faults` of single columns."""
     content = read_bytes(path)
-    if not cells.is_workbook(content) and re.match(r"\s*(\[\s*\{|\{\s*\")", text := decode(content, None, [])):
-        return _from_json(text)
-    return _from_sheet(read_sheet(path, None, layer), stated)
-
-
-def _from_json(text: str) -> pandas.DataFrame:
-    """As jsPsych saves it: a list of objects, perhaps under "trials"; or as JATOS does, with a list on each line."""
-    decoder = json.JSONDecoder()
-    screens: list[Any] = []
-    place = 0
+    if cells.is_workbook(content):
+        return _from_sheet(cells.from_workbook(content, layer, "sheet"), stated, header)
+    if content.startswith(logs.MATLAB):
+        return logs.from_matlab(content)
+    refuse_known(content, path.suffix[1:].lower(), _UNREAD)
     try:
-        while begin := re.compile(r"\S").search(text, place):
-            value, place = decoder.raw_decode(text, begin.start())
-            value = value.get("trials", [value]) if isinstance(value, dict) else value
-            screens += value if isinstance(value, list) else [value]
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise ValueError(f"its JSON is damaged ({error}). Save it again.") from None
-    if not all(isinstance(screen, dict) for screen in screens):
-        raise ValueError("its JSON is not a list of objects. Give one object for each screen, as jsPsych does.")
-    flat = [
-        {name: json.dumps(each) if isinstance(each, dict | list) else each for name, each in screen.items()}
-        for screen in screens
-    ]
-    table = pandas.DataFrame(flat, index=pandas.RangeIndex(1, len(flat) + 1))
-    table.attrs["row"] = "object"
-    return table
+        text = decode(content, None, [])
+    except ValueError:  # its advice is of a graph's options
+        raise ValueError("it is not sound text, a workbook or a MATLAB file. Export it as CSV in UTF-8.") from None
+    if re.match(logs.JSON, text):
+        return logs.from_json(text)
+    sheet = logs.from_eprime(text, stated) if re.match(logs.EPRIME, text) else cells.from_text(text)
+    return _from_sheet(sheet, stated, header)
 
 
-def _from_sheet(sheet: cells.Sheet, stated: str | None) -> pandas.DataFrame:
-    """Indexed by line."""
-    names, rows = _under_header(sheet, stated)
+def _from_sheet(sheet: cells.Sheet, stated: str | None, header: bool) -> pandas.DataFrame:
+    """Indexed by line. Without a `header`, the columns are named by their numbers from 1."""
+    names, rows = _under_header(sheet, stated) if header else _numbered(sheet)
     own = "format_version" in names
     columns = {}
     faults = {}
@@ -83,9 +75,20 @@ def _numbers(texts: list[tuple[int, str]], delimiter: str) -> list[float | str] 
     return [numbers.get(line, np.nan) for line, _ in texts]
 
 
+def _numbered(sheet: cells.Sheet) -> tuple[list[str], list[cells.Row]]:
+    width = max((len(row.cells) for row in sheet.rows), default=0)
+    # Above a table of several columns, a lone word is a title.
+    rows = itertools.dropwhile(
+        lambda row: len(row.cells) == 1 < width and not cells.is_number(row.cells[0]), sheet.rows
+    )
+    return [str(place + 1) for place in range(width)], list(rows)
+
+
 def _under_header(sheet: cells.Sheet, stated: str | None) -> tuple[list[str], list[cells.Row]]:
     """The header is the first row that names the times."""
-    wanted = re.escape(simplified(stated)) if stated else "|".join(NAMES["rt"])
+    wanted = "|".join(
+        [re.escape(simplified(each)) for each in (stated, terms_of(stated)[0])] if stated else NAMES["rt"]
+    )
     commented = [cells.Row(0, names) for names in cells.commented_headers(sheet)]
     # Above a table of several columns, a lone word is a title.
     is_single = bool(sheet.rows) and cells.usual_width(sheet.rows) == 1
@@ -95,8 +98,16 @@ def _under_header(sheet: cells.Sheet, stated: str | None) -> tuple[list[str], li
         if any(re.fullmatch(wanted, simplified(cell)) for cell in row.cells)
     ]
     header = next((row for row in named if row.cells[1:]), named[0] if named and is_single else None)
+    first = header.cells if header else sheet.rows[0].cells if sheet.rows else []
+    # No heading is a fraction, though pandas heads columns 0, 1, 2.
+    is_data = any(cells.is_number(cell) and not (header and cell.isdecimal()) for cell in first)
+    if is_data and (header is None or (stated or "").isdecimal()):
+        raise ValueError(
+            f"it begins with {first[:8]}, which is no header that names the times. Pass --no-header, and number the "
+            "columns from 1, as in --rt 3 --response 4 (in Python, header=False)."
+        )
     if header is None:
-        first = sheet.rows[0].cells[:8] if sheet.rows else "nothing"
+        first = first[:30] or "nothing"
         raise ValueError(f"it begins with {first}, and has no column {stated or 'rt'!r}. Name the times with --rt.")
     # Alone on its line, a spreadsheet's error looks like a comment.
     for error in [each for each in sheet.comments if is_single and re.fullmatch(r"#[A-Z/0]+[!?]", each)][:1]:

@@ -10,33 +10,36 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas
 
-from .._common.inputs import known_keys, number
+from .._common.inputs import known_keys, list_nodes, number
 from .._common.per_trial import GivenLevel
 from .._engine.devices import Machine
 from .._engine.noise import fresh_key
 from .._models.base import Model, check_model
 from .._results.provenance import Call
 from .._run.progress import Progress
+from .columns import MOST_SECONDS
 from .fitted import Fit, is_composite
-from .likelihood import Likelihood, Options
+from .likelihood import AT_DEADLINE, Likelihood, Made, Options, no_go_advice
 from .maximum import Maximizer, Spread
+from .misfit import misfit_doubts
+from .misread import of_a_clock
 from .peaks import highest_peak
+from .profile import HigherPointError, Profiles, profiles
 from .rows import Parameters, trial_numbers, where
 from .simulated import known_conditions, usual_step
 
 # So many rows at the very same longest time are no accident.
 _FEWEST_TIED = 2
+# A cutoff so many times the longest time would have cut off no trial.
+_FAR_BEYOND = 10
+# A profile may find higher ground, from which the search climbs again, so many times at most.
+_MOST_CLIMBS = 4
+# A standard error misleads if an end of the 95% interval is so many times as far off as it implies.
+_MISLEADING = 3
 
 Make = Callable[
     [dict[str, float], pandas.DataFrame], tuple[Model, GivenLevel] | tuple[Model, GivenLevel, GivenLevel | None]
 ]
-
-
-class _Made(NamedTuple):
-    model: Model
-    threshold: GivenLevel
-    lower: GivenLevel | None
-    lapse: float
 
 
 class Search(NamedTuple):
@@ -65,7 +68,7 @@ def fit_one(table: pandas.DataFrame, initial: Mapping[str, float], given: Search
     trials = _one_row_each(table) if several else table
     refusals: dict[str, dict[str, float]] = {}
 
-    def made(point: np.ndarray) -> _Made:
+    def made(point: np.ndarray) -> Made:
         values = dict(zip(names, point.tolist(), strict=True))
         try:
             found: Any = make(values, trials)
@@ -75,7 +78,7 @@ def fit_one(table: pandas.DataFrame, initial: Mapping[str, float], given: Search
             raise
         if not isinstance(found, tuple) or len(found) not in (2, 3):
             raise ValueError(f"make returned a {type(found).__name__}. Return the model and its threshold, as a pair.")
-        return _Made._make([*(*found, None)[:3], values[lapse] if isinstance(lapse, str) else lapse])
+        return Made._make([*(*found, None)[:3], values[lapse] if isinstance(lapse, str) else lapse])
 
     # The data may hold just one of a network's nodes.
     if not several and len(check_model(made(point).model, True).nodes) > 1:
@@ -102,11 +105,21 @@ def fit_one(table: pandas.DataFrame, initial: Mapping[str, float], given: Search
             and (needed := usual_step(Parameters(*made(point)[:3]), likelihood.rows.rt)) < likelihood.settings.dt / 1.5
         ):
             likelihood.settings = likelihood.settings._replace(dt=needed)
+            search.forget()
             point, scores, converged = search.climb(point, max_steps)
+        composite = is_composite(made(point).model)
+        trial = likelihood.rows.trial if composite else None
+        for _ in range(_MOST_CLIMBS):
+            step_doubts = _step_doubts(likelihood, made(point), words)
+            spread = search.spread(point, scores, trial, likelihood.is_noisy)
+            try:
+                profiled = profiles(search, point, scores, spread, trial) if converged else None
+                break
+            except HigherPointError as higher:
+                point, scores, converged = search.climb(higher.point, max_steps)
+        else:
+            spread, profiled, converged = search.spread(point, scores, trial, likelihood.is_noisy), None, False
         best = made(point)
-        step_doubts = _step_doubts(likelihood, best, words)
-        trial = likelihood.rows.trial if is_composite(best.model) else None
-        spread = search.spread(point, scores, trial, likelihood.is_noisy)
         total = search.total(point)
     fitted = Fit(
         params=dict(zip(names, point.tolist(), strict=True)),
@@ -119,14 +132,17 @@ def fit_one(table: pandas.DataFrame, initial: Mapping[str, float], given: Search
         data=table,
         warnings=(
             *_doubts(names, point, converged, spread, search.on_bound(point, scores.sum(0))),
+            *_profile_doubts(names, spread, profiled),
             *rivals,
             *step_doubts,
             *_data_doubts(likelihood),
+            *misfit_doubts(likelihood, best, words, composite),
             *_make_doubts(refusals),
         ),
         _rows=likelihood.rows,
         _options=options,
         _cutoffs=likelihood.cutoffs,
+        _profiles=profiled,
     )
     object.__setattr__(fitted, "_call", Call.of("fit", best._asdict() | {"key": words}))
     return fitted
@@ -142,7 +158,7 @@ def _one_row_each(table: pandas.DataFrame) -> pandas.DataFrame:
 
 
 def _limits(
-    made: Callable[[np.ndarray], _Made],
+    made: Callable[[np.ndarray], Made],
     names: list[str],
     point: np.ndarray,
     bounds: Mapping[str, Any],
@@ -180,9 +196,7 @@ def _limits(
     return limits
 
 
-def _prepare(
-    likelihood: Likelihood, made: Callable[[np.ndarray], _Made], point: np.ndarray, limits: np.ndarray
-) -> bool:
+def _prepare(likelihood: Likelihood, made: Callable[[np.ndarray], Made], point: np.ndarray, limits: np.ndarray) -> bool:
     """Trials that are alike at first, as under a gain of 0, may differ later. Returns whether it is not exact."""
     tried = [Parameters(*made(point)[:3])]
     rng = np.random.default_rng(0)
@@ -229,7 +243,18 @@ def _doubts(
     return tuple(doubts)
 
 
-def _step_doubts(likelihood: Likelihood, best: _Made, key: np.ndarray) -> list[str]:
+def _profile_doubts(names: list[str], spread: Spread, profiled: Profiles | None) -> list[str]:
+    if profiled is None:
+        return []
+    implied = profiled.quantile(0.95) * np.sqrt(spread.covariance.diagonal())
+    misleading = [names[index] for index in np.flatnonzero(profiled.distances(0.95).max(1) > _MISLEADING * implied)]
+    return [
+        f"The likelihood is a long or curved ridge, so the standard error of {list_nodes(misleading)} is far too "
+        "small. Quote the interval, which follows the ridge; or fix a parameter."
+    ] * bool(misleading)
+
+
+def _step_doubts(likelihood: Likelihood, best: Made, key: np.ndarray) -> list[str]:
     try:
         likelihood(*best, key)
     except ValueError as error:
@@ -238,14 +263,30 @@ def _step_doubts(likelihood: Likelihood, best: _Made, key: np.ndarray) -> list[s
 
 
 def _data_doubts(likelihood: Likelihood) -> list[str]:
-    """Programs often log a trial that timed out with the deadline as its time."""
-    rows = likelihood.rows
+    rows, table, options = likelihood.rows, likelihood.table, likelihood.options
+    doubts = list(dict.fromkeys([*table.attrs["doubts"], *of_a_clock(table)]))
     latest = np.nanmax(rows.rt)
-    last = rows.rt == latest
-    if last.sum() < _FEWEST_TIED or (rows.response[last] != 0).any() and (likelihood.cutoffs[last] != latest).any():
-        return []
-    fix = "Pass that as the deadline" if np.isinf(likelihood.cutoffs[last]).all() else "Leave their responses blank"
-    return [f"{last.sum():,} rows have the longest time, {latest:g}, and count as decisions. {fix}, if they timed out."]
+    cutoffs = likelihood.cutoffs[np.isnan(rows.rt)]
+    if len(cutoffs) and not options.silent:
+        if cutoffs.min() > max(MOST_SECONDS, _FAR_BEYOND * latest):
+            doubts.append(
+                f"Trials were cut off at {cutoffs.min():g}, and the longest time is {latest:g}. A deadline is in "
+                f"seconds: if that is in milliseconds, pass {cutoffs.min() / 1_000:g}."
+            )
+        if table.attrs.get("has_hddm_code") and len(set(rows.response) - {0}) == 1:
+            doubts.append(f"Rows without a time count as cut off. {no_go_advice(rows, table)}")
+    # Programs often log a trial that timed out with the deadline as its time, give or take their clock's jitter.
+    tied = rows.rt == latest
+    keyless = (rows.response == 0) & (rows.rt >= (1 - AT_DEADLINE) * latest)
+    at_cutoff = (likelihood.cutoffs[tied] == latest).all()
+    is_suspect = tied.sum() >= _FEWEST_TIED and (at_cutoff or not rows.response[tied].any())
+    if is_suspect or keyless.sum() >= _FEWEST_TIED:
+        fix = "Pass that as the deadline" if np.isinf(likelihood.cutoffs[tied]).all() else "Leave their responses blank"
+        count = (tied | keyless).sum()
+        doubts.append(
+            f"{count:,} rows have the longest time, {latest:g}, and count as decisions. {fix}, if they timed out."
+        )
+    return doubts
 
 
 def _make_doubts(refusals: dict[str, dict[str, float]]) -> list[str]:

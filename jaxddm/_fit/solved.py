@@ -13,13 +13,14 @@ from .._common.inputs import is_traced, namespace
 from .._common.interpolate import gauss_rule
 from .._common.per_trial import GivenLevel
 from .._common.types import Floats, Threshold
+from .._engine.operators import Precise
 from .._methods.network.tables import PerTrialRequests
 from .._methods.solver import method as solver
 from .._methods.solver import projection
 from .._models.base import Model
 from .._models.thresholds import Collapse
 from .._request.request import Purpose, Request
-from .._results.passages import Densities
+from .._results.passages import Densities, missed_starts
 from .._run.solving import trimmed
 from .exact import NEVER, log_mean
 from .rows import Parameters, Rows, picked
@@ -44,7 +45,9 @@ class _Tabulated(eqx.Module):
         if not callable(level) or isinstance(level, Collapse):
             return level
         shares = np.arange(_READINGS) / _READINGS
-        values = jax.vmap(lambda time: jnp.ravel(jnp.asarray(level(time), float)))(scale * shares / (1 - shares))
+        values = jax.vmap(lambda time: jnp.ravel(jnp.asarray(Precise(level)(time), float)))(
+            scale * shares / (1 - shares)
+        )
         return cls(jnp.asarray(scale), values)
 
     def __call__(self, time: Array) -> Array:
@@ -95,26 +98,38 @@ class Solved:
         logs = _by_cell(read, tables, cell, times)
         if self.values.thresholds_move:
             logs = logs + self._squeeze(times[:, None, None], tables.end[cell, ..., None], trial, node, choice is None)
-            if choice is not None:
-                logs = logs + self._bend(times[:, None], tables.times[..., :3:2][cell], trial, node)
+        if choice is not None and not self.values.is_steady:
+            logs = logs + self._bend(times[:, None], tables.times[..., :3:2][cell], trial, node)
+        # A tail goes on at the rate with which it began, and so knows nothing of a later corner.
+        for corner in self.values.starts[1:]:
+            logs = logs + xp.where((tables.end[cell, ..., None] <= corner) & (corner < times[:, None, None]), np.nan, 0)
         logs = xp.where(self._wanted[cell, ..., None], logs, NEVER if choice is None else np.nan)
         if choice is None:
-            logs = xp.logaddexp(logs[:, :, 0], logs[:, :, 1])
+            with np.errstate(invalid="ignore"):  # NaN marks a row that is not served
+                logs = xp.logaddexp(logs[:, :, 0], logs[:, :, 1])
         else:
             logs = logs[np.arange(len(cell)), :, (choice < 0).astype(int)]
         served = self._good[cell] & ~xp.isnan(logs).any((1, 2))
-        return log_mean(xp.where(served[:, None, None], logs, 0).swapaxes(1, 2), self._weights), served
+        logs = xp.where(served[:, None, None], logs, 0).swapaxes(1, 2)
+        mean = log_mean(logs, self._weights)
+        if choice is not None and (width := self.values.start_range) is not None:
+            room = self.values.room(trial, node, choice) / namespace(width).maximum(width[node], 1e-30)
+            mean = mean + missed_starts(xp.where(choice[:, None, None] > 0, logs[..., ::-1], logs), room[:, None])
+        return mean, served
 
     def _bend(self, times: Floats, first_step: Floats, trial: np.ndarray, node: np.ndarray) -> Floats:
-        """What curved thresholds add to the log density before the `first_step`, where they were taken as straight.
+        """What corners and curved thresholds add to the log density before the `first_step`, where there were none.
 
-        So early, it is about −d²/2σ²t, for a threshold at a distance d from the start.
+        So early, it is about −d²/2σ²t, for a threshold at a distance d from where the node's own drift has taken it.
         """
         xp = namespace(times, first_step, self.values.shaping)
         begin, end = first_step[..., :1], first_step[..., 1:]
         early = xp.clip(times, 1e-3 * begin, begin)
         at = xp.concatenate([first_step, early], -1)
         start, noise = (picked(each, trial, node)[:, None, None] for each in (self.values.start, self.values.noise))
+        drifts = [picked(each, trial, node)[:, None, None] for each in self.values.drifts]
+        for corner, before, after in zip(self.values.starts, [0, *drifts], drifts, strict=False):
+            start = start + (after - before) * xp.maximum(at - corner, 0)
         sides = []
         for level in (self.values.upper, self.values.lower):
             distance = level.at(at.reshape(len(node), -1), trial, node).reshape(at.shape) - start

@@ -12,6 +12,7 @@ from .._common import limits
 from .._common.inputs import count, namespace, require, spread
 from .._common.per_trial import varying
 from .._common.types import Floats, Nodes, PerNode
+from .._engine.operators import Precise
 from .._equation.schedule import check_times
 from .._equation.sde import SDE, with_floor
 from .._equation.variability import Variability, check_timing
@@ -73,7 +74,7 @@ class CustomModel(Model):
     def _sde(self) -> SDE:
         size = len(self.labels)
         start = spread(self.start, size)
-        value, jacobian = linearize(self.drift, jnp.asarray(start, jnp.float32), jnp.float32(0))
+        value, jacobian = linearize(Precise(self.drift), jnp.asarray(start, jnp.float32), jnp.float32(0))
         xp = namespace(value, start)
         value = xp.asarray(value, float)
         matrix = -xp.asarray(jacobian, float)
@@ -83,11 +84,11 @@ class CustomModel(Model):
         entries = Entries(rows, columns, matrix.ravel(), size)
         drift = value + matrix @ start
         noise = with_floor(self.noise, size)
-        return SDE(entries, drift[None, :, None], noise, start[:, None], field=self.drift, jumps=self.jumps)
+        return SDE(entries, drift[None, :, None], noise, start[:, None], field=Precise(self.drift), jumps=self.jumps)
 
     def _correct(self) -> Floats:
         size = len(self.labels)
-        mean = jnp.mean(self.drift(jnp.asarray(spread(self.start, size), jnp.float32), jnp.float32(0)))
+        mean = jnp.mean(Precise(self.drift)(jnp.asarray(spread(self.start, size), jnp.float32), jnp.float32(0)))
         return spread(namespace(mean).where(mean >= 0, 1, -1), size)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from .._common.inputs import is_traced, namespace, per_node, spread
 from .._common.per_trial import PerTrial, varying
 from .._common.types import Floats, Graph, PerNode
+from .._engine.operators import Precise
 from .._equation.influence import Influence
 from .._equation.schedule import Drift
 from .._equation.sde import SDE
@@ -81,7 +82,8 @@ class SocialDDM(TwoChoice):
         refuse_social("This function")
 
     def _influence(self) -> Influence:
-        return Influence(self.network, self.kick, self.social_drift, self.exponent)
+        kick = Precise(self.kick) if callable(self.kick) else self.kick
+        return Influence(self.network, kick, self.social_drift, self.exponent)
 
     def _conserved(self) -> None:
         return None

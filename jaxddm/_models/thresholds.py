@@ -15,6 +15,7 @@ from .._common.inputs import as_values, in_node_order, is_traced, namespace, per
 from .._common.per_trial import PerTrial
 from .._common.types import Floats, Nodes, PerNode, Threshold
 from .._engine import levels
+from .._engine.operators import Precise
 from .._equation.sde import SDE
 from .base import Model
 
@@ -155,7 +156,7 @@ def _check_level(level: Threshold, nodes: Nodes, channels: int, name: str) -> Le
         initial = per_node(level.initial, nodes, f"The initial {name}")
         return type(level)(initial, per_node(level.rate, nodes, f"The rate of the {name}'s collapse"))
     if callable(level):
-        return level
+        return Precise(level)
     if channels == 1:
         return _as_table(per_node(level, nodes, name), len(nodes), 1)
     values = as_values(in_node_order(level, nodes, name) if isinstance(level, Mapping) else level, name)

@@ -13,6 +13,7 @@ from jaxddm import theory
 
 from .._common.inputs import is_traced, list_nodes, namespace, per_node
 from .._common.types import Floats, Nodes, PerNode
+from .._engine.operators import Precise
 from .._models.base import Model
 from ..theory._rules import check_error_rate
 
@@ -161,7 +162,7 @@ class _Function(Criterion):
     function: Callable[[jax.Array, jax.Array], jax.Array]
 
     def __call__(self, error_rate: Floats, decision_time: Floats) -> Floats:
-        loss = self.function(jnp.asarray(error_rate), jnp.asarray(decision_time))
+        loss = Precise(self.function)(jnp.asarray(error_rate), jnp.asarray(decision_time))
         return cast(Floats, jnp.broadcast_to(loss, error_rate.shape))
 
     def _for(self, nodes: Nodes) -> "_Function":

@@ -182,15 +182,15 @@ class Stencil:
         for nodes, runs, live in self._trials:
             for each, run in zip(values, runs, strict=True):
                 each[..., nodes[live]] = estimates_at(self.runner, run, trials[nodes] * live, batched)[..., live]
-        chances = [case.chance for case in self.objective.cases]
-        mixed = np.tensordot(chances, values.reshape(len(chances), -1, *values.shape[1:]), 1)
-        errors, times = np.moveaxis(mixed, 0, -2)
+        chances = np.array([case.chance for case in self.objective.cases])
+        # From [cases, lowers, 2, surfaces, uppers, nodes].
+        errors, times = values.reshape(len(chances), -1, *values.shape[1:]).transpose(2, 0, 3, 4, 1, 5)
         if np.isnan(times).any():
             raise ValueError(
                 f"At thresholds up to {self.objective.thresholds(self.point).max():.3g}, trials do not end. "
                 "Pass a lower initial=, or a criterion that rises with time."
             )
-        return Surface(self.reach, np.log(errors), np.log(times - self.objective.delay), self.objective.delay)
+        return Surface(self.reach, chances, np.log(errors), np.log(times - self.objective.delay), self.objective.delay)
 
 
 def estimates_at(runner: Runner, run: Summed, trials: np.ndarray, batched: bool) -> np.ndarray:

@@ -24,21 +24,27 @@ class Estimate(NamedTuple):
 
 
 class Surface(NamedTuple):
-    """Quadratics through three distances on each side: [surfaces, uppers, lowers, nodes].
+    """Quadratics through three distances on each side: [cases, surfaces, uppers, lowers, nodes].
 
-    The log error rate is nearly quadratic in the distance, and the log time in its logarithm.
+    In each case the log error rate is nearly quadratic in the distance, and the log time in its logarithm. The log of
+    their mixture is not, since one case's rate may be steep where the other's is flat. So the cases are mixed last.
     A shift is the logarithm of a distance over the middle one: [sides, surfaces, nodes or 1].
     """
 
     reach: float
+    chances: np.ndarray
     log_errors: np.ndarray
     log_times: np.ndarray
     delay: np.ndarray
 
     def at(self, shift: np.ndarray) -> Estimate:
+        cases = [self._case_at(case, shift) for case in range(len(self.chances))]
+        return Estimate(*(np.tensordot(self.chances, values, 1) for values in zip(*cases, strict=True)))
+
+    def _case_at(self, case: int, shift: np.ndarray) -> Estimate:
         knots = np.array([-self.reach, 0, self.reach])
-        log_error, by_distance = _interpolate(self.log_errors, knots, np.expm1(shift))
-        log_time, time_slope = _interpolate(self.log_times, np.log1p(knots), shift)
+        log_error, by_distance = _interpolate(self.log_errors[case], knots, np.expm1(shift))
+        log_time, time_slope = _interpolate(self.log_times[case], np.log1p(knots), shift)
         error_rate = np.exp(np.minimum(log_error, 0))
         time = np.exp(log_time)
         return Estimate(error_rate, time + self.delay, error_rate * by_distance * np.exp(shift), time * time_slope)
@@ -49,10 +55,10 @@ class Surface(NamedTuple):
 
         def line(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
             knots = knots - knots.mean()
-            for axis in (1, 2)[: 1 + (values.shape[2] > 1)]:
-                values = values.swapaxes(1, axis)
-                slope = (values * knots).sum(1, keepdims=True) / (knots**2).sum()
-                values = (values.mean(1, keepdims=True) + slope * knots).swapaxes(1, axis)
+            for axis in (2, 3)[: 1 + (values.shape[3] > 1)]:
+                values = values.swapaxes(2, axis)
+                slope = (values * knots).sum(2, keepdims=True) / (knots**2).sum()
+                values = (values.mean(2, keepdims=True) + slope * knots).swapaxes(2, axis)
             return values
 
         return self._replace(log_errors=line(self.log_errors, knots), log_times=line(self.log_times, np.log1p(knots)))
@@ -60,13 +66,13 @@ class Surface(NamedTuple):
     def biased(self, tolerance: float) -> "Surface":
         """The first surface, and then that with each estimate's level, and each of its slopes, off by a step's bias."""
         slope = _BIAS_SLOPE * np.log1p([-self.reach, 0, self.reach])
-        shape = self.log_errors.shape[1:]
+        shape = self.log_errors.shape[2:]
         forms = [1.0, slope[:, None, None], *([slope[:, None]] if shape[1] > 1 else [])]
         changes = tolerance * np.array([np.broadcast_to(form, shape) for form in forms])
         errors, times = (
             np.concatenate([0 * changes[:1], *pair]) for pair in ((changes, 0 * changes), (0 * changes, changes))
         )
-        return self._replace(log_errors=self.log_errors[:1] + errors, log_times=self.log_times[:1] + times)
+        return self._replace(log_errors=self.log_errors[:, :1] + errors, log_times=self.log_times[:, :1] + times)
 
     def gradient(self, criterion: Criterion, shift: np.ndarray) -> np.ndarray:
         """Of the loss; or if the criterion has a target, the log of that over the error rate, whose root is wanted."""
@@ -86,7 +92,7 @@ class Surface(NamedTuple):
 
     def best(self, criterion: Criterion, shape: tuple[int, ...], most: float) -> np.ndarray:
         """The shift, within ±`most`, at which each gradient rises through zero. The sides take turns."""
-        shift = np.zeros((shape[0], len(self.log_errors), shape[1]))
+        shift = np.zeros((shape[0], self.log_errors.shape[1], shape[1]))
         last = most / 2**_HALVINGS
         for side in [0] if shape[0] == 1 else [0, 1] * _TURNS:
             shift[side] = 0

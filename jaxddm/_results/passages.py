@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from .._common.inputs import is_traced, namespace
-from .._common.interpolate import gauss_rule, polynomial
+from .._common.interpolate import gauss_rule, log_sum, polynomial
 from .._common.types import Floats, Staged
 from .._gaussian.transition import repeated
 
@@ -21,11 +21,39 @@ _NARROW = 0.02
 GONE = 60.0
 # Halvings in the logarithm of the time, which take a range of 10¹⁰ to 10⁻⁶.
 _HALVINGS = 25
+# So many Gauss points hold exp(−a·x) on [0, 1] to 1%, up to a = 900.
+_FINE_STARTS = gauss_rule(48)
+_STEEPEST = 900.0
 
 
 def _log(factor: Floats, exponent: Floats) -> Floats:
     xp = namespace(factor, exponent)
     return xp.log(xp.where(factor > 0, factor, 1)) - exponent + xp.where(factor > 0, 0, np.nan)
+
+
+def missed_starts(logs: Float[Floats, "*rest starts"], room: Float[Floats, "*rest"]) -> Float[Floats, "*rest"]:
+    """What to add to the log of Gauss's mean, over a range of starts, of the densities with these logs.
+
+    The starts are in order from the threshold, which is `room` ranges beyond the nearest. At early times nearly all
+    passages come from a sliver of the range there, which the rule hardly samples. The density is then the distance
+    times a bell. That is fitted to the three nearest starts, and the rule is corrected by what it misses of it.
+    """
+    xp = namespace(logs, room)
+    coarse = gauss_rule(logs.shape[-1])
+    first, second, third = coarse[0][:3]
+
+    def log_distance(places: np.ndarray) -> Floats:
+        return xp.log1p(places / xp.maximum(room, 1e-9)[..., None])
+
+    bell = xp.clip(logs[..., :3] - logs[..., :1], -_STEEPEST, _STEEPEST) - log_distance(coarse[0][:3])
+    slope = (bell[..., 1:2] - bell[..., :1]) / (second - first)
+    bend = xp.minimum(((bell[..., 2:] - bell[..., 1:2]) / (third - second) - slope) / (third - first), 0)
+
+    def log_mean(places: np.ndarray, weights: np.ndarray) -> Floats:
+        return log_sum(log_distance(places) + (places - first) * (slope + bend * (places - second)), weights)
+
+    # Where the density rises away from the threshold, the bell's far side would be mere extrapolation.
+    return xp.where(slope[..., 0] < 0, log_mean(*_FINE_STARTS) - log_mean(*coarse), 0)
 
 
 class Densities(NamedTuple):
@@ -154,6 +182,8 @@ class Timing(NamedTuple):
     limit: Float[Staged, "*nodes"]
     delay: Float[Staged, "*nodes"]
     delay_range: Float[Staged, "*nodes"] | None
+    room: Float[Staged, "*nodes sides"] | None
+    """As `missed_starts` takes it, if the starts vary."""
 
     def _mixed(self, function: Callable[[Floats], Floats], passage: Floats) -> Floats:
         values = function(namespace(self, passage).minimum(passage, self.limit[..., None, None])[..., None, :, :])
@@ -173,8 +203,17 @@ class Timing(NamedTuple):
         return xp.where(wide, spread, sum(points) / 2)
 
     def density(self, times: Floats) -> Floats:
+        def each_start(passage: Floats) -> Floats:
+            values = self.densities.density(passage)
+            if self.room is None:
+                return values
+            xp = namespace(values, self.room)
+            upper, lower = xp.moveaxis(xp.log(xp.maximum(values, xp.finfo(values.dtype).tiny)), (-2, -3), (0, -1))
+            logs = xp.stack([upper[..., ::-1], lower], -3)
+            return values * xp.exp(missed_starts(logs, self.room[..., None]))[..., None, :, :]
+
         def undelayed(passage: Floats) -> Floats:
-            return self._mixed(self.densities.density, passage) * (passage <= self.limit[..., None, None])
+            return self._mixed(each_start, passage) * (passage <= self.limit[..., None, None])
 
         return self._delayed(undelayed, lambda passage: self._mixed(self.densities.integrals(), passage)[0], times)
 

@@ -16,7 +16,7 @@ from .._tables.decode import decode, naming, read_bytes
 from .frames import ORDER_AXES, label_array, tidy
 
 _SETTINGS = (
-    *("trials", "dt", "tolerance", "route", "partial", "log_likelihood", "aic", "converged"),
+    *("trials", "dt", "tolerance", "route", "partial", "log_likelihood", "aic", "composite", "converged"),
     *("aim", "design_value", "design_value_se", "initial_value", "initial_value_se"),
     *("by_degree", "by_information_centrality", "at_random"),
     *("model", "seed"),

@@ -47,12 +47,19 @@ def _timing(request: Request, densities: Densities, weights: np.ndarray) -> Timi
 
     variability = request.model.variability
     ranges = variability is not None and varies(variability.non_decision_range)
+    room = None
+    if variability is not None and varies(variability.start_range):
+        levels = request.thresholds.initial[..., request.asked]
+        xp = namespace(levels, request.sde.start, variability)
+        width = xp.maximum(per_cell(variability.start_range), 1e-30)
+        room = xp.moveaxis(xp.abs(levels - per_cell(request.sde.start[: request.nodes, 0])) / width, 0, -1) - 0.5
     return Timing(
         densities if is_traced(densities) else trimmed(densities),
         np.broadcast_to(weights, (*request.cells, len(weights))),
         per_cell(request.accuracy.max_time or np.inf),
         per_cell(request.model.non_decision),
         per_cell(variability.non_decision_range) if variability and ranges else None,
+        room,
     )
 
 

@@ -122,7 +122,8 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith(b"PK\x03\x04") and b"xl/" in content
 
 
-def from_workbook(content: bytes, layer: str | None = None) -> Sheet:
+def from_workbook(content: bytes, layer: str | None = None, flag: str = "layer") -> Sheet:
+    """`flag` is the option that picks a sheet."""
     import openpyxl
 
     try:
@@ -138,7 +139,7 @@ def from_workbook(content: bytes, layer: str | None = None) -> Sheet:
         raise ValueError(f"it is not a sound xlsx workbook ({error}). Save it again, or as CSV.") from error
     named = [title for title in tables if re.search("edge|link|adjacen|matrix", title, re.IGNORECASE)]
     titles = named if layer is None and len(named) == 1 else list(tables)
-    return Sheet(tables[titles[pick_layer(titles, layer, "sheets")]] if tables else [], [], "")
+    return Sheet(tables[titles[pick_layer(titles, layer, "sheets", flag)]] if tables else [], [], "")
 
 
 def commented_headers(sheet: Sheet) -> Iterator[list[str]]:

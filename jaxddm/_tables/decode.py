@@ -36,7 +36,7 @@ def read_bytes(path: Path) -> bytes:
             raise ValueError(f"{getattr(error, 'strerror', error)}. Check the name.") from error
         raise ValueError(f"its {packing} data is damaged ({error}). Fetch or compress it again.") from error
     if len(content) > MOST_BYTES:
-        raise ValueError(f"it is past the limit of {MOST_BYTES // 10**6} MB. Use a smaller graph.")
+        raise ValueError(f"it is past the limit of {MOST_BYTES // 10**6} MB. Use a smaller file.")
     return content
 
 

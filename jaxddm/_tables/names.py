@@ -9,7 +9,7 @@ def simplified(name: object) -> str:
     return re.sub(r"[\W_]+", "", re.sub(r"[(\[].*[)\]]", "", str(name))).casefold()
 
 
-def pick_layer(names: Sequence[str], wanted: str | None, what: str = "networks") -> int:
+def pick_layer(names: Sequence[str], wanted: str | None, what: str = "networks", flag: str = "layer") -> int:
     """Which of a file's networks to read, by its name or by its number from 1."""
     if wanted is not None and wanted in names:
         return list(names).index(wanted)
@@ -18,5 +18,5 @@ def pick_layer(names: Sequence[str], wanted: str | None, what: str = "networks")
     if wanted is not None and wanted.isdecimal() and 1 <= int(wanted) <= len(names):
         return int(wanted) - 1
     listed = ", ".join(f"{number}: {name!r}" for number, name in enumerate(names[:30], 1))
-    cause = f"it holds {len(names)} {what}" if wanted is None else f"it has no layer {wanted!r}"
-    raise ValueError(f"{cause} ({listed}). Pick one with --layer, by name or number.")
+    cause = f"it holds {len(names)} {what}" if wanted is None else f"it has no {flag} {wanted!r}"
+    raise ValueError(f"{cause} ({listed}). Pick one with --{flag}, by name or number.")

@@ -6,6 +6,6 @@ from .cells import Sheet, from_text, from_workbook, is_workbook
 from .decode import decode, read_bytes
 
 
-def read_sheet(path: Path, encoding: str | None = None, layer: str | None = None) -> Sheet:
+def read_sheet(path: Path) -> Sheet:
     content = read_bytes(path)
-    return from_workbook(content, layer) if is_workbook(content) else from_text(decode(content, encoding, []))
+    return from_workbook(content) if is_workbook(content) else from_text(decode(content, None, []))

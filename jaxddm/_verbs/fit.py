@@ -16,7 +16,6 @@ from .._fit.fitted import Fit
 from .._fit.likelihood import Distribution, Likelihood, Options
 from .._fit.single import Make, Search, fit_one
 from .._models.base import Model
-from .._run.assess import warned
 from .._run.progress import progress_bar
 
 
@@ -128,4 +127,9 @@ def fit(
         def one(rows: pandas.DataFrame) -> Fit:
             return fit_one(rows, first_values(rows), search, bar)
 
-        return warned(one(table) if each is None else fit_each(table, each, one))
+        fitted = one(table) if each is None else fit_each(table, each, one)
+    # Those about the reading of the data were raised then.
+    for text in fitted.warnings:
+        if text not in table.attrs["doubts"]:
+            doubt(text)
+    return fitted

@@ -10,6 +10,7 @@ from types import ModuleType
 import numpy as np
 
 from .._common.inputs import checked, is_traced, namespace
+from .._common.interpolate import log_sum
 from .._common.types import Floats, Numbers
 
 # The series in images is used up to this time over width², and the one in sines after it.
@@ -106,13 +107,6 @@ def special_functions(*values: Floats) -> ModuleType:
     else:
         from scipy import special
     return special
-
-
-def log_sum(exponents: Floats, factors: Floats) -> Floats:
-    """log Σ factors·exp(exponents), over the last axis."""
-    xp = namespace(exponents, factors)
-    top = exponents.max(-1)
-    return top + xp.log(xp.maximum((factors * xp.exp(exponents - top[..., None])).sum(-1), 1e-37))
 
 
 def log_passage(time: Floats, distance: Floats, width: Floats) -> Floats:

@@ -48,7 +48,7 @@ class Decider(NamedTuple):
         return self.upper / self.rate * (1 - 1e-7) if self.collapse == "linear" else 13 / self.rate
 
 
-def _chances(case, points, steps, draws):
+def chances(case, points, steps, draws):
     """u and w at time 0, averaged over the start and the drift: [2, sides], the upper side first."""
     y = (1 - np.cos(np.pi * np.arange(points + 1) / points)) / 2
     signs = np.r_[2, np.ones(points - 1), 2] * (-1.0) ** np.arange(points + 1)
@@ -102,8 +102,8 @@ def _chances(case, points, steps, draws):
     return np.einsum("s,skc->kc", shares / 2, BarycentricInterpolator(y, values, wi=1 / signs)(starts))
 
 
-def _figures(chances, correct):
-    (right, wrong), (right_time, wrong_time) = chances[:, ::correct]
+def _figures(found, correct):
+    (right, wrong), (right_time, wrong_time) = found[:, ::correct]
     decided = right + wrong
     return np.array(
         [wrong / decided, (right_time + wrong_time) / decided, right_time / right, wrong_time / wrong, 1 - decided]
@@ -112,5 +112,5 @@ def _figures(chances, correct):
 
 def solve(case, correct):
     """Each figure, and the gap to a coarser solution's, which overstates its error."""
-    coarse, fine = (_figures(_chances(case, *sizes), correct) for sizes in ((40, 75, 19), (52, 150, 25)))
+    coarse, fine = (_figures(chances(case, *sizes), correct) for sizes in ((40, 75, 19), (52, 150, 25)))
     return dict(zip(FIELDS, zip(fine + (fine - coarse) / 3, np.abs(fine - coarse) / 2, strict=True), strict=True))

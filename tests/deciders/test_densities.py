@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import jaxddm as jd
-from tests.deciders.series import Plain
+from tests.deciders.series import Plain, graded
+from tests.deciders.solver import chances
+from tests.deciders.test_random import draw, model_of, threshold_of
 from tests.truth import ONE
 
 SILENT = {0: None, 1: "upper", -1: "lower"}
@@ -68,3 +70,44 @@ def test_a_censored_row_when_the_drift_varies():
 @pytest.mark.parametrize(("leak", "error"), [(0, 0.001), (1e-9, 0.01)], ids=["series", "solved"])
 def test_an_early_time_when_the_start_varies_widely(leak, error):
     assert ours(Plain(1.0, 1.0, start_range=1.9), [0.002], leak=leak)[0, 0] == pytest.approx(0.998, abs=error)
+
+
+def test_the_future_does_not_reach_back_past_a_corner():
+    for corner, times in [(0.5, [0.45, 0.499]), (0.02, [0.01, 0.019])]:
+        model = jd.CoupledDDM(ONE, jd.Schedule([0, corner], [0.5, 6]))
+        truth = [Plain(0.5, 1.0).log_density(times, side) for side in (1, -1)]
+        found = jd.log_likelihood(model, 1.0, {"rt": 2 * times, "response": [1, 1, -1, -1]})
+        np.testing.assert_allclose(found, np.ravel(truth), atol=0.01, rtol=0.002)
+
+
+def test_a_solution_has_the_early_density_of_a_wide_range_of_starts():
+    case, times = Plain(1.0, 1.0, 0.02, start_range=1.9), [0.0005, 0.002, 0.01, 0.5]
+    model = jd.CoupledDDM(ONE, 1.0, start=0.02, variability=jd.Variability(start_range=1.9))
+    truth = [case.log_density(times, side) for side in (1, -1)]
+    np.testing.assert_allclose(np.log(jd.solve(model, 1.0).density(times)[:, 0].T), truth, atol=0.01)
+
+
+def window_gaps(seed):
+    """For narrow windows of time, some of which end on a corner: the truth's log chance, and how far off ours is.
+
+    The chances are of each choice in the window, and of none by its end.
+    """
+    case, _, _, usual = draw(seed)
+    ends = np.r_[case.times[1:], usual * np.exp(np.random.default_rng(seed).uniform(-3, 1, 3))]
+    model, threshold = model_of(case), threshold_of(case)
+    for end in ends[ends < (case.settled if case.collapse == "linear" else np.inf)]:
+        times, weights = graded(0.97 * end, end, 3, 1)
+        before, after = (chances(case._replace(max_time=time), 52, 150, 25)[0] for time in (0.97 * end, end))
+        truth = np.r_[after - before, 1 - after.sum()]
+        data = {"rt": [*times, *times, None], "response": [*np.repeat([1, -1], len(times)), None]}
+        logs = jd.log_likelihood(model, threshold, jd.read_trials(data, unit="s"), lower=case.lower, max_time=end)
+        found = np.r_[np.exp(logs[:-1]).reshape(2, -1) @ weights, np.exp(logs[-1])]
+        # The truth's own error is absolute, so it tells nothing of smaller chances.
+        yield from ((np.log(true), np.log(own / true)) for own, true in zip(found, truth, strict=True) if true > 1e-4)
+
+
+@pytest.mark.parametrize("seed", seeds(6, 150))
+def test_a_solved_deciders_densities_and_censored_rows_are_the_backward_equations(seed):
+    """The limits are those of docs/fitting.md. A window of 3% at a density's peak holds about e⁻⁴ of the trials."""
+    logs, gaps = np.transpose(list(window_gaps(seed)))
+    assert (np.abs(gaps) < np.where(logs > -8, 0.02, 0.1)).all(), draw(seed)

@@ -91,7 +91,10 @@ class Bases:
             basis = self._krylov.basis(first, self._krylov_depth - 1)
         if self._further:
             states = self._states(nodes)
-            basis = namespace(basis, states).concatenate([basis, _leading(basis, states, self._further)], 1)
+            # In two turns, since float32's squares hide all that is under 10⁻³ of the largest. Far from a leader the
+            # mean is that small, and its differences set the slopes there.
+            for _ in range(2):
+                basis = namespace(basis, states).concatenate([basis, _leading(basis, states, self._further // 2)], 1)
         # Coupling leaves alone what all nodes share. With that in the space, so does the projection, to the last digit.
         level = outside(basis, np.full((1, 1, self.size), self.size**-0.5))
         return namespace(basis).concatenate([basis, _unit(level, _IN_THE_SPAN)], 1)

@@ -83,14 +83,17 @@ def tabulated(law: Law, unit: Staged, starts: Array) -> tuple[Free, Ladder]:
     (decays, pushes, added), stopped = lax.scan(double, first, length=OCTAVES + _DOUBLINGS)[1]
     spacings = spacing * 2.0 ** np.arange(OCTAVES + _DOUBLINGS, dtype=unit.dtype)[:, None]
 
-    def next_octave(response: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        decay, stopped = step
-        return response + jnp.where(stopped[:, None, None], 0, product(response, decay)), response
+    # Past their end the tables stand still. Nothing reads them there, but an overflow would make every derivative NaN.
+    # Rounding alone gives a rate of 0 a growth of 10⁻⁷, which 34 octaves are enough to show.
+    moves, noises = (jnp.where(stopped[..., None, None], 0, each) for each in (decays, added))
 
-    last, responses = lax.scan(next_octave, law.output[:, None], (decays[_DOUBLINGS:], stopped[_DOUBLINGS:]))
+    def next_octave(response: Array, decay: Array) -> tuple[Array, Array]:
+        return response + product(response, decay), response
+
+    last, responses = lax.scan(next_octave, law.output[:, None], moves[_DOUBLINGS:])
     # Each product doubles the points that every octave has so far.
     for level in range(_DOUBLINGS):
-        responses = jnp.concatenate([responses, responses + product(responses, decays[level : level + OCTAVES])], 2)
+        responses = jnp.concatenate([responses, responses + product(responses, moves[level : level + OCTAVES])], 2)
 
     def in_order(values: Array) -> Array:
         """From [octaves, rows, points of an octave, ...] to [rows, ..., points]."""
@@ -102,7 +105,7 @@ def tabulated(law: Law, unit: Staged, starts: Array) -> tuple[Free, Ladder]:
     def at_each(read: Callable[[Array], Array]) -> Array:
         return jnp.concatenate([in_order(read(responses)), read(last)], 1)
 
-    variance = summed(_form(added[:OCTAVES], responses))
+    variance = summed(_form(noises[:OCTAVES], responses))
     covariance = added
     if law.scatter is not None:
         variance += at_each(partial(_form, law.scatter))
@@ -110,7 +113,8 @@ def tabulated(law: Law, unit: Staged, starts: Array) -> tuple[Free, Ladder]:
         covariance += product(product(carried, law.scatter), carried.mT)
     times = unit[:, None] * unit_times(OCTAVES)[1:].astype(unit.dtype)
     rate = jnp.concatenate([_form(law.noise, law.output[:, None]), variance[:, 1:] / times], 1)
-    steady = jnp.stack([at_each(lambda rows: (rows * law.start[:, None]).sum(-1)), jnp.log(rate)], 1)
+    log_rate = jnp.log(jnp.maximum(rate, jnp.finfo(rate.dtype).tiny))
+    steady = jnp.stack([at_each(lambda rows: (rows * law.start[:, None]).sum(-1)), log_rate], 1)
     end = jnp.minimum(jnp.where(stopped, spacings, jnp.inf).min(0), times[:, -1])
     free = Free(unit, starts, steady, summed(product(responses, pushes[:OCTAVES])), end)
     response = law.output + product(law.output[:, None], decays)[:, :, 0]

@@ -48,8 +48,10 @@ def densities_of(problem: Problem, run: March, outcome: Outcome) -> Densities:
     """With rows first, and points last: the ends of the steps, and their middles."""
     ends, scores, ratios = run.record
     lengths = jnp.diff(ends, axis=0, prepend=ends[:1])[:, None]
-    # The ratio at a step's end is read between the middles on either side of it. After the last, it goes straight on.
-    following = jnp.concatenate([lengths[1:], 0 * lengths[:1]])
+    # The ratio at a step's end is read between the middles on either side of it. It goes straight on after the last,
+    # and up to a corner, since what follows one cannot reach back before it.
+    at_corner = (ends[:, None] == problem.free.starts.T).any(1, keepdims=True)
+    following = jnp.concatenate([lengths[1:], 0 * lengths[:1]]) * ~at_corner
     slopes = 2 * jnp.diff(ratios, axis=0) / jnp.where(lengths[1:] > 0, lengths[1:] + lengths[:-1], jnp.inf)
     slopes = jnp.pad(slopes, [(1, 1), (0, 0), (0, 0)])
     at_ends = jnp.maximum(ratios + jnp.where(following > 0, slopes[1:], slopes[:-1]) * lengths / 2, 0)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
+from ..._tables.matlab import variables_in
 from ..._tables.names import pick_layer
 from .._network import check_size
 from .matrix import from_matrix
@@ -57,12 +58,5 @@ def from_numpy(content: bytes, layer: str | None) -> Raw:
 
 
 def from_matlab(content: bytes, layer: str | None) -> Raw:
-    try:
-        variables = scipy.io.loadmat(io.BytesIO(content), simplify_cells=True)
-    except Exception as error:  # SciPy reports damage through many types of error
-        raise ValueError(f"SciPy cannot read it ({error}). Save it from MATLAB with the option -v7.") from error
-    for name, value in list(variables.items()):
-        if isinstance(value, dict):
-            variables |= {f"{name}.{field}": inner for field, inner in value.items()}
-    matrix = _one_square(variables, layer)
+    matrix = _one_square(variables_in(content), layer)
     return replace(from_matrix(matrix, range(1, matrix.shape[0] + 1)), layered=True)

@@ -172,5 +172,8 @@ def from_edge_list(sheet: Sheet, layout: Layout) -> Raw:
             layout.blank.doubts.append(f"a name on line {row.line} runs over a line's end; check its quotation marks")
         kinds.add(kind := kind.casefold())
         u, v = (f"left {u}", f"right {v}") if layout.bipartite else (u, v)
-        edges.append(Edge(u, v, read(row.line, value) if value else None, kind in TWO_WAY, row.line))
+        try:
+            edges.append(Edge(u, v, read(row.line, value) if value else None, kind in TWO_WAY, row.line))
+        except ValueError as error:
+            raise ValueError(f"{error} If that column holds no weights, pass --weight none.") from None
     return layout.raw(edges, kinds)

@@ -7,8 +7,9 @@ from typing import Literal
 
 from ..._tables import cells
 from ..._tables.decode import decode
+from ..._tables.foreign import refuse_known
 from . import arrays, structured
-from .foreign import refuse_known
+from .foreign import GRAPHS
 from .graphviz import from_dot
 from .large import from_long_text
 from .options import Stated
@@ -48,7 +49,7 @@ def parse(
         return replace(
             from_table(cells.from_workbook(content, choices.layer), _TABLES.get(kind or ""), choices), layered=True
         )
-    refuse_known(content, "" if kind else suffix)
+    refuse_known(content, "" if kind else suffix, GRAPHS)
     if kind is None and content.startswith((b"\x93NUMPY", b"PK\x03\x04", b"MATLAB ")):
         kind = "mat" if content.startswith(b"MATLAB ") else "npy"
     if kind in _BINARY:

@@ -43,6 +43,7 @@ def to_graph(raw: Raw, directed: bool | None, weighted: bool, positive_only: boo
     for bad in np.flatnonzero(~loop & ~negative & ~(np.isfinite(weights) & (weights >= 0)))[:1]:
         where = f"line {table.line[bad]}: " if table.line[bad] else ""
         fix = ", or keep the positive edges alone with --positive-only" if weights[bad] < 0 else ""
+        fix = fix or ", or ignore the weights with --weight none"
         raise ValueError(
             f"{where}the edge {nodes[ends[bad, 0]]!r} - {nodes[ends[bad, 1]]!r} has weight {weights[bad]:g}. "
             f"Use a finite weight of 0 or more{fix}."

@@ -6,12 +6,14 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
+from xml.etree import ElementTree
 
 import networkx as nx
 from networkx.readwrite.graphml import GraphMLReader
 
 from ..._tables.cells import is_number
 from ..._tables.names import pick_layer, simplified
+from .markup import mend_gexf, mend_graphml, refuse_repeated
 from .options import AUTO, Stated
 from .raw import Edge, Raw, weight_name
 
@@ -25,16 +27,17 @@ def _parsed(kind: str, parse: Callable[[], Any]) -> Any:
         raise ValueError(f"it is not sound {kind}: {detail}. Mend it, or name its format with --format.") from error
 
 
-def _xml(text: str) -> bytes:
+def _xml(kind: str, text: str) -> ElementTree.Element:
     """The text is decoded already, so its declaration must no longer name an encoding."""
-    return re.sub(r"^(\s*)<\?xml.*?\?>", r"\1", text, flags=re.DOTALL).encode()
+    return _parsed(kind, lambda: ElementTree.fromstring(re.sub(r"^(\s*)<\?xml.*?\?>", r"\1", text, flags=re.DOTALL)))
 
 
 def from_graphml(text: str, choices: Stated) -> Raw:
     # networkx too adds the namespace to a file that lacks it.
-    content = _xml(text.replace("<graphml>", '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">', 1))
+    root = _xml("GraphML", text.replace("<graphml>", '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">', 1))
+    mend_graphml(root)
     reader = GraphMLReader(force_multigraph=True)
-    graphs = _parsed("GraphML", lambda: list(reader(path=io.BytesIO(content))))
+    graphs = _parsed("GraphML", lambda: list(reader(path=io.BytesIO(ElementTree.tostring(root)))))
     if not graphs:
         raise ValueError("it is not sound GraphML: it holds no graph. Mend it, or name its format with --format.")
     names = [each.get("id", "") for each in reader.xml.findall(f"{{{reader.NS_GRAPHML}}}graph")]
@@ -50,7 +53,16 @@ def from_graphml(text: str, choices: Stated) -> Raw:
 
 def from_gexf(text: str, choices: Stated) -> Raw:
     text = re.sub(r'xmlns="[^"]*gexf\.net[^"]*"', 'xmlns="http://www.gexf.net/1.2draft"', text, count=1)
-    return from_networkx(_parsed("GEXF", lambda: nx.read_gexf(io.BytesIO(_xml(text)))), choices.weight, ("label",))
+    changing = mend_gexf(root := _xml("GEXF", text))
+    graph = _parsed("GEXF", lambda: nx.read_gexf(io.BytesIO(ElementTree.tostring(root))))
+    raw = from_networkx(graph, choices.weight, ("label",))
+    attributes = {name for *_, data in graph.edges(data=True) for name in data}
+    if changing and not raw.counted and simplified(weight_name(attributes, choices.weight)) in changing:
+        raw.doubts.append(
+            "the weights change in time, and each edge's last was taken. Export one time from Gephi, or ignore the "
+            "weights with --weight none"
+        )
+    return raw
 
 
 def _gml_number(match: re.Match[str]) -> str:
@@ -80,6 +92,7 @@ def from_json(text: str, choices: Stated) -> Raw:
         nodes = [_lowered(node) if isinstance(node, dict) else {"id": node} for node in data.get("nodes", [])]
         links = [_lowered(link) for link in data["links" if "links" in data else "edges"]]
         ids = [node.get("id", node.get("name", index)) for index, node in enumerate(nodes)]
+        refuse_repeated(zip(map(repr, ids), nodes, strict=True))
         ends = [link[end] for link in links for end in ("source", "target")]
         # D3 links nodes by their place in the list.
         placed = all(isinstance(end, int) and 0 <= end < len(ids) for end in ends)

@@ -2,7 +2,7 @@
 
 import re
 
-from ..._tables.cells import Row, Sheet, commented_headers, is_number
+from ..._tables.cells import Row, Sheet, commented_headers, is_number, usual_width
 from . import adjacency, matrix
 from .edge_list import Layout, edge_layout, from_edge_list, is_konect, stated_direction
 from .headers import end_columns, named_header
@@ -38,7 +38,7 @@ def judge(sheet: Sheet, kind: str | None, choices: Stated) -> Raw | Layout:
             raise ValueError("it is like a matrix from R, but is not square. Mend it, or pass --format edgelist.")
         if named_header(rows) is not None and not (from_r and _is_matrix(from_r[1])):
             return edge_layout(sheet, choices)
-    if kind is None and stated is not None and any(end_columns(cells) for cells in commented_headers(sheet)):
+    if kind is None and _is_headed_as_edges(sheet, stated is not None):
         return edge_layout(sheet, choices)
     layout = matrix.labelled_layout(rows)
     unproved = layout is None and (layout := matrix.r_layout(rows) or matrix.plain_layout(rows))
@@ -54,6 +54,23 @@ def judge(sheet: Sheet, kind: str | None, choices: Stated) -> Raw | Layout:
             "pass --format edgelist or --format adjlist."
         )
     return edge_layout(sheet, choices)
+
+
+def _is_headed_as_edges(sheet: Sheet, has_direction: bool) -> bool:
+    """Whether a comment names the columns of an edge list. Unless it fits them, it may be prose about a matrix."""
+    rows = sheet.rows
+    for cells in commented_headers(sheet):
+        if (ends := end_columns(cells)) and has_direction:
+            return True
+        if ends and len(cells) == usual_width(rows) and abs(ends[0] - ends[1]) == 1:
+            diagonal = [cell for index, row in enumerate(rows) for cell in row.cells[index : index + 1]]
+            if len(cells) == len(rows) > 3 and all(re.fullmatch(r"0([.,]0*)?", cell) for cell in diagonal):
+                raise ValueError(
+                    f"a comment heads it as edges, {cells}, but it is square with a diagonal of 0, as a matrix is. "
+                    "Pass --format matrix or --format edgelist."
+                )
+            return True
+    return False
 
 
 def _is_matrix(rows: list[Row]) -> bool:

@@ -1,0 +1,168 @@
+"""Confidence intervals from the profile likelihood: the most that can be had with one parameter held at a value.
+
+An estimate ± 2 standard errors assumes that the log likelihood is a parabola. With few rows it is skewed, and on a
+network it may be a curved ridge. The root √(2·fall) of the profile's fall from the peak is close to normal in either
+case, so an interval holds the values at which that is under Student's quantile (Bates and Watts's profile t).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+from scipy.interpolate import PchipInterpolator
+
+from .maximum import Maximizer, Spread
+
+# The profile is followed out to these levels. The second is left out if the first is within this share of a parabola's.
+_LEVELS = (0.95, 0.999)
+_PARABOLIC = 0.1
+# A level is reached once a root is within this share of its quantile. Interpolation then leaves about a tenth of that.
+_NEAR = 0.07
+# Each try is at most so many times as far out as the last. So all the tries reach 240 times the parabola's end.
+_GROWTH = 2.5
+_MOST_TRIES = 7
+# A move that lands where there is no model is halved, so many times at most.
+_MOST_HALVINGS = 5
+_MOST_STEPS = 24
+# A point that is so much higher shows that the peak was not the top.
+_HIGHER = 0.1
+
+
+class HigherPointError(Exception):
+    def __init__(self, point: np.ndarray) -> None:
+        self.point = point
+
+
+class Side(NamedTuple):
+    """Of one parameter's profile, outwards from the estimate."""
+
+    distances: Float[np.ndarray, "knots"]
+    roots: Float[np.ndarray, "knots"]
+    room: float
+    """The distance to its bound."""
+    is_open: bool
+    """Whether the profile was not seen to fall any further."""
+
+    def distance(self, root: float) -> float:
+        """The furthest at which the profile has this root."""
+        order = np.argsort(self.distances)
+        distances, roots = self.distances[order], self.roots[order]
+        rising = roots < np.r_[np.minimum.accumulate(roots[::-1])[-2::-1], np.inf]
+        distances, roots = distances[rising], roots[rising]
+        if len(roots) > 1 and root <= roots[-1]:
+            return float(PchipInterpolator(roots, distances)(max(root, roots[0])))
+        if self.is_open or len(roots) == 1:
+            return self.room
+        slope = (distances[-1] - distances[0]) / (roots[-1] - roots[0])
+        return min(float(distances[-1] + slope * (root - roots[-1])), self.room)
+
+
+class Profiles(NamedTuple):
+    sides: list[tuple[Side, Side] | None]
+    """Below and above each parameter, unless the data cannot tell it from others."""
+    freedom: int
+
+    def quantile(self, level: float) -> float:
+        return float(special.stdtrit(self.freedom, (1 + level) / 2))
+
+    def distances(self, level: float) -> Float[np.ndarray, "parameters 2"]:
+        root = self.quantile(level)
+        return np.array([[side.distance(root) for side in pair] if pair else [np.inf] * 2 for pair in self.sides])
+
+
+class _Walk:
+    """Along one side of one parameter's profile."""
+
+    def __init__(
+        self, search: Maximizer, peak: np.ndarray, index: int, way: np.ndarray, root_of: Callable[[np.ndarray], float]
+    ) -> None:
+        """`way` is the profile's direction at the peak, with ±1 for the parameter itself."""
+        self._search = search
+        self._index = index
+        self._way = way
+        self._root_of = root_of
+        self._points = {0.0: peak}
+        self._roots = {0.0: 0.0}
+        self._room = float(np.abs(search.bounds[int(way[index] > 0), index] - peak[index]))
+        self._wall = np.inf
+
+    def side(self, is_open: bool = False) -> Side:
+        knots = np.transpose(list(self._roots.items()))
+        return Side(knots[0], knots[1], min(self._room, self._wall), is_open)
+
+    def _start(self, distance: float) -> np.ndarray | None:
+        """On the line through the two nearest points; or if there is no model there, level with the nearest."""
+        near, *others = sorted(self._points, key=lambda known: abs(known - distance))
+        way = (self._points[near] - self._points[others[0]]) / (near - others[0]) if others else self._way
+        for move in (way, way * (np.arange(len(way)) == self._index)):
+            point = np.clip(self._points[near] + (distance - near) * move, *self._search.bounds)
+            if np.isfinite(self._search.total(point)):
+                return point
+        return None
+
+    def _visit(self, distance: float) -> float | None:
+        """Returns how far it got."""
+        self._wall = np.inf
+        within = max(known for known in self._points if known < distance)
+        for _ in range(_MOST_HALVINGS):
+            if (start := self._start(distance)) is not None:
+                self._points[distance] = point = self._search.best_with(start, self._index, _MOST_STEPS)
+                self._roots[distance] = self._root_of(point)
+                return distance
+            self._wall, distance = distance, (within + distance) / 2
+        return None
+
+    def reach(self, root: float, guess: float) -> bool:
+        """Returns whether the profile falls that far."""
+        for _ in range(_MOST_TRIES):
+            if (wanted := min(guess, self._room)) in self._points or (distance := self._visit(wanted)) is None:
+                break
+            if abs(self._roots[distance] / root - 1) < _NEAR:
+                return True
+            guess = min(self.side()._replace(room=np.inf).distance(root), _GROWTH * max(self._points))
+        return max(self._roots.values()) > root
+
+
+def profiles(
+    search: Maximizer, peak: np.ndarray, scores: np.ndarray, spread: Spread, trial: np.ndarray | None
+) -> Profiles:
+    """With each row's `trial` the likelihood is composite, and its falls are too steep by their design effect."""
+    top = search.logs(peak)
+    assert top is not None
+    found = Profiles([], max(len(top) - len(peak) if trial is None else len(np.unique(trial)) - 1, 1))
+
+    def side(index: int, sign: int) -> Side:
+        def root_of(point: np.ndarray) -> float:
+            falls = top - search.logs(point)
+            if falls.sum() < -_HIGHER:
+                raise HigherPointError(point)
+            inflation = (1 if trial is None else _design_effect(falls, trial)) / (1 - spread.noise_share[index])
+            return float(np.sqrt(2 * max(falls.sum(), 0) / inflation))
+
+        variance = spread.covariance[index, index]
+        way = np.nan_to_num(spread.covariance[index] / variance)
+        way[index] = 1
+        # On its bound a parameter has no standard error, but its scores still give a scale.
+        se = np.sqrt(variance) if variance > 0 else 1 / max(np.linalg.norm(scores[:, index]), 1e-9)
+        walk = _Walk(search, peak, index, sign * way, root_of)
+        usual, far = map(found.quantile, _LEVELS)
+        if not walk.reach(usual, usual * se):
+            return walk.side(is_open=True)
+        if abs(walk.side().distance(usual) / (usual * se) - 1) < _PARABOLIC:
+            return walk.side()
+        return walk.side(is_open=not walk.reach(far, walk.side().distance(far)))
+
+    lost = np.isinf(spread.covariance.diagonal())
+    found.sides.extend(None if lost[index] else (side(index, -1), side(index, 1)) for index in range(len(peak)))
+    return found
+
+
+def _design_effect(falls: np.ndarray, trial: np.ndarray) -> float:
+    """The variance of their sum, over what it would be if the rows of a trial were independent.
+
+    Each row's density is a true one, so near the peak this is Godambe's ratio of J to H along the profile.
+    """
+    falls = falls - falls.mean()
+    return float(max((np.bincount(trial, falls) ** 2).sum(), 1e-300) / max(falls @ falls, 1e-300))
