@@ -34,6 +34,7 @@ from ._results.samples import Paths as Paths
 from ._results.samples import Samples as Samples
 from ._results.solution import Solution as Solution
 from ._sweep.store import load as load
+from ._verbs.compare import compare as compare
 from ._verbs.correction import threshold_correction as threshold_correction
 from ._verbs.design import choose_leaders as choose_leaders
 from ._verbs.design import choose_links as choose_links

@@ -15,7 +15,7 @@ import jaxddm as jd
 from .._common.inputs import known_keys, one_of, per_node
 from .._common.table import label_text
 from .._fit.columns import MOST_SECONDS, column_for, is_in_ms
-from .._fit.each import FitsInterrupted, levels_of
+from .._fit.each import levels_of
 from .._models.base import Model
 from .._tables.names import simplified
 from ..graphs._network import as_network
@@ -202,21 +202,20 @@ def run(given: SimpleNamespace) -> None:
     options["bounds"] = {
         cell: bounds[name] for cell in first_values(table) for name in (cell.partition("[")[0], cell) if name in bounds
     }
-    try:
+    with outputs.showing_partial(lambda fits: _show(fits, given)):
         fitted = jd.fit(make, table, first_values, **options)
-    except FitsInterrupted as stop:
-        _show(stop.result, given)
-        raise
     _show(fitted, given)
-    outputs.draw(given.plot, given.data, lambda ax: jd.plot.quantiles(fitted, ax=ax))
+    if given.plot is not None:
+        from ..plot._fits import panels
+
+        outputs.draw(given.plot, given.data, *panels(fitted))
 
 
 def _show(fitted: jd.Fit | jd.Fits, given: SimpleNamespace) -> None:
     shown = ("params", "se", "covariance", "log_likelihood", "aic", "converged", "warnings", "composite")
     if isinstance(fitted, jd.Fit) or not given.json:
         return outputs.show(fitted, given.json, given.out, shown)
-    if given.out is not None:
-        fitted.save(given.out)
+    outputs.save(fitted, given.out)
     fits = {subject: {name: getattr(each, name) for name in shown} for subject, each in fitted.items()}
     return outputs.print_json(
         {"fits": fits, "failures": fitted.failures, "partial": fitted.partial, "warnings": fitted.warnings}

@@ -1,13 +1,17 @@
 """What a command prints, saves and draws."""
 
+import itertools
 import json
 import math
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from .._common.interrupts import keeping
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,8 +61,32 @@ def show(result: Any, as_json: bool, out: Path | None, fields: tuple[str, ...] =
         # Its warnings have gone to stderr already.
         doubts = {f"Warning: {doubt}" for doubt in result.warnings}
         print("\n".join(line for line in text.split("\n") if line not in doubts), flush=True)
-    if out is not None:
-        result.save(out)
+    save(result, out)
+
+
+def save(result: Any, out: Path | None) -> None:
+    """A partial result never replaces a file, which may be a finished one."""
+    if out is None:
+        return
+    if getattr(result, "partial", False) and out.exists():
+        marks = (f".partial-{number}" if number > 1 else ".partial" for number in itertools.count(1))
+        beside = next(path for mark in marks if not (path := out.with_stem(out.stem + mark)).exists())
+        print(f"{str(out)!r} is kept as it was. The partial result goes to {str(beside)!r}.", file=sys.stderr)
+        out = beside
+    result.save(out)
+
+
+def showing_partial(shown: Callable[[Any], None]) -> AbstractContextManager[None]:
+    """At Ctrl-C, whatever result the verb had is `shown`."""
+
+    def keeper(stop: KeyboardInterrupt) -> KeyboardInterrupt:
+        if (result := getattr(stop, "result", None)) is not None:
+            for doubt in result.warnings:
+                print(f"Warning: {doubt}", file=sys.stderr)
+            shown(result)
+        return stop
+
+    return keeping(keeper)
 
 
 def draw(path: Path | None, source: str | Path, *panels: Callable[["Axes"], object]) -> None:

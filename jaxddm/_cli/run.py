@@ -1,6 +1,5 @@
 """What simulate, solve, optimize, theory and doctor do."""
 
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -18,7 +17,6 @@ from .._results.frames import label_array
 from .._results.labelled import Labelled
 from .._run.effort import check_effort
 from .._run.kept import check_kept
-from .._run.pipeline import Interrupted
 from . import inputs, outputs
 from .models import CRITERIA, collapsing, criterion_of, model_of
 
@@ -76,13 +74,8 @@ def simulate(given: SimpleNamespace) -> None:
         raise ValueError("--samples keeps whole trials of the whole network. Leave it out, or --nodes and --route.")
 
     def reported(verb: Callable[..., jd.Result], levels: Threshold | list[Threshold]) -> jd.Result:
-        try:
+        with outputs.showing_partial(lambda result: outputs.show(result, given.json, given.out)):
             result = verb(model, levels, **size, **common)
-        except Interrupted as stop:
-            for doubt in stop.result.warnings:
-                print(f"Warning: {doubt}", file=sys.stderr)
-            outputs.show(stop.result, given.json, given.out)
-            raise
         outputs.show(result, given.json, given.out)
         return result
 

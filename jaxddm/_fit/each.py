@@ -9,6 +9,7 @@ import pandas
 import xarray
 
 from .._common.inputs import list_nodes
+from .._common.interrupts import keeping
 from .._common.table import Printable, Table, label_text, with_error
 from .._results.frames import label_array
 from .._results.labelled import Labelled
@@ -132,15 +133,12 @@ def fit_each(table: pandas.DataFrame, column: str, fit: Callable[[pandas.DataFra
         }
         return Fits(fits, failures, tuple(each for each in subjects if each in fits or each in errors), partial)
 
-    for number, subject in enumerate(subjects):
-        try:
-            fits[subject] = fit(table.loc[numbers == number])
-        except KeyboardInterrupt:
-            if not fits:
-                raise
-            raise FitsInterrupted(so_far(True)) from None
-        except Exception as error:  # your own function may raise anything
-            errors[subject] = error
+    with keeping(lambda stop: FitsInterrupted(so_far(True)) if fits else stop):
+        for number, subject in enumerate(subjects):
+            try:
+                fits[subject] = fit(table.loc[numbers == number])
+            except Exception as error:  # your own function may raise anything
+                errors[subject] = error
     if not fits:
         raise errors[subjects[0]]
     return so_far(False)

@@ -15,19 +15,16 @@ from .._models.base import Model
 from .._models.coupled import OnNetwork
 from .._results.frames import label_array
 from .._results.labelled import Labelled
-from .likelihood import Options
+from .likelihood import Made, Options
 from .profile import Profiles
 from .rows import Rows
 
-COMPOSITE = "That counts each node's own density, and compares only with others that are composite."
+COMPOSITE = "That counts each node's own density, so it does not compare with a whole one: use jaxddm.compare."
 
 
-def is_composite(model: Model) -> bool:
-    """Whether the rows of a trial are dependent in a way that their likelihood leaves out."""
-    assert isinstance(model, OnNetwork)
-    variability = model.variability
-    shares_drift = variability is not None and variability.shared_drift and varies(variability.drift_sd)
-    return len(model.nodes) > 1 and model._influence() is None and (len(model.network.weights) > 0 or shares_drift)
+def counts_nodes_apart(model: Model) -> bool:
+    """Whether its likelihood is a product of several nodes' own densities."""
+    return len(model.nodes) > 1 and model._influence() is None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,11 +57,19 @@ class Fit(Printable, Labelled):
     _options: Options
     _cutoffs: np.ndarray | float = np.inf
     _profiles: Profiles | None = None
+    _logs: np.ndarray | None = None
+    """Of each row's likelihood."""
+    _plausible: tuple[Made, ...] = ()
+    """For a composite fit, the models along its profiles."""
 
     @property
     def composite(self) -> bool:
-        """Whether the likelihood is a sum of each node's own. Its AIC then compares only with others of that kind."""
-        return is_composite(self.model)
+        """Whether the likelihood leaves out how nodes depend on each other. Its AIC is then of another kind."""
+        model = self.model
+        assert isinstance(model, OnNetwork)
+        variability = model.variability
+        shares_drift = variability is not None and variability.shared_drift and varies(variability.drift_sd)
+        return counts_nodes_apart(model) and (len(model.network.weights) > 0 or shares_drift)
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Each parameter's confidence interval, from its profile likelihood, so it need not be symmetric.

@@ -63,6 +63,8 @@ class Profiles(NamedTuple):
     sides: list[tuple[Side, Side] | None]
     """Below and above each parameter, unless the data cannot tell it from others."""
     freedom: int
+    points: list[np.ndarray]
+    """All that were found on them."""
 
     def quantile(self, level: float) -> float:
         return float(special.stdtrit(self.freedom, (1 + level) / 2))
@@ -83,7 +85,7 @@ class _Walk:
         self._index = index
         self._way = way
         self._root_of = root_of
-        self._points = {0.0: peak}
+        self.points = {0.0: peak}
         self._roots = {0.0: 0.0}
         self._room = float(np.abs(search.bounds[int(way[index] > 0), index] - peak[index]))
         self._wall = np.inf
@@ -94,10 +96,10 @@ class _Walk:
 
     def _start(self, distance: float) -> np.ndarray | None:
         """On the line through the two nearest points; or if there is no model there, level with the nearest."""
-        near, *others = sorted(self._points, key=lambda known: abs(known - distance))
-        way = (self._points[near] - self._points[others[0]]) / (near - others[0]) if others else self._way
+        near, *others = sorted(self.points, key=lambda known: abs(known - distance))
+        way = (self.points[near] - self.points[others[0]]) / (near - others[0]) if others else self._way
         for move in (way, way * (np.arange(len(way)) == self._index)):
-            point = np.clip(self._points[near] + (distance - near) * move, *self._search.bounds)
+            point = np.clip(self.points[near] + (distance - near) * move, *self._search.bounds)
             if np.isfinite(self._search.total(point)):
                 return point
         return None
@@ -105,10 +107,10 @@ class _Walk:
     def _visit(self, distance: float) -> float | None:
         """Returns how far it got."""
         self._wall = np.inf
-        within = max(known for known in self._points if known < distance)
+        within = max(known for known in self.points if known < distance)
         for _ in range(_MOST_HALVINGS):
             if (start := self._start(distance)) is not None:
-                self._points[distance] = point = self._search.best_with(start, self._index, _MOST_STEPS)
+                self.points[distance] = point = self._search.best_with(start, self._index, _MOST_STEPS)
                 self._roots[distance] = self._root_of(point)
                 return distance
             self._wall, distance = distance, (within + distance) / 2
@@ -117,11 +119,11 @@ class _Walk:
     def reach(self, root: float, guess: float) -> bool:
         """Returns whether the profile falls that far."""
         for _ in range(_MOST_TRIES):
-            if (wanted := min(guess, self._room)) in self._points or (distance := self._visit(wanted)) is None:
+            if (wanted := min(guess, self._room)) in self.points or (distance := self._visit(wanted)) is None:
                 break
             if abs(self._roots[distance] / root - 1) < _NEAR:
                 return True
-            guess = min(self.side()._replace(room=np.inf).distance(root), _GROWTH * max(self._points))
+            guess = min(self.side()._replace(room=np.inf).distance(root), _GROWTH * max(self.points))
         return max(self._roots.values()) > root
 
 
@@ -131,7 +133,7 @@ def profiles(
     """With each row's `trial` the likelihood is composite, and its falls are too steep by their design effect."""
     top = search.logs(peak)
     assert top is not None
-    found = Profiles([], max(len(top) - len(peak) if trial is None else len(np.unique(trial)) - 1, 1))
+    found = Profiles([], max(len(top) - len(peak) if trial is None else len(np.unique(trial)) - 1, 1), [])
 
     def side(index: int, sign: int) -> Side:
         def root_of(point: np.ndarray) -> float:
@@ -148,11 +150,11 @@ def profiles(
         se = np.sqrt(variance) if variance > 0 else 1 / max(np.linalg.norm(scores[:, index]), 1e-9)
         walk = _Walk(search, peak, index, sign * way, root_of)
         usual, far = map(found.quantile, _LEVELS)
-        if not walk.reach(usual, usual * se):
-            return walk.side(is_open=True)
-        if abs(walk.side().distance(usual) / (usual * se) - 1) < _PARABOLIC:
-            return walk.side()
-        return walk.side(is_open=not walk.reach(far, walk.side().distance(far)))
+        falls = walk.reach(usual, usual * se)
+        if falls and abs(walk.side().distance(usual) / (usual * se) - 1) > _PARABOLIC:
+            falls = walk.reach(far, walk.side().distance(far))
+        found.points.extend(point for distance, point in walk.points.items() if distance)
+        return walk.side(is_open=not falls)
 
     lost = np.isinf(spread.covariance.diagonal())
     found.sides.extend(None if lost[index] else (side(index, -1), side(index, 1)) for index in range(len(peak)))

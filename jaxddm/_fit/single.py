@@ -3,7 +3,6 @@
 import contextlib
 import traceback
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas
 
 from .._common.inputs import known_keys, list_nodes, number
+from .._common.interrupts import thread_pool
 from .._common.per_trial import GivenLevel
 from .._engine.devices import Machine
 from .._engine.noise import fresh_key
@@ -18,7 +18,7 @@ from .._models.base import Model, check_model
 from .._results.provenance import Call
 from .._run.progress import Progress
 from .columns import MOST_SECONDS
-from .fitted import Fit, is_composite
+from .fitted import Fit, counts_nodes_apart
 from .likelihood import AT_DEADLINE, Likelihood, Made, Options, no_go_advice
 from .maximum import Maximizer, Spread
 from .misfit import misfit_doubts
@@ -35,7 +35,8 @@ _FAR_BEYOND = 10
 # A profile may find higher ground, from which the search climbs again, so many times at most.
 _MOST_CLIMBS = 4
 # A standard error misleads if an end of the 95% interval is so many times as far off as it implies.
-_MISLEADING = 3
+# A composite likelihood's interval is itself only right near a parabola, so it is doubted sooner.
+_MISLEADING = {False: 3.0, True: 1.6}
 
 Make = Callable[
     [dict[str, float], pandas.DataFrame], tuple[Model, GivenLevel] | tuple[Model, GivenLevel, GivenLevel | None]
@@ -85,7 +86,7 @@ def fit_one(table: pandas.DataFrame, initial: Mapping[str, float], given: Search
         trials = _one_row_each(table)
     likelihood = Likelihood(table, *made(point)[:3], options)
     limits = _limits(made, names, point, bounds, lapse)
-    with ThreadPoolExecutor(Machine.current().threads) as pool:
+    with thread_pool(Machine.current().threads) as pool:
 
         def rows(point: np.ndarray, replicate: int) -> np.ndarray | None:
             bar.advance(1)
@@ -107,7 +108,7 @@ def fit_one(table: pandas.DataFrame, initial: Mapping[str, float], given: Search
             likelihood.settings = likelihood.settings._replace(dt=needed)
             search.forget()
             point, scores, converged = search.climb(point, max_steps)
-        composite = is_composite(made(point).model)
+        composite = counts_nodes_apart(made(point).model)
         trial = likelihood.rows.trial if composite else None
         for _ in range(_MOST_CLIMBS):
             step_doubts = _step_doubts(likelihood, made(point), words)
@@ -132,7 +133,7 @@ def fit_one(table: pandas.DataFrame, initial: Mapping[str, float], given: Search
         data=table,
         warnings=(
             *_doubts(names, point, converged, spread, search.on_bound(point, scores.sum(0))),
-            *_profile_doubts(names, spread, profiled),
+            *_profile_doubts(names, spread, profiled, composite),
             *rivals,
             *step_doubts,
             *_data_doubts(likelihood),
@@ -143,6 +144,8 @@ def fit_one(table: pandas.DataFrame, initial: Mapping[str, float], given: Search
         _options=options,
         _cutoffs=likelihood.cutoffs,
         _profiles=profiled,
+        _logs=search.logs(point),
+        _plausible=tuple(map(made, profiled.points)) if composite and profiled else (),
     )
     object.__setattr__(fitted, "_call", Call.of("fit", best._asdict() | {"key": words}))
     return fitted
@@ -243,14 +246,18 @@ def _doubts(
     return tuple(doubts)
 
 
-def _profile_doubts(names: list[str], spread: Spread, profiled: Profiles | None) -> list[str]:
+def _profile_doubts(names: list[str], spread: Spread, profiled: Profiles | None, composite: bool) -> list[str]:
     if profiled is None:
         return []
     implied = profiled.quantile(0.95) * np.sqrt(spread.covariance.diagonal())
-    misleading = [names[index] for index in np.flatnonzero(profiled.distances(0.95).max(1) > _MISLEADING * implied)]
+    misleading = [
+        names[index] for index in np.flatnonzero(profiled.distances(0.95).max(1) > _MISLEADING[composite] * implied)
+    ]
     return [
-        f"The likelihood is a long or curved ridge, so the standard error of {list_nodes(misleading)} is far too "
-        "small. Quote the interval, which follows the ridge; or fix a parameter."
+        f"The likelihood is a long or curved ridge, so the standard error of {list_nodes(misleading)} is too "
+        "small. Quote the interval, which follows the ridge"
+        + (", though on a network it too may be too narrow" * composite)
+        + ". More trials, or fewer free parameters, would straighten it."
     ] * bool(misleading)
 
 

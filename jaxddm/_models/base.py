@@ -5,6 +5,7 @@ from abc import abstractmethod
 from typing import Any, ClassVar
 
 import equinox as eqx
+import numpy as np
 
 from .._common.inputs import is_traced
 from .._common.per_trial import PerTrial, as_rows, per_trials, varying
@@ -37,6 +38,14 @@ class Model(eqx.Module):
     @abstractmethod
     def _correct(self) -> Floats:
         """Each node's correct choice."""
+
+    def _own_choices(self) -> np.ndarray | None:
+        """What each node's own drift favours, or 0 for nothing. None if that cannot differ from its correct choice."""
+        return None
+
+    def _components(self) -> np.ndarray:
+        """A label for each node, which those share that are linked."""
+        return np.zeros(len(self.nodes), int)
 
     def _arguments(self) -> dict[str, Any]:
         """Those that would build it again."""

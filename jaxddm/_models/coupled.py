@@ -8,7 +8,7 @@ import numpy as np
 from .._common.inputs import is_traced, namespace, per_node, require, spread
 from .._common.per_trial import PerTrial, varying
 from .._common.types import Floats, Graph, Nodes, PerNode
-from .._equation.schedule import Drift, Schedule, check_drift, last_verdict, with_each
+from .._equation.schedule import Drift, Schedule, check_drift, last_verdict, values_of, with_each
 from .._equation.sde import SDE, Conserved, scheduled, with_floor
 from .._equation.variability import Variability, changes_paths, check_timing
 from ..graphs import _long_run
@@ -41,6 +41,9 @@ class OnNetwork(Model):
     @property
     def nodes(self) -> Nodes:
         return self.network.nodes
+
+    def _components(self) -> np.ndarray:
+        return self.network.topology.components
 
     def _fusion_centre(self) -> tuple[Network, np.ndarray, dict[str, Any]]:
         """A network of one node, each node's share in its evidence, and its noise and delay."""
@@ -119,6 +122,11 @@ class TwoChoice(OnNetwork):
 
     def _correct(self) -> Floats:
         return last_verdict(self.drift, self._favoured)
+
+    def _own_choices(self) -> np.ndarray | None:
+        if all(np.ndim(value) == 0 for value in values_of(self.drift)):
+            return None
+        return last_verdict(self.drift, lambda value: np.sign(spread(value, len(self.nodes))))
 
     def _favoured(self, value: Floats) -> Floats:
         """The sign of each node's mean evidence in the long run, under a constant drift, or each column of them."""

@@ -1,6 +1,7 @@
 """Models that users define by a drift function."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._common import limits
-from .._common.inputs import count, namespace, require, spread
+from .._common.inputs import count, is_traced, namespace, require, spread
 from .._common.per_trial import varying
 from .._common.types import Floats, Nodes, PerNode
 from .._engine.operators import Precise
@@ -86,10 +87,18 @@ class CustomModel(Model):
         noise = with_floor(self.noise, size)
         return SDE(entries, drift[None, :, None], noise, start[:, None], field=Precise(self.drift), jumps=self.jumps)
 
+    def _first_drift(self) -> Floats:
+        start = jnp.asarray(spread(self.start, len(self.labels)), jnp.float32)
+        return cast(Floats, jnp.broadcast_to(Precise(self.drift)(start, jnp.float32(0)), start.shape))
+
     def _correct(self) -> Floats:
-        size = len(self.labels)
-        mean = jnp.mean(Precise(self.drift)(jnp.asarray(spread(self.start, size), jnp.float32), jnp.float32(0)))
-        return spread(namespace(mean).where(mean >= 0, 1, -1), size)
+        mean = self._first_drift().mean()
+        return spread(namespace(mean).where(mean >= 0, 1, -1), len(self.labels))
+
+    def _own_choices(self) -> np.ndarray | None:
+        """From a start that is not level, most of the first drift may be mere coupling."""
+        drift = self._first_drift()
+        return None if is_traced(drift) or np.ptp(self.start) else np.sign(drift)
 
 
 @eqx.filter_jit

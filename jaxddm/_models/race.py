@@ -94,6 +94,14 @@ class CoupledRace(OnNetwork):
         size = len(self.nodes)
         return last_verdict(self.drifts, lambda value: spread(_table(value, size).mean(0).argmax() + 1, size))
 
+    def _own_choices(self) -> np.ndarray:
+        def favoured(value: Floats) -> Floats:
+            table = _table(value, len(self.nodes))
+            is_clear = (table == table.max(1, keepdims=True)).sum(1) == 1
+            return (table.argmax(1) + 1) * is_clear
+
+        return last_verdict(self.drifts, favoured)
+
     def centralized(self) -> "CoupledRace":
         """The single race of a fusion centre that sees all the evidence: noise σ/√n."""
         centre, weights, common = self._fusion_centre()

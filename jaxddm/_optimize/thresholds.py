@@ -1,5 +1,6 @@
 """Sets up the search for thresholds, and checks what it finds on fresh trials."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from .._models.base import Model, check_model
 from .._models.coupled import TwoChoice
 from .._models.reduced import ReducedTwoChoice
 from .._models.social import refuse_social
-from .._request.checks import check_accuracy, check_correct
+from .._request.checks import check_accuracy, check_correct, correct_doubts
 from .._run.checking import begins_again
 from .._run.journal import Journal
 from .._run.progress import progress_bar
@@ -105,7 +106,8 @@ def search(model: Model, criterion: Loss, key: Key, options: SearchOptions) -> O
             history = History(*map(np.array, zip(*descent.history, strict=True)))
             optimum = _checked(objective, outcome, rule, history, runner, goal.max_trials)
             if not begins_again(optimum._verdict, None, objective.shortenings):
-                return optimum
+                unsure = correct_doubts(model, options.correct is not None, pooled=options.shared)
+                return replace(optimum, warnings=(*unsure, *optimum.warnings))
             # The curves that led here had the same bias, so the search goes on at the shorter step.
             objective.shortenings = objective.shortenings + 1
             point = outcome.point

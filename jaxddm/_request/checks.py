@@ -6,7 +6,8 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 
 from .._common import limits
-from .._common.inputs import count, fraction, is_traced, list_nodes, number, one_of, per_node, spread
+from .._common.inputs import count, fraction, is_traced, list_nodes, list_where, number, one_of, per_node, spread
+from .._common.per_trial import per_trials
 from .._common.types import Groups, PerNode
 from .._engine.devices import Machine
 from .._equation.sde import SDE
@@ -40,6 +41,31 @@ def check_correct(model: Model, sde: SDE, correct: PerNode | None) -> np.ndarray
         bad = values[~np.isin(values, options)][0]
         raise ValueError(f"correct is {bad:g}, which is not a choice. Use one of {options}.")
     return values.astype(int)
+
+
+def correct_doubts(model: Model, given: bool, pooled: bool = False) -> tuple[str, ...]:
+    """Unless the correct choice is `given`. A result is `pooled` if it takes several nodes' errors together."""
+    if given or is_traced(model) or per_trials(model) or (own := model._own_choices()) is None:
+        return ()
+    correct = np.asarray(model._correct())
+    component = model._components()
+    against = (own != 0) & (own != correct)
+    outvoted = against & (2 * np.bincount(component, against) > np.bincount(component, own != 0))[component]
+    if outvoted.any():
+        first = outvoted.argmax()
+        return (
+            f"The correct choice was taken to be {correct[first]}, against the own drifts of "
+            f"{list_where(model.nodes, outvoted, 'node')}, which are most of those that have one. Their error rates "
+            f"count {own[first]:g} as the error. Say which is meant with correct=, or --correct.",
+        )
+    if pooled and np.ptp(correct):
+        rarer = correct != (1 if correct.sum() >= 0 else -1)
+        return (
+            f"The correct choice differs between nodes: it is {correct[rarer][0]} at "
+            f"{list_where(model.nodes, rarer, 'node')}. So what is pooled over nodes mixes opposite meanings of an "
+            "error. Give all one with correct=, or --correct.",
+        )
+    return ()
 
 
 def check_groups(group: Groups | None, model: Model) -> dict[str, int]:

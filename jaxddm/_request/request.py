@@ -19,7 +19,7 @@ from .._models.thresholds import Thresholds, check_thresholds
 from .._schemes.base import Scheme
 from .._step.choose import Accuracy
 from .._step.survey import Survey
-from .checks import USUAL_ACCURACY, check_correct, check_groups, check_nodes
+from .checks import USUAL_ACCURACY, check_correct, check_groups, check_nodes, correct_doubts
 
 
 class Purpose(NamedTuple):
@@ -115,6 +115,12 @@ class Request:
     def cells(self) -> tuple[int, int]:
         """The shape of its estimates."""
         return self.levels, len(self.asked) + len(self.groups)
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """About what was asked. Where nodes see each other's choices, their ranks and cascades are pooled."""
+        pooled = self.model._influence() is not None and not self.purpose.keeps_trials
+        return correct_doubts(self.model, self.correct_is_given, pooled)
 
     @cached_property
     def scheme(self) -> Scheme:

@@ -12,6 +12,7 @@ import equinox as eqx
 import numpy as np
 
 from .._common.inputs import is_traced, key_words
+from .._common.interrupts import keeping
 from .._models.base import Model
 from ..graphs._network import Network, Topology
 
@@ -58,12 +59,13 @@ def recorded(verb: Callable[P, R]) -> Callable[P, R]:
             object.__setattr__(result, "_call", Call.of(verb.__name__, bound.arguments))
             return result
 
-        try:
-            return remember(verb(*bound.args, **bound.kwargs))
-        except KeyboardInterrupt as stop:
+        def remember_partial(stop: KeyboardInterrupt) -> KeyboardInterrupt:
             if (partial := getattr(stop, "result", None)) is not None:
                 remember(partial)
-            raise
+            return stop
+
+        with keeping(remember_partial):
+            return remember(verb(*bound.args, **bound.kwargs))
 
     return remembering
 

@@ -58,7 +58,7 @@ def build_result(
     nodes = tuple(request.model.nodes[index] for index in request.asked)
     levels = request.thresholds.initial
     whole = result(nodes, slice(len(nodes)), levels[..., request.asked])
-    doubts = [*notes, *check.doubts, *undecided_doubts(request, nodes, whole.undecided, plan.cutoff)]
+    doubts = [*notes, *request.doubts, *check.doubts, *undecided_doubts(request, nodes, whole.undecided, plan.cutoff)]
     doubts += _error_doubts(whole, "node")
     if rules := tuple(request.groups):
         # A group is shown with the mean of its nodes' thresholds.

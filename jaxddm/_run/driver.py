@@ -4,7 +4,7 @@ import math
 import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError
 from operator import itemgetter
 from typing import NamedTuple, TypeVar
 
@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._common.interrupts import thread_pool
 from .._engine import devices
 from .._engine.devices import Machine
 from .._engine.lanes import Layout, Reading
@@ -154,15 +155,14 @@ def in_order(tasks: Iterable[Callable[[Report], T]], threads: int, report: Repor
         with lock:
             report(amount)
 
-    pool = ThreadPoolExecutor(threads, "jaxddm")
     pending = deque()
     try:
-        for task in tasks:
-            pending.append(pool.submit(task, checked_report))
-            while pending and (pending[0].done() or len(pending) > max(2 * threads, ahead)):
+        with thread_pool(threads) as pool:
+            for task in tasks:
+                pending.append(pool.submit(task, checked_report))
+                while pending and (pending[0].done() or len(pending) > max(2 * threads, ahead)):
+                    yield pending.popleft().result()
+            while pending:
                 yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
     finally:
         stop.set()
-        pool.shutdown(wait=False, cancel_futures=True)

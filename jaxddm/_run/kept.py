@@ -171,5 +171,9 @@ class Kept(Run):
             own,
             **{name: values for name, values in self.found.items() if name not in ("time", "choice")},
             group=part(tuple(request.groups), slice(request.nodes, None)) if request.groups else None,
-            warnings=(*check.doubts, *undecided_doubts(request, own.nodes, (own.choice == 0).mean(0), cutoff)),
+            warnings=(
+                *request.doubts,
+                *check.doubts,
+                *undecided_doubts(request, own.nodes, (own.choice == 0).mean(0), cutoff),
+            ),
         )

@@ -3,6 +3,7 @@
 from functools import partial
 
 from .._common.inputs import count, key_words
+from .._common.interrupts import keeping
 from .._common.types import Key, RouteName
 from .._methods.network.method import Batch
 from .._methods.registry import methods_for, plan_for
@@ -51,13 +52,15 @@ def statistics(
             bar.forecast(planning + wall_seconds(each * (_USUAL_FOR_A_TARGET if effort.targets else effort.trials)))
         run = Summed(plan_for(request, key, route))
         runner = Runner(bar, lanes)
-        try:
-            check = runner.complete(run, partial(spend, effort, runner, run))
-        except KeyboardInterrupt:
+
+        def with_result(stop: KeyboardInterrupt) -> KeyboardInterrupt:
             if not (sums := run.sums()).trials.any():
-                raise
+                return stop
             note = "The run was interrupted, so this result is partial: it holds the trials that were finished."
-            raise Interrupted(build_result(run.plan, sums, curve, (note,), partial=True)) from None
+            return Interrupted(build_result(run.plan, sums, curve, (note,), partial=True))
+
+        with keeping(with_result):
+            check = runner.complete(run, partial(spend, effort, runner, run))
     return build_result(run.plan, run.sums(), curve, missed_targets(run, effort), check=check)
 
 

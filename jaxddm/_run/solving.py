@@ -8,6 +8,7 @@ import numpy as np
 
 from .._common import limits
 from .._common.inputs import is_traced, list_where, namespace, spread
+from .._common.interrupts import keeping
 from .._common.types import Floats, Key
 from .._equation.variability import varies
 from .._methods.solver import method as solver
@@ -18,7 +19,7 @@ from .._results.result import ESTIMATES, INTERVALS, PER_CHOICE, Counts
 from .._results.solution import Solution
 from .assess import undecided_doubts
 from .effort import DEFAULT_TRIALS, Effort
-from .pipeline import Interrupted, statistics
+from .pipeline import statistics
 from .progress import progress_bar
 
 ROW_SECONDS = 0.005
@@ -131,10 +132,9 @@ def _with_trials(solution: Solution, request: Request, key: Key, effort: Effort,
         places = np.flatnonzero(~solution.converged[level])
         some = replace(request.at_levels(np.array([level])), asked=request.asked[places], purpose=MEANS)
         try:
-            result = statistics(some, key, effort, "per-node", progress=progress)
-        except Interrupted:
-            # Its result is of these nodes alone.
-            raise KeyboardInterrupt from None
+            # A partial result would be of these nodes alone.
+            with keeping(lambda _: KeyboardInterrupt()):
+                result = statistics(some, key, effort, "per-node", progress=progress)
         except ValueError as error:
             where = list_where(solution.nodes, ~solution.converged[level], "node")
             doubts.append(f"The estimates are NaN at {where}, which could be neither solved nor simulated. {error}")
@@ -165,7 +165,9 @@ def completed(request: Request, found: solver.Found, key: Key, effort: Effort, p
     ]
     undecided = np.where(solution.converged & (solution.undecided > SEEN), solution.undecided, 0)
     doubts = undecided_doubts(request, solution.nodes, undecided, None)
-    return replace(solution, notes=tuple(notes), warnings=(*doubts, *solution.warnings))
+    return replace(
+        solution, notes=tuple(notes), warnings=tuple(dict.fromkeys([*request.doubts, *doubts, *solution.warnings]))
+    )
 
 
 def solution(request: Request, key: Key, effort: Effort, progress: bool, curve: bool) -> Solution:

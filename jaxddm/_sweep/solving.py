@@ -34,7 +34,7 @@ def _part(study: Study, cell: int, request: Request, found: solver.Found) -> Par
     fields = solution._estimates() | {name: getattr(solution, name) for name in (*PER_CHOICE, "simulated")}
     arrays = {name: np.asarray(values, float) for name, values in fields.items()}
     # Only a node that was not solved can be the cause of any other warning.
-    doubtful = (solution.undecided > SEEN) | (~solution.converged & bool(solution.warnings))
+    doubtful = (solution.undecided > SEEN) | (~solution.converged & bool(set(solution.warnings) - set(request.doubts)))
     arrays["doubtful"] = doubtful.astype(float)
     return Part(cell, 0, 1, solution.dt, solution.tolerance, arrays, verdict=int(Verdict.AGREED))
 

@@ -21,7 +21,7 @@ from .._models.coupled import CoupledDDM, CoupledOU
 from .._models.race import CoupledRace, ReducedRace
 from .._models.reduced import ReducedDDM, ReducedOU
 from .._optimize.criteria import Loss
-from .._request.checks import rule_names
+from .._request.checks import correct_doubts, rule_names
 from .._request.request import Request
 from .._results.frames import Variables, label_array
 from .._results.provenance import Call
@@ -99,6 +99,8 @@ class Study:
         (self.trials, self.targets) = effort
         self.key = key_words(key)
         self.group: Groups | None = group
+        self.doubts: list[str] = []
+        """About the first cell that was built and had any."""
         self.grid = {name: as_list(values, f"grid[{name!r}]") for name, values in grid.items() if _is_list(values)}
         self.fixed = dict(fixed) | {name: value for name, value in grid.items() if name not in self.grid}
         if both := set(fixed) & set(grid):
@@ -154,11 +156,14 @@ class Study:
         values = self.fixed | {name: self.axes[name][i] for name, i in zip(self.axes, index, strict=True)}
         run = {name: values.pop(name, None) for name in _RUN_KEYS}
         model = _COUPLED.get(self.model, self.model)(self._given[graph], **values)
-        return check_model(
-            model.reduced()
-            if self.model in _COUPLED and isinstance(model, CoupledDDM | CoupledOU | CoupledRace)
-            else model
-        ), run
+        if self.model in _COUPLED and isinstance(model, CoupledDDM | CoupledOU | CoupledRace):
+            model = model.reduced()
+        model = check_model(model)
+        if not self.doubts:
+            pooled = model._influence() is not None and self.criterion is None
+            unsure = correct_doubts(model, run["correct"] is not None, pooled)
+            self.doubts = [f"At {self.place(cell)}, and perhaps in other cells: {text}" for text in unsure]
+        return model, run
 
     def attempt(self, cell: int, action: Callable[[Model, RunArguments], T]) -> T | Failure:
         return self.guarded(cell, lambda: action(*self.build(cell)))

@@ -18,7 +18,7 @@ from .._gaussian.flow import Flow
 from .._methods.registry import plan_for
 from .._models.base import Model, check_model
 from .._models.thresholds import nearest_threshold
-from .._request.checks import check_accuracy, check_correct
+from .._request.checks import check_accuracy, check_correct, correct_doubts
 from .._request.request import Purpose, Request
 from .._results.agreement import StepCheck
 from .._results.estimates import FEW_ERRORS, Estimates, estimates_of
@@ -112,16 +112,17 @@ def interrogate(
     if times.ndim > 1 or times.size == 0:
         raise ValueError(f"time has shape {times.shape}. Pass a number or a list.")
     right = check_correct(model, sde, correct)
+    unsure = correct_doubts(model, correct is not None)
     choices = sde.choices.values
 
     def result(shares: list[np.ndarray]) -> Interrogation:
         probability = np.reshape(shares, (*times.shape, len(model.nodes), len(choices)))
         rate = (probability * (np.array(choices) != right[:, None])).sum(-1)
-        return Interrogation(model.nodes, times, rate, np.zeros_like(rate), choices, probability, 0, (), right)
+        return Interrogation(model.nodes, times, rate, np.zeros_like(rate), choices, probability, 0, unsure, right)
 
     if sde.is_linear and sde.matrix.size <= limits.DENSE_STATES and not changes_paths(model.variability):
         flow = Flow(sde)
-        return result([_gaussian_shares(*flow.moments(each), len(model.nodes)) for each in times.flat])
+        return warned(result([_gaussian_shares(*flow.moments(each), len(model.nodes)) for each in times.flat]))
 
     effort = check_effort(count(trials, "trials", 2))
     if not times.all():
@@ -133,7 +134,7 @@ def interrogate(
     found = result([each["choice_probability"][0] for each in estimates])
     se = np.reshape([each["error_rate_se"][0] for each in estimates], found.error_rate.shape)
     worst = max(checks)
-    doubts = (*worst.doubts, *_few_errors(found.error_rate, effort.trials))
+    doubts = (*unsure, *worst.doubts, *_few_errors(found.error_rate, effort.trials))
     return warned(replace(found, error_rate_se=se, trials=effort.trials, warnings=doubts, step_check=worst.summary))
 
 

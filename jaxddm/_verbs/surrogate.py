@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._common import limits
-from .._common.inputs import count, is_traced, number
+from .._common.inputs import count, doubt, is_traced, number
 from .._common.types import Key, PerNode, Threshold
 from .._engine.staging import staged
 from .._methods.joint.smooth import smoothed
@@ -61,6 +61,8 @@ def surrogate(
     accuracy = check_accuracy(tolerance, dt, max_time=number(max_time, "max_time"))
     trials = count(trials, "trials", most=limits.TRIALS)
     request = Request.of(model, [threshold], lower, accuracy, Purpose(differentiated=True), correct=correct)
+    for text in request.doubts:
+        doubt(text)
     if not request.scheme.is_smooth:
         raise ValueError(
             f"{type(model).__name__}'s evidence jumps, so its decisions have no smooth surrogate. Use jaxddm.tradeoff."

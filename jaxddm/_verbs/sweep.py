@@ -10,6 +10,7 @@ import pandas
 import xarray
 
 from .._common.inputs import doubt
+from .._common.interrupts import keeping
 from .._common.types import Groups, Key, MethodName
 from .._methods.registry import check_route
 from .._models.base import Model
@@ -109,23 +110,28 @@ def sweep(
     by_cells = in_turn or study.is_solved
     if speaks:
         print(_announcement(study, tally, store, wall_seconds(seconds + _PLANNING) * left), file=sys.stderr, flush=True)
-    try:
-        with progress_bar(progress, " cells" if by_cells else " trials") as bar:
-            bar.expect(left * seconds * (1 if by_cells else CHECKED_COST), left if by_cells else left * study.trials)
-            if study.is_solved:
-                parts = solving.solved(study, tally, lambda: bar.advance(seconds))
-            elif in_turn:
-                parts = scheduler.adaptive(study, tally, store and store.folder, lambda: bar.advance(seconds))
-            else:
-                parts = scheduler.simulated(study, tally, usual, Runner(bar))
-            _gather(parts, tally, store, in_turn)
-    except KeyboardInterrupt:
+
+    def say_stopped(stop: KeyboardInterrupt) -> KeyboardInterrupt:
+        if store:
+            store.flush()
         kept = f"The work so far is saved in {str(out)!r}: run the same sweep again to resume"
         advice = kept if store else "Nothing was saved: with out=FOLDER, a sweep resumes"
         print(f"Stopped with {tally.finished.sum():,} of {tally.cells:,} cells done. {advice}.", file=sys.stderr)
-        raise
+        return stop
+
+    with keeping(say_stopped), progress_bar(progress, " cells" if by_cells else " trials") as bar:
+        bar.expect(left * seconds * (1 if by_cells else CHECKED_COST), left if by_cells else left * study.trials)
+        if study.is_solved:
+            parts = solving.solved(study, tally, lambda: bar.advance(seconds))
+        elif in_turn:
+            parts = scheduler.adaptive(study, tally, store and store.folder, lambda: bar.advance(seconds))
+        else:
+            parts = scheduler.simulated(study, tally, usual, Runner(bar))
+        _gather(parts, tally, store, in_turn)
     dataset = tally.dataset()
     warn_of_failures(tally)
+    for text in study.doubts:
+        doubt(text)
     if doubtful := sum(int((dataset[name] == 1).sum()) for name in ("doubtful", "group_doubtful") if name in dataset):
         cause = "did not converge" if criterion else "have undecided trials or too few errors (see error_rate_upper)"
         cause += ", or missed target_se" * bool(effort.targets)

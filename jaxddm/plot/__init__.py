@@ -7,8 +7,20 @@ quickest to the slowest. What `load` opens is drawn like the result that was sav
 from ._centrality import centrality
 from ._curves import history, tradeoff
 from ._designs import design
-from ._fits import quantiles
+from ._fits import predictive, quantiles
 from ._maps import cascade, field, network
 from ._trials import paths, times
 
-__all__ = ["cascade", "centrality", "design", "field", "history", "network", "paths", "quantiles", "times", "tradeoff"]
+__all__ = [
+    "cascade",
+    "centrality",
+    "design",
+    "field",
+    "history",
+    "network",
+    "paths",
+    "predictive",
+    "quantiles",
+    "times",
+    "tradeoff",
+]

@@ -1,42 +1,26 @@
 """A fit against its data."""
 
-import warnings
+from collections.abc import Callable
+from functools import partial
 
-import jax
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 
-from .._common.inputs import DoubtfulResultWarning
-from .._common.per_trial import PerTrial, as_rows, conditions, per_trials
+from .._common.per_trial import as_rows, conditions, per_trials
 from .._fit.fitted import Fit
-from .._verbs.simulate import sample
+from .._fit.predicted import Responses, by_trial, observed, predicted
 from . import _style
 
 _LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
 _FEWEST = 20
-
-
-def _predicted(fitted: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """Times and choices of the data's rows, drawn many times over: [repeats, rows]."""
-    rows = fitted._rows
-    options = fitted._options
-    rng = np.random.default_rng(0)
-    made = (fitted.model, fitted.threshold, fitted.lower)
-    trials = len(varied[0].values) if (varied := per_trials(made)) else rows.trial.max() + 1
-    repeats = -(-40_000 // trials)
-    model, threshold, lower = jax.tree.map(
-        lambda leaf: PerTrial(np.concatenate([leaf.values] * repeats)) if isinstance(leaf, PerTrial) else leaf,
-        made,
-        is_leaf=lambda leaf: isinstance(leaf, PerTrial | dict),
-    )
-    with warnings.catch_warnings(action="ignore", category=DoubtfulResultWarning):
-        drawn = sample(model, threshold, repeats * trials, lower=lower, max_time=options.max_time, progress=False)
-    time, choice = (each.reshape(repeats, trials, -1)[:, rows.trial, rows.node] for each in (drawn.time, drawn.choice))
-    lapsed = rng.random(time.shape) < fitted.lapse
-    time[lapsed] = options.law.rvs(size=lapsed.sum(), random_state=rng)
-    choice[lapsed] = rng.choice([1, -1], lapsed.sum())
-    is_late = (time > fitted._cutoffs) & (options.deadline is not None)
-    return time, np.where(is_late | (choice == options.silent_side), 0, choice)
+# The band holds the middle 95% of at least so many sets of data.
+_BAND = (0.025, 0.975)
+_SETS = 40
+# Histograms end at this quantile of the data, and have from so few to so many bars.
+_SHOWN = 0.99
+_BARS = (6, 30)
+Panel = Callable[[Axes], object]
 
 
 def _groups(fitted: Fit) -> np.ndarray:
@@ -59,21 +43,99 @@ def quantiles(fitted: Fit, *, ax: Axes | None = None) -> Axes:
         >>> data = jd.sample(jd.CoupledDDM(one, drift=1.0), 0.8, trials=1_000)
         >>> ax = jd.plot.quantiles(jd.fit(lambda p, _: (jd.CoupledDDM(one, p["v"]), 0.8), data, {"v": 0.5}))
     """
-    ax = _style.axes(ax)
+    return _quantiles(fitted, predicted(fitted), _style.axes(ax))
+
+
+def _quantiles(fitted: Fit, drawn: Responses, ax: Axes) -> Axes:
     rows = fitted._rows
     groups = _groups(fitted)
-    (time, choice) = _predicted(fitted)
+    (time, choice) = drawn
     for turn, (side, name, marker) in enumerate(((1, "upper", "o"), (-1, "lower", "s"))):
         label = f"{name} choice: {np.mean(rows.response == side):.1%} observed, {np.mean(choice == side):.1%} fitted"
         style = {"color": _style.colour(turn), "marker": marker, "markersize": 4, "linewidth": 0.6, "alpha": 0.8}
         ax.plot([], [], label=label, **style)
         for group in np.unique(groups):
             seen = rows.rt[(groups == group) & (rows.response == side)]
-            drawn = time[(groups == group) & (choice == side)]
-            if min(len(seen), len(drawn)) >= min(_FEWEST, max(len(rows.rt) // 8, 1)):
-                ax.plot(np.quantile(drawn, _LEVELS), np.quantile(seen, _LEVELS), **style)
+            own = time[(groups == group) & (choice == side)]
+            if min(len(seen), len(own)) >= min(_FEWEST, max(len(rows.rt) // 8, 1)):
+                ax.plot(np.quantile(own, _LEVELS), np.quantile(seen, _LEVELS), **style)
     ends = (min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1]))
     ax.plot(ends, ends, color="0.5", linewidth=0.8, zorder=0)
     ax.set(xlabel="fitted quantile of the time", ylabel="observed quantile", xlim=ends, ylim=ends, aspect="equal")
     ax.legend(fontsize="small")
     return ax
+
+
+def predictive(fitted: Fit, *, ax: Axes | None = None) -> Axes:
+    """The data, as bars, beside trials drawn from the fit, as a line with the band that holds 95% of such data.
+
+    It shows each choice's times. For a group, `ax` is narrowed to make room for two more panels: how many members
+    agree, and the gaps between their decisions. Those tell shared evidence from shared choices, as times hardly do.
+
+    Examples:
+        >>> one = jd.graphs.builtin("single")
+        >>> data = jd.sample(jd.CoupledDDM(one, drift=1.0), 0.8, trials=1_000)
+        >>> ax = jd.plot.predictive(jd.fit(lambda p, _: (jd.CoupledDDM(one, p["v"]), 0.8), data, {"v": 0.5}))
+    """
+    if not isinstance(fitted, Fit):
+        raise ValueError(f"fitted is a {type(fitted).__name__}. Pass what fit returns, for one subject.")
+    _, *drawings = panels(fitted)
+    row = _style.axes_row(ax, len(drawings))
+    for draw, own in zip(drawings, row, strict=True):
+        draw(own)
+    return row[0]
+
+
+def panels(fitted: Fit) -> list[Panel]:
+    """That of `quantiles`, and then those of `predictive`, from one set of trials."""
+    seen, drawn = observed(fitted), predicted(fitted, fewest=_SETS)
+    # The data come first, and then each set that was drawn.
+    time, choice = (np.concatenate([own[None], others]) for own, others in zip(seen, drawn, strict=True))
+    found: list[Panel] = [partial(_quantiles, fitted, drawn), partial(_times, time, choice)]
+    if np.bincount(fitted._rows.trial).max() > 1:
+        found += [partial(_agreement, by_trial(fitted, choice, 0)), partial(_gaps, by_trial(fitted, time, np.nan))]
+    return found
+
+
+def _beside(ax: Axes, edges: np.ndarray, shares: Float[np.ndarray, "sets bars"], turn: int = 0, name: str = "") -> None:
+    middles, colour = (edges[1:] + edges[:-1]) / 2, _style.colour(turn)
+    ax.bar(middles, shares[0], np.diff(edges), color=colour, alpha=0.35, edgecolor="white", label=f"{name}observed")
+    ax.plot(middles, shares[1:].mean(0), color=colour, marker="o", markersize=3, label=f"{name}fitted")
+    ax.vlines(middles, *np.quantile(shares[1:], _BAND, axis=0), color=colour, linewidth=1)
+    ax.legend(fontsize="small")
+
+
+def _edges(values: np.ndarray) -> np.ndarray:
+    """For the observed values, some of which may be missing."""
+    values = values[~np.isnan(values)]
+    end = np.quantile(values, _SHOWN) if len(values) else 0
+    return np.linspace(0, end or 1, int(np.clip(len(values) ** 0.5, *_BARS)) + 1)
+
+
+def _counts(values: np.ndarray, edges: np.ndarray) -> Float[np.ndarray, "sets bars"]:
+    return np.array([np.histogram(each[~np.isnan(each)], edges)[0] for each in values])
+
+
+def _times(time: np.ndarray, choice: np.ndarray, ax: Axes) -> None:
+    edges = _edges(time[0])
+    for turn, (side, name) in enumerate(((1, "upper, "), (-1, "lower, "))):
+        _beside(ax, edges, side * _counts(np.where(choice == side, time, np.nan), edges) / time.shape[1], turn, name)
+    ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):.3g}")
+    ax.set(xlabel="time", ylabel="share of rows, with the lower choice below")
+    if (missing := (np.isnan(time)).mean(1)).max() > 0:
+        ax.set_title(f"No response: {missing[0]:.1%} observed, {missing[1:].mean():.1%} fitted", fontsize="small")
+
+
+def _agreement(choice: np.ndarray, ax: Axes) -> None:
+    largest = np.maximum((choice > 0).sum(-1), (choice < 0).sum(-1))
+    edges = np.arange(largest.min(), largest.max() + 2) - 0.5
+    _beside(ax, edges, _counts(largest, edges) / largest.shape[1], 2)
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="members who made the commoner choice", ylabel="share of trials")
+
+
+def _gaps(time: np.ndarray, ax: Axes) -> None:
+    gaps = np.diff(np.sort(time, -1), axis=-1).reshape(len(time), -1)
+    edges = _edges(gaps[0])
+    _beside(ax, edges, _counts(gaps, edges) / np.maximum((~np.isnan(gaps)).sum(1, keepdims=True), 1), 3)
+    ax.set(xlabel="gap from one member's decision to the next", ylabel="share of gaps")

@@ -33,6 +33,23 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
+def axes_row(ax: Axes | None, count: int) -> list[Axes]:
+    """Side by side, on a new figure, or in the place of `ax`, which becomes the first."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        return list(
+            pyplot.subplots(1, count, figsize=(2.2 + 4.2 * count, 4.8), layout="constrained", squeeze=False)[1][0]
+        )
+    if count == 1:
+        return [ax]
+    if (place := ax.get_subplotspec()) is None:
+        raise ValueError("ax is in no grid, so it cannot be parted into panels. Pass one from subplots, or none.")
+    grid = place.subgridspec(1, count)
+    ax.set_subplotspec(grid[0])
+    return [ax, *(ax.figure.add_subplot(grid[index]) for index in range(1, count))]
+
+
 def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 

@@ -5,7 +5,6 @@ steps as one program.
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from ..._common.interrupts import thread_pool
 from ..._common.types import Floats, Staged
 from ..._engine.derivatives import once_only
 from ..._engine.devices import Machine, join, split
@@ -84,7 +84,7 @@ def on_host(kernel: Callable[..., PyTree], shared: PyTree, rows: PyTree, report:
 
     blocks = np.split(order, range(size, len(order), size))
     parts = []
-    with ThreadPoolExecutor(machine.threads) as pool:
+    with thread_pool(machine.threads) as pool:
         # The first block is sent alone, or each thread would compile the kernel.
         for some in (blocks[:1], blocks[1:]):
             for places, part in zip(some, pool.map(run, some), strict=True):

@@ -1,0 +1,83 @@
+"""Ctrl-C and SIGTERM end a command within two seconds, whatever it is doing."""
+
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NoReturn
+
+from .._common.interrupts import Terminated, unwind
+
+_STOPS: dict[int, str] = {signal.SIGINT: "Interrupted.", signal.SIGTERM: "Cancelled."}
+# Python hears a signal only between two of its own steps. If it has not in so many seconds, it is in a compiler or a
+# factorization, which may take a minute.
+_PATIENCE = 0.7
+
+
+def _leave(number: int) -> NoReturn:
+    """A worker may be deep in the compiler, or waiting for another host, and a normal exit would wait for it."""
+    sys.stdout.flush()
+    print(_STOPS[number], file=sys.stderr, flush=True)
+    os._exit(128 + number)
+
+
+class _Signals:
+    """The main thread handles a signal if it can, and otherwise a watcher does. Never both."""
+
+    def __init__(self) -> None:
+        self.heard = signal.SIGINT
+        self._is_heard = False
+        self._turn = threading.RLock()
+
+    def handle(self, number: int, _: object) -> None:
+        # If the watcher has it, this waits until the process ends.
+        with self._turn:
+            self.heard = signal.Signals(number)
+            self._is_heard = True
+        raise Terminated if number == signal.SIGTERM else KeyboardInterrupt
+
+    def watch(self, numbers: socket.socket) -> None:
+        with numbers:
+            while received := numbers.recv(1):
+                if received[0] not in _STOPS:
+                    continue
+                time.sleep(_PATIENCE)
+                with self._turn:
+                    if self._is_heard:
+                        continue
+                    try:
+                        unwind()
+                    except OSError as error:
+                        print(f"Error: {error.strerror}", file=sys.stderr)
+                    finally:
+                        _leave(received[0])
+
+
+@contextmanager
+def stopping_promptly() -> Iterator[None]:
+    signals = _Signals()
+    # A job in the background is told to ignore Ctrl-C.
+    wanted = [number for number in _STOPS if number == signal.SIGTERM or signal.getsignal(number) != signal.SIG_IGN]
+    usual = {number: signal.signal(number, signals.handle) for number in wanted}
+    reading, writing = socket.socketpair()
+    writing.setblocking(False)
+    wakeup = signal.set_wakeup_fd(writing.fileno(), warn_on_full_buffer=False)
+    threading.Thread(target=signals.watch, args=(reading,), daemon=True).start()
+    try:
+        yield
+    except KeyboardInterrupt:
+        _leave(signals.heard)
+    except SystemExit as stop:
+        # Typer turns Ctrl-C into this.
+        if stop.code == 128 + signal.SIGINT:
+            _leave(signals.heard)
+        raise
+    finally:
+        signal.set_wakeup_fd(wakeup)
+        writing.close()
+        for number, handler in usual.items():
+            signal.signal(number, handler)
