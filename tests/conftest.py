@@ -1,4 +1,5 @@
 import os
+import shlex
 import sys
 import warnings
 from pathlib import Path
@@ -82,7 +83,7 @@ def cli(monkeypatch, capsys, tmp_path):
     monkeypatch.setattr(inputs, "use_cache", lambda: None)
 
     def run(line):
-        monkeypatch.setattr(sys, "argv", ["jaxddm", *line.split()])
+        monkeypatch.setattr(sys, "argv", ["jaxddm", *shlex.split(line)])
         with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
             warnings.simplefilter("always", UserWarning)
             main()

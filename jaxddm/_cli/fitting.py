@@ -164,7 +164,7 @@ def run(given: SimpleNamespace) -> None:
         """Each trial's conditions and its factor of the drift. A fit passes the same table again and again."""
         if trials is not last[0]:
             cells = {name: pandas.factorize(_cells(name, columns, trials)) for name, columns in by.items()}
-            last[:] = trials, (cells, given.drift_by and _covariate(trials, given.drift_by))
+            last[:] = trials, (cells, None if given.drift_by is None else _covariate(trials, given.drift_by))
         return last[1]
 
     def first_values(rows: pandas.DataFrame) -> dict[str, float]:

@@ -111,10 +111,7 @@ def assert_agrees(entry, result):
 
 
 def marks_of(seed, route):
-    # Its values all agree. But one node's rate of 3% is foreseen as rare, and tilted paths give it only to a half, with
-    # a doubt, where counting would give it to 5%.
-    known = [pytest.mark.xfail(reason="a standard error is too wide", raises=AssertionError, strict=True)]
-    return known * (seed == 493) + [pytest.mark.slow] * (seed not in QUICK or route != ROUTES[QUICK.index(seed) % 2])
+    return [pytest.mark.slow] * (seed not in QUICK or route != ROUTES[QUICK.index(seed) % 2])
 
 
 @pytest.mark.parametrize(

@@ -192,6 +192,9 @@ class NodePlanner:
 
         most = limits.HORIZON if survey.moving != "anyhow" else _WITHOUT_LEAPS * limits.MEAN_STEPS
         served = wanted & (error <= _RARE_REDUCTION * self.accuracy.tolerance) & (window.end / dt <= most)
+        # Aims go wherever the gap is narrow, even if few trials last until then, as under a leak and a falling
+        # threshold. Errors may then weigh more than 1, and counting them is better.
+        served &= window.log_weight < 0
         self._claim((guess.bias(dt) + marks.bias(dt) + error)[served])
         tested = marks.fit_anywhere(tested, self._step_tolerance)
         return Group(cells, np.flatnonzero(served), orders, dt, marks, np.zeros_like(served), False, window, tested)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import minimum_filter1d
+from scipy.special import logsumexp
 
 from ..._engine.curve import Curve
 from ..._engine.staging import staged
@@ -86,6 +87,8 @@ class Window(NamedTuple):
     pace: np.ndarray
     """The rate at which its likelihood ratio changes."""
     fading: np.ndarray
+    log_weight: np.ndarray
+    """About the least that a typical error weighs. One that is merely counted weighs 1."""
 
 
 def _theta(system: System, gap: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -119,14 +122,17 @@ def window(cells: NodeLaws, rows: np.ndarray, system: System) -> Window:
     theta = _theta(system, gap, times)
     log_left = -_FADING * times / cells.slowest[rows, None]
     mass = np.where(width[:, :-1] > 0, _log_share(system, gap, times, theta) + log_left + np.log(lengths), -np.inf)
-    mass = np.exp(mass - mass.max(1, keepdims=True))
-    mass /= mass.sum(1, keepdims=True)
+    log_total = logsumexp(mass, 1)
+    mass = np.exp(mass - np.c_[log_total])
     # Under growth, errors thin out as the square root of the aims.
     left_out = _LEFT_OUT ** (1 + cells.laws.survey.flow.may_grow)
     last = np.minimum((np.cumsum(mass, 1) < 1 - left_out).sum(1) + 1, times.shape[1] - 1)
     square, smooth = (np.nansum(mass * theta * each, 1) for each in (theta, system.roughness(times)))
     fading = _FADING / FADING_POWER / cells.slowest[rows]
-    return Window(times[np.arange(len(rows)), last], np.sqrt(square), np.maximum(square, 2 * smooth), fading)
+    # An error's likelihood ratio is θ² times its stay by the threshold, which lasts until the evidence has moved by 1/θ.
+    stay = np.where(system.variance(times) * np.c_[square] < 1, times[:, -1:], times).min(1)
+    end = times[np.arange(len(rows)), last]
+    return Window(end, np.sqrt(square), np.maximum(square, 2 * smooth), fading, log_total - np.log(square * stay))
 
 
 @_with_empty_intervals
