@@ -42,6 +42,8 @@ BENCHMARKS = {
     "fit": fit.measure,
     "fit_collapse": fit.collapse,
     "fit_gradient": fit.gradient,
+    "intervals": fit.intervals,
+    "recovery": fit.recovery,
     "check": engine.check_of_the_step,
     "moments": constants.moments,
     "tails": constants.tails,

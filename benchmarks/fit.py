@@ -11,6 +11,7 @@ import scipy.stats
 
 import jaxddm as jd
 from jaxddm._fit import likelihood
+from tests.fit import replicates
 
 from .timing import RESULTS, ROOT, in_fresh_process, installed, race, timed
 
@@ -186,6 +187,20 @@ def seen_choices():
         lambda: jd.fit(make, data, {"drift": 0.1, "threshold": 1, "social": 0.2, "q": 1}, progress=False)
     )
     return {"seconds": seconds, "estimates": fitted.params, "se": fitted.se}
+
+
+def intervals():
+    """Of 200 data sets of each size: how often each 95% interval holds the truth, and how often a misfit is claimed."""
+    figures = {}
+    for rows in (25, 100, 1_000):
+        covered, alarms = replicates.coverage(rows, 200)
+        figures[f"{rows} rows"] = {"covered": covered.mean(0), "false alarms": alarms.mean()}
+    return figures
+
+
+def recovery():
+    """For 200 trials of a clique of 4 from each kind of model: the true one's lead, in standard errors."""
+    return {kind: [replicates.lead(kind, key) for key in range(5)] for kind in replicates.KINDS}
 
 
 def measure():

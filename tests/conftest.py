@@ -7,6 +7,8 @@ from pathlib import Path
 # Before JAX is imported. Workers, their subprocesses and later runs share kernels, which are keyed by their content.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent.parent / ".pytest_cache" / "kernels"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+# Most of the tests' time is compiling. This takes a fifth off it, and kernels run as fast. `XLA_FLAGS=` leaves it out.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 # Each core has a worker already.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

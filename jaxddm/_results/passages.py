@@ -24,6 +24,8 @@ _HALVINGS = 25
 # So many Gauss points hold exp(−a·x) on [0, 1] to 1%, up to a = 900.
 _FINE_STARTS = gauss_rule(48)
 _STEEPEST = 900.0
+# An exponential that is cut off x e-folds on has x/(eˣ − 1) under this only if it has lost under 7%.
+_TAILLESS = 0.2
 
 
 def _log(factor: Floats, exponent: Floats) -> Floats:
@@ -123,11 +125,13 @@ class Densities(NamedTuple):
         return _log(*self._parts(times))
 
     def log_survival(self, times: Floats) -> Floats:
-        """The log of the chance of a passage after these times."""
+        """The log of the chance of a passage after these times. It is NaN where a tail that was left out would count."""
         xp = namespace(self, times)
         integrals = self._replace(tail=0 * self.tail).integrals()
         between = xp.maximum(integrals(self.end[..., None])[0] - integrals(times)[0], 0)
-        return _log(between + self.tail[..., None], self._decays(times))
+        end = self.end[..., None]
+        is_short = (self.tail[..., None] == 0) & (self.density(end) * (end - times) > _TAILLESS * between)
+        return _log(xp.where(is_short, 0, between + self.tail[..., None]), self._decays(times))
 
     def _from_begin(self, step: Floats, until: Floats) -> Floats:
         """The chance and the first moment, from the step's beginning: [2, ...]."""

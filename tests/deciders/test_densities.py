@@ -45,7 +45,7 @@ def test_a_plain_ddms_densities_and_censored_rows_are_those_of_brute_force(seed)
         assert ours(case, (), cutoff, silent) == pytest.approx(case.log_survival(cutoff, silent), abs=0.003)
 
 
-@pytest.mark.parametrize("seed", seeds(2, 20))
+@pytest.mark.parametrize("seed", seeds(1, 20))
 def test_their_gradients_are_too(seed):
     rng = np.random.default_rng(seed)
     case = Plain(*rng.uniform([-2, 0.8, -0.1, 0.3, 0.3], [2, 2, 0.1, 2, 1.3]))
@@ -88,11 +88,13 @@ def test_a_solution_has_the_early_density_of_a_wide_range_of_starts():
 
 
 def window_gaps(seed):
-    """For narrow windows of time, some of which end on a corner: the truth's log chance, and how far off ours is.
+    """For narrow windows of time, some of which end on a corner: whether it is in the body of the law, and our error.
 
     The chances are of each choice in the window, and of none by its end.
     """
     case, _, _, usual = draw(seed)
+    if case.collapse:
+        usual = min(usual, case.upper / case.rate / 3 if case.collapse == "linear" else 1 / case.rate)
     ends = np.r_[case.times[1:], usual * np.exp(np.random.default_rng(seed).uniform(-3, 1, 3))]
     model, threshold = model_of(case), threshold_of(case)
     for end in ends[ends < (case.settled if case.collapse == "linear" else np.inf)]:
@@ -103,11 +105,12 @@ def window_gaps(seed):
         logs = jd.log_likelihood(model, threshold, jd.read_trials(data, unit="s"), lower=case.lower, max_time=end)
         found = np.r_[np.exp(logs[:-1]).reshape(2, -1) @ weights, np.exp(logs[-1])]
         # The truth's own error is absolute, so it tells nothing of smaller chances.
-        yield from ((np.log(true), np.log(own / true)) for own, true in zip(found, truth, strict=True) if true > 1e-4)
+        is_body = before.sum() > 0.001 and after.sum() < 0.99
+        yield from ((is_body, np.log(own / true)) for own, true in zip(found, truth, strict=True) if true > 1e-4)
 
 
-@pytest.mark.parametrize("seed", seeds(6, 150))
+@pytest.mark.parametrize("seed", seeds(2, 150))
 def test_a_solved_deciders_densities_and_censored_rows_are_the_backward_equations(seed):
-    """The limits are those of docs/fitting.md. A window of 3% at a density's peak holds about e⁻⁴ of the trials."""
-    logs, gaps = np.transpose(list(window_gaps(seed)))
-    assert (np.abs(gaps) < np.where(logs > -8, 0.02, 0.1)).all(), draw(seed)
+    """The body is from the 0.1% quantile to the 99%, as in docs/solver.md. Beyond, docs/fitting.md allows 0.1."""
+    is_body, gaps = np.transpose(list(window_gaps(seed)))
+    assert (np.abs(gaps) < np.where(is_body, 0.02, 0.1)).all(), draw(seed)

@@ -16,6 +16,7 @@ from jaxddm._request.request import Purpose, Request
 from jaxddm._run import driver
 from tests.truth import NINE, graph_of
 
+LAPLACIAN = nx.laplacian_matrix(NINE).toarray().astype(np.float32)
 CASES = {
     "ddm": (jd.CoupledDDM(NINE, 0.1), [3.0], {}),
     "curve": (jd.CoupledDDM(NINE, 0.1), list(np.linspace(1, 3, 12)), {}),
@@ -23,6 +24,7 @@ CASES = {
     "race": (jd.CoupledRace(NINE, [0.3, 0, 0], variability=jd.Variability(0.1)), [jd.LinearCollapse(2, 0.1)], {}),
     "gossip": (jd.Gossip(NINE, 0.1), [1.0], {}),
     "custom": (jd.BoundedConfidence(NINE, 0.1, 1.0), [1.0], {}),
+    "a user's product": (jd.CustomModel(lambda x, t: 0.1 - LAPLACIAN @ x, 9), [1.0], {}),
     "sparse": (jd.CoupledDDM(nx.cycle_graph(1_000), 0.1), [1.0], {}),
     "lone": (jd.CoupledOU(NINE, 1.0, 0.1), [jd.LinearCollapse(2, 0.1)], {}),
     "lone, mixed": (jd.CoupledDDM(graph_of("listeners"), 1.0, variability=jd.Variability(0.1, 0.5)), [3.0], {}),

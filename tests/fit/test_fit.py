@@ -31,6 +31,8 @@ def test_one_decider_is_recovered_with_honest_errors():
     assert all(each.converged for each in fits)
     assert_close(z.mean(0), 20**-0.5, 0, widest=0.25)
     assert_close(z.std(), 120**-0.5, 1)
+    for name, (low, high) in fits[0].interval().items():
+        assert high - low == pytest.approx(2 * 1.96 * fits[0].se[name], rel=0.05)
     assert fits[0].aic == pytest.approx(6 - 2 * jd.log_likelihood(*make(fits[0].params, observed()), observed()).sum())
 
 

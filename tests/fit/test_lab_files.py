@@ -128,8 +128,9 @@ def test_the_higher_peak_is_found_and_a_close_rival_is_named():
     data = jd.read_trials(INPUTS / "two_fast_guesses.csv")
     assert jd.fit(make, data, FIRST, lapse=0.02).log_likelihood == pytest.approx(-32.67, abs=0.01)
     # Guesses this rare cost about as much as the early non-decision time that would explain them.
-    with pytest.warns(jd.DoubtfulResultWarning, match="Another peak is only"):
+    with pytest.warns(jd.DoubtfulResultWarning) as caught:
         jd.fit(make, data, FIRST, lapse=2e-8)
+    assert any("Another peak is only" in str(each.message) for each in caught)
 
 
 def test_the_users_own_error_is_a_bound_and_is_quoted():
@@ -142,7 +143,9 @@ def test_the_users_own_error_is_a_bound_and_is_quoted():
     with pytest.warns(jd.DoubtfulResultWarning) as caught:
         assert jd.fit(picky, data, FIRST, lapse=0.02).params["threshold"] >= 0.7
     assert any("too low for me" in str(each.message) for each in caught)
-    assert jd.fit(picky, data, FIRST, bounds={"threshold": (0.7, None)}).warnings == ()
+    # Without lapses, the two guesses drag the whole fit away from the other times.
+    with pytest.warns(jd.DoubtfulResultWarning, match="far from the observed"):
+        assert len(jd.fit(picky, data, FIRST, bounds={"threshold": (0.7, None)}).warnings) == 1
     with pytest.raises(ValueError, match="too low for me"):
         jd.fit(picky, data, FIRST | {"threshold": 0.5})
 

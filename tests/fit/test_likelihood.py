@@ -66,6 +66,15 @@ def test_the_solver_keeps_its_relative_accuracy_in_both_tails():
     np.testing.assert_allclose(solved, exact, atol=0.01)
 
 
+@pytest.mark.parametrize("drift", [0.0, 0.3])
+def test_a_censored_row_keeps_its_tail_wherever_the_solver_stops(drift):
+    data = {"rt": [1.0, *[None] * 20], "response": [-1, *[None] * 20], "limit": np.linspace(4, 14, 21)}
+    solved, exact = (
+        jd.log_likelihood(jd.CoupledOU(ONE, drift, leak), 1.0, data, deadline="limit") for leak in (1e-9, 0)
+    )
+    np.testing.assert_allclose(solved, exact, atol=0.1)
+
+
 @pytest.mark.parametrize(
     ("model", "threshold", "times", "nodes"),
     [

@@ -40,7 +40,7 @@ def test_it_gives_the_independent_values(name):
 
 def test_with_no_influence_it_is_the_single_ddm():
     values = {"drift": np.array([-0.05, 30.0]), "noise": np.array([0.2, 9.0]), "start": np.array([0.3, -0.4])}
-    result = jd.simulate(jd.SocialDDM(PAIR, **values), 0.6, 400_000, lower=-1.1)
+    result = jd.simulate(jd.SocialDDM(PAIR, **values), 0.6, 400_000, lower=-1.1, correct=[-1, 1])
     assert_matches(result, single_ddm(threshold=0.6, lower=-1.1, **values))
     assert result.cascade_size_probability[0] == pytest.approx(1, abs=1e-4)
 

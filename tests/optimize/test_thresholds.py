@@ -74,10 +74,11 @@ def test_parameters_go_by_node_and_a_shared_threshold_serves_the_mean():
     assert_near(jd.optimize(model, jd.Wald(0.1), shared=True), np.log(9) / (2 * 0.5))
 
 
-def test_asymmetric_thresholds_lean_towards_the_likelier_answer():
-    best = jd.optimize(jd.CoupledDDM(ONE, 1.0), jd.BayesRisk(20), asymmetric=True, prior=0.7)
+@pytest.mark.parametrize(("cost", "prior"), [(20, 0.7), (1_000, 0.99)])
+def test_asymmetric_thresholds_lean_towards_the_likelier_answer(cost, prior):
+    best = jd.optimize(jd.CoupledDDM(ONE, 1.0), jd.BayesRisk(cost), asymmetric=True, prior=prior)
     # The prior's log odds shift both thresholds alike.
-    level, shift = theory.bayes_threshold(jd.CoupledDDM(ONE, 1.0), 20).threshold, np.log(0.7 / 0.3) / 2
+    level, shift = theory.bayes_threshold(jd.CoupledDDM(ONE, 1.0), cost).threshold, np.log(prior / (1 - prior)) / 2
     assert_near(best, level - shift)
     assert_near(best, -level - shift, "lower")
 

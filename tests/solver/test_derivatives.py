@@ -102,3 +102,33 @@ def test_under_a_trace_an_unsolved_node_is_nan_and_spoils_only_its_own_derivativ
     assert np.isnan(solution.error_rate).tolist() == [False, True]
     assert slopes[0] > 0 and slopes[1] == 0
     assert not np.isfinite(gradient(np.ones(2), 1)[0][1])
+
+
+def slope_in_weights(graph, drift, field, direction, nodes, wrap):
+    """Of the logarithm of the first node's field."""
+    weights = nx.to_numpy_array(graph)
+
+    def log(weights):
+        return jnp.log(getattr(jd.solve(jd.CoupledDDM(weights, drift), 1.5, nodes=nodes), field)[0])
+
+    return (wrap(jax.grad(log))(weights) * direction(weights)).sum()
+
+
+@slow
+@pytest.mark.parametrize("wrap", [jax.jit, lambda function: function], ids=["jit", "eager"])
+def test_a_directed_chains_slope_in_its_weights(wrap):
+    slope = slope_in_weights(nx.path_graph(64, nx.DiGraph), 0.2, "decision_time", np.copy, [0, 32, 63], wrap)
+    assert slope == pytest.approx(0.1475, rel=0.01)
+
+
+@slow
+def test_a_slope_far_from_the_leader():
+    def one_edge(weights):
+        edge = np.zeros_like(weights)
+        edge[0, 1] = edge[1, 0] = 1
+        return edge
+
+    slope = slope_in_weights(
+        nx.grid_2d_graph(12, 12), 18.0 * (np.arange(144) == 143), "error_rate", one_edge, [0], jax.jit
+    )
+    assert slope == pytest.approx(-0.0227, rel=0.02)

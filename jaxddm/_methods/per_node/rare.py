@@ -129,7 +129,7 @@ def window(cells: NodeLaws, rows: np.ndarray, system: System) -> Window:
     last = np.minimum((np.cumsum(mass, 1) < 1 - left_out).sum(1) + 1, times.shape[1] - 1)
     square, smooth = (np.nansum(mass * theta * each, 1) for each in (theta, system.roughness(times)))
     fading = _FADING / FADING_POWER / cells.slowest[rows]
-    # An error's likelihood ratio is θ² times its stay by the threshold, which lasts until the evidence has moved by 1/θ.
+    # An error's likelihood ratio is θ² times its stay by the threshold, which is until the evidence has moved by 1/θ.
     stay = np.where(system.variance(times) * np.c_[square] < 1, times[:, -1:], times).min(1)
     end = times[np.arange(len(rows)), last]
     return Window(end, np.sqrt(square), np.maximum(square, 2 * smooth), fading, log_total - np.log(square * stay))

@@ -28,6 +28,10 @@ _MOST_LOG = 30.0
 _ROOT_TAU = (2 * np.pi) ** 0.5
 # The log of a ratio of 0.
 _NO_RATIO = 1e-30
+# A late ratio is a small difference from 1. Over one decider's short steps, float32 leaves this relative error in its
+# rate of decay. The errors of successive steps cancel, so a moving average with this memory has a quarter of that.
+_RATE_ROUNDING = 0.03
+_RATE_MEMORY = 0.75
 
 
 class Sums(NamedTuple):
@@ -65,6 +69,8 @@ class State(NamedTuple):
     middle: Float[Array, "rows"]
     log_density: Float[Array, "sides rows"]
     """At that `middle` of the last step."""
+    rate: Float[Array, "sides rows"]
+    """At which it falls."""
     running: Bool[Array, "sides rows"]
     sums: Sums
     recent: Recent
@@ -76,6 +82,13 @@ def _equation(step: Step, score: Array, history: Array, going: Array) -> tuple[E
     across = jnp.where(other, history, 0).sum(2) + step.near.arrivals(step.guess).moments(score[::-1])[:, :, ::-1]
     earlier = jnp.where(other, 0, history).sum(2) + across
     return Equation(step.near, score, earlier, step.guess, step.awake & going), across[0, 0]
+
+
+def _steadied(falling: Array, before: Array) -> Array:
+    """The moving average, which forgets at once if the change is more than rounding."""
+    change = before - falling
+    is_rounding = jnp.exp(-jnp.minimum(change**2 / ((_RATE_ROUNDING * falling) ** 2 + _NO_RATIO), _MOST_LOG))
+    return falling + _RATE_MEMORY * lax.stop_gradient(is_rounding) * change
 
 
 # As jits of their own, this and `step_of` are differentiated once, however many loops stand around them.
@@ -126,7 +139,8 @@ def _advance(
         time, score, course.speed, course.closing, density, falling, mass, moment, 1 - equation.earlier[0, 0]
     )
     now = stored(now)
-    ending = stored(pace.ending(problem, now, fineness))
+    rate = _steadied(falling, state.rate) if len(problem.modes.output) == 1 else falling
+    ending = stored(pace.ending(problem, now._replace(falling=rate), fineness))
     cut = time >= problem.limit
     ends = state.running & (ending.stops | cut)
     running = state.running & ~ends & jnp.isfinite(mass).all(0)
@@ -142,7 +156,7 @@ def _advance(
         end=jnp.where(state.running, time, sums.end),
     )
     frame = jax.tree.map(partial(jnp.where, going | first), step.frame, state.frame)
-    after = State(time, dt, frame, values, middle, log_density, running, sums, recent.with_step(place, passed))
+    after = State(time, dt, frame, values, middle, log_density, rate, running, sums, recent.with_step(place, passed))
     return after, Record(time, scores[1:], ratio)
 
 
@@ -174,6 +188,7 @@ def march(problem: Problem, fineness: Float[Array, "rows"], steps: int, reversib
         values=zeros((unknowns(count), 2, rows)),
         middle=0 * begin,
         log_density=none,
+        rate=none,
         running=problem.outlook.wanted & (fineness > 0),
         sums=Sums(none, none, none, none, none, none + 1 / begin, none + begin),
         recent=Recent(empty, zeros((count, count, chunks, rows))),

@@ -27,6 +27,9 @@ _GROWTH = 0.6
 _NEAR = 8.0
 # At a fineness of 1, a side ends when its tail holds this share of its mean time.
 _DEPTH = 1e-3
+# Shorter steps follow it no deeper than this. A later density is so small a difference from 1 that float32 rounds it,
+# and the tail's rate, by per cents.
+_DEEPEST = 4e-4
 # A side with this chance is common. It may end with the second share, if the tails hold the survivors to the third.
 _COMMON = 0.05
 _COMMON_DEPTH = 0.03
@@ -75,7 +78,8 @@ class Ending(NamedTuple):
 
 def ending(problem: Problem, now: Progress, fineness: Array) -> Ending:
     outlook = problem.outlook
-    depth = _DEPTH / fineness**2
+    resolved = _DEPTH / fineness**2
+    depth = jnp.maximum(resolved, _DEEPEST)
     surviving = now.surviving(problem)
     rate = jnp.maximum(now.falling, _SLOWEST_TAIL / now.time)
     share = now.density / rate * (now.time + 1 / rate) / now.moment
@@ -95,7 +99,7 @@ def ending(problem: Problem, now: Progress, fineness: Array) -> Ending:
     held = (now.density / rate * scale).sum(0) / jnp.maximum(surviving, _UNSEEN)
     sooner = (jnp.abs(held - 1) < _HELD) & (now.mass * scale > _COMMON) & (share < _COMMON_DEPTH)
     sooner &= (problem.modes.forgetting * now.time > _STIFF) & (len(problem.modes.output) > 1)
-    stops = (surviving < _FEW) & patient & (little | sooner | (now.room < depth / 4))
+    stops = (surviving < _FEW) & patient & (little | sooner | (now.room < resolved / 4))
     return Ending(stops, little | sooner, rate * jnp.where(sooner, held, 1))
 
 
