@@ -125,7 +125,7 @@ class Densities(NamedTuple):
         return _log(*self._parts(times))
 
     def log_survival(self, times: Floats) -> Floats:
-        """The log of the chance of a passage after these times. It is NaN where a tail that was left out would count."""
+        """The log of the chance of a passage after these times. It is NaN where a missing tail would count."""
         xp = namespace(self, times)
         integrals = self._replace(tail=0 * self.tail).integrals()
         between = xp.maximum(integrals(self.end[..., None])[0] - integrals(times)[0], 0)
