@@ -145,7 +145,7 @@ def from_workbook(content: bytes, layer: str | None = None, flag: str = "layer")
 def commented_headers(sheet: Sheet) -> Iterator[list[str]]:
     """Each comment as a row, the last first."""
     for comment in sheet.comments[::-1]:
-        names = comment.lstrip("#% ")
+        names = comment.lstrip("#% ").rstrip(sheet.delimiter + " ")
         yield words(names) if sheet.delimiter in " \t" else [cell.strip() for cell in names.split(sheet.delimiter)]
 
 

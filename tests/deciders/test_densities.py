@@ -8,6 +8,7 @@ import jaxddm as jd
 from tests.deciders.series import Plain, graded
 from tests.deciders.solver import chances
 from tests.deciders.test_random import draw, model_of, threshold_of
+from tests.solver.test_values import quietly
 from tests.truth import ONE
 
 SILENT = {0: None, 1: "upper", -1: "lower"}
@@ -88,7 +89,7 @@ def test_a_solution_has_the_early_density_of_a_wide_range_of_starts():
 
 
 def window_gaps(seed):
-    """For narrow windows of time, some of which end on a corner: whether it is in the body of the law, and our error.
+    """For narrow windows of time, some of which end on a corner: whether it is in the body of a solved law, and our error.
 
     The chances are of each choice in the window, and of none by its end.
     """
@@ -97,6 +98,7 @@ def window_gaps(seed):
         usual = min(usual, case.upper / case.rate / 3 if case.collapse == "linear" else 1 / case.rate)
     ends = np.r_[case.times[1:], usual * np.exp(np.random.default_rng(seed).uniform(-3, 1, 3))]
     model, threshold = model_of(case), threshold_of(case)
+    is_solved = quietly(model, threshold, lower=case.lower, trials=2).converged[0]
     for end in ends[ends < (case.settled if case.collapse == "linear" else np.inf)]:
         times, weights = graded(0.97 * end, end, 3, 1)
         before, after = (chances(case._replace(max_time=time), 52, 150, 25)[0] for time in (0.97 * end, end))
@@ -105,7 +107,7 @@ def window_gaps(seed):
         logs = jd.log_likelihood(model, threshold, jd.read_trials(data, unit="s"), lower=case.lower, max_time=end)
         found = np.r_[np.exp(logs[:-1]).reshape(2, -1) @ weights, np.exp(logs[-1])]
         # The truth's own error is absolute, so it tells nothing of smaller chances.
-        is_body = before.sum() > 0.001 and after.sum() < 0.99
+        is_body = is_solved and before.sum() > 0.001 and after.sum() < 0.99
         yield from ((is_body, np.log(own / true)) for own, true in zip(found, truth, strict=True) if true > 1e-4)
 
 

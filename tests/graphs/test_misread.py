@@ -62,3 +62,8 @@ def test_one_node_never_overwrites_another(tmp_path, text):
     (tmp_path / "graph").write_text(text)
     with pytest.raises(ValueError, match="vertex 2 again|two different nodes"):
         jd.read_graph(tmp_path / "graph")
+
+
+def test_a_commented_header_may_end_in_a_separator(tmp_path):
+    (tmp_path / "graph.csv").write_text((INPUTS / "square_list.csv").read_text().replace("\n", ",\n"))
+    assert edges(jd.read_graph(tmp_path / "graph.csv")) == edges(jd.read_graph(INPUTS / "square_list.csv"))

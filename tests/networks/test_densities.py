@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxddm as jd
 from tests.deciders.series import graded
 from tests.networks import fine
 from tests.networks.cases import draw
 from tests.networks.test_random import STORED, call_of
+from tests.solver.test_values import quietly
 from tests.truth import assert_close, mean_and_se
 
 pytestmark = pytest.mark.skipif(not fine.has_compiler(), reason="the fine simulator is compiled by gcc")
@@ -30,14 +32,19 @@ def is_simple(case):
     return len(case.times) == 1 and case.collapse is case.max_time is case.lower is None
 
 
-@pytest.mark.parametrize("seed", seeds(lambda case: len(case.noise) <= 6 and np.ptp(np.log(case.noise)) < 1, 2, 40))
+@pytest.mark.parametrize("seed", seeds(lambda case: len(case.noise) <= 6 and np.ptp(np.log(case.noise)) < 1, 1, 40))
 def test_the_chances_of_windows_of_time_and_of_no_decision(seed):
     case = draw(seed)._replace(max_time=None)
-    time, choice = (each[-1] for each in fine.simulate(case, TRIALS, seed)[:2])
     (model, threshold), keywords = call_of(case)
-    edges = np.quantile(time, [0.01, 0.1, 0.4, 0.7, 0.95])
-    for begin, end in itertools.pairwise(edges):
-        times, weights = graded(begin, end, 8, 1)
+    if not quietly(model, threshold, **keywords, nodes=[len(case.noise) - 1], trials=2).converged[0]:
+        pytest.skip("these rows are simulated, which has a test of its own")
+    # The simulator knows a time only to within its step, which must be short beside the spread of the times.
+    pilot = fine.simulate(case, fine.PILOT, seed)[0][-1]
+    finer = max(np.median(pilot) / stats.iqr(pilot), 1)
+    time, choice = (each[-1] for each in fine.simulate(case, TRIALS, seed, finer)[:2])
+    for begin, end in itertools.pairwise(np.quantile(time, [0.01, 0.1, 0.4, 0.7, 0.95])):
+        cuts = np.unique(np.clip([begin, *case.times, end], begin, end))
+        times, weights = np.concatenate([graded(*pair, 8, 3) for pair in itertools.pairwise(cuts)], 1)
         data = {"rt": [*times, *times, None], "response": [*np.repeat([1, -1], len(times)), None]}
         data = jd.read_trials(data | {"trial": range(len(data["rt"])), "node": len(case.noise) - 1}, unit="s")
         logs = jd.log_likelihood(model, threshold, data, lower=keywords["lower"], max_time=end)
