@@ -69,7 +69,8 @@ def _cells(name: str, columns: list[str], table: pandas.DataFrame) -> np.ndarray
 
 def _in_seconds(limit: float | None, flag: str, table: pandas.DataFrame) -> float | None:
     """Beside times in milliseconds, a large limit is in them too, unless the times are of its own size."""
-    if limit is None or not (table.attrs["in_ms"] and max(MOST_SECONDS, 10 * table["rt"].max()) < limit < np.inf):
+    least = max(MOST_SECONDS, 10 * float(np.nanmax(table["rt"])))
+    if limit is None or not (table.attrs["in_ms"] and least < limit < np.inf):
         return limit
     print(f"Took --{flag} {limit:g} to be in milliseconds, like the times: {limit / 1_000:g} s.", file=sys.stderr)
     return limit / 1_000

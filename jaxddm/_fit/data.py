@@ -61,7 +61,8 @@ def read_trials(
         >>> jd.read_trials({"RT": [0.4, 0.7], "Choice": ["left", "right"]}, upper="right")["response"].tolist()
         [-1, 1]
     """
-    asked = _Asked(*(None if each is None else str(each) for each in (rt, response)), upper, unit, where)
+    rt, response = (None if each is None else str(each) for each in (rt, response))
+    asked = _Asked(rt, response, upper, unit, where)
     if not isinstance(data, str | Path):
         return _tidied(_as_frame(data), "the table", asked)
     with naming(path := Path(data)):

@@ -34,7 +34,7 @@ class Pairs:
         together = known.T.astype(float) @ known
         pairs = [pair for pair in itertools.combinations(range(known.shape[1]), 2) if together[pair]]
         self.ends = np.random.default_rng(0).permutation(np.array(pairs, int).reshape(-1, 2))[:_MOST_PAIRS]
-        self._present = known[:, self.ends].all(-1)
+        self._present = np.asarray(known[:, self.ends].all(-1))
         # As many pairs as there are members over 2 would make a whole likelihood, if they were independent.
         self._weights = known.sum(1) / 2 / np.maximum(self._present.sum(1), 1)
         self._fitted = fitted

@@ -147,7 +147,7 @@ def profiles(
         way = np.nan_to_num(spread.covariance[index] / variance)
         way[index] = 1
         # On its bound a parameter has no standard error, but its scores still give a scale.
-        se = np.sqrt(variance) if variance > 0 else 1 / max(np.linalg.norm(scores[:, index]), 1e-9)
+        se = float(np.sqrt(variance) if variance > 0 else 1 / max(np.linalg.norm(scores[:, index]), 1e-9))
         walk = _Walk(search, peak, index, sign * way, root_of)
         usual, far = map(found.quantile, _LEVELS)
         falls = walk.reach(usual, usual * se)

@@ -110,6 +110,7 @@ def fit_one(table: pandas.DataFrame, initial: Mapping[str, float], given: Search
             point, scores, converged = search.climb(point, max_steps)
         composite = counts_nodes_apart(made(point).model)
         trial = likelihood.rows.trial if composite else None
+        step_doubts = []
         for _ in range(_MOST_CLIMBS):
             step_doubts = _step_doubts(likelihood, made(point), words)
             spread = search.spread(point, scores, trial, likelihood.is_noisy)

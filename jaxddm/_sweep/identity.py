@@ -69,8 +69,7 @@ def _is_alike(old: Any, new: Any) -> bool:
         return old.keys() == new.keys() and all(_is_alike(old[name], new[name]) for name in old)
     if isinstance(old, list) and isinstance(new, list):
         return len(old) == len(new) and all(map(_is_alike, old, new))
-    both_real = isinstance(old, float) and isinstance(new, float)
-    return old == new or both_real and math.isclose(old, new, rel_tol=_ROUNDING)
+    return old == new or isinstance(old, float) and isinstance(new, float) and math.isclose(old, new, rel_tol=_ROUNDING)
 
 
 def is_same_study(saved: xarray.Dataset, given: xarray.Dataset) -> bool:

@@ -89,7 +89,7 @@ def test_a_solution_has_the_early_density_of_a_wide_range_of_starts():
 
 
 def window_gaps(seed):
-    """For narrow windows of time, some of which end on a corner: whether it is in the body of a solved law, and our error.
+    """For narrow windows of time, some ending on a corner: whether it is in a solved law's body, and our error.
 
     The chances are of each choice in the window, and of none by its end.
     """
