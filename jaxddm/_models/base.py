@@ -13,9 +13,6 @@ from .._common.types import Floats, Nodes, PerNode
 from .._equation.influence import Influence
 from .._equation.sde import SDE, Conserved
 from .._equation.variability import Variability
-from .._gaussian.flow import Flow
-from .._schemes.base import Scheme
-from .._schemes.choice import usual_scheme
 
 
 class Model(eqx.Module):
@@ -54,9 +51,6 @@ class Model(eqx.Module):
 
     def _argument(self, name: str) -> object:
         return getattr(self, "network" if name == "graph" else name)
-
-    def _scheme(self, sde: SDE, flow: Flow, euler: bool) -> Scheme:
-        return usual_scheme(sde, flow, euler, is_traced(self))
 
     def _conserved(self) -> Conserved | None:
         return None

@@ -15,7 +15,6 @@ from .._equation.influence import Influence
 from .._equation.schedule import Drift
 from .._equation.sde import SDE
 from .._equation.variability import Variability
-from .._gaussian.flow import Flow
 from ..graphs._network import Entries
 from .coupled import TwoChoice
 
@@ -77,9 +76,6 @@ class SocialDDM(TwoChoice):
         if not is_traced(own) and own.all():
             return np.where(own > 0, 1, -1)
         return namespace(own).where(own == 0, super()._favoured(value), namespace(own).where(own > 0, 1, -1))
-
-    def _scheme(self, sde: SDE, flow: Flow, euler: bool) -> NoReturn:
-        refuse_social("This function")
 
     def _influence(self) -> Influence:
         kick = Precise(self.kick) if callable(self.kick) else self.kick

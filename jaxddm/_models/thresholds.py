@@ -14,7 +14,6 @@ from .._common import limits
 from .._common.inputs import as_values, in_node_order, is_traced, namespace, per_node, require, spread
 from .._common.per_trial import PerTrial
 from .._common.types import Floats, Nodes, PerNode, Threshold
-from .._engine import levels
 from .._engine.operators import Precise
 from .._equation.sde import SDE
 from .base import Model

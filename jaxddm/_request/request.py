@@ -17,6 +17,7 @@ from .._gaussian.flow import Flow
 from .._models.base import Model, check_model
 from .._models.thresholds import Thresholds, check_thresholds
 from .._schemes.base import Scheme
+from .._schemes.choice import scheme_for
 from .._step.choose import Accuracy
 from .._step.survey import Survey
 from .checks import USUAL_ACCURACY, check_correct, check_groups, check_nodes, correct_doubts
@@ -124,7 +125,7 @@ class Request:
 
     @cached_property
     def scheme(self) -> Scheme:
-        return self.model._scheme(self.sde, self.flow, self.accuracy.euler)
+        return scheme_for(self.model, self.sde, self.flow, self.accuracy.euler)
 
     @cached_property
     def conserved(self) -> Conserved | None:

@@ -12,6 +12,7 @@ from jaxddm._engine.segment import Segment
 from jaxddm._models.coupled import TwoChoice
 from jaxddm._schemes.base import Scheme, Stepper
 from jaxddm._schemes.bias import bridged_terms
+from jaxddm._schemes.choice import scheme_for
 from jaxddm._schemes.dynamics import Dynamics
 from tests.truth import assert_close
 
@@ -48,11 +49,11 @@ class Boosted(TwoChoice):
     def _sde(self):
         return super()._sde()._replace(nonlinear=True)
 
-    def _scheme(self, sde, flow, euler):
-        return Boosting(sde, self.gain)
-
     def _conserved(self):
         return None
+
+
+scheme_for.register(Boosted, lambda model, sde, flow, euler: Boosting(sde, model.gain))
 
 
 def test_the_command_line_runs_it_once_it_is_exported(monkeypatch, capsys):

@@ -55,27 +55,31 @@ class JointAssembly(Assembly):
             return TwoSided(self.levels(), bridge)
         return Race(self.levels(), bridge, self._start)
 
-    def _peak(self, bridge: Bridge | None) -> Peak:
+    def peak(self, bridge: Bridge | None) -> Peak:
         assert bridge is not None
         return Peak(bridge, self._start[..., 0, :])
 
-    def by_passage(self, key: Key, conserved: Conserved | None) -> Job:
-        """Each threshold is tested in every step."""
-        recorder = FirstPassage(self.pool(conserved), self.step.timed, self.sde.choices.is_signed)
-        return Job.empty(self.process(key), recorder, self.bundle.shape)
 
-    def by_maximum(self, key: Key, conserved: Conserved | None) -> Job:
-        """Fixed and symmetric thresholds are tested against a running maximum."""
-        given = self.units.padded(self.request.thresholds.initial[0] / self.units.unit[: self.nodes], axis=1)[..., None]
-        # The thresholds are on the third axis from the end.
-        levels = np.sort(given, -3)
-        gaps = np.diff(levels, axis=-3)
-        is_even = np.allclose(gaps, gaps.mean(-3, keepdims=True), _EVEN, 0)
-        maximum = RunningMaximum(
-            pool=self.pool(conserved),
-            levels=staged(levels),
-            density=staged(1 / np.maximum(gaps.mean(-3), 1e-30)) if is_even else None,
-            places=staged(given.argsort(-3).argsort(-3)) if (np.diff(given, axis=-3) < 0).any() else None,
-            horizon=scalar(self.step.horizon),
-        )
-        return Job.empty(self.process(key, self._peak), single(maximum), self.bundle.shape)
+def by_passage(assembly: JointAssembly, key: Key, conserved: Conserved | None) -> Job:
+    """Each threshold is tested in every step."""
+    recorder = FirstPassage(assembly.pool(conserved), assembly.step.timed, assembly.sde.choices.is_signed)
+    return Job.empty(assembly.process(key), recorder, assembly.bundle.shape)
+
+
+def by_maximum(assembly: JointAssembly, key: Key, conserved: Conserved | None) -> Job:
+    """Fixed and symmetric thresholds are tested against a running maximum."""
+    given = assembly.units.padded(
+        assembly.request.thresholds.initial[0] / assembly.units.unit[: assembly.nodes], axis=1
+    )[..., None]
+    # The thresholds are on the third axis from the end.
+    levels = np.sort(given, -3)
+    gaps = np.diff(levels, axis=-3)
+    is_even = np.allclose(gaps, gaps.mean(-3, keepdims=True), _EVEN, 0)
+    maximum = RunningMaximum(
+        pool=assembly.pool(conserved),
+        levels=staged(levels),
+        density=staged(1 / np.maximum(gaps.mean(-3), 1e-30)) if is_even else None,
+        places=staged(given.argsort(-3).argsort(-3)) if (np.diff(given, axis=-3) < 0).any() else None,
+        horizon=scalar(assembly.step.horizon),
+    )
+    return Job.empty(assembly.process(key, assembly.peak), single(maximum), assembly.bundle.shape)

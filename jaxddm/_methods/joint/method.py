@@ -18,7 +18,7 @@ from ..network.method import FIRST_ROUND, NetworkMethod, Step, Tabling
 from ..per_node.method import node_obstacle
 from ..per_node.planner import NodePlanner
 from ..work import Work
-from .assembly import JointAssembly
+from .assembly import JointAssembly, by_maximum, by_passage
 from .deadline import count_choices
 from .step import JointStep, maximum_tests, shares_maximum
 
@@ -109,16 +109,16 @@ def _band_works(
     purpose = request.purpose
     assembly = JointAssembly(request, step, size)
     conserved = None if purpose.keeps_trials else request.conserved
-    by_maximum = shares_maximum(request) and request.scheme.stepping == "exact" and not step.timed
-    job = assembly.by_maximum(key, conserved) if by_maximum else assembly.by_passage(key, conserved)
+    shares_peak = shares_maximum(request) and request.scheme.stepping == "exact" and not step.timed
+    job = (by_maximum if shares_peak else by_passage)(assembly, key, conserved)
     read = decisions if purpose.keeps_trials else count_choices if purpose.at_deadline else summarize
     kind, leaves = devices.flatten(job, assembly.readout(conserved, posterior), read, stacked=bool(members))
 
     shape = job.process.shape
     entries = request.flow.sparse.nnz if request.scheme.sparse else 0
-    tests = maximum_tests(shape.thresholds) if by_maximum else shape.thresholds
+    tests = maximum_tests(shape.thresholds) if shares_peak else shape.thresholds
     cost = step_cost(shape.states, shape.channels, entries, shape.nodes, tests)
-    rows = max(shape.nodes * (2 if by_maximum else shape.thresholds), entries * shape.channels // _ENTRIES_A_ROW)
+    rows = max(shape.nodes * (2 if shares_peak else shape.thresholds), entries * shape.channels // _ENTRIES_A_ROW)
     own = zip(*leaves, strict=True) if members else [leaves]
     return [
         Work(kind, each, mean_steps, cost, rows, dt, tiled=purpose.repeated)
