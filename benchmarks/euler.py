@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 
 import jaxddm as jd
-from jaxddm._engine.devices import Machine
+from jaxddm._base.devices import Machine
 
 LAPLACIAN = nx.laplacian_matrix(jd.graphs.nine_node()).toarray().astype(np.float32)
 DRIFT, THRESHOLD = 0.1, 3.0

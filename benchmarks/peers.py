@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxddm as jd
-from jaxddm._engine.devices import Machine
+from jaxddm._base.devices import Machine
 from jaxddm._methods.registry import plan_for
 from jaxddm._request.request import Purpose, Request
 from jaxddm._run.effort import check_effort

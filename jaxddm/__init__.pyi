@@ -4,8 +4,8 @@ from . import pde as pde
 from . import plot as plot
 from . import reference as reference
 from . import theory as theory
-from ._common.inputs import DoubtfulResultWarning as DoubtfulResultWarning
-from ._common.per_trial import PerTrial as PerTrial
+from ._base.inputs import DoubtfulResultWarning as DoubtfulResultWarning
+from ._base.per_trial import PerTrial as PerTrial
 from ._design.results import Design as Design
 from ._equation.schedule import Schedule as Schedule
 from ._equation.variability import Variability as Variability

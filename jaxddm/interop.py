@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 import pandas
 
-from ._common.inputs import checked, known_keys, one_of
-from ._common.types import Numbers
+from ._base.inputs import checked, known_keys, one_of
+from ._base.types import Numbers
 from ._results.samples import Samples
 from .theory._ddm import in_noise_units
 

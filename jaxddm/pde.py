@@ -17,9 +17,9 @@ import scipy.sparse as sp
 from scipy import interpolate, special
 from scipy.sparse import linalg
 
-from ._common.inputs import DoubtfulResultWarning, number, spread
-from ._common.table import Printable, Table, label_text, with_error
-from ._common.types import Floats, Nodes, PerNode
+from ._base.inputs import DoubtfulResultWarning, number, spread
+from ._base.printing import Printable, Table, label_text, with_error
+from ._base.types import Floats, Nodes, PerNode
 from ._equation.schedule import require_constant
 from ._models.reduced import ReducedDDM, ReducedOU, ReducedTwoChoice
 from ._models.thresholds import check_thresholds

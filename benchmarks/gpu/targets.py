@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental import topologies
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxddm._engine.devices import Machine
+from jaxddm._base.devices import Machine
 from jaxddm._run import driver
 
 # What JAX takes of a device's memory by default.

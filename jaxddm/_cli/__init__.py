@@ -7,7 +7,7 @@ import warnings
 
 import typer
 
-from .._common.interrupts import interruptible
+from .._base.interrupts import interruptible
 from . import commands
 from .signals import stopping_promptly
 from .streams import unbroken

@@ -8,7 +8,7 @@ from typing import Any
 
 import jaxddm as jd
 
-from .._common.types import Nodes
+from .._base.types import Nodes
 from . import inputs, outputs
 from .models import CRITERIA, criterion_of, model_of
 

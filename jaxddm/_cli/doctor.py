@@ -14,8 +14,8 @@ import networkx as nx
 import numpy as np
 
 from .. import graphs, pde, reference, theory
-from .._common.types import RouteName
-from .._engine.devices import Machine
+from .._base.devices import Machine
+from .._base.types import RouteName
 from .._engine.noise import threefry
 from .._engine.operators import Dense
 from .._models.base import Model

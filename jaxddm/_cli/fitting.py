@@ -12,12 +12,12 @@ import pandas
 
 import jaxddm as jd
 
-from .._common.inputs import known_keys, one_of, per_node
-from .._common.table import label_text
+from .._base.inputs import known_keys, one_of, per_node
+from .._base.printing import label_text
+from .._base.sheets import simplified
 from .._fit.columns import MOST_SECONDS, column_for, is_in_ms
 from .._fit.each import levels_of
 from .._models.base import Model
-from .._tables.names import simplified
 from ..graphs._network import as_network
 from . import inputs, outputs
 from .models import VARIATIONS, arguments_of, build, collapsing

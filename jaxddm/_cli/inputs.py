@@ -15,10 +15,10 @@ from typing import Any
 import jax
 import networkx as nx
 
-from .._common.inputs import list_nodes
-from .._common.table import label_text
-from .._common.types import Nodes
-from .._tables.decode import decode, read_bytes
+from .._base.decoding import decode, read_bytes
+from .._base.inputs import list_nodes
+from .._base.printing import label_text
+from .._base.types import Nodes
 from ..graphs import _builtin
 from ..graphs._files.node_tables import read_node_values, with_node_table
 from ..graphs._files.read import adjusted, read_graph

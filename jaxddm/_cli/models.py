@@ -11,8 +11,8 @@ import networkx as nx
 
 import jaxddm as jd
 
-from .._common.inputs import one_of
-from .._common.types import PerNode, Threshold
+from .._base.inputs import one_of
+from .._base.types import PerNode, Threshold
 from .._equation.schedule import Schedule
 from .._equation.variability import Variability
 from .._models.base import Model

@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._common.interrupts import keeping
+from .._base.interrupts import keeping
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
 
 JSON_VERSION = 1
 _PROPERTIES = ("error_rate_upper", "step_check")

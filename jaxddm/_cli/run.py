@@ -10,9 +10,9 @@ import numpy as np
 
 import jaxddm as jd
 
-from .._common import limits
-from .._common.table import Printable, Table, label_text, number_text
-from .._common.types import Nodes, Threshold
+from .._base import limits
+from .._base.printing import Printable, Table, label_text, number_text
+from .._base.types import Nodes, Threshold
 from .._results.frames import label_array
 from .._results.labelled import Labelled
 from .._run.effort import check_effort

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NoReturn
 
-from .._common.interrupts import Terminated, unwind
+from .._base.interrupts import Terminated, unwind
 
 _STOPS: dict[int, str] = {signal.SIGINT: "Interrupted.", signal.SIGTERM: "Cancelled."}
 # Python hears a signal only between two of its own steps. If it has not in so many seconds, it is in a compiler or a

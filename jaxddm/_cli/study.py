@@ -16,11 +16,11 @@ import xarray
 
 import jaxddm as jd
 
-from .._common.inputs import known_keys, one_of
-from .._common.table import label_text
+from .._base.decoding import decode, read_bytes
+from .._base.inputs import known_keys, one_of
+from .._base.printing import label_text
 from .._optimize.criteria import Loss
 from .._results import files
-from .._tables.decode import decode, read_bytes
 from . import inputs, outputs
 from .models import catalogue
 

@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from .._common.inputs import key_words, list_where, namespace, one_of, per_node, spread
-from .._common.memory import release_memory
-from .._common.types import Floats, Key, PerNode
+from .._base.devices import release_memory
+from .._base.inputs import key_words, list_where, namespace, one_of, per_node, spread
+from .._base.types import Floats, Key, PerNode
 from .._engine.noise import fresh_key
 from .._methods.per_node.keys import node_keys
 from .._methods.solver import method as solver

@@ -8,8 +8,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._common import limits
-from .._common.inputs import as_list, list_nodes, spread
+from .._base import limits
+from .._base.inputs import as_list, list_nodes, spread
 from .._equation.schedule import with_each
 from .._gaussian.flow import Flow
 from .._methods.solver.slopes import Slopes

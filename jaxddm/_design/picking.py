@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.inputs import spread
+from .._base.inputs import spread
 from .._methods.solver.slopes import Slopes
 from .._models.coupled import OnNetwork
 from .._optimize.climb import UnreachableError

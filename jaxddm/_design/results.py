@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import networkx as nx
 import numpy as np
 
-from .._common.table import Printable, Table, label_text, number_text, with_error
-from .._common.types import Nodes
+from .._base.printing import Printable, Table, label_text, number_text, with_error
+from .._base.types import Nodes
 from .._models.base import Model
 from .._models.coupled import OnNetwork
 from .._results.frames import Variables, label_array
@@ -18,6 +18,7 @@ from .judge import Checked
 
 if TYPE_CHECKING:
     import xarray
+
 
 Edge = tuple[Hashable, Hashable]
 _BY_NODE = ("threshold", "node_value", "error_rate", "error_rate_se", "decision_time", "decision_time_se")

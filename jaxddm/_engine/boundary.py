@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._base.arrays import at_least, at_most, side
 from .levels import Levels
 from .noise import horner
 from .segment import Segment
@@ -37,22 +38,6 @@ class Crossing(NamedTuple):
     first: Cells | None = None
     last: Cells | None = None
     """The distances left to that threshold at the step's two ends, as if the path were a unit Brownian bridge."""
-
-
-def at_least(value: Array, floor: Array | float) -> Array:
-    """One instruction on a CPU, where jnp.maximum takes four to pass on a NaN from either side."""
-    return jnp.where(value < floor, floor, value)
-
-
-def at_most(value: Array, ceiling: Array | float) -> Array:
-    return jnp.where(value > ceiling, ceiling, value)
-
-
-def side(value: Array) -> Array:
-    """±1, from the sign bit. Products with it stay products, where a `where` would make each a slower choice."""
-    bits = lax.bitcast_convert_type(lax.stop_gradient(value), jnp.int32)
-    # The sign bit, on the bits of 1.0.
-    return lax.bitcast_convert_type((bits & -(2**31)) | 0x3F800000, jnp.float32)
 
 
 class Bridge(eqx.Module):

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._common.interpolate import polynomial
-from .boundary import at_least, at_most
+from .._base.arrays import at_least, at_most
+from .._base.interpolate import polynomial
 
 SAMPLES_PER_OCTAVE = 16
 PIECE = (0.0, 0.5, 1.0)

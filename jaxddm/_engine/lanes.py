@@ -11,61 +11,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree, UInt32
 
+from .._base.arrays import staged
+from .._base.devices import Layout
 from . import noise
 from .noise import Keys, Stream
 from .process import Process, Trace, Walk
 from .recorders import OutcomeRecorder, Outcomes
-from .staging import staged
 
 # A row past the end of any table, so that what is stored there is dropped.
 _NOWHERE = 2**30
-# Fewer lanes than this would not fill an accelerator.
-_FEWEST_LANES = 1_024
 
 Reading = PyTree
 """What is made of a tile of finished trials: their sums, or their decisions."""
 Reader = Callable[..., Reading]
-
-
-class Pace(NamedTuple):
-    """Loops of fixed length, for an accelerator, which must wait for the host to read any other's condition."""
-
-    blocks: int
-    """Between refills."""
-    chunks: int
-    """Refills between readings."""
-
-
-class Layout(NamedTuple):
-    """How trials are laid out on a device. No trial depends on it."""
-
-    lanes: int
-    tile: int
-    """Trials whose outcomes are read at once."""
-    tiles: int
-    block: int
-    """Steps whose noise is drawn at once."""
-    pace: Pace | None = None
-    """With one, a block's steps are also written out in a row, so that they fuse."""
-
-    @property
-    def capacity(self) -> int:
-        """The most trials in one job."""
-        return self.tile * self.tiles
-
-    def holding(self, trials: int) -> "Layout":
-        """With tiles no larger, and just room for these trials."""
-        tiles = math.ceil(trials / self.tile)
-        return self._replace(tile=math.ceil(trials / tiles), tiles=tiles)
-
-    def sized(self, trials: int) -> "Layout":
-        """No larger than these trials need, within a factor of four, so that few sizes are compiled."""
-        room = max(4 ** math.ceil(math.log(trials, 4)), _FEWEST_LANES)
-        if room >= self.capacity:
-            return self
-        return self._replace(lanes=min(self.lanes, max(room // 8, _FEWEST_LANES)), tile=min(self.tile, room)).holding(
-            room
-        )
 
 
 class Job(eqx.Module):

@@ -1,38 +1,19 @@
 """Linear maps over the node axis, dense or sparse."""
 
-from collections.abc import Callable
 from functools import reduce
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
-from .._common.types import Staged
+from .._base.arrays import product
 
 State = Float[Array, "states channels lanes"]
 T = TypeVar("T")
 # Past this many states, a matrix product of its own is quicker than fusing one.
 _MOST_WRITTEN_OUT = 16
-
-
-def product(left: Array, right: Array) -> Array:
-    """GPUs round float32 products to ten bits unless each one asks otherwise."""
-    return jnp.matmul(left, right, precision="highest")
-
-
-class Precise(eqx.Module):
-    """A user's function, whose products are in full float32 too, unless one asks for less.
-
-    Rounded to ten bits, the rows of a Laplacian would not sum to 0, and would act as a leak.
-    """
-
-    function: Callable[..., Any]
-
-    def __call__(self, *arguments: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return self.function(*arguments)
 
 
 class Dense(eqx.Module):
@@ -95,16 +76,3 @@ class Chebyshev(eqx.Module):
 
 
 Operator = Dense | Chebyshev
-
-
-def each_matrix(decompose: Callable[[Array], PyTree], stack: Staged) -> PyTree:
-    """One of `jnp.linalg`'s functions, for a stack that is not differentiated.
-
-    On a CPU, jaxlib 0.10 shares out a stack from inside its thread pool, and waits. Two such calls at once, on two
-    cores, wait for ever. So there the matrices go one by one.
-    """
-    stack = jax.lax.stop_gradient(stack)
-    singly = jax.custom_batching.sequential_vmap(lambda matrix: decompose(matrix))
-    for _ in stack.shape[:-2]:
-        singly = jax.vmap(singly)
-    return jax.lax.platform_dependent(stack, cpu=singly, default=decompose)

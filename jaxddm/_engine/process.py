@@ -11,14 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree, UInt32
 
+from .._base.devices import Shape
 from .segment import Lanes
-
-
-class Shape(NamedTuple):
-    thresholds: int
-    nodes: int
-    states: int
-    channels: int
 
 
 class Walk(NamedTuple):

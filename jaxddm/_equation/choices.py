@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 from jaxtyping import Float
 
-from .._common.types import Floats
+from .._base.types import Floats
 
 
 class Choices(ABC):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax
 
-from .._common.per_trial import PerTrial
-from .._common.types import Floats
+from .._base.per_trial import PerTrial
+from .._base.types import Floats
 from ..graphs._network import Network
 
 

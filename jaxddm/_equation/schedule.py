@@ -6,10 +6,10 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import numpy as np
 
-from .._common import limits
-from .._common.inputs import checked, is_traced, namespace
-from .._common.per_trial import PerTrial, per_trials
-from .._common.types import Floats, Numbers, PerNode, SupportsArray
+from .._base import limits
+from .._base.inputs import checked, is_traced, namespace
+from .._base.per_trial import PerTrial, per_trials
+from .._base.types import Floats, Numbers, PerNode, SupportsArray
 
 
 class Schedule(eqx.Module):

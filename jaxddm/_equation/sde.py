@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._common import limits
-from .._common.inputs import namespace, spread
-from .._common.types import Floats
+from .._base import limits
+from .._base.inputs import namespace, spread
+from .._base.types import Floats
 from ..graphs._network import Entries
 from .choices import Choices, choices_of
 from .schedule import Schedule, values_of

@@ -5,9 +5,9 @@ from typing import cast
 import equinox as eqx
 import numpy as np
 
-from .._common.inputs import is_traced, per_node
-from .._common.per_trial import PerTrial, as_rows, varying
-from .._common.types import Floats, Nodes, PerNode
+from .._base.inputs import is_traced, per_node
+from .._base.per_trial import PerTrial, as_rows, varying
+from .._base.types import Floats, Nodes, PerNode
 
 
 class Variability(eqx.Module):

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas
 
-from .._common.inputs import one_of
-from .._tables.names import simplified
+from .._base.inputs import one_of
+from .._base.sheets import simplified
 
 # The usual names of each column, the surest first.
 NAMES = {

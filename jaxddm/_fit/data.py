@@ -9,10 +9,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas
 
-from .._common.inputs import doubt
+from .._base.decoding import naming
+from .._base.inputs import doubt
+from .._base.sheets import simplified
 from .._results.samples import Samples
-from .._tables.decode import naming
-from .._tables.names import simplified
 from . import columns, misread
 from .columns import SIGN, check_times, column_for, columns_for, is_in_ms, responses_of, texts_of
 from .filters import kept_by

@@ -8,9 +8,9 @@ import numpy as np
 import pandas
 import xarray
 
-from .._common.inputs import list_nodes
-from .._common.interrupts import keeping
-from .._common.table import Printable, Table, label_text, with_error
+from .._base.inputs import list_nodes
+from .._base.interrupts import keeping
+from .._base.printing import Printable, Table, label_text, with_error
 from .._results.frames import label_array
 from .._results.labelled import Labelled
 from .columns import column_for

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._common.inputs import namespace
-from .._common.interpolate import gauss_rule, log_sum
-from .._common.types import Floats
+from .._base.inputs import namespace
+from .._base.interpolate import gauss_rule, log_sum
+from .._base.types import Floats
 from .._gaussian.transition import dot
 from ..theory._ddm import log_passage, special_functions
 from .rows import Parameters, picked

@@ -7,9 +7,9 @@ import pandas
 import xarray
 from scipy import special
 
-from .._common.inputs import fraction
-from .._common.per_trial import GivenLevel
-from .._common.table import Printable, Table, label_text, number_text, with_error
+from .._base.inputs import fraction
+from .._base.per_trial import GivenLevel
+from .._base.printing import Printable, Table, label_text, number_text, with_error
 from .._equation.variability import varies
 from .._models.base import Model
 from .._models.coupled import OnNetwork

@@ -9,10 +9,10 @@ import pandas
 import scipy.stats
 from jaxtyping import Array
 
-from .._common.inputs import checked, count, is_traced, key_words, namespace, number, one_of
-from .._common.interpolate import gauss_rule
-from .._common.per_trial import GivenLevel, trial_count
-from .._common.types import Floats, Key
+from .._base.inputs import checked, count, is_traced, key_words, namespace, number, one_of
+from .._base.interpolate import gauss_rule
+from .._base.per_trial import GivenLevel, trial_count
+from .._base.types import Floats, Key
 from .._models.base import Model
 from .columns import MOST_SECONDS, column_for, is_in_ms, texts_of
 from .exact import NEVER, exact, log_mean

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas
 
-from .._tables import cells
-from .._tables.matlab import variables_in
-from .._tables.names import simplified
+from .._base.decoding import variables_in
+from .._base.sheets import Row, Sheet, simplified
 
 JSON = r"\s*(\[\s*\{|\{\s*\")"
 EPRIME = r"\s*\*\*\* Header Start"
@@ -40,7 +39,7 @@ def from_json(text: str) -> pandas.DataFrame:
     return table
 
 
-def from_eprime(text: str, timing: str | None) -> cells.Sheet:
+def from_eprime(text: str, timing: str | None) -> Sheet:
     """A row for each frame, with the header's values. If the `timing` is named, frames without it are no trials."""
     frames: list[tuple[int, dict[str, str]]] = []
     is_open = False
@@ -54,8 +53,8 @@ def from_eprime(text: str, timing: str | None) -> cells.Sheet:
     (_, header), *frames = frames
     frames = [each for each in frames if simplified(timing) in map(simplified, each[1])] or frames
     names = list(dict.fromkeys([*(name for _, frame in frames for name in frame), *header]))
-    rows = [cells.Row(line, [(header | frame).get(name, "") for name in names]) for line, frame in frames]
-    return cells.Sheet([cells.Row(0, names), *rows], [], "")
+    rows = [Row(line, [(header | frame).get(name, "") for name in names]) for line, frame in frames]
+    return Sheet([Row(0, names), *rows], [], "")
 
 
 def from_matlab(content: bytes) -> pandas.DataFrame:

@@ -6,8 +6,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas
 
-from .._common.inputs import list_where
-from .._tables.names import simplified
+from .._base.inputs import list_where
+from .._base.sheets import simplified
 from .columns import SIGN, texts_of
 
 # Of so many times or more, it is no accident if this share are later than the last: the chance is under 10⁻⁴.

@@ -18,13 +18,13 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, UInt32
 
-from .._common.types import Floats
+from .._base.arrays import at_least, product
+from .._base.devices import Machine
+from .._base.types import Floats
 from .._engine import noise
-from .._engine.boundary import Bridge, at_least
-from .._engine.devices import Machine
+from .._engine.boundary import Bridge
 from .._engine.levels import MOST_SAG
 from .._engine.noise import Stream
-from .._engine.operators import product
 from .._equation.sde import SDE
 from .._gaussian.flow import Flow
 from ..graphs._network import Entries

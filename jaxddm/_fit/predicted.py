@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._common.per_trial import PerTrial, trial_count
-from .._common.types import Key, Threshold
+from .._base.per_trial import PerTrial, trial_count
+from .._base.types import Key, Threshold
 from .._methods.network.tables import PerTrialRequests, batches
 from .._methods.registry import network_method
 from .._models.base import Model

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas
 
-from .._common.inputs import is_traced, list_nodes, namespace, spread
-from .._common.per_trial import GivenLevel, as_rows, varying
-from .._common.types import Floats, Nodes
-from .._engine.operators import Precise
+from .._base.arrays import Precise
+from .._base.inputs import is_traced, list_nodes, namespace, spread
+from .._base.per_trial import GivenLevel, as_rows, varying
+from .._base.types import Floats, Nodes
 from .._equation.schedule import Schedule
 from .._equation.variability import Variability
 from .._models.base import Model, check_model

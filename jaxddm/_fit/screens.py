@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas
 
-from .._tables.names import simplified
+from .._base.sheets import simplified
 from .columns import texts_of
 
 # Columns that count trials: PsychoPy's loops', E-Prime's and OpenSesame's.

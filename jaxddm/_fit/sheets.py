@@ -7,10 +7,19 @@ from pathlib import Path
 import numpy as np
 import pandas
 
-from .._tables import cells
-from .._tables.decode import decode, read_bytes
-from .._tables.foreign import refuse_known
-from .._tables.names import simplified
+from .._base.decoding import decode, read_bytes, refuse_known
+from .._base.sheets import (
+    Row,
+    Sheet,
+    commented_headers,
+    from_text,
+    from_workbook,
+    is_number,
+    is_workbook,
+    number_reader,
+    simplified,
+    usual_width,
+)
 from . import logs
 from .columns import MISSING, NAMES, terms_of
 
@@ -26,8 +35,8 @@ _UNREAD = (
 def from_file(path: Path, layer: str | None, stated: str | None, header: bool) -> pandas.DataFrame:
     """`stated` names the times. `.attrs` has what a `row` is called, and any `faults` of single columns."""
     content = read_bytes(path)
-    if cells.is_workbook(content):
-        return _from_sheet(cells.from_workbook(content, layer, "sheet"), stated, header)
+    if is_workbook(content):
+        return _from_sheet(from_workbook(content, layer, "sheet"), stated, header)
     if content.startswith(logs.MATLAB):
         return logs.from_matlab(content)
     refuse_known(content, path.suffix[1:].lower(), _UNREAD)
@@ -37,11 +46,11 @@ def from_file(path: Path, layer: str | None, stated: str | None, header: bool) -
         raise ValueError("it is not sound text, a workbook or a MATLAB file. Export it as CSV in UTF-8.") from None
     if re.match(logs.JSON, text):
         return logs.from_json(text)
-    sheet = logs.from_eprime(text, stated) if re.match(logs.EPRIME, text) else cells.from_text(text)
+    sheet = logs.from_eprime(text, stated) if re.match(logs.EPRIME, text) else from_text(text)
     return _from_sheet(sheet, stated, header)
 
 
-def _from_sheet(sheet: cells.Sheet, stated: str | None, header: bool) -> pandas.DataFrame:
+def _from_sheet(sheet: Sheet, stated: str | None, header: bool) -> pandas.DataFrame:
     """Indexed by line. Without a `header`, the columns are named by their numbers from 1."""
     names, rows = _under_header(sheet, stated) if header else _numbered(sheet)
     own = "format_version" in names
@@ -68,30 +77,28 @@ def _from_sheet(sheet: cells.Sheet, stated: str | None, header: bool) -> pandas.
 def _numbers(texts: list[tuple[int, str]], delimiter: str) -> list[float | str] | None:
     """None unless most of the cells are numbers."""
     given = [each for each in texts if each[1].casefold() not in MISSING]
-    if 2 * sum(cells.is_number(text) for _, text in given) <= len(given):
+    if 2 * sum(is_number(text) for _, text in given) <= len(given):
         return None
-    read = cells.number_reader(given, delimiter)
-    numbers = {line: read(line, text) if cells.is_number(text) else text for line, text in given}
+    read = number_reader(given, delimiter)
+    numbers = {line: read(line, text) if is_number(text) else text for line, text in given}
     return [numbers.get(line, np.nan) for line, _ in texts]
 
 
-def _numbered(sheet: cells.Sheet) -> tuple[list[str], list[cells.Row]]:
+def _numbered(sheet: Sheet) -> tuple[list[str], list[Row]]:
     width = max((len(row.cells) for row in sheet.rows), default=0)
     # Above a table of several columns, a lone word is a title.
-    rows = itertools.dropwhile(
-        lambda row: len(row.cells) == 1 < width and not cells.is_number(row.cells[0]), sheet.rows
-    )
+    rows = itertools.dropwhile(lambda row: len(row.cells) == 1 < width and not is_number(row.cells[0]), sheet.rows)
     return [str(place + 1) for place in range(width)], list(rows)
 
 
-def _under_header(sheet: cells.Sheet, stated: str | None) -> tuple[list[str], list[cells.Row]]:
+def _under_header(sheet: Sheet, stated: str | None) -> tuple[list[str], list[Row]]:
     """The header is the first row that names the times."""
     wanted = "|".join(
         [re.escape(simplified(each)) for each in (stated, terms_of(stated)[0])] if stated else NAMES["rt"]
     )
-    commented = [cells.Row(0, names) for names in cells.commented_headers(sheet)]
+    commented = [Row(0, names) for names in commented_headers(sheet)]
     # Above a table of several columns, a lone word is a title.
-    is_single = bool(sheet.rows) and cells.usual_width(sheet.rows) == 1
+    is_single = bool(sheet.rows) and usual_width(sheet.rows) == 1
     named = [
         row
         for row in [*sheet.rows[:_FIRST_ROWS], *commented]
@@ -100,7 +107,7 @@ def _under_header(sheet: cells.Sheet, stated: str | None) -> tuple[list[str], li
     header = next((row for row in named if row.cells[1:]), named[0] if named and is_single else None)
     first = header.cells if header else sheet.rows[0].cells if sheet.rows else []
     # No heading is a fraction, though pandas heads columns 0, 1, 2.
-    is_data = any(cells.is_number(cell) and not (header and cell.isdecimal()) for cell in first)
+    is_data = any(is_number(cell) and not (header and cell.isdecimal()) for cell in first)
     if is_data and (header is None or (stated or "").isdecimal()):
         raise ValueError(
             f"it begins with {first[:8]}, which is no header that names the times. Pass --no-header, and number the "

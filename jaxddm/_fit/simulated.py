@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.inputs import is_traced, namespace
-from .._common.interpolate import polynomial
-from .._common.per_trial import conditions
-from .._common.types import Floats
+from .._base.arrays import single
+from .._base.inputs import is_traced, namespace
+from .._base.interpolate import polynomial
+from .._base.per_trial import conditions
+from .._base.types import Floats
 from .._gaussian.midpoint import SMOOTH
-from .._schemes.units import single
 from .pinned import Query, Shared, logs_of
 from .rows import Parameters, picked
 

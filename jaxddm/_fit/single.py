@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas
 
-from .._common.inputs import known_keys, list_nodes, number
-from .._common.interrupts import thread_pool
-from .._common.per_trial import GivenLevel
-from .._engine.devices import Machine
+from .._base.devices import Machine
+from .._base.inputs import known_keys, list_nodes, number
+from .._base.interrupts import thread_pool
+from .._base.per_trial import GivenLevel
 from .._engine.noise import fresh_key
 from .._models.base import Model, check_model
 from .._results.provenance import Call

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
-from .._common.inputs import is_traced, namespace
-from .._common.per_trial import as_rows
-from .._common.types import Floats
+from .._base.inputs import is_traced, namespace
+from .._base.per_trial import as_rows
+from .._base.types import Floats
 from .._gaussian.transition import dot, repeated
 from .._models.social import SocialDDM
 from ..theory._ddm import log_passage

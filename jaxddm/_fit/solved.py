@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._common.inputs import is_traced, namespace
-from .._common.interpolate import gauss_rule
-from .._common.per_trial import GivenLevel
-from .._common.types import Floats, Threshold
-from .._engine.operators import Precise
+from .._base.arrays import Precise
+from .._base.inputs import is_traced, namespace
+from .._base.interpolate import gauss_rule
+from .._base.per_trial import GivenLevel
+from .._base.types import Floats, Threshold
 from .._methods.network.tables import PerTrialRequests
 from .._methods.solver import method as solver
 from .._methods.solver import projection

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
 
-from .._common.bundle import LONE, Bundle
-from .._common.inputs import is_traced, namespace
-from .._common.types import Floats
+from .._base.bundle import LONE, Bundle
+from .._base.inputs import is_traced, namespace
+from .._base.types import Floats
 from .._equation.sde import SDE
 from ..graphs._network import Entries
 from .midpoint import SMOOTH

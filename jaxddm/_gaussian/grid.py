@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._common.inputs import namespace
-from .._common.interpolate import polynomial
-from .._common.types import Staged
+from .._base.arrays import may_overflow
+from .._base.inputs import namespace
+from .._base.interpolate import polynomial
+from .._base.types import Staged
 from .._engine.curve import PIECE, SAMPLES_PER_OCTAVE
-from .overflow import may_overflow
 from .transition import transition
 
 _DOUBLINGS = SAMPLES_PER_OCTAVE.bit_length() - 1

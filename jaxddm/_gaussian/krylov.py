@@ -12,9 +12,9 @@ from jax import lax
 from jaxtyping import Array, Float
 from scipy.sparse import linalg
 
-from .._common.inputs import is_traced, namespace
-from .._common.types import Floats, Staged
-from .._engine.operators import each_matrix
+from .._base.arrays import each_matrix
+from .._base.inputs import is_traced, namespace
+from .._base.types import Floats, Staged
 from .transition import dot
 
 # The most states for which a dense factorization is quicker than iterating.

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.arrays import may_overflow
 from .._engine.curve import SAMPLES_PER_OCTAVE
 from .flow import ROUNDING, Flow
 from .grid import Grid
 from .krylov import MOST_FACTORIZED, Krylov
-from .overflow import may_overflow
 from .transition import relaxed
 
 # Under growth the grid begins afresh after so many e-foldings, so many times. Evidence is then 10⁶ times its start.

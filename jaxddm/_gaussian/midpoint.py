@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._common.inputs import namespace
-from .._common.types import Floats
+from .._base.inputs import namespace
+from .._base.types import Floats
 from .transition import Transition, dot, relaxed
 
 # A state is smooth if the noise that it hears is so many times its own. The end of its step then gives away the

@@ -15,10 +15,9 @@ import scipy.special
 from jax import lax
 from jaxtyping import Float
 
-from .._common.inputs import is_traced, namespace
-from .._common.types import Floats
-from .._engine.operators import product
-from .._engine.staging import staged
+from .._base.arrays import product, staged
+from .._base.inputs import is_traced, namespace
+from .._base.types import Floats
 
 T = TypeVar("T")
 

@@ -6,8 +6,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._common.bundle import PerMember
-from .._common.types import Key, RouteName, Stepping
+from .._base.bundle import PerMember
+from .._base.types import Key, RouteName, Stepping
 from .._request.request import Request
 from .jobs import Jobs
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._common.inputs import one_of
-from .._common.types import Key, RouteName
+from .._base.inputs import one_of
+from .._base.types import Key, RouteName
 from .._request.request import Request
 from .base import CannotServeError, Method, Plan
 from .joint.method import JointMethod

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.devices import Kind, Machine
-from .._engine.lanes import Job, Layout
-from .._engine.tuning import TILE, power_of_two_below
+from .._base.devices import TILE, Layout, Machine, power_of_two_below
+from .._engine.devices import Kind
+from .._engine.lanes import Job
 
 # Node-steps of a small graph in a second of one core: the unit of every estimate of cost (`benchmarks/run costs`).
 CORE_RATE = 1.2e8

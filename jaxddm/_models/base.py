@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import equinox as eqx
 import numpy as np
 
-from .._common.inputs import is_traced
-from .._common.per_trial import PerTrial, as_rows, per_trials, varying
-from .._common.types import Floats, Nodes, PerNode
+from .._base.inputs import is_traced
+from .._base.per_trial import PerTrial, as_rows, per_trials, varying
+from .._base.types import Floats, Nodes, PerNode
 from .._equation.influence import Influence
 from .._equation.sde import SDE, Conserved
 from .._equation.variability import Variability

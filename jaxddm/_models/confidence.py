@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._common.inputs import per_node
-from .._common.types import Floats, Graph, PerNode
+from .._base.inputs import per_node
+from .._base.types import Floats, Graph, PerNode
 from .._equation.schedule import require_constant
 from .._equation.variability import Variability
 from ..graphs._network import Network, Topology, as_network

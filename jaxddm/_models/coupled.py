@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._common.inputs import is_traced, namespace, per_node, require, spread
-from .._common.per_trial import PerTrial, varying
-from .._common.types import Floats, Graph, Nodes, PerNode
+from .._base.inputs import is_traced, namespace, per_node, require, spread
+from .._base.per_trial import PerTrial, varying
+from .._base.types import Floats, Graph, Nodes, PerNode
 from .._equation.schedule import Drift, Schedule, check_drift, last_verdict, values_of, with_each
 from .._equation.sde import SDE, Conserved, scheduled, with_floor
 from .._equation.variability import Variability, changes_paths, check_timing

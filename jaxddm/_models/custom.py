@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._common import limits
-from .._common.inputs import count, is_traced, namespace, require, spread
-from .._common.per_trial import varying
-from .._common.types import Floats, Nodes, PerNode
-from .._engine.operators import Precise
+from .._base import limits
+from .._base.arrays import Precise
+from .._base.inputs import count, is_traced, namespace, require, spread
+from .._base.per_trial import varying
+from .._base.types import Floats, Nodes, PerNode
 from .._equation.schedule import check_times
 from .._equation.sde import SDE, with_floor
 from .._equation.variability import Variability, check_timing

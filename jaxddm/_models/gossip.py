@@ -1,8 +1,8 @@
 """Randomized gossip."""
 
-from .._common.inputs import fraction, number
-from .._common.per_trial import PerTrial
-from .._common.types import Graph, PerNode
+from .._base.inputs import fraction, number
+from .._base.per_trial import PerTrial
+from .._base.types import Graph, PerNode
 from .._equation.schedule import require_constant
 from .._equation.sde import SDE
 from .._equation.variability import Variability

@@ -6,9 +6,9 @@ from typing import cast
 
 import numpy as np
 
-from .._common.inputs import as_values, in_node_order, namespace, require, spread
-from .._common.per_trial import PerTrial, in_trial
-from .._common.types import Floats, Graph, Nodes, PerNode
+from .._base.inputs import as_values, in_node_order, namespace, require, spread
+from .._base.per_trial import PerTrial, in_trial
+from .._base.types import Floats, Graph, Nodes, PerNode
 from .._equation.schedule import Drift, Schedule, check_drift, last_verdict, values_of, with_each
 from .._equation.sde import SDE, scheduled, with_floor
 from .._equation.variability import Variability

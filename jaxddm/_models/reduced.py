@@ -6,9 +6,9 @@ from functools import partial
 import equinox as eqx
 import numpy as np
 
-from .._common import limits
-from .._common.inputs import as_values, count, in_node_order, is_traced, namespace, per_node, spread
-from .._common.types import Floats, Nodes, PerNode
+from .._base import limits
+from .._base.inputs import as_values, count, in_node_order, is_traced, namespace, per_node, spread
+from .._base.types import Floats, Nodes, PerNode
 from .._equation.schedule import Drift, Schedule, check_drift, last_verdict
 from .._equation.sde import SDE, Conserved, scheduled
 from .._equation.variability import Variability, check_timing

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._common.inputs import is_traced, namespace, per_node, spread
-from .._common.per_trial import PerTrial, varying
-from .._common.types import Floats, Graph, PerNode
-from .._engine.operators import Precise
+from .._base.arrays import Precise
+from .._base.inputs import is_traced, namespace, per_node, spread
+from .._base.per_trial import PerTrial, varying
+from .._base.types import Floats, Graph, PerNode
 from .._equation.influence import Influence
 from .._equation.schedule import Drift
 from .._equation.sde import SDE

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._common import limits
-from .._common.inputs import as_values, in_node_order, is_traced, namespace, per_node, require, spread
-from .._common.per_trial import PerTrial
-from .._common.types import Floats, Nodes, PerNode, Threshold
-from .._engine.operators import Precise
+from .._base import limits
+from .._base.arrays import Precise
+from .._base.inputs import as_values, in_node_order, is_traced, namespace, per_node, require, spread
+from .._base.per_trial import PerTrial
+from .._base.types import Floats, Nodes, PerNode, Threshold
 from .._equation.sde import SDE
 from .base import Model
 

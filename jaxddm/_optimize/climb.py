@@ -7,7 +7,7 @@ then levels off, and a search that went on raising the threshold would run ever 
 import numpy as np
 from scipy import special
 
-from .._common.inputs import list_nodes
+from .._base.inputs import list_nodes
 from .objective import Objective
 
 # In a plain DDM the log odds of being right rise in proportion to the threshold. They have levelled off if five

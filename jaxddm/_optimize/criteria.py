@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxddm import theory
-
-from .._common.inputs import is_traced, list_nodes, namespace, per_node
-from .._common.types import Floats, Nodes, PerNode
-from .._engine.operators import Precise
+from .. import theory
+from .._base.arrays import Precise
+from .._base.inputs import is_traced, list_nodes, namespace, per_node
+from .._base.types import Floats, Nodes, PerNode
 from .._models.base import Model
 from ..theory._rules import check_error_rate
 

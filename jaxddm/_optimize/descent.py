@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import optax
 
-from .._common.inputs import list_nodes
-from .._common.limits import FINEST_BIAS, NEGLIGIBLE
-from .._engine.tuning import TILE
+from .._base.devices import TILE
+from .._base.inputs import list_nodes
+from .._base.limits import FINEST_BIAS, NEGLIGIBLE
 from .._run.runner import Runner
 from .climb import Climb
 from .objective import BATCHES, Objective, Stencil

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.inputs import spread
-from .._common.limits import NEGLIGIBLE
-from .._common.types import RouteName
+from .._base.inputs import spread
+from .._base.limits import NEGLIGIBLE
+from .._base.types import RouteName
 from .._engine.noise import fresh_key
 from .._equation.choices import TwoSides
 from .._methods.registry import plan_for

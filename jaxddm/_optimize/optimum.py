@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._common.table import Printable, Table, label_text, number_text, with_error
-from .._common.types import Nodes
+from .._base.printing import Printable, Table, label_text, number_text, with_error
+from .._base.types import Nodes
 from .._results.agreement import Verdict
 from .._results.frames import Variables, label_array
 from .._results.labelled import Labelled
 
 if TYPE_CHECKING:
     import xarray
+
 
 ESTIMATES = (
     *("threshold", "threshold_se", "lower", "lower_se", "value", "value_se"),

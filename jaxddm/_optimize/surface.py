@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.interpolate import polynomial, polynomial_slope
+from .._base.interpolate import polynomial, polynomial_slope
 from .criteria import Criterion
 
 # How fast a step's relative bias may change with the logarithm of the threshold, over that bias. The steepest of

@@ -8,9 +8,9 @@ import equinox as eqx
 import numpy as np
 import optax
 
-from .._common.inputs import count, fraction, key_words, list_where, per_node
-from .._common.table import correct_column
-from .._common.types import Key, PerNode, RouteName
+from .._base.inputs import count, fraction, key_words, list_where, per_node
+from .._base.printing import correct_column
+from .._base.types import Key, PerNode, RouteName
 from .._equation.schedule import with_each
 from .._gaussian.flow import Flow
 from .._methods.registry import check_route

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas
 
-from .._common.inputs import count
+from .._base.inputs import count
 from .._results.disk import FORMAT_VERSION, write_atomically
 from .._results.files import versions
 from .._results.spreadsheet import table_bytes

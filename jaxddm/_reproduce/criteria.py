@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 import jaxddm as jd
 
-from .._common.types import Floats
+from .._base.types import Floats
 from ..plot._style import colour
 from .curves import MARKERS, NODES, PARAMETERS, nine_node
 from .findings import CLOSE, Claim, Effort, Finding, legend, worst_ratio

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxddm as jd
 
-from .._common.types import Floats
+from .._base.types import Floats
 from ..plot._style import colour
 from .findings import CLOSE, LARGE, Claim, Effort, Finding, legend, log_odds, worst_ratio
 

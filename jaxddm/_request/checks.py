@@ -5,11 +5,11 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 
-from .._common import limits
-from .._common.inputs import count, fraction, is_traced, list_nodes, list_where, number, one_of, per_node, spread
-from .._common.per_trial import per_trials
-from .._common.types import Groups, PerNode
-from .._engine.devices import Machine
+from .._base import limits
+from .._base.devices import Machine
+from .._base.inputs import count, fraction, is_traced, list_nodes, list_where, number, one_of, per_node, spread
+from .._base.per_trial import per_trials
+from .._base.types import Groups, PerNode
 from .._equation.sde import SDE
 from .._models.base import Model
 from .._models.reduced import Reduced

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from .._common import limits
-from .._common.bundle import LONE, Bundle
-from .._common.inputs import is_traced, namespace
-from .._common.types import Floats, Groups, PerNode, Threshold
+from .._base import limits
+from .._base.bundle import LONE, Bundle
+from .._base.inputs import is_traced, namespace
+from .._base.types import Floats, Groups, PerNode, Threshold
 from .._equation.sde import SDE, Conserved
 from .._gaussian.flow import Flow
 from .._models.base import Model, check_model

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._common.table import rounded_up
+from .._base.printing import rounded_up
 from .._engine.sums import Summary
 from .estimates import FEW_ERRORS, Sums
 from .moments import from_moments

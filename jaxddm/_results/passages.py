@@ -7,9 +7,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from .._common.inputs import is_traced, namespace
-from .._common.interpolate import gauss_rule, log_sum, polynomial
-from .._common.types import Floats, Staged
+from .._base.inputs import is_traced, namespace
+from .._base.interpolate import gauss_rule, log_sum, polynomial
+from .._base.types import Floats, Staged
 from .._gaussian.transition import repeated
 
 _KNOTS = (0.0, 0.5, 1.0)

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import equinox as eqx
 import numpy as np
 
-from .._common.inputs import is_traced, key_words
-from .._common.interrupts import keeping
+from .._base.inputs import is_traced, key_words
+from .._base.interrupts import keeping
 from .._models.base import Model
 from ..graphs._network import Network, Topology
 

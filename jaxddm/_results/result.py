@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from .._common.bounds import Bounds, Interval
-from .._common.inputs import fraction
-from .._common.table import Printable, Table, correct_column, label_text, number_text, rounded_up, with_error
-from .._common.types import Nodes, RouteName
+from .._base.inputs import fraction
+from .._base.printing import Printable, Table, correct_column, label_text, number_text, rounded_up, with_error
+from .._base.types import Bounds, Interval, Nodes, RouteName
 from .frames import ORDER_AXES, Variables, label_array
 from .labelled import Labelled
 
 if TYPE_CHECKING:
     import xarray
+
 
 INTERVALS = ("error_rate_upper", "error_rate_lower", "decision_time_lower", "decision_time_upper")
 """The ends of the 95% intervals."""

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._common.table import Printable, Table, correct_column, label_text, number_text
-from .._common.types import Nodes
+from .._base.printing import Printable, Table, correct_column, label_text, number_text
+from .._base.types import Nodes
 from .frames import Variables, label_array
 from .labelled import Labelled
 

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._common.inputs import checked, doubt, is_traced, list_where, namespace
-from .._common.table import Table, rounded_up
-from .._common.types import Floats, Numbers
+from .._base.inputs import checked, doubt, is_traced, list_where, namespace
+from .._base.printing import Table, rounded_up
+from .._base.types import Floats, Numbers
 from .frames import Variables
 from .passages import Timing
 from .result import Result, unsaid

@@ -12,7 +12,7 @@ import numpy as np
 import pandas
 import xarray
 
-from .._tables.decode import decode, naming, read_bytes
+from .._base.decoding import decode, naming, read_bytes
 from .frames import ORDER_AXES, label_array, tidy
 
 _SETTINGS = (

@@ -6,8 +6,8 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from .._common.inputs import doubt, list_where
-from .._common.types import Nodes
+from .._base.inputs import doubt, list_where
+from .._base.types import Nodes
 from .._methods.base import Plan
 from .._request.request import Request
 from .._results.agreement import UNCHECKED, StepCheck

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._common.interrupts import thread_pool
+from .._base.devices import Layout, Machine
+from .._base.interrupts import thread_pool
 from .._engine import devices
-from .._engine.devices import Machine
-from .._engine.lanes import Layout, Reading
+from .._engine.lanes import Reading
 from .._methods.work import Work
 
 T = TypeVar("T")

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from .._common import limits
-from .._common.inputs import count, fraction, known_keys
+from .._base import limits
+from .._base.inputs import count, fraction, known_keys
 from .._request.checks import check_accuracy
 from .._step.choose import Accuracy
 

@@ -9,9 +9,9 @@ from typing import Self
 import numpy as np
 from jaxtyping import Int
 
-from .._common import limits
-from .._common.inputs import count
-from .._common.types import Nodes
+from .._base import limits
+from .._base.inputs import count
+from .._base.types import Nodes
 from .._methods.network.method import Batch
 from .._methods.work import CORE_RATE
 from .._request.checks import check_work

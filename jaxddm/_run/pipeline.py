@@ -2,9 +2,9 @@
 
 from functools import partial
 
-from .._common.inputs import count, key_words
-from .._common.interrupts import keeping
-from .._common.types import Key, RouteName
+from .._base.inputs import count, key_words
+from .._base.interrupts import keeping
+from .._base.types import Key, RouteName
 from .._methods.network.method import Batch
 from .._methods.registry import methods_for, plan_for
 from .._request.request import Request

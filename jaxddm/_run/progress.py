@@ -4,15 +4,12 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, TextIO
+from typing import Any, TextIO
 
 import jax
 
-from .._common.interrupts import interruptible
-from .._engine.devices import Machine
-
-if TYPE_CHECKING:
-    from tqdm import tqdm
+from .._base.devices import Machine
+from .._base.interrupts import interruptible
 
 _LONG_SECONDS = 60.0
 # Work may take so many times as long as expected, and so many seconds more.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import TypeVar
 
-from .._engine.devices import Machine
+from .._base.devices import Machine
 from .._engine.lanes import Reading
 from .._methods.work import CORE_RATE
 from .._request.checks import most_trials

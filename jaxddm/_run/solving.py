@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._common import limits
-from .._common.inputs import is_traced, list_where, namespace, spread
-from .._common.interrupts import keeping
-from .._common.types import Floats, Key
+from .._base import limits
+from .._base.inputs import is_traced, list_where, namespace, spread
+from .._base.interrupts import keeping
+from .._base.types import Floats, Key
 from .._equation.variability import varies
 from .._methods.solver import method as solver
 from .._methods.solver.checks import LEAST_CHANCE, REASONS

@@ -9,9 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from .._engine.tuning import TILE
+from .._base.devices import TILE
 from .._methods.base import Plan
-from .._methods.per_node.works import works
 from .._results.agreement import StepCheck, compare_sums
 from .._results.estimates import Sums
 from .checking import FIRST_TRIAL, checking

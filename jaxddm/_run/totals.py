@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from .._base.devices import TILE
 from .._engine.sums import Summary, Totals
-from .._engine.tuning import TILE
 from .._methods.jobs import Jobs
 from .._results.moments import merge
 from .driver import Share

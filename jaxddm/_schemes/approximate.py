@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._engine.staging import staged
+from .._base.arrays import scalar, staged
 from .._gaussian.flow import Flow
 from . import matrices
 from .base import Scheme, Stepper
@@ -12,7 +12,7 @@ from .exact import linear_stepper
 from .heun import HeunStep, LinearSlope, UserSlope
 from .pushes import Pushes
 from .sparse import as_sparse
-from .units import Units, scalar
+from .units import Units
 
 # Envelopes, as in `bias.py`, for a bridge that knows nothing of the bend or the sag, and for a step of order two.
 _ROOT_BEND = 0.06

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
-from .._common.types import Stepping
+from .._base.types import Stepping
 from .._engine.boundary import Bridge
 from .._equation.sde import SDE
 from .._gaussian.flow import Flow

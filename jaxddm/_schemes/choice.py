@@ -4,10 +4,10 @@ from functools import singledispatch
 
 import numpy as np
 
-from .._common import limits
-from .._common.bundle import LONE, Bundle
-from .._common.inputs import is_traced
-from .._engine.staging import staged
+from .._base import limits
+from .._base.arrays import scalar, staged
+from .._base.bundle import LONE, Bundle
+from .._base.inputs import is_traced
 from .._equation.sde import SDE
 from .._gaussian.flow import Flow
 from .._models.base import Model
@@ -18,7 +18,7 @@ from .base import Scheme, Stepper
 from .bias import Features, Length, Scales, Terms, bridged_terms
 from .exact import Conditioned, Spectral
 from .gossip import GossipStep
-from .units import Units, scalar
+from .units import Units
 
 
 class Meetings(Scheme):

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from .._common.types import Floats
+from .._base.arrays import staged
+from .._base.types import Floats
 from .._engine.operators import Operator
-from .._engine.staging import staged
 from .._equation.variability import changes_paths
 from .._gaussian.flow import Flow
 from . import matrices

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._common.bundle import PerMember
-from .._common.inputs import namespace
-from .._common.types import Floats
+from .._base.arrays import staged
+from .._base.bundle import PerMember
+from .._base.inputs import namespace
+from .._base.types import Floats
 from .._engine.operators import Chebyshev, Dense
-from .._engine.staging import staged
 from .._gaussian.flow import Flow
 from .._gaussian.midpoint import SMOOTH, midpoint, mode_decay, mode_drift_sag, mode_sag, mode_variance
 from .._gaussian.transition import Transition, dot, relaxed

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from .._common.bundle import PerMember
-from .._common.inputs import namespace
-from .._common.types import Floats
+from .._base.bundle import PerMember
+from .._base.inputs import namespace
+from .._base.types import Floats
 from .._gaussian.flow import Flow
 from .._gaussian.transition import dot, gathered, repeated
 from .matrices import Matrix, Sag

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 
+from .._base.arrays import staged
 from .._engine.operators import Sparse
-from .._engine.staging import staged
 
 # A step may be up to this many relaxation times of the fastest mode. A series of the degree below still holds there.
 LONGEST_RELAXATION = 50

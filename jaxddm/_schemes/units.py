@@ -2,23 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
-from .._common.bundle import PerMember
-from .._common.inputs import namespace, spread
-from .._common.types import Floats
+from .._base.arrays import staged
+from .._base.bundle import PerMember
+from .._base.inputs import namespace, spread
+from .._base.types import Floats
 from .._engine.boundary import Bridge
-from .._engine.staging import staged
 from .._equation.sde import SDE
 from .._equation.variability import Variability
 from .._gaussian.flow import Flow
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -58,19 +53,3 @@ class Units:
 
     def brownian_bridge(self) -> Bridge:
         return self.bridge(np.ones(self.nodes), np.zeros(self.nodes))
-
-
-def scalar(value: float) -> Float[Array, ""]:
-    return namespace(value).asarray(value, float)
-
-
-def single(tree: T) -> T:
-    """The same tree in 32 bits, whether or not JAX has 64 turned on."""
-    narrow: dict[str, type] = {"f": np.float32, "i": np.int32}
-
-    def convert(leaf: PyTree) -> PyTree:
-        if not eqx.is_array(leaf) or getattr(leaf.dtype, "kind", "") not in narrow:
-            return leaf
-        return namespace(leaf).asarray(leaf).astype(narrow[leaf.dtype.kind])
-
-    return jax.tree.map(convert, tree)

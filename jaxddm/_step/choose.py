@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.bundle import LONE, Bundle, PerMember
+from .._base.bundle import LONE, Bundle, PerMember
 from .._schemes.base import Scheme
 from .._schemes.bias import Features, Length, Scales
 from .marks import Marks

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csgraph
 
-from .._common.bundle import PerMember
-from .._common.interpolate import straight_lines
+from .._base.arrays import may_overflow
+from .._base.bundle import PerMember
+from .._base.interpolate import straight_lines
 from .._gaussian.flow import Flow
-from .._gaussian.overflow import may_overflow
 from .._gaussian.transition import Transition, relaxed
 
 # From `earliest` to far past the longest trial that the limits allow.

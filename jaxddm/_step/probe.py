@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._common.types import Floats
+from .._base.types import Floats
 from .._equation.sde import SDE
 from .._models.custom import Field, linearize
 

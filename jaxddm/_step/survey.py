@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._common import limits
-from .._common.bundle import per_member
-from .._common.inputs import spread
-from .._common.interpolate import straight_lines
+from .._base import limits
+from .._base.bundle import per_member
+from .._base.inputs import spread
+from .._base.interpolate import straight_lines
 from .._equation.sde import SDE, Conserved
 from .._gaussian.flow import Flow
 from .._gaussian.grid import Grid

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .._common.bundle import LONE, Bundle, UnlikeError
+from .._base.bundle import LONE, Bundle, UnlikeError
 from .._models.base import Model
 from .._models.bundled import bundled, likeness
 from .._request.request import Request

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import xarray
 
-from .._common.inputs import doubt
+from .._base.inputs import doubt
 from .._results.disk import NewerFormatError, write_atomically
 from .._results.files import netcdf_bytes, open_file, open_netcdf
 from .._results.frames import label_array

@@ -11,10 +11,10 @@ import networkx as nx
 import numpy as np
 import xarray
 
-from .._common import limits
-from .._common.bundle import LONE, Bundle
-from .._common.inputs import as_list, key_words, known_keys
-from .._common.types import Graph, Groups, Key, RouteName
+from .._base import limits
+from .._base.bundle import LONE, Bundle
+from .._base.inputs import as_list, key_words, known_keys
+from .._base.types import Graph, Groups, Key, RouteName
 from .._models.base import Model, check_model
 from .._models.bundled import MOST_NODES
 from .._models.coupled import CoupledDDM, CoupledOU

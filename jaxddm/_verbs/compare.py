@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas
 
-from .._common.inputs import doubt, list_nodes
+from .._base.inputs import doubt, list_nodes
 from .._fit.fitted import Fit
 from .._fit.pairs import Pairs
 

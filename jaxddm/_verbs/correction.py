@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate
 
-from .._common.inputs import doubt, number
-from .._common.types import Key, Nodes, RouteName
+from .._base.inputs import doubt, number
+from .._base.types import Key, Nodes, RouteName
 from .._methods.registry import check_route
 from .._models.base import Model
 from .._models.coupled import CoupledDDM, CoupledOU

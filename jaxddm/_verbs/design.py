@@ -5,8 +5,8 @@ from typing import Literal, cast
 
 import numpy as np
 
-from .._common import inputs
-from .._common.types import Key, PerNode
+from .._base import inputs
+from .._base.types import Key, PerNode
 from .._design.judge import Aim, Judge
 from .._design.options import Leaders, Links, Options
 from .._design.picking import Search

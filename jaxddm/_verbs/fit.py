@@ -7,9 +7,9 @@ import jax
 import numpy as np
 import pandas
 
-from .._common.inputs import count, doubt, key_words, known_keys
-from .._common.per_trial import GivenLevel
-from .._common.types import Key
+from .._base.inputs import count, doubt, key_words, known_keys
+from .._base.per_trial import GivenLevel
+from .._base.types import Key
 from .._fit.data import Data, as_trials
 from .._fit.each import fit_each
 from .._fit.fitted import Fit

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from .._common import limits
-from .._common.inputs import checked, count
-from .._common.table import Printable, Table, correct_column, label_text, number_text, with_error
-from .._common.types import Key, Nodes, Numbers, PerNode
+from .._base import limits
+from .._base.inputs import checked, count
+from .._base.printing import Printable, Table, correct_column, label_text, number_text, with_error
+from .._base.types import Key, Nodes, Numbers, PerNode
 from .._equation.sde import SDE
 from .._equation.variability import changes_paths
 from .._gaussian.flow import Flow

@@ -2,7 +2,7 @@
 
 import optax
 
-from .._common.types import Key, PerNode, RouteName
+from .._base.types import Key, PerNode, RouteName
 from .._models.base import Model
 from .._optimize.criteria import Loss
 from .._optimize.optimum import Optimum

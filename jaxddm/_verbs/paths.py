@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._common.inputs import count
-from .._common.types import Key, Threshold
+from .._base.inputs import count
+from .._base.types import Key, Threshold
 from .._engine.lanes import Job
 from .._engine.process import Trace, Walk
 from .._methods.registry import network_method

@@ -5,9 +5,9 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 import jax
 import numpy as np
 
-from .._common.inputs import as_list
-from .._common.per_trial import PerTrial, trial_count
-from .._common.types import Groups, Key, MethodName, PerNode, RouteName, Threshold
+from .._base.inputs import as_list
+from .._base.per_trial import PerTrial, trial_count
+from .._base.types import Groups, Key, MethodName, PerNode, RouteName, Threshold
 from .._methods.network.tables import PerTrialRequests, batches
 from .._methods.registry import check_route, network_method
 from .._models.base import Model, check_model

@@ -5,8 +5,8 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 import jax
 import numpy as np
 
-from .._common.inputs import as_list
-from .._common.types import Key, PerNode, Threshold
+from .._base.inputs import as_list
+from .._base.types import Key, PerNode, Threshold
 from .._models.base import Model
 from .._request.request import Purpose, Request
 from .._results.provenance import recorded

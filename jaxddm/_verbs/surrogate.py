@@ -4,10 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._common import limits
-from .._common.inputs import count, doubt, is_traced, number
-from .._common.types import Key, PerNode, Threshold
-from .._engine.staging import staged
+from .._base import limits
+from .._base.arrays import staged
+from .._base.inputs import count, doubt, is_traced, number
+from .._base.types import Key, PerNode, Threshold
 from .._methods.joint.smooth import smoothed
 from .._models.base import Model
 from .._request.checks import check_accuracy

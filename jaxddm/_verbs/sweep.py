@@ -9,9 +9,9 @@ import numpy as np
 import pandas
 import xarray
 
-from .._common.inputs import doubt
-from .._common.interrupts import keeping
-from .._common.types import Groups, Key, MethodName
+from .._base.inputs import doubt
+from .._base.interrupts import keeping
+from .._base.types import Groups, Key, MethodName
 from .._methods.registry import check_route
 from .._models.base import Model
 from .._optimize.criteria import Loss

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from .._common.inputs import count
-from .._common.types import Floats, Key, PerNode
+from .._base.inputs import count
+from .._base.types import Floats, Key, PerNode
 from .._design.judge import BLUNT, Judge, Judged
 from .._design.options import check_dense, check_pairs, with_edges
 from .._design.results import WeightOptimum, shared_fields

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from .._common.bundle import Bundle
-from .._common.inputs import list_nodes
-from .._common.types import Floats
+from .._base.bundle import Bundle
+from .._base.inputs import list_nodes
+from .._base.types import Floats
 from . import _long_run
 from ._network import Network, disjoint_union
 

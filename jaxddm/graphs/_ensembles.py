@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import networkx as nx
 
-from .._common import inputs, limits
+from .._base import inputs, limits
 from ._network import check_size
 
 Sizes = int | tuple[int, int]

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from .._common import limits
-from .._common.bundle import LONE, Bundle
-from .._common.inputs import as_values, checked, is_traced, namespace
-from .._common.types import Floats, Graph, Nodes, Numbers
+from .._base import limits
+from .._base.bundle import LONE, Bundle
+from .._base.inputs import as_values, checked, is_traced, namespace
+from .._base.types import Floats, Graph, Nodes, Numbers
 
 
 class Entries(NamedTuple):

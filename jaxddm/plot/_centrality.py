@@ -8,7 +8,7 @@ import xarray
 from matplotlib.axes import Axes
 
 from .. import theory as paper
-from .._common.types import Graph
+from .._base.types import Graph
 from .._optimize.optimum import Optimum
 from .._results.result import Result
 from .._verbs.rerun import rebuild

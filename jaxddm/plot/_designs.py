@@ -8,8 +8,8 @@ import numpy as np
 import xarray
 from matplotlib.axes import Axes
 
-from .._common.table import with_error
-from .._common.types import Graph, Numbers
+from .._base.printing import with_error
+from .._base.types import Graph, Numbers
 from .._design.results import Design, Edge, WeightOptimum
 from .._verbs.rerun import rebuild
 from ..graphs._network import as_network

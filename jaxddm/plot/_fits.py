@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 
-from .._common.per_trial import as_rows, conditions, per_trials
+from .._base.per_trial import as_rows, conditions, per_trials
 from .._fit.fitted import Fit
 from .._fit.predicted import Responses, by_trial, observed, predicted
 from . import _style

@@ -10,8 +10,8 @@ from matplotlib import colormaps, colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from .._common.inputs import as_values, count, in_node_order, one_of
-from .._common.types import Graph, Numbers, PerNode
+from .._base.inputs import as_values, count, in_node_order, one_of
+from .._base.types import Graph, Numbers, PerNode
 from .._optimize.optimum import Optimum
 from .._results.result import Result
 from .._results.samples import Samples

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray
 
-from .._common.bounds import Bounds
+from .._base.types import Bounds
 from .._optimize.optimum import History
 from .._results.samples import Samples
 

@@ -10,10 +10,10 @@ from matplotlib import colors
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._common.inputs import list_nodes
-from .._common.limits import NEGLIGIBLE
-from .._common.table import label_text
-from .._common.types import Nodes
+from .._base.inputs import list_nodes
+from .._base.limits import NEGLIGIBLE
+from .._base.printing import label_text
+from .._base.types import Nodes
 from .._results.disk import FORMAT_VERSION, write_atomically
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.

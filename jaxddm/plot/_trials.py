@@ -7,7 +7,7 @@ import numpy as np
 import xarray
 from matplotlib.axes import Axes
 
-from .._common.inputs import count
+from .._base.inputs import count
 from .._results.samples import Paths, Samples
 from .._results.solution import Solution
 from .._verbs.rerun import rebuild, rerun

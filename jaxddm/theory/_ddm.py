@@ -9,9 +9,9 @@ from types import ModuleType
 
 import numpy as np
 
-from .._common.inputs import checked, is_traced, namespace
-from .._common.interpolate import log_sum
-from .._common.types import Floats, Numbers
+from .._base.inputs import checked, is_traced, namespace
+from .._base.interpolate import log_sum
+from .._base.types import Floats, Numbers
 
 # The series in images is used up to this time over width², and the one in sines after it.
 _SWITCH = 0.4

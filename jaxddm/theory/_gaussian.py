@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.inputs import checked
-from .._common.types import Numbers
+from .._base.inputs import checked
+from .._base.types import Numbers
 from .._equation.variability import changes_paths
 from .._gaussian.flow import Flow
 from .._models.base import Model, check_model

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from .._common.inputs import checked
-from .._common.types import Numbers
+from .._base.inputs import checked
+from .._base.types import Numbers
 from ._ddm import in_noise_units
 
 _CELLS = 20_000

@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # It loads `integrate` on first use, which spares most commands a quarter of a second.
+import scipy
 from scipy import special
 
-from .._common.bounds import Bounds
-from .._common.inputs import checked
-from .._common.types import Floats, Numbers
+from .._base.inputs import checked
+from .._base.types import Bounds, Floats, Numbers
 
 
 class UniformBound(NamedTuple):

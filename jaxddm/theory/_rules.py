@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from .._common.bounds import Bounds
-from .._common.inputs import checked, count, per_node, spread
-from .._common.table import Printable, Table, label_text, number_text
-from .._common.types import Nodes, Numbers, PerNode
+from .._base.inputs import checked, count, per_node, spread
+from .._base.printing import Printable, Table, label_text, number_text
+from .._base.types import Bounds, Nodes, Numbers, PerNode
 from .._equation.schedule import require_constant
 from .._models.base import Model
 from .._models.coupled import CoupledDDM

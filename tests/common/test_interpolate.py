@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.polynomial import Polynomial
 
-from jaxddm._common.interpolate import polynomial, polynomial_slope, straight_lines
+from jaxddm._base.interpolate import polynomial, polynomial_slope, straight_lines
 
 
 @given(st.integers(1, 4), st.integers(0, 999))

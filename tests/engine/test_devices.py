@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxddm as jd
-from jaxddm._engine.devices import Machine
+from jaxddm._base.devices import Machine
 from tests.truth import ROUTES
 
 PROGRAM = """

@@ -9,8 +9,7 @@ import pytest
 from jax.export import export
 
 import jaxddm as jd
-from jaxddm._engine.devices import Machine
-from jaxddm._engine.lanes import Layout
+from jaxddm._base.devices import Layout, Machine
 from jaxddm._methods.registry import plan_for
 from jaxddm._request.request import Purpose, Request
 from jaxddm._run import driver

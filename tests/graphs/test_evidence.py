@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxddm as jd
-from jaxddm._common import limits
+from jaxddm._base import limits
 from jaxddm.graphs._files import formats
 from tests.truth import DATA
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxddm as jd
-from jaxddm._common.table import with_error
+from jaxddm._base.printing import with_error
 from jaxddm._engine.sums import Summary
 from jaxddm._results.disk import FORMAT_VERSION
 from jaxddm._results.moments import merge

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common.inputs import spread
+from ..._base.inputs import spread
 from ..._equation.variability import Variability
 from ..flow import Flow
 from ..grid import Grid

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..overflow import may_overflow
+from ..._base.arrays import may_overflow
 from .systems import System
 
 

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse import csgraph
 
+from ..._base.arrays import may_overflow
 from ..flow import ROUNDING, Flow
 from ..krylov import MOST_FACTORIZED, lanczos
-from ..overflow import may_overflow
 from ..transition import relaxed
 from .reduction import Family, FineLaw, Reducer, relative_gap
 from .systems import Independent

@@ -5,15 +5,14 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._common.inputs import key_words
-from ..._common.types import Key
+from ..._base.arrays import scalar, single, staged
+from ..._base.devices import Shape
+from ..._base.inputs import key_words
+from ..._base.types import Key
 from ..._engine.boundary import Boundary, Bridge, TwoSided
 from ..._engine.lanes import Job
-from ..._engine.process import Shape
 from ..._engine.recorders import FirstPassage
-from ..._engine.staging import staged
 from ..._equation.sde import Conserved
-from ..._schemes.units import scalar, single
 from ..network.assembly import Assembly
 from .deadline import Deadline
 from .kernel import JointProcess

@@ -4,11 +4,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, UInt32
 
+from ..._base.devices import Shape
 from ..._engine import noise
 from ..._engine.boundary import Boundary
 from ..._engine.noise import Keys, Stream
 from ..._engine.operators import written_out
-from ..._engine.process import Process, Shape, Trace, Walk, scan_steps
+from ..._engine.process import Process, Trace, Walk, scan_steps
 from ..._engine.recorders import Recorder
 from ..._engine.variation import Variation
 from ..._schemes.dynamics import Dynamics

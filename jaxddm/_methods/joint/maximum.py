@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._engine.boundary import Bridge, Cells, at_least, at_most, side
+from ..._base.arrays import at_least, at_most, side
+from ..._engine.boundary import Bridge, Cells
 from ..._engine.recorders import OutcomeRecorder, Outcomes, Recorder, event
 from ..._engine.segment import Segment
 

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from ..._common.bundle import PerMember, per_member
-from ..._common.types import Key
+from ..._base.bundle import PerMember, per_member
+from ..._base.types import Key
 from ..._engine import devices
 from ..._engine.decisions import decisions
 from ..._engine.sums import summarize

@@ -7,16 +7,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._common import limits
-from ..._common.inputs import is_traced
-from ..._common.types import Key
-from ..._engine.derivatives import opened
-from ..._engine.devices import Machine
-from ..._engine.staging import staged
+from ..._base import limits
+from ..._base.arrays import opened, single, staged
+from ..._base.devices import Machine
+from ..._base.inputs import is_traced
+from ..._base.types import Key
 from ..._models.thresholds import Thresholds
 from ..._request.checks import check_work
 from ..._request.request import Request
-from ..._schemes.units import single
 from ..._step.marks import Marks
 from ..network.method import Step
 from .assembly import JointAssembly

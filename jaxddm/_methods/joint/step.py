@@ -5,8 +5,8 @@ import math
 import numpy as np
 from jaxtyping import Bool
 
-from ..._common import limits
-from ..._common.bundle import PerMember, per_member
+from ..._base import limits
+from ..._base.bundle import PerMember, per_member
 from ..._gaussian.midpoint import SMOOTH
 from ..._request.request import Request
 from ..._schemes.bias import Features

@@ -14,10 +14,10 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from ..._base.arrays import once_only
+from ..._base.devices import Layout
 from ..._engine.boundary import Cells, Crossing
 from ..._engine.decisions import Readout
-from ..._engine.derivatives import once_only
-from ..._engine.lanes import Layout
 from ..._engine.levels import FixedLevels
 from ..._engine.pool import Pool
 from ..._engine.process import Walk

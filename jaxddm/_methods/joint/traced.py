@@ -10,8 +10,8 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
-from ..._common import limits
-from ..._common.inputs import is_traced, require
+from ..._base import limits
+from ..._base.inputs import is_traced, require
 from ..._gaussian.flow import Flow
 from ..._models.base import Model
 from ..._models.thresholds import check_room, nearest_threshold

@@ -3,17 +3,17 @@
 import numpy as np
 from jaxtyping import Bool
 
-from ..._common.types import Floats
+from ..._base.arrays import scalar, single, staged
+from ..._base.types import Floats
 from ..._engine.decisions import Readout
 from ..._engine.levels import FixedLevels, Levels, MovingLevels
 from ..._engine.pool import NetworkPool, Pool
-from ..._engine.staging import staged
 from ..._engine.variation import Drawn
 from ..._equation.sde import Conserved
 from ..._equation.variability import changes_paths, delay_range_of
 from ..._gaussian.transition import dot
 from ..._request.request import Request
-from ..._schemes.units import Units, scalar, single
+from ..._schemes.units import Units
 from .method import Step
 
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from ..._common import limits
-from ..._common.bundle import PerMember, per_member
-from ..._common.per_trial import PerTrial
-from ..._common.types import Floats, Key
+from ..._base import limits
+from ..._base.bundle import PerMember, per_member
+from ..._base.per_trial import PerTrial
+from ..._base.types import Floats, Key
 from ..._models.base import Model
 from ..._request.request import Request
 from ..._step.marks import Marks

@@ -12,12 +12,12 @@ from typing import cast
 import equinox as eqx
 import numpy as np
 
-from ..._common import limits
-from ..._common.inputs import key_words
-from ..._common.per_trial import GivenLevel, PerTrial, as_rows, conditions, in_trial, per_trials, varying
-from ..._common.types import Floats, Key, Threshold
+from ..._base import limits
+from ..._base.arrays import single, staged
+from ..._base.inputs import key_words
+from ..._base.per_trial import GivenLevel, PerTrial, as_rows, conditions, in_trial, per_trials, varying
+from ..._base.types import Floats, Key, Threshold
 from ..._engine import devices
-from ..._engine.staging import staged
 from ..._engine.variation import Tables
 from ..._equation.schedule import Schedule
 from ..._equation.variability import Variability
@@ -26,7 +26,6 @@ from ..._models.base import Model
 from ..._models.coupled import TwoChoice
 from ..._models.thresholds import start_scatter
 from ..._request.request import Request
-from ..._schemes.units import single
 from ..work import Work
 from .method import Batch, NetworkMethod, Step
 

@@ -1,8 +1,8 @@
 """The per-node method: what it can serve, and at what cost."""
 
-from ..._common.bundle import PerMember
-from ..._common.types import Key
-from ..._engine.tuning import TILE
+from ..._base.bundle import PerMember
+from ..._base.devices import TILE
+from ..._base.types import Key
 from ..._gaussian.krylov import MOST_FACTORIZED
 from ..._request.request import Request
 from ..base import Forecast, Method, Plan

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 from jaxtyping import Bool
 
-from ..._common import limits
-from ..._common.inputs import key_words, list_nodes
-from ..._common.types import Key
+from ..._base import limits
+from ..._base.inputs import key_words, list_nodes
+from ..._base.types import Key
 from ..._request.request import Request
 from ..._schemes.bias import Features
 from ..._schemes.choice import exact_scheme

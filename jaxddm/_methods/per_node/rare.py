@@ -6,8 +6,8 @@ import numpy as np
 from scipy.ndimage import minimum_filter1d
 from scipy.special import logsumexp
 
+from ..._base.arrays import staged
 from ..._engine.curve import Curve
-from ..._engine.staging import staged
 from ..._gaussian.grid import Grid, unit_times
 from ..._gaussian.modes.systems import LAG_OCTAVES, Steps, System
 from .cells import NodeLaws

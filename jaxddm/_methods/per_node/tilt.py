@@ -15,8 +15,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, UInt32
 
+from ..._base.arrays import at_least, at_most
 from ..._engine import noise
-from ..._engine.boundary import Crossing, at_least, at_most
+from ..._engine.boundary import Crossing
 from ..._engine.curve import Curve
 from ..._engine.noise import Stream
 from ..._engine.recorders import FirstPassage, Passage

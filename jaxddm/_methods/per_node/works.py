@@ -5,22 +5,21 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from ..._common import limits
-from ..._common.inputs import spread
+from ..._base import limits
+from ..._base.arrays import single, staged
+from ..._base.devices import Shape
+from ..._base.inputs import spread
 from ..._engine import devices
 from ..._engine.curve import Curve
 from ..._engine.decisions import Readout
 from ..._engine.lanes import Job
 from ..._engine.levels import FixedLevels, Levels, MovingLevels
 from ..._engine.pool import GivenPool
-from ..._engine.process import Shape
 from ..._engine.recorders import FirstPassage
-from ..._engine.staging import staged
 from ..._engine.sums import summarize
 from ..._equation.variability import delay_range_of
 from ..._gaussian.grid import from_here_on
 from ..._gaussian.modes.systems import Independent, Steps, System
-from ..._schemes.units import single
 from ..._step.marks import Marks
 from ..work import Work
 from . import rare

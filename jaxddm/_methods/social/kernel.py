@@ -9,13 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from ..._engine import lanes, noise
-from ..._engine.boundary import Cells, at_least, at_most, side
+from ..._base.arrays import at_least, at_most, side
+from ..._base.devices import Shape
+from ..._engine import noise
+from ..._engine.boundary import Cells
 from ..._engine.levels import Levels
 from ..._engine.moment import bridge_moment
 from ..._engine.noise import Keys, Stream
 from ..._engine.operators import Dense, Sparse
-from ..._engine.process import Process, Shape, Trace, Walk, scan_steps
+from ..._engine.process import Process, Trace, Walk, scan_steps
 from ..._engine.recorders import OutcomeRecorder, Outcomes, store_rows
 from ..._engine.segment import Lanes, Segment, plus
 from ..._engine.variation import Variation

@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from ..._common import limits
-from ..._common.inputs import key_words
-from ..._common.per_trial import PerTrial
-from ..._common.types import Key
+from ..._base import limits
+from ..._base.arrays import scalar, single, staged
+from ..._base.devices import Shape
+from ..._base.inputs import key_words
+from ..._base.per_trial import PerTrial
+from ..._base.types import Key
 from ..._engine import devices
 from ..._engine.lanes import Job
 from ..._engine.operators import Dense
-from ..._engine.process import Shape
-from ..._engine.staging import staged
 from ..._engine.sums import summarize
 from ..._equation.influence import Influence
 from ..._models.base import Model
 from ..._models.social import refuse_social
 from ..._request.request import Request
 from ..._schemes.sparse import as_sparse
-from ..._schemes.units import Units, scalar, single
+from ..._schemes.units import Units
 from ..base import Plan
 from ..jobs import Jobs
 from ..network.assembly import Assembly

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._common.inputs import list_where
+from ..._base.inputs import list_where
 from ..._engine.decisions import Readout, Trials, decisions, is_counted, trial_numbers_of
 from ..._engine.lanes import Job
 from ..._engine.noise import Stream, stream_keys, uniforms

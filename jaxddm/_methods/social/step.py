@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._common import limits
-from ..._common.per_trial import as_rows
+from ..._base import limits
+from ..._base.per_trial import as_rows
 from ..._equation.influence import Influence
 from ..._models.base import Model
 from ..._request.request import Request

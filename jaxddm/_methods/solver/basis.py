@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
-from ..._common.inputs import is_traced, namespace, spread
-from ..._common.types import Floats, Staged
-from ..._engine.operators import each_matrix
+from ..._base.arrays import each_matrix
+from ..._base.inputs import is_traced, namespace, spread
+from ..._base.types import Floats, Staged
 from ..._equation.variability import varies
 from ..._gaussian.krylov import Krylov, outside, resolvents, traced_basis
 from ..._gaussian.transition import dot

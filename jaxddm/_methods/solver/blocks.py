@@ -16,10 +16,10 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..._common.interrupts import thread_pool
-from ..._common.types import Floats, Staged
-from ..._engine.derivatives import once_only
-from ..._engine.devices import Machine, join, split
+from ..._base.arrays import join, once_only, split
+from ..._base.devices import Machine
+from ..._base.interrupts import thread_pool
+from ..._base.types import Floats, Staged
 from ..._results.passages import Passages
 from .checks import Trouble
 from .kernel import Sizes, checked, differentiable

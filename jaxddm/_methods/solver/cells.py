@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._common.interpolate import gauss_rule, polynomial, polynomial_slope
+from ..._base.interpolate import gauss_rule, polynomial, polynomial_slope
 from .closure import Cell, Packed
 from .frames import Frame, transitions
 from .history import POINTS

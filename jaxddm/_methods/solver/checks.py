@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from ..._common import limits
-from ..._common.interpolate import polynomial
+from ..._base import limits
+from ..._base.interpolate import polynomial
 from .cells import KNOTS
 from .frames import MOST_RELAXATIONS, transitions
 from .free import evidence_variance

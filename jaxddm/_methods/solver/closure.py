@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._common.types import Staged
+from ..._base.types import Staged
 from .small import Matrix, apply, flipped, identity, outer, row_numbers, sandwich, solved, stored
 
 Packed = Float[Array, "unknowns *stack"]

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._common.types import Staged
+from ..._base.arrays import product
+from ..._base.types import Staged
 from ..._engine.curve import SAMPLES_PER_OCTAVE
-from ..._engine.operators import product
 from ..._gaussian.grid import Grid, unit_times
 from ..._gaussian.transition import Transition, transition
 from .projection import Law

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._common.inputs import namespace, spread
-from ..._common.types import Floats, Staged
-from ..._engine.derivatives import opened
+from ..._base.arrays import opened
+from ..._base.inputs import namespace, spread
+from ..._base.types import Floats, Staged
 from ..._models.thresholds import ExponentialCollapse, LinearCollapse, Thresholds
 
 Function = Callable[..., Any]

@@ -11,7 +11,7 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._common.interpolate import gauss_rule
+from ..._base.interpolate import gauss_rule
 from . import pace
 from .cells import Course, Step, step_of
 from .closure import LEAST_VARIANCE, Equation, Packed, newest, unknowns

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._common import limits
-from ..._common.inputs import is_traced, namespace, spread
-from ..._common.interpolate import gauss_rule
-from ..._common.types import Floats
-from ..._engine.devices import Machine
+from ..._base import limits
+from ..._base.devices import Machine
+from ..._base.inputs import is_traced, namespace, spread
+from ..._base.interpolate import gauss_rule
+from ..._base.types import Floats
 from ..._equation.variability import varies
 from ..._request.request import Request
 from ..._results.passages import Passages

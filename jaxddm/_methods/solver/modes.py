@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._engine.operators import product
+from ..._base.arrays import product
 from .basis import eigen
 from .free import Ladder
 from .projection import Law

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._common.types import Staged
+from ..._base.types import Staged
 from .free import Free, Ladder, evidence_variance, tabulated
 from .levels import Functions, Levels
 from .modes import Modes, reduced

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from ..._common.inputs import namespace, spread
-from ..._common.types import Floats, Staged
+from ..._base.inputs import namespace, spread
+from ..._base.types import Floats, Staged
 from ..._equation.variability import varies
 from ..._gaussian.transition import dot
 from ..._request.request import Request

@@ -11,7 +11,7 @@ from jax import lax
 from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Float
 
-from ..._common.types import Staged
+from ..._base.types import Staged
 from .free import OCTAVES, Free, Ladder
 
 OUTWARD: Staged = np.array([1, -1], np.int8)[:, None]

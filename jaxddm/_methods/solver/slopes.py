@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..._engine.devices import Machine
+from ..._base.devices import Machine
 from ..._request.request import Request
 from .blocks import on_host
 from .kernel import Sizes, differentiable

@@ -12,7 +12,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float
 
-from ..._engine.devices import Machine
+from ..._base.devices import Machine
 
 Vector = Float[Array, "size *stack"]
 Matrix = Float[Array, "size size *stack"]

@@ -3,8 +3,7 @@
 import ast
 import re
 
-from ..._tables.cells import Row, Sheet, is_number
-from ..._tables.names import simplified
+from ..._base.sheets import Row, Sheet, is_number, simplified
 from . import evidence
 from .raw import Edge, Raw, weight_name
 

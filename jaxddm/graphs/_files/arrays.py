@@ -9,8 +9,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from ..._tables.matlab import variables_in
-from ..._tables.names import pick_layer
+from ..._base.decoding import variables_in
+from ..._base.sheets import pick_layer
 from .._network import check_size
 from .matrix import from_matrix
 from .raw import Edge, Raw

@@ -5,8 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..._tables.cells import Row, Sheet, is_number, number_reader, usual_width
-from ..._tables.names import simplified
+from ..._base.sheets import Row, Sheet, is_number, number_reader, simplified, usual_width
 from . import evidence
 from .adjacency import with_weights
 from .headers import end_columns, split_header

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 
-from ..._tables.cells import Row, is_number
+from ..._base.sheets import Row, is_number
 from .headers import end_columns
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..._tables.foreign import HDF5, PICKLE, R_DATA, Known
+from ..._base.decoding import HDF5, PICKLE, R_DATA, Known
 
 _NETWORKX = "Read it with networkx.{}, and pass that graph, or save it with networkx.write_graphml"
 _GEPHI = "Open it in Gephi, and export it as GraphML"

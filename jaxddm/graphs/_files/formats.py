@@ -5,9 +5,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal
 
-from ..._tables import cells
-from ..._tables.decode import decode
-from ..._tables.foreign import refuse_known
+from ..._base.decoding import decode, refuse_known
+from ..._base.sheets import from_text, from_workbook, is_workbook
 from . import arrays, structured
 from .foreign import GRAPHS
 from .graphviz import from_dot
@@ -45,9 +44,9 @@ _TEXT: dict[str, tuple[str, str, Callable[[str, Stated], Raw]]] = {
 def parse(
     content: bytes, kind: str | None, suffix: str, choices: Stated, encoding: str | None, directed: bool | None
 ) -> Raw:
-    if cells.is_workbook(content):
+    if is_workbook(content):
         return replace(
-            from_table(cells.from_workbook(content, choices.layer), _TABLES.get(kind or ""), choices), layered=True
+            from_table(from_workbook(content, choices.layer), _TABLES.get(kind or ""), choices), layered=True
         )
     refuse_known(content, "" if kind else suffix, GRAPHS)
     if kind is None and content.startswith((b"\x93NUMPY", b"PK\x03\x04", b"MATLAB ")):
@@ -65,6 +64,6 @@ def parse(
         raw = replace(_TEXT[kind][2](text, choices), form=_TEXT[kind][0])
     else:
         table = _TABLES.get(kind or "")
-        raw = from_long_text(text, table, choices, directed) or from_table(cells.from_text(text), table, choices)
+        raw = from_long_text(text, table, choices, directed) or from_table(from_text(text), table, choices)
     raw.notes += notes
     return raw

@@ -10,7 +10,7 @@ from typing import Any
 
 import networkx as nx
 
-from ..._tables.names import pick_layer
+from ..._base.sheets import pick_layer
 from .options import Stated
 from .raw import Raw
 from .structured import from_networkx

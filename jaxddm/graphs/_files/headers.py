@@ -2,8 +2,7 @@
 
 import re
 
-from ..._tables.cells import Row, Sheet, commented_headers, is_number, usual_width
-from ..._tables.names import simplified
+from ..._base.sheets import Row, Sheet, commented_headers, is_number, simplified, usual_width
 
 _SOURCE = re.compile(
     r"(node)?(source|src|from)(node|vertex)?(id|name|label)?|ego|sender|actor|listener|origin|tail|start|quelle|von"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._tables.cells import from_text, tidy_text
+from ..._base.sheets import from_text, tidy_text
 from .._network import check_size
 from .edge_list import TWO_WAY, Layout
 from .options import Stated

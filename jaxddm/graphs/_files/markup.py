@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from xml.etree.ElementTree import Element
 
-from ..._tables.names import simplified
+from ..._base.sheets import simplified
 
 
 def _truth(text: str) -> bool:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..._tables.cells import Row, Sheet, is_number, number_reader
-from ..._tables.names import simplified
+from ..._base.sheets import Row, Sheet, is_number, number_reader, simplified
 from .._network import check_size
 from .raw import Edge, Raw
 

@@ -9,12 +9,9 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from ..._common.inputs import list_nodes
-from ..._tables import cells
-from ..._tables.cells import Row
-from ..._tables.decode import naming
-from ..._tables.names import simplified
-from ..._tables.read import read_sheet
+from ..._base.decoding import naming
+from ..._base.inputs import list_nodes
+from ..._base.sheets import Row, commented_headers, is_number, number_reader, read_sheet, simplified
 from .._network import check_size
 from .simple import typed_labels
 
@@ -44,9 +41,9 @@ def _node_table(path: Path, nodes: Collection[str]) -> NodeTable:
     places = range(width := max((len(row.cells) for row in sheet.rows), default=1))
     key = max(places, key=lambda index: len({label(row, index) for row in sheet.rows} & set(nodes)))
     first = next((row.line for row in sheet.rows if label(row, key) in nodes), math.inf)
-    above = [row for row in sheet.rows if row.line < first and not any(map(cells.is_number, row.cells))]
+    above = [row for row in sheet.rows if row.line < first and not any(map(is_number, row.cells))]
     line, header = next((row for row in above if len(row.cells) >= min(width, 2)), Row(0, []))
-    header = header or next((names for names in cells.commented_headers(sheet) if len(names) == width), [])
+    header = header or next((names for names in commented_headers(sheet) if len(names) == width), [])
     titles = {row.line for row in above if len(row.cells) < width}
     rows = [row for row in sheet.rows if row.line > line and row.line not in titles and row.cells != header]
     return NodeTable(header, key, [(label(row, key), row) for row in rows if _cell(row, key)], sheet.delimiter)
@@ -70,7 +67,7 @@ def read_node_values(path: str | Path, graph: nx.Graph, column: str | None = Non
         header, key, listed, delimiter = _node_table(path, nodes)
         rows = [(name, row) for name, row in listed if name in nodes]
         places = range(max((len(row.cells) for _, row in rows), default=1))
-        others = [i for i in places if i != key and any(cells.is_number(_cell(row, i)) for _, row in rows)]
+        others = [i for i in places if i != key and any(is_number(_cell(row, i)) for _, row in rows)]
         named = [i for i in others if column and i < len(header) and simplified(header[i]) == simplified(column)]
         given = {name for name, _ in rows}
         if missing := [node for text, node in nodes.items() if text not in given]:
@@ -78,14 +75,14 @@ def read_node_values(path: str | Path, graph: nx.Graph, column: str | None = Non
         if not named and len(others) != 1:
             raise ValueError(f"it has {len(others)} columns of numbers, headed {header}. Name one, as in FILE:COLUMN.")
         index = (named or others)[0]
-        read = cells.number_reader([(row.line, _cell(row, index)) for _, row in rows], delimiter)
+        read = number_reader([(row.line, _cell(row, index)) for _, row in rows], delimiter)
         values = {}
         for name, row in rows:
             if not math.isfinite(value := read(row.line, _cell(row, index))):
                 raise ValueError(f"line {row.line} has {_cell(row, index)!r}. Give a finite number.")
             if values.setdefault(nodes[name], value) != value:
                 raise ValueError(f"line {row.line} gives node {name!r} a second value. Remove one.")
-    if extra := [name for name, row in listed if name not in nodes and cells.is_number(_cell(row, index))]:
+    if extra := [name for name, row in listed if name not in nodes and is_number(_cell(row, index))]:
         warnings.warn(
             f"{path.name!r} has rows for {list_nodes(extra)}, which the graph lacks, so they were left out. "
             "If they are nodes without edges, add them with --node-table.",
@@ -111,8 +108,8 @@ def with_node_table(graph: nx.Graph, path: Path, notes: list[str]) -> nx.Graph:
         for index, title in enumerate(header):
             texts = {node: (row.line, _cell(row, index)) for node, (_, row) in zip(labels, rows, strict=True)}
             texts = {node: each for node, each in texts.items() if each[1]}
-            numeric = all(cells.is_number(text) for _, text in texts.values())
-            read = cells.number_reader(texts.values(), delimiter) if numeric else lambda _, text: text
+            numeric = all(is_number(text) for _, text in texts.values())
+            read = number_reader(texts.values(), delimiter) if numeric else lambda _, text: text
             if index != key:
                 nx.set_node_attributes(graph, {node: read(*each) for node, each in texts.items()}, title)
     notes.append(f"{len(graph) - size:,} more nodes from {path.name}")

@@ -3,8 +3,7 @@
 import re
 from dataclasses import replace
 
-from ..._tables.cells import is_number, words
-from ..._tables.names import pick_layer
+from ..._base.sheets import is_number, pick_layer, words
 from .._network import check_size
 from .options import Stated
 from .raw import Edge, Raw

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._tables.names import simplified
+from ..._base.sheets import simplified
 from .options import AUTO
 
 _WEIGHT_NAMES = (

@@ -8,8 +8,8 @@ from typing import get_args
 
 import networkx as nx
 
-from ..._common.inputs import doubt, one_of
-from ..._tables.decode import naming, read_bytes
+from ..._base.decoding import naming, read_bytes
+from ..._base.inputs import doubt, one_of
 from .formats import Format, parse
 from .node_tables import with_node_table
 from .options import AUTO, Stated

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Sequence
 import networkx as nx
 import numpy as np
 
-from ..._tables.cells import tidy_text
+from ..._base.sheets import tidy_text
 from .._network import check_size
 from .raw import EdgeTable, Raw
 

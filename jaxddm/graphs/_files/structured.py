@@ -11,8 +11,7 @@ from xml.etree import ElementTree
 import networkx as nx
 from networkx.readwrite.graphml import GraphMLReader
 
-from ..._tables.cells import is_number
-from ..._tables.names import pick_layer, simplified
+from ..._base.sheets import is_number, pick_layer, simplified
 from .markup import mend_gexf, mend_graphml, refuse_repeated
 from .options import AUTO, Stated
 from .raw import Edge, Raw, weight_name

@@ -2,7 +2,7 @@
 
 import re
 
-from ..._tables.cells import Row, Sheet, commented_headers, is_number, usual_width
+from ..._base.sheets import Row, Sheet, commented_headers, is_number, usual_width
 from . import adjacency, matrix
 from .edge_list import Layout, edge_layout, from_edge_list, is_konect, stated_direction
 from .headers import end_columns, named_header

@@ -6,8 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._tables.cells import Row, Sheet, is_number
-from ..._tables.names import pick_layer
+from ..._base.sheets import Row, Sheet, is_number, pick_layer
 from .._network import check_size
 from .matrix import from_rows
 from .options import Stated

@@ -1,7 +1,7 @@
 """The few types of the public arguments, and the array type of the code that runs before the engine."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 import networkx as nx
@@ -54,3 +54,16 @@ Floats = np.ndarray
 
 Under jit or grad a JAX tracer stands in for it, and acts as one.
 """
+
+
+# Pairs of limits.
+
+
+class Bounds(NamedTuple):
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Interval(NamedTuple):
+    error_rate: Bounds
+    decision_time: Bounds

@@ -1,14 +1,38 @@
-"""From delimited text or a workbook to rows of cells, and from cells to numbers."""
+"""Delimited text and workbooks as people save them: the one reader under graphs, node tables and trials."""
 
 import csv
 import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
-from .names import pick_layer
+from .decoding import decode, read_bytes
+
+# The names of columns and of sheets.
+
+
+def simplified(name: object) -> str:
+    """A column's name, less case, punctuation and any unit in brackets."""
+    return re.sub(r"[\W_]+", "", re.sub(r"[(\[].*[)\]]", "", str(name))).casefold()
+
+
+def pick_layer(names: Sequence[str], wanted: str | None, what: str = "networks", flag: str = "layer") -> int:
+    """Which of a file's networks to read, by its name or by its number from 1."""
+    if wanted is not None and wanted in names:
+        return list(names).index(wanted)
+    if wanted is None and len(names) == 1:
+        return 0
+    if wanted is not None and wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+        return int(wanted) - 1
+    listed = ", ".join(f"{number}: {name!r}" for number, name in enumerate(names[:30], 1))
+    cause = f"it holds {len(names)} {what}" if wanted is None else f"it has no {flag} {wanted!r}"
+    raise ValueError(f"{cause} ({listed}). Pick one with --{flag}, by name or number.")
+
+
+# From delimited text or a workbook to rows of cells, and from cells to numbers.
 
 _GROUPING = "[ \u00a0\u202f'’]"
 _NUMBER = re.compile(rf"[-+−]?(?=[.,]?\d)(\d|[.,]|{_GROUPING}(?=\d{{3}}))+([eE][-+]?\d+)?|(?i:[-+]?(nan|inf))")
@@ -190,3 +214,11 @@ def number_reader(cells: Iterable[tuple[int, str]], delimiter: str) -> Callable[
             raise ValueError(f"line {line} {found} where a number should be. Mend or remove that line.") from None
 
     return read
+
+
+# From a table's file to its cells.
+
+
+def read_sheet(path: Path) -> Sheet:
+    content = read_bytes(path)
+    return from_workbook(content) if is_workbook(content) else from_text(decode(content, None, []))

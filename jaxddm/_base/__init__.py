@@ -1,0 +1,1 @@
+"""Types, checks, arrays, devices and tables, which every floor may use."""

@@ -1,1 +1,0 @@
-"""Types, checks, limits and tables, which every layer may use."""

@@ -1,1 +1,0 @@
-"""Text and workbooks as people save them: the one reader under graphs, node tables and trials."""
