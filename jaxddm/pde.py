@@ -20,7 +20,7 @@ from scipy.sparse import linalg
 from ._base.inputs import DoubtfulResultWarning, number, spread
 from ._base.printing import Printable, Table, label_text, with_error
 from ._base.types import Floats, Nodes, PerNode
-from ._equation.schedule import require_constant
+from ._models.parameters import require_constant
 from ._models.reduced import ReducedDDM, ReducedOU, ReducedTwoChoice
 from ._models.thresholds import check_thresholds
 

@@ -19,7 +19,7 @@ from .._base.decoding import decode, read_bytes
 from .._base.inputs import list_nodes
 from .._base.printing import label_text
 from .._base.types import Nodes
-from ..graphs import _builtin
+from ..graphs._families import NAMES, builtin, is_builtin
 from ..graphs._files.node_tables import read_node_values, with_node_table
 from ..graphs._files.read import adjusted, read_graph
 from .streams import hide_false_alarms
@@ -45,13 +45,13 @@ def open_graph(name: str, folder: Path = Path(), **options: Any) -> nx.Graph:
     if options.get("node_table"):
         options["node_table"] = folder / options["node_table"]
     weight = None if str(weight).lower() == "none" else weight
-    if (folder / name).exists() and not ((folder / name).is_dir() and _builtin.is_builtin(name)):
+    if (folder / name).exists() and not ((folder / name).is_dir() and is_builtin(name)):
         with warnings.catch_warnings():
             # The summary is printed below.
             warnings.filterwarnings("ignore", re.escape(f"{Path(name).name}: "))
             graph = read_graph(folder / name, weight=weight, **options)
-    elif _builtin.is_builtin(name):
-        graph = _builtin.builtin(name)
+    elif is_builtin(name):
+        graph = builtin(name)
         if weight not in ("auto", None) and not nx.get_edge_attributes(graph, weight):
             raise ValueError(f"The graph {name!r} has no edge attribute {weight!r}. Leave out --weight.")
         for *_, data in graph.edges(data=True) if weight is None else ():
@@ -62,10 +62,10 @@ def open_graph(name: str, folder: Path = Path(), **options: Any) -> nx.Graph:
         graph = with_node_table(graph, options["node_table"], notes) if options.get("node_table") else graph
         graph = adjusted(graph, name, notes, False, options.get("largest_component", False))
     else:
-        close = difflib.get_close_matches(name, _builtin.NAMES, 1)
+        close = difflib.get_close_matches(name, NAMES, 1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         raise ValueError(
-            f"There is no file or built-in graph {name!r}.{hint} The built-in ones are {', '.join(_builtin.NAMES)}."
+            f"There is no file or built-in graph {name!r}.{hint} The built-in ones are {', '.join(NAMES)}."
         )
     print(f"Read {label_text(graph.graph['summary'])}", file=sys.stderr)
     return graph

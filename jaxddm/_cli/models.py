@@ -13,10 +13,9 @@ import jaxddm as jd
 
 from .._base.inputs import one_of
 from .._base.types import PerNode, Threshold
-from .._equation.schedule import Schedule
-from .._equation.variability import Variability
 from .._models.base import Model
 from .._models.custom import CustomModel
+from .._models.parameters import Schedule, Variability
 from .._models.reduced import check_reduced_size
 from .._optimize.criteria import Criterion
 from ..graphs._network import Network

@@ -6,7 +6,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, UInt32
 
-from .._equation.choices import choices_of
+from .._models.sde import choices_of
 from .lanes import Job
 from .moment import bridge_moment
 from .noise import Stream, stream_keys, uniforms

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._equation.choices import choices_of
+from .._models.sde import choices_of
 from .decisions import Readout, Trials, decisions, is_counted
 from .lanes import Job
 

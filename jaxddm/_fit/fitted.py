@@ -10,9 +10,9 @@ from scipy import special
 from .._base.inputs import fraction
 from .._base.per_trial import GivenLevel
 from .._base.printing import Printable, Table, label_text, number_text, with_error
-from .._equation.variability import varies
 from .._models.base import Model
 from .._models.coupled import OnNetwork
+from .._models.parameters import varies
 from .._results.frames import label_array
 from .._results.labelled import Labelled
 from .likelihood import Made, Options

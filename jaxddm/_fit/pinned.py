@@ -25,8 +25,8 @@ from .._engine import noise
 from .._engine.boundary import Bridge
 from .._engine.levels import MOST_SAG
 from .._engine.noise import Stream
-from .._equation.sde import SDE
 from .._gaussian.flow import Flow
+from .._models.sde import SDE
 from ..graphs._network import Entries
 
 # The pull to the middle under which a Brownian path spreads about as one that stays between the thresholds.

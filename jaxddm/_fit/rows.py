@@ -12,11 +12,10 @@ from .._base.arrays import Precise
 from .._base.inputs import is_traced, list_nodes, namespace, spread
 from .._base.per_trial import GivenLevel, as_rows, varying
 from .._base.types import Floats, Nodes
-from .._equation.schedule import Schedule
-from .._equation.variability import Variability
 from .._models.base import Model, check_model
 from .._models.coupled import CoupledDDM, CoupledOU
-from .._models.social import SocialDDM
+from .._models.events import SocialDDM
+from .._models.parameters import Schedule, Variability
 from .._models.thresholds import Collapse
 
 

@@ -16,7 +16,7 @@ from .._base.inputs import is_traced, namespace
 from .._base.per_trial import as_rows
 from .._base.types import Floats
 from .._gaussian.transition import dot, repeated
-from .._models.social import SocialDDM
+from .._models.events import SocialDDM
 from ..theory._ddm import log_passage
 from .exact import log_survival
 from .rows import Parameters, Rows, picked

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from .._base.bundle import LONE, Bundle
 from .._base.inputs import is_traced, namespace
 from .._base.types import Floats
-from .._equation.sde import SDE
+from .._models.sde import SDE
 from ..graphs._network import Entries
 from .midpoint import SMOOTH
 from .transition import dot, relaxed, transition

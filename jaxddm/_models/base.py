@@ -10,9 +10,8 @@ import numpy as np
 from .._base.inputs import is_traced
 from .._base.per_trial import PerTrial, as_rows, per_trials, varying
 from .._base.types import Floats, Nodes, PerNode
-from .._equation.influence import Influence
-from .._equation.sde import SDE, Conserved
-from .._equation.variability import Variability
+from .parameters import Variability
+from .sde import SDE, Conserved, Influence
 
 
 class Model(eqx.Module):

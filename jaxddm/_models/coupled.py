@@ -1,5 +1,6 @@
 """The coupled drift-diffusion and Ornstein–Uhlenbeck models."""
 
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
@@ -8,14 +9,22 @@ import numpy as np
 from .._base.inputs import is_traced, namespace, per_node, require, spread
 from .._base.per_trial import PerTrial, varying
 from .._base.types import Floats, Graph, Nodes, PerNode
-from .._equation.schedule import Drift, Schedule, check_drift, last_verdict, values_of, with_each
-from .._equation.sde import SDE, Conserved, scheduled, with_floor
-from .._equation.variability import Variability, changes_paths, check_timing
-from ..graphs import _long_run
-from ..graphs._centrality import consensus_weights, error_variance
-from ..graphs._network import Network, Topology, as_network
+from ..graphs._consensus import consensus_weights, error_variance, evidence_sign, influence
+from ..graphs._network import Network, Topology, as_network, disjoint_union
 from .base import Model, check_model, check_noise
+from .parameters import (
+    Drift,
+    Schedule,
+    Variability,
+    changes_paths,
+    check_drift,
+    check_timing,
+    last_verdict,
+    values_of,
+    with_each,
+)
 from .reduced import ReducedDDM, ReducedOU
+from .sde import SDE, Conserved, scheduled, with_floor
 
 
 class OnNetwork(Model):
@@ -142,7 +151,7 @@ class TwoChoice(OnNetwork):
         # A negative leak speeds the growth of the consensus, and leaves its sign alone.
         leak = xp.maximum(leak, 0)
         if xp is np:
-            return _long_run.evidence_sign(self.network, drift, leak)
+            return evidence_sign(self.network, drift, leak)
         if value.ndim:
             # A slight extra leak makes the long-run mean finite, and keeps its sign.
             matrix = self.network.laplacian().plus_diagonal(leak).dense()
@@ -164,7 +173,7 @@ class TwoChoice(OnNetwork):
         spoilt = one_way | _differs(self.drift, component) | _differs(self.noise, component)
         spoilt |= True if is_traced(self.start) else self.start != 0
         sufficient = np.bincount(component, spoilt)[component] == 0
-        return Conserved(_long_run.influence(self.network), component, sufficient)
+        return Conserved(influence(self.network), component, sufficient)
 
     def _pooled_arguments(self) -> dict[str, Any]:
         centre, weights, common = self._fusion_centre()
@@ -251,3 +260,37 @@ class CoupledOU(TwoChoice):
         leak = uniform(self.leak, "leak", "reduced")
         require(leak, "The reduced model's leak", "non-negative")
         return ReducedOU(**self._reduction(leak, drift=self.drift, start=self.start), leak=leak)
+
+
+# Which models can be planned in one bundle, and the model that holds them all.
+
+# A larger network's trials take far longer than its plan, and are mostly run node by node.
+MOST_NODES = 64
+
+
+def likeness(model: Model) -> Hashable | None:
+    """Equal for models that may share a bundle; None for one that is planned alone.
+
+    A bundle's law comes from each member's eigenvectors, so it must be reversible, steady, and free of growth.
+    """
+    if not (type(model) is CoupledDDM or type(model) is CoupledOU) or isinstance(model.drift, Schedule):
+        return None
+    if model.network.topology.directed or model.noise.ndim or model.variability is not None:
+        return None
+    signs = frozenset((model.drift >= 0).flat)
+    if len(model.nodes) > MOST_NODES or len(signs) > 1 or model._leak.min() < 0:
+        return None
+    # The loudest noise, the correct choice, and whether any sum is conserved are found for the bundle as a whole.
+    return type(model), len(model.nodes), float(model.noise), signs, bool(model._leak.any())
+
+
+def bundled(models: Sequence[Model]) -> Model:
+    """Of models that have one `likeness`."""
+    arguments = models[0]._arguments()
+    arguments["graph"] = disjoint_union([vars(model)["network"] for model in models])
+    for name in arguments.keys() - {"graph", "noise", "variability"}:
+        table = np.empty((len(models), len(models[0].nodes)))
+        for row, model in zip(table, models, strict=True):
+            row[:] = vars(model)[name]
+        arguments[name] = table.ravel()
+    return type(models[0])(**arguments)

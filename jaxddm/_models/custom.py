@@ -11,14 +11,13 @@ from jaxtyping import Array, Float
 
 from .._base import limits
 from .._base.arrays import Precise
-from .._base.inputs import count, is_traced, namespace, require, spread
+from .._base.inputs import count, is_traced, namespace, per_node, require, spread
 from .._base.per_trial import varying
-from .._base.types import Floats, Nodes, PerNode
-from .._equation.schedule import check_times
-from .._equation.sde import SDE, with_floor
-from .._equation.variability import Variability, check_timing
-from ..graphs._network import Entries, check_size
+from .._base.types import Floats, Graph, Nodes, PerNode
+from ..graphs._network import Entries, Network, Topology, as_network, check_size
 from .base import Model, check_noise
+from .parameters import Variability, check_times, check_timing, require_constant
+from .sde import SDE, with_floor
 
 Field = Callable[[Float[Array, "nodes"], Float[Array, ""]], Float[Array, "nodes"]]
 
@@ -121,3 +120,57 @@ def _check_field(field: Field, size: int) -> None:
         ) from error
     if result.shape not in ((), (size,)):
         raise ValueError(f"drift(x, t) has shape {result.shape}. Return one value for each of the {size} nodes.")
+
+
+# Bounded confidence, built as a user would build a model of their own.
+
+
+class _Drift(eqx.Module):
+    adjacency: Floats
+    drift: Floats
+    confidence: Floats
+
+    def __call__(self, x: Array, time: Array) -> Array:
+        gap = x[None, :] - x[:, None]
+        heard = jnp.abs(gap) < jnp.reshape(self.confidence, (-1, 1))
+        return self.drift + (self.adjacency * heard * gap).sum(1)
+
+
+class BoundedConfidence(CustomModel):
+    """A coupled DDM in which a node hears only neighbours whose evidence is within `confidence` of its own.
+
+    `confidence` takes a scalar, one value per node, or a dict; infinity gives the coupled DDM. The
+    other arguments are `CoupledDDM`'s.
+    """
+
+    _command = "bounded-confidence"
+
+    def __init__(
+        self,
+        graph: Graph,
+        drift: PerNode,
+        confidence: PerNode,
+        noise: PerNode = 1.0,
+        start: PerNode = 0.0,
+        *,
+        weight: str | None = "weight",
+        non_decision: PerNode = 0.0,
+        variability: Variability | None = None,
+    ) -> None:
+        network = as_network(graph, weight)
+        if isinstance(confidence, float):
+            confidence = min(confidence, float(np.finfo(np.float32).max))
+        field = _Drift(
+            network.adjacency().dense(),
+            per_node(require_constant(drift, "BoundedConfidence"), network.nodes, "drift"),
+            per_node(confidence, network.nodes, "confidence", bound="positive"),
+        )
+        super().__init__(field, network.nodes, noise, start, non_decision=non_decision, variability=variability)
+
+    def _argument(self, name: str) -> object:
+        assert isinstance(self.drift, _Drift)
+        if name == "graph":
+            network = as_network(self.drift.adjacency)
+            ends = network.topology
+            return Network(Topology(self.nodes, ends.listeners, ends.speakers, ends.directed), network.weights)
+        return getattr(self.drift if name in ("drift", "confidence") else self, name)

@@ -9,11 +9,10 @@ import numpy as np
 from .._base.inputs import as_values, in_node_order, namespace, require, spread
 from .._base.per_trial import PerTrial, in_trial
 from .._base.types import Floats, Graph, Nodes, PerNode
-from .._equation.schedule import Drift, Schedule, check_drift, last_verdict, values_of, with_each
-from .._equation.sde import SDE, scheduled, with_floor
-from .._equation.variability import Variability
 from .coupled import OnNetwork
+from .parameters import Drift, Schedule, Variability, check_drift, last_verdict, values_of, with_each
 from .reduced import Reduced
+from .sde import SDE, scheduled, with_floor
 
 
 def _per_alternative(value: PerNode, nodes: Nodes, name: str, alternatives: int | None = None) -> Floats:

@@ -9,11 +9,10 @@ import numpy as np
 from .._base import limits
 from .._base.inputs import as_values, count, in_node_order, is_traced, namespace, per_node, spread
 from .._base.types import Floats, Nodes, PerNode
-from .._equation.schedule import Drift, Schedule, check_drift, last_verdict
-from .._equation.sde import SDE, Conserved, scheduled
-from .._equation.variability import Variability, check_timing
 from ..graphs._network import Entries
 from .base import Model
+from .parameters import Drift, Schedule, Variability, check_drift, check_timing, last_verdict
+from .sde import SDE, Conserved, scheduled
 
 
 def check_reduced_size(nodes: int) -> int:

@@ -15,8 +15,8 @@ from .._base.arrays import Precise
 from .._base.inputs import as_values, in_node_order, is_traced, namespace, per_node, require, spread
 from .._base.per_trial import PerTrial
 from .._base.types import Floats, Nodes, PerNode, Threshold
-from .._equation.sde import SDE
 from .base import Model
+from .sde import SDE
 
 
 class Collapse(eqx.Module):

@@ -11,9 +11,9 @@ from .._base.inputs import spread
 from .._base.limits import NEGLIGIBLE
 from .._base.types import RouteName
 from .._engine.noise import fresh_key
-from .._equation.choices import TwoSides
 from .._methods.registry import plan_for
 from .._models.base import Model
+from .._models.sde import TwoSides
 from .._models.thresholds import nearest_threshold, start_scatter
 from .._request.request import Purpose, Request
 from .._results.estimates import Sums, estimates_of

@@ -11,13 +11,13 @@ import optax
 from .._base.inputs import count, fraction, key_words, list_where, per_node
 from .._base.printing import correct_column
 from .._base.types import Key, PerNode, RouteName
-from .._equation.schedule import with_each
 from .._gaussian.flow import Flow
 from .._methods.registry import check_route
 from .._models.base import Model, check_model
 from .._models.coupled import TwoChoice
+from .._models.events import refuse_social
+from .._models.parameters import with_each
 from .._models.reduced import ReducedTwoChoice
-from .._models.social import refuse_social
 from .._request.checks import check_accuracy, check_correct, correct_doubts
 from .._run.checking import begins_again
 from .._run.journal import Journal

@@ -10,9 +10,9 @@ from .._base.devices import Machine
 from .._base.inputs import count, fraction, is_traced, list_nodes, list_where, number, one_of, per_node, spread
 from .._base.per_trial import per_trials
 from .._base.types import Groups, PerNode
-from .._equation.sde import SDE
 from .._models.base import Model
 from .._models.reduced import Reduced
+from .._models.sde import SDE
 from .._step.choose import Accuracy
 
 # Euler's bias falls only as √dt, so the exact method's tolerance would take it 300 times as many steps.

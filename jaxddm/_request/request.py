@@ -12,9 +12,9 @@ from .._base import limits
 from .._base.bundle import LONE, Bundle
 from .._base.inputs import is_traced, namespace
 from .._base.types import Floats, Groups, PerNode, Threshold
-from .._equation.sde import SDE, Conserved
 from .._gaussian.flow import Flow
 from .._models.base import Model, check_model
+from .._models.sde import SDE, Conserved
 from .._models.thresholds import Thresholds, check_thresholds
 from .._schemes.base import Scheme
 from .._schemes.choice import scheme_for

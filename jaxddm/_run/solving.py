@@ -10,9 +10,9 @@ from .._base import limits
 from .._base.inputs import is_traced, list_where, namespace, spread
 from .._base.interrupts import keeping
 from .._base.types import Floats, Key
-from .._equation.variability import varies
 from .._methods.solver import method as solver
 from .._methods.solver.checks import LEAST_CHANCE, REASONS
+from .._models.parameters import varies
 from .._request.request import MEANS, Request
 from .._results.passages import Densities, Timing
 from .._results.result import ESTIMATES, INTERVALS, PER_CHOICE, Counts

@@ -6,8 +6,8 @@ from typing import ClassVar, NamedTuple
 
 from .._base.types import Stepping
 from .._engine.boundary import Bridge
-from .._equation.sde import SDE
 from .._gaussian.flow import Flow
+from .._models.sde import SDE
 from .bias import Features, Length, Scales, Terms
 from .dynamics import Dynamics
 from .units import Units

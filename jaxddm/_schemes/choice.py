@@ -8,11 +8,10 @@ from .._base import limits
 from .._base.arrays import scalar, staged
 from .._base.bundle import LONE, Bundle
 from .._base.inputs import is_traced
-from .._equation.sde import SDE
 from .._gaussian.flow import Flow
 from .._models.base import Model
-from .._models.gossip import Gossip
-from .._models.social import SocialDDM, refuse_social
+from .._models.events import Gossip, SocialDDM, refuse_social
+from .._models.sde import SDE
 from .approximate import Euler, Heun
 from .base import Scheme, Stepper
 from .bias import Features, Length, Scales, Terms, bridged_terms

@@ -7,8 +7,8 @@ import numpy as np
 from .._base.arrays import staged
 from .._base.types import Floats
 from .._engine.operators import Operator
-from .._equation.variability import changes_paths
 from .._gaussian.flow import Flow
+from .._models.parameters import changes_paths
 from . import matrices
 from .base import Scheme, Stepper
 from .bias import Features, Length, Scales, Sizes, Terms, bridged_terms

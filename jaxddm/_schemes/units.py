@@ -11,9 +11,9 @@ from .._base.bundle import PerMember
 from .._base.inputs import namespace, spread
 from .._base.types import Floats
 from .._engine.boundary import Bridge
-from .._equation.sde import SDE
-from .._equation.variability import Variability
 from .._gaussian.flow import Flow
+from .._models.parameters import Variability
+from .._models.sde import SDE
 
 
 @dataclass(frozen=True)

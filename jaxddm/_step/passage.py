@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import log_ndtr
 
-from .._equation.choices import Choices, choices_of
+from .._models.sde import Choices, choices_of
 from .._schemes.bias import Motion, Scales
 from .marginals import Marginals
 from .motion import Approach, Exposure, motions, normalized

@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._base.types import Floats
-from .._equation.sde import SDE
 from .._models.custom import Field, linearize
+from .._models.sde import SDE
 
 # Times rise by one part in 8,000. Up to eight times a decision's time, that is finer than a thousandth of it.
 _POINTS_PER_CHUNK = 1_400

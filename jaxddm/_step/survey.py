@@ -14,11 +14,11 @@ from .._base import limits
 from .._base.bundle import per_member
 from .._base.inputs import spread
 from .._base.interpolate import straight_lines
-from .._equation.sde import SDE, Conserved
 from .._gaussian.flow import Flow
 from .._gaussian.grid import Grid
 from .._gaussian.mean import Means
 from .._models.base import Model
+from .._models.sde import SDE, Conserved
 from .._models.thresholds import Moving, Thresholds, distances, start_scatter
 from .._schemes.bias import Motion, Scales
 from .estimator import Pooled

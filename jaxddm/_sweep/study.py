@@ -16,8 +16,7 @@ from .._base.bundle import LONE, Bundle
 from .._base.inputs import as_list, key_words, known_keys
 from .._base.types import Graph, Groups, Key, RouteName
 from .._models.base import Model, check_model
-from .._models.bundled import MOST_NODES
-from .._models.coupled import CoupledDDM, CoupledOU
+from .._models.coupled import MOST_NODES, CoupledDDM, CoupledOU
 from .._models.race import CoupledRace, ReducedRace
 from .._models.reduced import ReducedDDM, ReducedOU
 from .._optimize.criteria import Loss
@@ -27,7 +26,7 @@ from .._results.frames import Variables, label_array
 from .._results.provenance import Call
 from .._run.effort import Effort
 from .._step.choose import Accuracy
-from ..graphs._centrality import error_variance, small_error_variances
+from ..graphs._consensus import error_variance, small_error_variances
 from ..graphs._network import Network, as_network
 from .identity import describe, digest
 

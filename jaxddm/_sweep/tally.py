@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 import numpy as np
 import xarray
 
-from .._equation.choices import choices_of
+from .._models.sde import choices_of
 from .._optimize import optimum
 from .._results import result
 from .._results.agreement import Verdict, compare_each

@@ -12,11 +12,11 @@ from .._base import limits
 from .._base.inputs import checked, count
 from .._base.printing import Printable, Table, correct_column, label_text, number_text, with_error
 from .._base.types import Key, Nodes, Numbers, PerNode
-from .._equation.sde import SDE
-from .._equation.variability import changes_paths
 from .._gaussian.flow import Flow
 from .._methods.registry import plan_for
 from .._models.base import Model, check_model
+from .._models.parameters import changes_paths
+from .._models.sde import SDE
 from .._models.thresholds import nearest_threshold
 from .._request.checks import check_accuracy, check_correct, correct_doubts
 from .._request.request import Purpose, Request

@@ -18,7 +18,7 @@ from .._design.sharing import Shared, Sharing
 from .._methods.registry import network_method
 from .._models.base import Model, check_model
 from .._models.coupled import OnNetwork
-from .._models.social import refuse_social
+from .._models.events import refuse_social
 from .._optimize.criteria import Loss
 from .._optimize.thresholds import check_optimizer
 from .._request.request import Purpose, Request

@@ -1,7 +1,6 @@
 """Graphs to simulate on: by name, from a file, or at random."""
 
-from ._builtin import builtin, karate, nine_node
-from ._ensembles import barabasi_albert, erdos_renyi, geometric, regular, watts_strogatz
+from ._families import barabasi_albert, builtin, erdos_renyi, geometric, karate, nine_node, regular, watts_strogatz
 from ._files.node_tables import read_node_values
 
 __all__ = [

@@ -5,7 +5,7 @@ import numpy as np
 from .._base.inputs import checked, number
 from .._base.types import Graph, Numbers
 from .._gaussian.transition import relaxed
-from ..graphs._centrality import consensus_weights, error_variance
+from ..graphs._consensus import consensus_weights, error_variance
 from ..graphs._network import Network, as_network
 
 

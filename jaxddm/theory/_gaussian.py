@@ -6,11 +6,11 @@ import numpy as np
 
 from .._base.inputs import checked
 from .._base.types import Numbers
-from .._equation.variability import changes_paths
 from .._gaussian.flow import Flow
 from .._models.base import Model, check_model
 from .._models.coupled import OnNetwork
-from ..graphs._centrality import consensus_weights
+from .._models.parameters import changes_paths
+from ..graphs._consensus import consensus_weights
 
 
 class Components(NamedTuple):

@@ -14,9 +14,9 @@ import scipy
 from .._base.inputs import checked, count, per_node, spread
 from .._base.printing import Printable, Table, label_text, number_text
 from .._base.types import Bounds, Nodes, Numbers, PerNode
-from .._equation.schedule import require_constant
 from .._models.base import Model
 from .._models.coupled import CoupledDDM
+from .._models.parameters import require_constant
 from .._models.reduced import ReducedDDM
 from ._ddm import ddm_decision_time, ddm_error_rate
 from ._passage import uniform_bound

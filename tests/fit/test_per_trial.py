@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxddm as jd
-from jaxddm.graphs import _long_run
+from jaxddm.graphs import _consensus
 from tests.truth import ONE, assert_close, mean_and_se
 
 COUNT, PAIR = 40_000, nx.path_graph(2)
@@ -75,8 +75,8 @@ def test_bad_values_are_named(call, message):
 @pytest.mark.parametrize("leak", [0.0, [0.0, 0.5, 0.0, 0.2]])
 def test_rows_that_hold_zeros_or_both_signs_get_their_correct_choices_all_at_once(leak, monkeypatch):
     graph, rng = nx.DiGraph([(0, 1), (1, 0), (2, 1), (2, 3)]), np.random.default_rng(0)
-    rows, calls, real = rng.normal(size=(2_000, 4)) * (rng.random((2_000, 4)) < 0.6), [], _long_run._mixed_signs
+    rows, calls, real = rng.normal(size=(2_000, 4)) * (rng.random((2_000, 4)) < 0.6), [], _consensus._mixed_signs
     truth = [jd.CoupledOU(graph, row, leak)._correct() for row in rows[:60]]
-    monkeypatch.setattr(_long_run, "_mixed_signs", lambda *values: calls.append(1) or real(*values))
+    monkeypatch.setattr(_consensus, "_mixed_signs", lambda *values: calls.append(1) or real(*values))
     np.testing.assert_array_equal(jd.sample(jd.CoupledOU(graph, jd.PerTrial(rows), leak), 1.0).correct[:60], truth)
     assert len(calls) < 60

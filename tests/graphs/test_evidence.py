@@ -9,7 +9,7 @@ import pytest
 
 import jaxddm as jd
 from jaxddm._base import limits
-from jaxddm.graphs._files import formats
+from jaxddm.graphs._files import read
 from tests.truth import DATA
 
 INPUTS = DATA / "inputs"
@@ -150,11 +150,11 @@ def test_a_long_list_reads_as_a_short_one_would_and_too_long_a_one_is_refused(tm
     text = "from,to,weight\n" + "".join(f"{u},{v},{w!r}\n" for u, v, w in rows) + ending
     with monkeypatch.context() as patch:
         patch.setattr(limits, "EDGES", 20_000)
-        patch.setattr(formats, "from_table", None)
+        patch.setattr(read, "from_table", None)
         with pytest.raises(ValueError, match="past the limit"):
             opened(tmp_path, text)
     quick = opened(tmp_path, text)
-    monkeypatch.setattr(formats, "from_long_text", lambda *_: None)
+    monkeypatch.setattr(read, "from_long_text", lambda *_: None)
     slow = opened(tmp_path, text)
     assert nx.utils.graphs_equal(quick, slow)
     assert list(quick) == list(slow)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.inputs import spread
-from ..._equation.variability import Variability
+from ..._models.parameters import Variability
 from ..flow import Flow
 from ..grid import Grid
 from ..krylov import Krylov

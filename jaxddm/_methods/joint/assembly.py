@@ -12,7 +12,7 @@ from ..._base.types import Key
 from ..._engine.boundary import Boundary, Bridge, TwoSided
 from ..._engine.lanes import Job
 from ..._engine.recorders import FirstPassage
-from ..._equation.sde import Conserved
+from ..._models.sde import Conserved
 from ..network.assembly import Assembly
 from .deadline import Deadline
 from .kernel import JointProcess

@@ -9,9 +9,9 @@ from ..._engine.decisions import Readout
 from ..._engine.levels import FixedLevels, Levels, MovingLevels
 from ..._engine.pool import NetworkPool, Pool
 from ..._engine.variation import Drawn
-from ..._equation.sde import Conserved
-from ..._equation.variability import changes_paths, delay_range_of
 from ..._gaussian.transition import dot
+from ..._models.parameters import changes_paths, delay_range_of
+from ..._models.sde import Conserved
 from ..._request.request import Request
 from ..._schemes.units import Units
 from .method import Step

@@ -19,11 +19,10 @@ from ..._base.per_trial import GivenLevel, PerTrial, as_rows, conditions, in_tri
 from ..._base.types import Floats, Key, Threshold
 from ..._engine import devices
 from ..._engine.variation import Tables
-from ..._equation.schedule import Schedule
-from ..._equation.variability import Variability
 from ..._gaussian.flow import Flow
 from ..._models.base import Model
 from ..._models.coupled import TwoChoice
+from ..._models.parameters import Schedule, Variability
 from ..._models.thresholds import start_scatter
 from ..._request.request import Request
 from ..work import Work

@@ -17,9 +17,9 @@ from ..._engine.levels import FixedLevels, Levels, MovingLevels
 from ..._engine.pool import GivenPool
 from ..._engine.recorders import FirstPassage
 from ..._engine.sums import summarize
-from ..._equation.variability import delay_range_of
 from ..._gaussian.grid import from_here_on
 from ..._gaussian.modes.systems import Independent, Steps, System
+from ..._models.parameters import delay_range_of
 from ..._step.marks import Marks
 from ..work import Work
 from . import rare

@@ -12,9 +12,9 @@ from ..._engine import devices
 from ..._engine.lanes import Job
 from ..._engine.operators import Dense
 from ..._engine.sums import summarize
-from ..._equation.influence import Influence
 from ..._models.base import Model
-from ..._models.social import refuse_social
+from ..._models.events import refuse_social
+from ..._models.sde import Influence
 from ..._request.request import Request
 from ..._schemes.sparse import as_sparse
 from ..._schemes.units import Units

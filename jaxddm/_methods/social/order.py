@@ -12,7 +12,7 @@ from ..._engine.decisions import Readout, Trials, decisions, is_counted, trial_n
 from ..._engine.lanes import Job
 from ..._engine.noise import Stream, stream_keys, uniforms
 from ..._engine.sums import Summary, Totals, summarize, summary_of
-from ..._equation.choices import TwoSides
+from ..._models.sde import TwoSides
 from ..._results.estimates import FEW_ERRORS, Estimates, Sums, estimates_of
 
 ByNode = Float[np.ndarray, "thresholds nodes"]

@@ -14,8 +14,8 @@ from jaxtyping import Float
 
 from ..._base import limits
 from ..._base.per_trial import as_rows
-from ..._equation.influence import Influence
 from ..._models.base import Model
+from ..._models.sde import Influence
 from ..._request.request import Request
 from ..._step.choose import choose_step, on_list
 from ..._step.marks import Marks

@@ -15,9 +15,9 @@ from jaxtyping import Float, Int
 from ..._base.arrays import each_matrix
 from ..._base.inputs import is_traced, namespace, spread
 from ..._base.types import Floats, Staged
-from ..._equation.variability import varies
 from ..._gaussian.krylov import Krylov, outside, resolvents, traced_basis
 from ..._gaussian.transition import dot
+from ..._models.parameters import varies
 from ..._request.request import Request
 
 DEPTH = 20

@@ -12,7 +12,7 @@ from ..._base.devices import Machine
 from ..._base.inputs import is_traced, namespace, spread
 from ..._base.interpolate import gauss_rule
 from ..._base.types import Floats
-from ..._equation.variability import varies
+from ..._models.parameters import varies
 from ..._request.request import Request
 from ..._results.passages import Passages
 from ..per_node.method import node_obstacle

@@ -9,8 +9,8 @@ from jaxtyping import Float, Int, PyTree
 
 from ..._base.inputs import namespace, spread
 from ..._base.types import Floats, Staged
-from ..._equation.variability import varies
 from ..._gaussian.transition import dot
+from ..._models.parameters import varies
 from ..._request.request import Request
 from .basis import DEPTH, Bases, fixed
 

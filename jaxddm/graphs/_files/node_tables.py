@@ -13,7 +13,7 @@ from ..._base.decoding import naming
 from ..._base.inputs import list_nodes
 from ..._base.sheets import Row, commented_headers, is_number, number_reader, read_sheet, simplified
 from .._network import check_size
-from .simple import typed_labels
+from .raw import typed_labels
 
 
 class NodeTable(NamedTuple):

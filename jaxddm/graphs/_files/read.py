@@ -1,20 +1,98 @@
-"""`read_graph`."""
+"""`read_graph`: tells a file's format from its content, and hands it to that format's reader."""
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import get_args
+from typing import Literal, get_args
 
 import networkx as nx
 
-from ..._base.decoding import naming, read_bytes
+from ..._base.decoding import HDF5, PICKLE, R_DATA, Known, decode, naming, read_bytes, refuse_known
 from ..._base.inputs import doubt, one_of
-from .formats import Format, parse
+from ..._base.sheets import from_text, from_workbook, is_workbook
+from . import structured
+from .matrix import from_matlab, from_matrix_market, from_numpy
 from .node_tables import with_node_table
-from .options import AUTO, Stated
-from .raw import Raw
-from .simple import to_graph
+from .raw import AUTO, Raw, Stated, to_graph
+from .social import from_dl, from_pajek
+from .structured import from_dot
+from .tables import from_long_text, from_table
+
+# Formats of graphs that are known and not read, with the way to convert each.
+
+_NETWORKX = "Read it with networkx.{}, and pass that graph, or save it with networkx.write_graphml"
+_GEPHI = "Open it in Gephi, and export it as GraphML"
+
+GRAPHS: Sequence[Known] = (
+    ("a pickle, which could run code", PICKLE, "", "Save the graph as GraphML"),
+    ("R data", R_DATA, "", 'In R, use igraph::write_graph(g, file, "graphml")'),
+    ("graph-tool's format", rb"\xe2\x9b\xbe gt", "", 'In graph-tool, use g.save("graph.graphml")'),
+    ("HDF5", HDF5, "", "Save its adjacency matrix with numpy.save; jaxddm.load opens a saved result"),
+    ("graph6 or sparse6", rb">>(graph|sparse)6<<", "g6 s6", _NETWORKX.format("read_graph6 or read_sparse6")),
+    ("LEDA's format", rb"(#.*\s+)*LEDA\.GRAPH", "", _NETWORKX.format("read_leda")),
+    ("GUESS's GDF", rb"(?i)\W*nodedef>", "", _GEPHI),
+    ("NetDraw's VNA", rb"(?i)\W*\*(node|tie) data", "", _GEPHI),
+    ("Tulip's format", rb"\s*\(tlp", "", _GEPHI),
+    ("the Trivial Graph Format", None, "tgf", "Open it in yEd, and save it as GraphML"),
+    ("Cytoscape's own format", rb"(?s)\s*<.{,999}XGMML", "sif cys cx cx2", "In Cytoscape, export it as GraphML"),
+    ("the LGL format", None, "lgl", "Read it with igraph.Graph.Read_Lgl, and save it with write_graphml"),
+    ("DIMACS", rb"(c\b.*\s+)*p (edge|col|sp|max|min) \d+ \d+", "", "Keep its edge lines alone, and pass --columns 2,3"),
+    ("UCINET's binary format", None, "##h ##d", "In UCINET, export it as DL"),
+)
+
+
+Format = Literal[
+    "edgelist", "adjlist", "matrix", "konect", "snap", "csv", "tsv", "xlsx",
+    "graphml", "gexf", "gml", "json", "pajek", "dl", "dot", "mtx", "npy", "npz", "mat",
+]  # fmt: skip
+
+_TABLES = {"edgelist": "edgelist", "konect": "edgelist", "snap": "edgelist", "matrix": "matrix", "adjlist": "adjlist"}
+_BINARY = {"npy": from_numpy, "npz": from_numpy, "mat": from_matlab}
+# Each one's name, the sign by which it is known, and its reader.
+_TEXT: dict[str, tuple[str, str, Callable[[str, Stated], Raw]]] = {
+    "graphml": ("GraphML", r"(?s)\s*(?=<).*?<graphml", structured.from_graphml),
+    "gexf": ("GEXF", r"(?s)\s*(?=<).*?<gexf", structured.from_gexf),
+    "mtx": ("MatrixMarket", r"\s*%+\s*matrixmarket", lambda text, _: from_matrix_market(text)),
+    "json": ("node-link JSON", r'\s*\{\s*"', structured.from_json),
+    "pajek": ("Pajek", r"(.*\n)*?\s*\*vertices\s", from_pajek),
+    "dot": (
+        "DOT",
+        r'(\s|(//|#).*\n|/\*[\s\S]*?\*/)*+(strict\s+)?(di)?graph\b\s*("[^"]*"|\w+)?\s*\{(?!\}\n\S|\')',
+        from_dot,
+    ),
+    "gml": ("GML", r"(.*\n)*?\s*graph\s*\[", structured.from_gml),
+    "dl": ("UCINET's DL", r"\s*dl\b[\s,]*(n[mrc]?|format)\s*=", from_dl),
+}
+
+
+def parse(
+    content: bytes, kind: str | None, suffix: str, choices: Stated, encoding: str | None, directed: bool | None
+) -> Raw:
+    if is_workbook(content):
+        return replace(
+            from_table(from_workbook(content, choices.layer), _TABLES.get(kind or ""), choices), layered=True
+        )
+    refuse_known(content, "" if kind else suffix, GRAPHS)
+    if kind is None and content.startswith((b"\x93NUMPY", b"PK\x03\x04", b"MATLAB ")):
+        kind = "mat" if content.startswith(b"MATLAB ") else "npy"
+    if kind in _BINARY:
+        return _BINARY[kind](content, choices.layer)
+    notes: list[str] = []
+    text = decode(content, encoding, notes)
+    if kind is None:
+        signed = (each for each, (_, sign, _) in _TEXT.items() if re.match(sign, text[:20_000], re.IGNORECASE))
+        kind = next(signed, suffix if suffix in ("graphml", "gexf", "gml", "json", "adjlist") else None)
+        if kind is None and re.match(r"\s*<(\?xml|!|[a-z][\w:]*(\s+[\w:]+=|>\s*<))", text, re.IGNORECASE):
+            raise ValueError("it is XML or HTML, but neither GraphML nor GEXF. Fetch the raw graph file.")
+    if kind in _TEXT:
+        raw = replace(_TEXT[kind][2](text, choices), form=_TEXT[kind][0])
+    else:
+        table = _TABLES.get(kind or "")
+        raw = from_long_text(text, table, choices, directed) or from_table(from_text(text), table, choices)
+    raw.notes += notes
+    return raw
 
 
 def read_graph(

@@ -1,20 +1,136 @@
-"""GraphML, GEXF, GML and node-link JSON, through networkx."""
+"""The formats that a library parses: GraphML, GEXF, GML, node-link JSON and DOT."""
 
+import contextlib
+import copy
 import io
+import itertools
 import json
 import re
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import networkx as nx
 from networkx.readwrite.graphml import GraphMLReader
 
 from ..._base.sheets import is_number, pick_layer, simplified
-from .markup import mend_gexf, mend_graphml, refuse_repeated
-from .options import AUTO, Stated
-from .raw import Edge, Raw, weight_name
+from .raw import AUTO, Edge, Raw, Stated, weight_name
+
+# Puts sound GraphML and GEXF into the narrower form that networkx reads, and finds what it would lose in silence.
+
+
+def _truth(text: str) -> bool:
+    return {"true": True, "True": True, "1": True, "false": False, "False": False, "0": False}[text]
+
+
+_TYPES: dict[str, Callable[[str], object]] = {"boolean": _truth, "float": float, "double": float}
+_TYPES |= dict.fromkeys(("int", "integer", "long"), int) | dict.fromkeys(("string", "liststring", "anyURI"), str)
+# GEXF's other numbers, as the types that networkx knows.
+_NUMBERS = {"short": "integer", "byte": "integer", "biginteger": "long", "bigdecimal": "double"}
+
+
+def _readable(kind: str, values: Iterable[str | None]) -> str:
+    """An attribute's type; or "string", if that is unknown or some value is not of it."""
+    kind = _NUMBERS.get(kind, kind)
+    try:
+        for value in filter(None, values):
+            _TYPES[kind](value)
+    except (KeyError, ValueError):
+        return "string"
+    return kind if kind in _TYPES else "string"
+
+
+def refuse_repeated(nodes: Iterable[tuple[object, object]]) -> None:
+    """Each is an id and all that is said of it. networkx would merge two nodes with one id."""
+    seen = {}
+    for name, contents in nodes:
+        if seen.setdefault(name, contents) != contents:
+            raise ValueError(f"two different nodes have the id {name!r}. Give each an id of its own.")
+
+
+def _refuse_repeated_nodes(graph: Element) -> None:
+    refuse_repeated(
+        (node.get("id"), [(each.attrib, (each.text or "").strip()) for each in node.iter()])
+        for node in graph.iterfind(".//{*}node")
+    )
+
+
+def _both_ways(parent: Element, edges: list[Element]) -> None:
+    """Among directed edges, an undirected one is one each way."""
+    for edge in edges:
+        back = copy.deepcopy(edge)
+        back.attrib |= {"source": edge.get("target", ""), "target": edge.get("source", "")}
+        back.attrib.pop("id", None)
+        parent.append(back)
+
+
+def mend_graphml(root: Element) -> None:
+    values = defaultdict(list)
+    for data in root.iterfind(".//{*}data"):
+        values[data.get("key")].append(None if len(data) else data.text)
+    for key in root.iterfind("{*}key[@attr.type]"):
+        given = [*values[key.get("id")], key.findtext("{*}default")]
+        key.set("attr.type", _readable(key.attrib["attr.type"], given))
+    declared = {None, *(key.get("id") for key in root.iterfind("{*}key"))}
+    for graph in root.iterfind("{*}graph"):
+        _refuse_repeated_nodes(graph)
+        for node in graph.iterfind(".//{*}node"):
+            node[:] = [each for each in node if each.get("key") in declared]
+        usual = "true" if graph.get("edgedefault") == "directed" else "false"
+        edges = graph.findall("{*}edge")
+        undirected = [edge for edge in edges if edge.attrib.pop("directed", usual) not in ("true", "1")]
+        if edges:
+            graph.set("edgedefault", "undirected" if len(undirected) == len(edges) else "directed")
+        _both_ways(graph, undirected if len(undirected) < len(edges) else [])
+
+
+def mend_gexf(root: Element) -> set[str]:
+    """Returns the simplified titles of the edges' attributes that change in time, of which only the last is kept."""
+    changing = set()
+    for graph in root.iterfind("{*}graph"):
+        _refuse_repeated_nodes(graph)
+        for kind in ("node", "edge"):
+            changed = _mend_attributes(graph, kind)
+            changing |= changed if kind == "edge" else set()
+        usual = graph.get("defaultedgetype", "undirected")
+        for parent in graph.findall("{*}edges"):
+            undirected = [edge for edge in parent if edge.attrib.pop("type", usual) != "directed"]
+            if len(parent):
+                graph.set("defaultedgetype", "undirected" if len(undirected) == len(parent) else "directed")
+            _both_ways(parent, undirected if len(undirected) < len(parent) else [])
+    return changing
+
+
+def _mend_attributes(graph: Element, kind: str) -> set[str]:
+    """Times and looks are dropped: nothing here uses them, and networkx fails on many that are sound."""
+    declared = {}
+    for group in graph.iterfind(f"{{*}}attributes[@class='{kind}']"):
+        group.attrib.pop("mode", None)
+        declared |= {each.get("id"): each for each in group}
+    # An edge's weight needs no declaring.
+    known = {*declared, "weight"} if kind == "edge" else declared
+    values = defaultdict(list)
+    changing = set()
+    for owner in graph.findall(f".//{{*}}{kind}"):
+        owner.attrib = {name: value for name, value in owner.attrib.items() if name not in ("start", "end")}
+        owner[:] = [each for each in owner if each.tag.rpartition("}")[2] in ("attvalues", "nodes")]
+        for group in owner.iterfind("{*}attvalues"):
+            group[:] = [each for each in group if each.get("value") and each.get("for") in known]
+            own = {}
+            for each in group:
+                name, value = each.get("for"), each.get("value")
+                values[name].append(value)
+                if own.setdefault(name, value) != value:
+                    changing.add(simplified(declared[name].get("title") if name in declared else name))
+    for name, each in declared.items():
+        each.set("type", _readable(each.get("type", "string"), [*values[name], each.findtext("{*}default")]))
+    return changing
+
+
+# GraphML, GEXF, GML and node-link JSON, through networkx.
 
 
 def _parsed(kind: str, parse: Callable[[], Any]) -> Any:
@@ -141,3 +257,74 @@ def from_networkx(graph: Any, weight: str | None, label_attributes: tuple[str, .
     return Raw(
         edges, graph.is_directed(), {label[node]: data for node, data in graph.nodes(data=True)}, notes, counted=counted
     )
+
+
+# Graphviz's DOT, parsed by pydot.
+
+# pydot parses some 20 kB a second.
+_MOST_BYTES = 2_000_000
+
+
+def _plain(text: object) -> str:
+    """Without quotation marks, the brackets of an HTML string, or a port."""
+    if str(text).startswith("<"):
+        depths = itertools.accumulate((letter == "<") - (letter == ">") for letter in str(text))
+        return str(text)[1 : next((place for place, depth in enumerate(depths) if not depth), None)]
+    quoted = re.match(r'(?s)"((?:[^"\\]|\\.)*)"', str(text))
+    return quoted[1].replace('\\"', '"') if quoted else str(text).partition(":")[0]
+
+
+def from_dot(text: str, choices: Stated) -> Raw:
+    import pydot
+
+    if len(text) > _MOST_BYTES:
+        raise ValueError(f"it is DOT, past the limit of {_MOST_BYTES // 10**6} MB. Convert it with Graphviz's gv2gml.")
+    # An attribute called name, as igraph writes, clashes with an argument of pydot's own.
+    text = re.sub(r'("(?:[^"\\]|\\.)*")|\bname(?=\s*=)', lambda match: match[1] or '"name"', text)
+    # pydot prints its complaint, and returns nothing.
+    with contextlib.redirect_stdout(io.StringIO()) as said:
+        graphs = pydot.graph_from_dot_data(text)
+    if not graphs:
+        raise ValueError(f"it is not sound DOT: {said.getvalue().strip().rpartition(chr(10))[2]}. Mend that line.")
+    chosen = graphs[pick_layer([_plain(graph.get_name()) for graph in graphs], choices.layer)]
+    graph = nx.MultiDiGraph() if chosen.get_type() == "digraph" else nx.MultiGraph()
+    graph.graph["strict"] = chosen.get_strict()
+    _add(graph, chosen.obj_dict, {"node": {}, "edge": {}})
+    del graph.graph["strict"]
+    return replace(from_networkx(graph, choices.weight, ("name",)), layered=True)
+
+
+def _add(graph: nx.MultiGraph, body: Any, defaults: dict[str, dict[str, str]]) -> list[str]:
+    """Adds a graph's or a subgraph's statements in their order, and returns the nodes that they name."""
+    named = []
+    defaults = dict(defaults)
+    statements = [
+        (kind, each) for kind in ("nodes", "edges", "subgraphs") for same in body[kind].values() for each in same
+    ]
+
+    def nodes_of(end: Any) -> list[str]:
+        if isinstance(end, Mapping):
+            return _add(graph, end, defaults)
+        if (name := _plain(end)) not in graph:
+            graph.add_nodes_from([(name, defaults["node"])])
+        return [name]
+
+    for kind, each in sorted(statements, key=lambda statement: statement[1].get("sequence") or 0):
+        attributes = {_plain(name): _plain(value) for name, value in each["attributes"].items()}
+        if kind == "edges":
+            sources, targets = map(nodes_of, each["points"])
+            for ends in itertools.product(sources, targets):
+                # A strict graph has one edge between two nodes, and naming it again only sets its attributes.
+                if graph.graph["strict"] and graph.has_edge(*ends):
+                    graph.edges[(*ends, 0)].update(attributes)
+                else:
+                    graph.add_edges_from([(*ends, defaults["edge"] | attributes)])
+            named += sources + targets
+        elif kind == "subgraphs":
+            named += nodes_of(each)
+        elif each["name"] in ("graph", *defaults):
+            defaults[each["name"]] = defaults.get(each["name"], {}) | attributes
+        else:
+            named += nodes_of(each["name"])
+            graph.nodes[named[-1]].update(attributes)
+    return list(dict.fromkeys(named))

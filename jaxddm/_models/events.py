@@ -1,4 +1,4 @@
-"""Nodes that see each other's choices, and not their evidence."""
+"""Models whose nodes hear each other only at events: at meetings, or at decisions."""
 
 from collections.abc import Callable
 from typing import NoReturn
@@ -8,15 +8,60 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import Precise
-from .._base.inputs import is_traced, namespace, per_node, spread
+from .._base.inputs import fraction, is_traced, namespace, number, per_node, spread
 from .._base.per_trial import PerTrial, varying
 from .._base.types import Floats, Graph, PerNode
-from .._equation.influence import Influence
-from .._equation.schedule import Drift
-from .._equation.sde import SDE
-from .._equation.variability import Variability
 from ..graphs._network import Entries
 from .coupled import TwoChoice
+from .parameters import Drift, Variability, require_constant
+from .sde import SDE, Influence
+
+# Randomized gossip.
+
+
+class Gossip(TwoChoice):
+    """Nodes gather evidence alone, and share it only when they meet.
+
+    An edge of weight w meets at random, `rate` × w times per unit of time. At a meeting each end
+    moves `share` of the way to the other; on a directed graph, only the listener does. On average
+    this is the coupled DDM with weights `rate` × `share` × w, which it tends to as `share` shrinks.
+
+    The other arguments are `CoupledDDM`'s.
+    """
+
+    _command = "gossip"
+
+    rate: float
+    share: float
+
+    def __init__(
+        self,
+        graph: Graph,
+        drift: PerNode,
+        rate: float = 2.0,
+        share: float = 0.5,
+        noise: PerNode | PerTrial = 1.0,
+        start: PerNode | PerTrial = 0.0,
+        *,
+        weight: str | None = "weight",
+        non_decision: PerNode | PerTrial = 0.0,
+        variability: Variability | None = None,
+    ) -> None:
+        require_constant(drift, "Gossip")
+        super().__init__(graph, drift, noise, start, weight=weight, non_decision=non_decision, variability=variability)
+        self.rate = number(rate, "rate")
+        self.share = 1.0 if share == 1 else fraction(share, "share")
+
+    def _sde(self) -> SDE:
+        sde = super()._sde()
+        average = sde.matrix._replace(values=sde.matrix.values * self.rate * self.share)
+        return sde._replace(matrix=average, nonlinear=True) if len(self.network.weights) else sde
+
+    def _conserved(self) -> None:
+        return None
+
+
+# Nodes that see each other's choices, and not their evidence.
 
 Kick = PerNode | PerTrial | Callable[[jax.Array], jax.Array | float]
 

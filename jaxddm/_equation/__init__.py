@@ -1,1 +1,0 @@
-"""The stochastic differential equation that a model stands for, and its Gaussian flow."""
