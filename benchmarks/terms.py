@@ -17,7 +17,7 @@ from jaxddm._methods.joint.step import JointStep
 from jaxddm._methods.registry import plan_for
 from jaxddm._request.checks import check_accuracy
 from jaxddm._request.request import Request
-from jaxddm._results.agreement import UNCHECKED
+from jaxddm._results.step_check import UNCHECKED
 from jaxddm._run.runner import Runner
 from jaxddm._step.choose import Guess
 from tests.deciders import test_random as deciders

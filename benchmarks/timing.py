@@ -12,7 +12,7 @@ from unittest import mock
 import jax
 
 import jaxddm as jd
-from jaxddm._results.agreement import UNCHECKED
+from jaxddm._results.step_check import UNCHECKED
 from jaxddm._run.runner import Runner
 
 ROOT = Path(__file__).parent.parent

@@ -29,6 +29,8 @@ from ._optimize.criteria import BayesRisk as BayesRisk
 from ._optimize.criteria import RewardRate as RewardRate
 from ._optimize.criteria import Wald as Wald
 from ._optimize.optimum import Optimum as Optimum
+from ._results.rerun import rebuild as rebuild
+from ._results.rerun import rerun as rerun
 from ._results.result import Result as Result
 from ._results.samples import Paths as Paths
 from ._results.samples import Samples as Samples
@@ -43,8 +45,6 @@ from ._verbs.fit import log_likelihood as log_likelihood
 from ._verbs.interrogate import interrogate as interrogate
 from ._verbs.optimize import optimize as optimize
 from ._verbs.paths import paths as paths
-from ._verbs.rerun import rebuild as rebuild
-from ._verbs.rerun import rerun as rerun
 from ._verbs.simulate import sample as sample
 from ._verbs.simulate import simulate as simulate
 from ._verbs.simulate import tradeoff as tradeoff

@@ -1,54 +1,14 @@
 """From a tile of decisions to sums that the host can add up."""
 
-from enum import IntEnum
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float
 
 from .._models.sde import choices_of
+from .._results.sums import Feature, Summary, Totals
 from .decisions import Readout, Trials, decisions, is_counted
 from .lanes import Job
-
-
-class Feature(IntEnum):
-    """What is averaged over a job's decided trials. Saved sweeps hold them in this order."""
-
-    TIME = 0
-    ERROR = 1
-    """1 or 0 if errors are counted, and otherwise a weight whose mean is the error rate."""
-    ERROR_TIME = 2
-    """The product of those two."""
-    CONTROL = 3
-    """Of mean zero, and correlated with the time."""
-
-
-class Summary(NamedTuple):
-    """Over a job's decided trials, for each threshold and each node or group."""
-
-    decided: Int[np.ndarray, "thresholds columns"]
-    choices: Int[np.ndarray, "thresholds columns choices"]
-    log_scale: Float[np.ndarray, "thresholds columns"]
-    """The error's weights are held over exp of this, so that rates far below float32's range keep their variance."""
-    mean: Float[np.ndarray, "thresholds columns features"]
-    scatter: Float[np.ndarray, "thresholds columns features features"]
-    """Sums of the products of the features' distances from their means."""
-
-    @classmethod
-    def blank(cls, shape: tuple[int, ...], choices: int) -> "Summary":
-        counts = (np.zeros(shape, np.int64), np.zeros((*shape, choices), np.int64))
-        size = len(Feature)
-        return cls(*counts, np.zeros(shape), np.zeros((*shape, size)), np.zeros((*shape, size, size)))
-
-
-class Totals(NamedTuple):
-    """What a kernel makes of a tile of trials, unless it keeps each one."""
-
-    decisions: Summary
-    further: PyTree = None
-    """A method's own sums: named tuples of summaries, and of arrays that are simply added."""
 
 
 def summarize(job: Job, readout: Readout, kept: dict[str, Trials]) -> Totals:

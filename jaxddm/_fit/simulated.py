@@ -10,7 +10,7 @@ from .._base.inputs import is_traced, namespace
 from .._base.interpolate import polynomial
 from .._base.per_trial import conditions
 from .._base.types import Floats
-from .._gaussian.midpoint import SMOOTH
+from .._gaussian.transition import SMOOTH
 from .pinned import Query, Shared, logs_of
 from .rows import Parameters, picked
 

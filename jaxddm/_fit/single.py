@@ -15,7 +15,7 @@ from .._base.interrupts import thread_pool
 from .._base.per_trial import GivenLevel
 from .._engine.noise import fresh_key
 from .._models.base import Model, check_model
-from .._results.provenance import Call
+from .._results.labelled import Call
 from .._run.progress import Progress
 from .columns import MOST_SECONDS
 from .fitted import Fit, counts_nodes_apart

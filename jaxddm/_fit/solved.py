@@ -20,7 +20,7 @@ from .._methods.solver import projection
 from .._models.base import Model
 from .._models.thresholds import Collapse
 from .._request.request import Purpose, Request
-from .._results.passages import Densities, missed_starts
+from .._results.solution import Densities, missed_starts
 from .._run.solving import trimmed
 from .exact import NEVER, log_mean
 from .rows import Parameters, Rows, picked

@@ -11,8 +11,7 @@ from .._base.inputs import is_traced, namespace
 from .._base.types import Floats
 from .._models.sde import SDE
 from ..graphs._network import Entries
-from .midpoint import SMOOTH
-from .transition import dot, relaxed, transition
+from .transition import SMOOTH, dot, relaxed, transition
 
 # Sums and eigenvalues that should be 0 come out as so much of the largest term, at most: a thousand roundings.
 ROUNDING = 1e-13

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import may_overflow
-from .._engine.curve import SAMPLES_PER_OCTAVE
 from .flow import ROUNDING, Flow
-from .grid import Grid
+from .grid import SAMPLES_PER_OCTAVE, Grid
 from .krylov import MOST_FACTORIZED, Krylov
 from .transition import relaxed
 

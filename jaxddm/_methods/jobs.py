@@ -8,9 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._engine.sums import Summary, Totals
-from .._results.estimates import Further
-from .._results.moments import masked
+from .._results.sums import Further, Summary, Totals, masked
 from .work import Work
 
 Recipe = Callable[[np.ndarray, int], list[Work]]

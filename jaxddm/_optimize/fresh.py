@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._methods.solver.method import TOLERANCE
-from .._results.agreement import StepCheck
+from .._results.step_check import StepCheck
 from .._run.assess import build_result, doubts_at
 from .._run.effort import TARGETS, Effort
 from .._run.rounds import spend

@@ -16,7 +16,7 @@ from .._models.base import Model
 from .._models.sde import TwoSides
 from .._models.thresholds import nearest_threshold, start_scatter
 from .._request.request import Purpose, Request
-from .._results.estimates import Sums, estimates_of
+from .._results.sums import Sums, estimates_of
 from .._run.journal import Journal
 from .._run.runner import Runner
 from .._run.summed import Summed

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._base.printing import Printable, Table, label_text, number_text, with_error
 from .._base.types import Nodes
-from .._results.agreement import Verdict
 from .._results.frames import Variables, label_array
 from .._results.labelled import Labelled
+from .._results.step_check import Verdict
 
 if TYPE_CHECKING:
     import xarray

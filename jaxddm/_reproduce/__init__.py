@@ -9,8 +9,7 @@ import pandas
 
 from .._base.inputs import count
 from .._results.disk import FORMAT_VERSION, write_atomically
-from .._results.files import versions
-from .._results.spreadsheet import table_bytes
+from .._results.files import table_bytes, versions
 from ..plot._style import save_panels
 from . import correction, criteria, curves, limits
 from .findings import RULE, Effort, Finding

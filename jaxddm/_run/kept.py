@@ -16,8 +16,8 @@ from .._methods.network.method import Batch
 from .._methods.work import CORE_RATE
 from .._request.checks import check_work
 from .._request.request import Request
-from .._results.agreement import StepCheck, compare_samples
 from .._results.samples import Samples
+from .._results.step_check import StepCheck, compare_samples
 from .assess import undecided_doubts
 from .checking import FIRST_TRIAL, check_trials
 from .driver import Share

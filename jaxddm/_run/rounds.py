@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from .._methods.work import CORE_RATE
 from .._request.checks import check_work, most_trials
-from .._results.estimates import estimates_of
+from .._results.sums import estimates_of
 from .effort import FEWEST_TILTED, Effort, tilted_trials
 from .runner import Runner
 from .summed import Goals, Summed, in_tiles

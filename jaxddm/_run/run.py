@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from .._engine.lanes import Reading
 from .._methods.work import Work
-from .._results.agreement import StepCheck
+from .._results.step_check import StepCheck
 from .._step.choose import Accuracy
 from .driver import Share
 

@@ -9,7 +9,7 @@ from .._base.devices import Machine
 from .._engine.lanes import Reading
 from .._methods.work import CORE_RATE
 from .._request.checks import most_trials
-from .._results.agreement import StepCheck
+from .._results.step_check import StepCheck
 from .._step.marks import SHORTER
 from . import driver
 from .checking import begins_again

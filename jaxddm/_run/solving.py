@@ -14,9 +14,8 @@ from .._methods.solver import method as solver
 from .._methods.solver.checks import LEAST_CHANCE, REASONS
 from .._models.parameters import varies
 from .._request.request import MEANS, Request
-from .._results.passages import Densities, Timing
 from .._results.result import ESTIMATES, INTERVALS, PER_CHOICE, Counts
-from .._results.solution import Solution
+from .._results.solution import Densities, Solution, Timing
 from .assess import undecided_doubts
 from .effort import DEFAULT_TRIALS, Effort
 from .pipeline import statistics

@@ -11,8 +11,8 @@ from jaxtyping import Int
 
 from .._base.devices import TILE
 from .._methods.base import Plan
-from .._results.agreement import StepCheck, compare_sums
-from .._results.estimates import Sums
+from .._results.step_check import StepCheck, compare_sums
+from .._results.sums import Sums
 from .checking import FIRST_TRIAL, checking
 from .driver import Share
 from .journal import Identity, Journal

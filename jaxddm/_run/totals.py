@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Int
 
 from .._base.devices import TILE
-from .._engine.sums import Summary, Totals
 from .._methods.jobs import Jobs
-from .._results.moments import merge
+from .._results.sums import Summary, Totals, merge
 from .driver import Share
 
 # Readings wait to be added until they hold about so many cells, since adding has a fixed cost.

@@ -13,8 +13,17 @@ from .._base.inputs import namespace
 from .._base.types import Floats
 from .._engine.operators import Chebyshev, Dense
 from .._gaussian.flow import Flow
-from .._gaussian.midpoint import SMOOTH, midpoint, mode_decay, mode_drift_sag, mode_sag, mode_variance
-from .._gaussian.transition import Transition, dot, relaxed
+from .._gaussian.transition import (
+    SMOOTH,
+    Transition,
+    dot,
+    midpoint,
+    mode_decay,
+    mode_drift_sag,
+    mode_sag,
+    mode_variance,
+    relaxed,
+)
 from .sparse import Polynomial, Series, as_sparse
 
 Matrix = Floats | Polynomial

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._engine.sums import Summary
 from .._methods.base import Plan
 from .._methods.social.order import Cascades, Order
-from .._results.agreement import Verdict
-from .._results.estimates import Further, Sums
+from .._results.step_check import Verdict
+from .._results.sums import Further, Summary, Sums
 
 CHECK = "check_"
 """Begins the names of the check's sums."""

@@ -8,8 +8,7 @@ from jaxtyping import Bool
 
 from .._methods.base import Plan
 from .._methods.work import same_values
-from .._results.estimates import Sums, added
-from .._results.moments import masked
+from .._results.sums import Sums, added, masked
 from .._run.summed import Goals
 from .identity import Growth
 from .parts import Part, Prior, sums_in

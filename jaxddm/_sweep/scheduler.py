@@ -17,7 +17,7 @@ from .._models.base import Model
 from .._optimize import optimum
 from .._optimize.thresholds import SearchOptions, search
 from .._request.request import Request
-from .._results.estimates import Sums, added
+from .._results.sums import Sums, added
 from .._run.effort import Effort
 from .._run.journal import Journal, say_restarted
 from .._run.progress import progress_bar

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._methods.solver import method as solver
 from .._request.request import Request
-from .._results.agreement import Verdict
 from .._results.result import PER_CHOICE
+from .._results.step_check import Verdict
 from .._run.effort import Effort
 from .._run.solving import ROW_SECONDS, SEEN, check_solvable, completed
 from .parts import Part

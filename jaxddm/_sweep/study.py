@@ -23,7 +23,7 @@ from .._optimize.criteria import Loss
 from .._request.checks import correct_doubts, rule_names
 from .._request.request import Request
 from .._results.frames import Variables, label_array
-from .._results.provenance import Call
+from .._results.labelled import Call
 from .._run.effort import Effort
 from .._step.choose import Accuracy
 from ..graphs._consensus import error_variance, small_error_variances

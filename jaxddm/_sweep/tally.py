@@ -12,9 +12,9 @@ import xarray
 from .._models.sde import choices_of
 from .._optimize import optimum
 from .._results import result
-from .._results.agreement import Verdict, compare_each
-from .._results.estimates import Sums, added, end_to_end, estimates_of
 from .._results.frames import ORDER_AXES, label_array
+from .._results.step_check import Verdict, compare_each
+from .._results.sums import Sums, added, end_to_end, estimates_of
 from .._run.checking import begins_again
 from .identity import Growth
 from .parts import Part, Prior, Split, check_sums_in, sums_in, with_order_apart

@@ -14,7 +14,7 @@ from .._design.results import Design, shared_fields
 from .._models.base import Model, check_model
 from .._models.coupled import CoupledDDM, CoupledOU, OnNetwork
 from .._optimize.criteria import Loss
-from .._results.provenance import recorded
+from .._results.labelled import recorded
 from .._run.assess import warned
 from .._run.progress import progress_bar
 

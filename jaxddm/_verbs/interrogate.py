@@ -20,11 +20,10 @@ from .._models.sde import SDE
 from .._models.thresholds import nearest_threshold
 from .._request.checks import check_accuracy, check_correct, correct_doubts
 from .._request.request import Purpose, Request
-from .._results.agreement import StepCheck
-from .._results.estimates import FEW_ERRORS, Estimates, estimates_of
 from .._results.frames import Variables, label_array
-from .._results.labelled import Labelled
-from .._results.provenance import recorded
+from .._results.labelled import Labelled, recorded
+from .._results.step_check import StepCheck
+from .._results.sums import FEW_ERRORS, Estimates, estimates_of
 from .._run.assess import warned
 from .._run.effort import DEFAULT_TRIALS, Effort, check_effort
 from .._run.pipeline import FEWER_TRIALS

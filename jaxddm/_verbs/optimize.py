@@ -7,7 +7,7 @@ from .._models.base import Model
 from .._optimize.criteria import Loss
 from .._optimize.optimum import Optimum
 from .._optimize.thresholds import SearchOptions, search
-from .._results.provenance import recorded
+from .._results.labelled import recorded
 from .._run.assess import warned
 
 

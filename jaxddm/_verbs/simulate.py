@@ -13,7 +13,7 @@ from .._methods.registry import check_route, network_method
 from .._models.base import Model, check_model
 from .._request.checks import check_accuracy
 from .._request.request import Purpose, Request
-from .._results.provenance import recorded
+from .._results.labelled import recorded
 from .._results.result import Result
 from .._results.samples import Samples
 from .._run.assess import warned

@@ -9,7 +9,7 @@ from .._base.inputs import as_list
 from .._base.types import Key, PerNode, Threshold
 from .._models.base import Model
 from .._request.request import Purpose, Request
-from .._results.provenance import recorded
+from .._results.labelled import recorded
 from .._results.solution import Solution
 from .._run.assess import warned
 from .._run.effort import accuracy_for, check_effort

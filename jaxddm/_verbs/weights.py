@@ -22,7 +22,7 @@ from .._models.events import refuse_social
 from .._optimize.criteria import Loss
 from .._optimize.thresholds import check_optimizer
 from .._request.request import Purpose, Request
-from .._results.provenance import recorded
+from .._results.labelled import recorded
 from .._run.assess import warned
 from .._run.progress import progress_bar
 from .surrogate import surrogate

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from .. import theory as paper
 from .._base.types import Graph
 from .._optimize.optimum import Optimum
+from .._results.rerun import rebuild
 from .._results.result import Result
-from .._verbs.rerun import rebuild
 from ..graphs._network import as_network
 from . import _style, _words
 from ._saved import opened

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from .._base.printing import with_error
 from .._base.types import Graph, Numbers
 from .._design.results import Design, Edge, WeightOptimum
-from .._verbs.rerun import rebuild
+from .._results.rerun import rebuild
 from ..graphs._network import as_network
 from . import _style, _words
 from ._maps import area_of, network, positions_of

@@ -8,9 +8,9 @@ import xarray
 from matplotlib.axes import Axes
 
 from .._base.inputs import count
+from .._results.rerun import rebuild, rerun
 from .._results.samples import Paths, Samples
 from .._results.solution import Solution
-from .._verbs.rerun import rebuild, rerun
 from . import _style, _words
 from ._saved import Saved, opened
 from ._style import Chosen

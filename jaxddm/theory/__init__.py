@@ -3,11 +3,28 @@
 Nothing here simulates. Every function in which noise matters takes any noise level.
 """
 
-from ._centrality import certainty, certainty_lower_bound, error_correlation, information_centrality
 from ._ddm import ddm_decision_time, ddm_density, ddm_distribution, ddm_error_rate
-from ._gaussian import covariance, error_covariance, mean, principal_components, split
-from ._ou import ou_decision_time, ou_error_rate
-from ._passage import ou_error_variance, ou_passage_bounds, ou_passage_density, ou_passage_time, p_lower, uniform_bound
+from ._networks import (
+    certainty,
+    certainty_lower_bound,
+    covariance,
+    error_correlation,
+    error_covariance,
+    information_centrality,
+    mean,
+    principal_components,
+    split,
+)
+from ._ou import (
+    ou_decision_time,
+    ou_error_rate,
+    ou_error_variance,
+    ou_passage_bounds,
+    ou_passage_density,
+    ou_passage_time,
+    p_lower,
+    uniform_bound,
+)
 from ._rules import (
     Approximation,
     bayes_threshold,

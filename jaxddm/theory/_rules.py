@@ -19,7 +19,7 @@ from .._models.coupled import CoupledDDM
 from .._models.parameters import require_constant
 from .._models.reduced import ReducedDDM
 from ._ddm import ddm_decision_time, ddm_error_rate
-from ._passage import uniform_bound
+from ._ou import uniform_bound
 
 
 @dataclass(frozen=True, eq=False, repr=False)

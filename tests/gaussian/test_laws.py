@@ -6,7 +6,7 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxddm._gaussian import midpoint as middle
+from jaxddm._gaussian import transition as middle
 from jaxddm._gaussian.krylov import lanczos
 from jaxddm._gaussian.transition import transition
 

@@ -10,8 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxddm as jd
-from jaxddm._gaussian import krylov, mean
-from jaxddm._gaussian.modes import spectral
+from jaxddm._gaussian import krylov, mean, reduction
 from jaxddm._methods.per_node import cells
 from jaxddm._methods.registry import methods_for
 from jaxddm._request.request import Request
@@ -80,7 +79,7 @@ def test_the_routes_agree_on_random_graphs(seed):
 
 @pytest.mark.parametrize("name", ["paper_leader", "directed"])
 def test_graphs_too_large_to_factorize_get_the_same_laws(name, monkeypatch):
-    for module in (spectral, krylov, mean):
+    for module in (reduction, krylov, mean):
         monkeypatch.setattr(module, "MOST_FACTORIZED", 2)
     case = CASES[name]
     model = jd.CoupledDDM(graph_of(case["graph"]), case["drift"], case["noise"])

@@ -11,7 +11,7 @@ import pytest
 
 import jaxddm as jd
 from jaxddm._results.files import save
-from jaxddm._results.provenance import Call
+from jaxddm._results.labelled import Call
 from tests.truth import DATA, NINE
 
 ODD = nx.relabel_nodes(NINE, dict(zip(NINE, ["=1+1", "'a", "007", "-3", "a,b", "NA", "@x", "Zoë", "7"], strict=True)))

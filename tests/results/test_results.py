@@ -8,9 +8,8 @@ from hypothesis import strategies as st
 
 import jaxddm as jd
 from jaxddm._base.printing import with_error
-from jaxddm._engine.sums import Summary
 from jaxddm._results.disk import FORMAT_VERSION
-from jaxddm._results.moments import merge
+from jaxddm._results.sums import Summary, merge
 from tests.truth import DATA
 
 NAMES = ["=1+1", "<b>$x$\x1b[2J", ("a", 1), 7]

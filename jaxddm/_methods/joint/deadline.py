@@ -7,7 +7,8 @@ from ..._engine.boundary import Boundary, Crossing
 from ..._engine.decisions import Readout, Trials, is_counted
 from ..._engine.lanes import Job
 from ..._engine.segment import Segment
-from ..._engine.sums import Totals, summary_of
+from ..._engine.sums import summary_of
+from ..._results.sums import Totals
 
 
 class Deadline(Boundary):

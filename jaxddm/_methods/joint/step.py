@@ -7,7 +7,7 @@ from jaxtyping import Bool
 
 from ..._base import limits
 from ..._base.bundle import PerMember, per_member
-from ..._gaussian.midpoint import SMOOTH
+from ..._gaussian.transition import SMOOTH
 from ..._request.request import Request
 from ..._schemes.bias import Features
 from ..._step.choose import TIMING_COST, Guess, choose_step, on_list, prefers_timing

@@ -5,10 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from ..._gaussian.modes.projected import Projected
-from ..._gaussian.modes.reduction import Family, Reducer
-from ..._gaussian.modes.spectral import SpectralReducer
-from ..._gaussian.modes.systems import System
+from ..._gaussian.reduction import Family, Projected, Reducer, SpectralReducer
+from ..._gaussian.systems import System
 from ..._step.marginals import Marginals, with_corners
 from ..._step.passage import Outlook, first_passage
 from ..._step.survey import Survey

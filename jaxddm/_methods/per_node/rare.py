@@ -7,9 +7,8 @@ from scipy.ndimage import minimum_filter1d
 from scipy.special import logsumexp
 
 from ..._base.arrays import staged
-from ..._engine.curve import Curve
-from ..._gaussian.grid import Grid, unit_times
-from ..._gaussian.modes.systems import LAG_OCTAVES, Steps, System
+from ..._gaussian.grid import Curve, Grid, unit_times
+from ..._gaussian.systems import LAG_OCTAVES, Steps, System
 from .cells import NodeLaws
 from .tilt import FADING_POWER, Tilt
 

@@ -18,10 +18,10 @@ from jaxtyping import Array, Bool, Float, UInt32
 from ..._base.arrays import at_least, at_most
 from ..._engine import noise
 from ..._engine.boundary import Crossing
-from ..._engine.curve import Curve
 from ..._engine.noise import Stream
 from ..._engine.recorders import FirstPassage, Passage
 from ..._engine.segment import Lanes, Segment
+from ..._gaussian.grid import Curve
 
 # From the evidence to the upper threshold, and to the lower.
 Gaps = tuple[Lanes, Lanes]

@@ -11,9 +11,9 @@ from ..._base.inputs import list_where
 from ..._engine.decisions import Readout, Trials, decisions, is_counted, trial_numbers_of
 from ..._engine.lanes import Job
 from ..._engine.noise import Stream, stream_keys, uniforms
-from ..._engine.sums import Summary, Totals, summarize, summary_of
+from ..._engine.sums import summarize, summary_of
 from ..._models.sde import TwoSides
-from ..._results.estimates import FEW_ERRORS, Estimates, Sums, estimates_of
+from ..._results.sums import FEW_ERRORS, Estimates, Summary, Sums, Totals, estimates_of
 
 ByNode = Float[np.ndarray, "thresholds nodes"]
 

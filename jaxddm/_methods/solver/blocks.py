@@ -20,7 +20,7 @@ from ..._base.arrays import join, once_only, split
 from ..._base.devices import Machine
 from ..._base.interrupts import thread_pool
 from ..._base.types import Floats, Staged
-from ..._results.passages import Passages
+from ..._results.solution import Passages
 from .checks import Trouble
 from .kernel import Sizes, checked, differentiable
 from .levels import Functions

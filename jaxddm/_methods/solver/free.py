@@ -12,8 +12,7 @@ from jaxtyping import Array, Float
 
 from ..._base.arrays import product
 from ..._base.types import Staged
-from ..._engine.curve import SAMPLES_PER_OCTAVE
-from ..._gaussian.grid import Grid, unit_times
+from ..._gaussian.grid import SAMPLES_PER_OCTAVE, Grid, unit_times
 from ..._gaussian.transition import Transition, transition
 from .projection import Law
 from .small import stored

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._results.passages import Passages
+from ..._results.solution import Passages
 from .checks import step_error, trouble_of, worth_reporting
 from .levels import Functions
 from .march import March, march

@@ -14,7 +14,7 @@ from ..._base.interpolate import gauss_rule
 from ..._base.types import Floats
 from ..._models.parameters import varies
 from ..._request.request import Request
-from ..._results.passages import Passages
+from ..._results.solution import Passages
 from ..per_node.method import node_obstacle
 from . import blocks
 from .basis import DEPTH

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._results.passages import GONE, Densities
+from ..._results.solution import GONE, Densities
 from .march import March
 from .pace import unseen
 from .problem import Problem

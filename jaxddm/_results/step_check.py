@@ -12,9 +12,7 @@ import numpy as np
 from scipy import special
 
 from .._base.printing import rounded_up
-from .._engine.sums import Summary
-from .estimates import FEW_ERRORS, Sums
-from .moments import from_moments
+from .sums import FEW_ERRORS, Summary, Sums, from_moments
 
 # The chance of finding a disagreement, in a run whose bias is just at the tolerance.
 _FALSE_ALARM = 0.001

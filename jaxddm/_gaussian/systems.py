@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._base.arrays import may_overflow
-from ..flow import ROUNDING
-from ..grid import Grid, from_here_on, unit_times
-from ..midpoint import SMOOTH, midpoint, mode_decay, mode_sag, mode_variance
-from ..transition import relaxed, transition
+from .._base.arrays import may_overflow
+from .flow import ROUNDING
+from .grid import Grid, from_here_on, unit_times
+from .transition import SMOOTH, midpoint, mode_decay, mode_sag, mode_variance, relaxed, transition
 
 # Enough for any lag that the engine's clock can count.
 LAG_OCTAVES = 24

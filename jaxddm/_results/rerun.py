@@ -11,8 +11,7 @@ import xarray
 import jaxddm as jd
 
 from .._models.base import Model
-from .._results.labelled import Labelled
-from .._results.provenance import NEVER_SAVED, decoded
+from .labelled import NEVER_SAVED, Labelled, decoded
 
 _VERBS = ("simulate", "tradeoff", "sample", "interrogate", "optimize", "sweep", "fit", "solve")
 _VERBS += ("optimize_weights", "choose_leaders", "choose_links")
