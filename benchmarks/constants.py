@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 import jaxddm as jd
-from jaxddm._engine import boundary, noise
 from jaxddm._gaussian.flow import Flow
 from jaxddm._optimize import descent
+from jaxddm._stepping import boundaries, noise
 
 NINE = nx.to_numpy_array(jd.graphs.nine_node())
 CLIQUE = nx.to_numpy_array(nx.complete_graph(9))
@@ -69,10 +69,10 @@ def tails():
 def polynomials():
     """The largest errors of the kernels' own exponential, sine, logarithm and Mills' ratio."""
     x, t, m = np.linspace(0, 20, 20_001), np.linspace(1e-6, 1, 1_001), np.linspace(0.5**0.5 - 1, 2**0.5 - 1, 1_000)
-    first, second = boundary._MILLS
+    first, second = boundaries._MILLS
     mills = np.sqrt(np.pi / 2) * special.erfcx(x / np.sqrt(2))
     return {
-        "exp(−2x)": np.abs(boundary._decayed(x) - np.exp(-2 * x)).max(),
+        "exp(−2x)": np.abs(boundaries._decayed(x) - np.exp(-2 * x)).max(),
         "sin(πt/2)": np.abs(t * noise.horner(noise._SINE, t * t) - np.sin(np.pi * t / 2)).max(),
         "−2·log(1 + m)": np.abs(m * noise.horner(noise._LOG, m) + 2 * np.log1p(m)).max(),
         "Mills' ratio, relative": np.abs((x + first) / (x * (x + first) + second) / mills - 1).max(),

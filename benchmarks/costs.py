@@ -8,10 +8,10 @@ import numpy as np
 
 import jaxddm as jd
 from jaxddm._methods.registry import methods_for, plan_for
-from jaxddm._request.request import Purpose, Request
 from jaxddm._run.progress import progress_bar
 from jaxddm._run.runner import Runner
 from jaxddm._run.summed import Summed
+from jaxddm._stepping.request import Purpose, Request
 
 from .networks import heavy_tailed
 from .timing import race

@@ -4,12 +4,11 @@ import networkx as nx
 import numpy as np
 
 import jaxddm as jd
-from jaxddm._methods.joint.step import JointStep
 from jaxddm._methods.registry import plan_for
-from jaxddm._request.checks import check_accuracy
-from jaxddm._request.request import Purpose, Request
 from jaxddm._run.effort import check_effort
 from jaxddm._run.pipeline import statistics
+from jaxddm._stepping.joint_step import JointStep
+from jaxddm._stepping.request import Purpose, Request, check_accuracy
 
 from .timing import in_fresh_process, peak_megabytes, race, timed
 

@@ -6,7 +6,7 @@ from numba import float32 as f4
 from numba import int32 as i4
 from numba import uint32 as u4
 
-from jaxddm._engine.noise import _LOG, _SINE
+from jaxddm._stepping.noise import _LOG, _SINE
 
 LANES = 128
 FAST = {"fastmath": True, "error_model": "numpy"}

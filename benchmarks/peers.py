@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 import jaxddm as jd
 from jaxddm._base.devices import Machine
 from jaxddm._methods.registry import plan_for
-from jaxddm._request.request import Purpose, Request
 from jaxddm._run.effort import check_effort
 from jaxddm._run.pipeline import statistics
+from jaxddm._stepping.request import Purpose, Request
 from jaxddm.plot._style import colour
 
 from . import euler

@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 
 import jaxddm as jd
-from jaxddm._schemes import choice
+from jaxddm._stepping import schemes
 
 from .timing import PAPER, count_compilations, in_fresh_process, peak_megabytes, race, timed, unchecked
 
@@ -68,7 +68,7 @@ def large_graphs():
     figures["the same, with planning and summing"] = 10 * warm[10_000, 288] / warm[1_000, 288]
     figures["million node-steps a second"] = 1.28 * 256 / stepping[10_000]
     thin = jd.simulate(models[1_000], 0.8, 512, route="joint", progress=False)
-    with mock.patch.object(choice, "prefers_sparse", lambda *_: False):
+    with mock.patch.object(schemes, "prefers_sparse", lambda *_: False):
         full = jd.simulate(models[1_000], 0.8, 512, dt=thin.dt, route="joint", progress=False)
     return figures | {"sparse over dense, mean time, same noise": thin.decision_time.mean() / full.decision_time.mean()}
 

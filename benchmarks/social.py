@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxddm as jd
 from jaxddm._methods.social.step import SocialStep
-from jaxddm._request.request import Request
+from jaxddm._stepping.request import Request
 
 from .numba_euler import ERROR, OVERSHOOT, against, best_step
 from .timing import race, timed, unchecked

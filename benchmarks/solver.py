@@ -7,11 +7,10 @@ import networkx as nx
 import numpy as np
 
 import jaxddm as jd
-from jaxddm._methods.solver import method
-from jaxddm._methods.solver.checks import Trouble
-from jaxddm._request.checks import check_accuracy
-from jaxddm._request.request import Request
 from jaxddm._run.solving import assembled
+from jaxddm._solver import method
+from jaxddm._solver.outcome import Trouble
+from jaxddm._stepping.request import Request, check_accuracy
 from tests.deciders import solver as truth
 from tests.networks import test_random as networks
 

@@ -13,13 +13,12 @@ import networkx as nx
 import numpy as np
 
 import jaxddm as jd
-from jaxddm._methods.joint.step import JointStep
 from jaxddm._methods.registry import plan_for
-from jaxddm._request.checks import check_accuracy
-from jaxddm._request.request import Request
 from jaxddm._results.step_check import UNCHECKED
 from jaxddm._run.runner import Runner
-from jaxddm._step.choose import Guess
+from jaxddm._stepping.joint_step import JointStep
+from jaxddm._stepping.request import Request, check_accuracy
+from jaxddm._stepping.step_size import Guess
 from tests.deciders import test_random as deciders
 from tests.networks import test_random as networks
 

@@ -4,8 +4,8 @@ import networkx as nx
 import numpy as np
 
 import jaxddm as jd
-from jaxddm._methods.joint.step import JointStep
-from jaxddm._request.request import Request
+from jaxddm._stepping.joint_step import JointStep
+from jaxddm._stepping.request import Request
 
 CASES = 56
 NODE_STEPS = 1.2e8

@@ -35,6 +35,7 @@ from ._results.result import Result as Result
 from ._results.samples import Paths as Paths
 from ._results.samples import Samples as Samples
 from ._results.solution import Solution as Solution
+from ._stepping.surrogate import surrogate as surrogate
 from ._sweep.store import load as load
 from ._verbs.compare import compare as compare
 from ._verbs.correction import threshold_correction as threshold_correction
@@ -49,7 +50,6 @@ from ._verbs.simulate import sample as sample
 from ._verbs.simulate import simulate as simulate
 from ._verbs.simulate import tradeoff as tradeoff
 from ._verbs.solve import solve as solve
-from ._verbs.surrogate import surrogate as surrogate
 from ._verbs.sweep import sweep as sweep
 from ._verbs.sweep import tidy as tidy
 from ._verbs.weights import optimize_weights as optimize_weights

@@ -20,8 +20,8 @@ from hypothesis import settings
 
 from jaxddm._cli import inputs, main
 from jaxddm._engine import lanes
-from jaxddm._methods.solver import method
 from jaxddm._run import checking, driver
+from jaxddm._solver import method
 from jaxddm._sweep import scheduler, study
 
 matplotlib.use("Agg")

@@ -10,9 +10,9 @@ import numpy as np
 
 import jaxddm as jd
 from jaxddm._methods.registry import plan_for
-from jaxddm._methods.solver import method, slopes
-from jaxddm._request.request import Purpose, Request
 from jaxddm._run.runner import Runner
+from jaxddm._solver import gradients, method
+from jaxddm._stepping.request import Purpose, Request
 from jaxddm._verbs.paths import _block
 
 from . import targets
@@ -77,7 +77,7 @@ def design_slopes(card):
     ones = np.ones((len(nodes), 2), "f4")
     arguments = jax.tree.map(jnp.asarray, (None, rows, ones[:, 0], ones, ones))
     with targets.on(machine):
-        yield targets.compiled(slopes._compiled(machine, method.efforts_for(request)[0].sizes), arguments, machine)
+        yield targets.compiled(gradients._compiled(machine, method.efforts_for(request)[0].sizes), arguments, machine)
 
 
 def fitness(graph, p):

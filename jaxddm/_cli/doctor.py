@@ -16,14 +16,14 @@ import numpy as np
 from .. import graphs, pde, reference, theory
 from .._base.devices import Machine
 from .._base.types import RouteName
-from .._engine.noise import threefry
-from .._engine.operators import Dense
 from .._models.base import Model
 from .._models.coupled import CoupledDDM, CoupledOU
 from .._models.race import CoupledRace
 from .._models.reduced import ReducedDDM
 from .._results.files import versions
 from .._results.result import Result
+from .._stepping.dynamics import Dense
+from .._stepping.noise import threefry
 from .._verbs.simulate import sample, simulate
 from .._verbs.solve import solve
 

@@ -10,11 +10,7 @@ from scipy import special
 from .._base.devices import release_memory
 from .._base.inputs import key_words, list_where, namespace, one_of, per_node, spread
 from .._base.types import Floats, Key, PerNode
-from .._engine.noise import fresh_key
 from .._methods.per_node.keys import node_keys
-from .._methods.solver import method as solver
-from .._methods.solver.checks import LEAST_CHANCE
-from .._methods.solver.slopes import Slopes, slopes
 from .._models.base import Model
 from .._models.thresholds import nearest_threshold
 from .._optimize.criteria import Loss, check_criterion
@@ -22,12 +18,15 @@ from .._optimize.descent import Descent
 from .._optimize.fresh import Measured, fresh
 from .._optimize.objective import BATCHES, Case, Objective
 from .._optimize.thresholds import SearchOptions, setting
-from .._request.checks import USUAL_ACCURACY, check_correct
-from .._request.request import Purpose, Request
 from .._run.effort import Effort
 from .._run.progress import Progress, progress_bar
 from .._run.runner import Runner
 from .._run.solving import ROW_SECONDS, completed
+from .._solver import method as solver
+from .._solver.gradients import Slopes, slopes
+from .._solver.outcome import LEAST_CHANCE
+from .._stepping.noise import fresh_key
+from .._stepping.request import USUAL_ACCURACY, Purpose, Request, check_correct
 
 Aim = Literal["mean", "worst"]
 SHARP = 0.002

@@ -11,11 +11,11 @@ from jaxtyping import Float, Int
 from .._base import limits
 from .._base.inputs import as_list, list_nodes, spread
 from .._gaussian.flow import Flow
-from .._methods.solver.slopes import Slopes
 from .._models.base import Model
 from .._models.coupled import OnNetwork, TwoChoice
 from .._models.parameters import with_each
-from .._request.checks import check_nodes
+from .._solver.gradients import Slopes
+from .._stepping.request import check_nodes
 from ..graphs._network import Network, Topology
 
 Picks = tuple[int, ...]

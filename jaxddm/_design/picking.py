@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.inputs import spread
-from .._methods.solver.slopes import Slopes
 from .._models.coupled import OnNetwork
 from .._optimize.climb import UnreachableError
+from .._solver.gradients import Slopes
 from ..graphs._network import as_network
 from ..theory import information_centrality
 from .judge import BLUNT, Judge, Judged

@@ -1,49 +1,18 @@
 """From a job's outcomes to each trial's times and choices."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, UInt32
 
 from .._models.sde import choices_of
+from .._stepping.boundaries import bridge_moment
+from .._stepping.dynamics import plus
+from .._stepping.noise import Stream, stream_keys, uniforms
+from .._stepping.process import Readout
 from .lanes import Job
-from .moment import bridge_moment
-from .noise import Stream, stream_keys, uniforms
-from .segment import plus
 
 Trials = Float[Array, "thresholds nodes trials"]
-
-
-class Readout(eqx.Module):
-    """How decisions are to be read."""
-
-    correct: Float[Array, "nodes 1"]
-    moment: Float[Array, ""]
-    """Where in its step a decision is put, unless that is drawn."""
-    delay: Float[Array, "nodes 1"]
-    delay_range: Float[Array, "nodes 1"] | None
-    pooled_drift: Float[Array, "nodes 1"]
-    evidence: Float[Array, "nodes 1"]
-    """The log odds of the drift's sign, for each unit of pooled evidence: 2·|drift|/variance."""
-    posterior: Bool[Array, "thresholds nodes 1"]
-    """Where those odds may stand in for counting errors."""
-    quorums: tuple[int, ...] = eqx.field(static=True)
-
-    def error_odds(self, choice: Array, pooled: Array) -> Array:
-        """The posterior log odds that this choice is wrong, if the drift's two signs were equally likely.
-
-        The model is its own mirror image, so the chance of an error is the same under either sign. The mean of the
-        posterior chance is then the error rate, with far less variance than a count.
-        """
-        return -self.evidence * choice * pooled
-
-    def control(self, pooled: Array, clock: Array) -> Array:
-        """Pooled evidence less its drift, at the end of the deciding step.
-
-        A stopped martingale, so its mean is zero.
-        """
-        return pooled - self.pooled_drift * (clock + 1)
 
 
 def trial_numbers_of(job: Job, kept: dict[str, Trials]) -> UInt32[Array, "trials"]:

@@ -13,8 +13,8 @@ from jaxtyping import PyTree
 
 from .._base.arrays import join, split
 from .._base.devices import Layout, Machine, Shape
+from .._stepping.process import Readout
 from . import lanes
-from .decisions import Readout
 from .lanes import Job, Reader, Underway
 
 # Threads that ask for one kernel must be given the same object, or each would compile it.

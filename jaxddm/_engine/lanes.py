@@ -13,10 +13,9 @@ from jaxtyping import Array, Int, PyTree, UInt32
 
 from .._base.arrays import staged
 from .._base.devices import Layout
-from . import noise
-from .noise import Keys, Stream
-from .process import Process, Trace, Walk
-from .recorders import OutcomeRecorder, Outcomes
+from .._stepping import noise
+from .._stepping.noise import Keys, Stream
+from .._stepping.process import OutcomeRecorder, Outcomes, Process, Trace, Walk
 
 # A row past the end of any table, so that what is stored there is dropped.
 _NOWHERE = 2**30

@@ -7,7 +7,8 @@ from jaxtyping import Array, Float
 
 from .._models.sde import choices_of
 from .._results.sums import Feature, Summary, Totals
-from .decisions import Readout, Trials, decisions, is_counted
+from .._stepping.process import Readout
+from .decisions import Trials, decisions, is_counted
 from .lanes import Job
 
 

@@ -21,12 +21,11 @@ from jaxtyping import Array, Float, Int, UInt32
 from .._base.arrays import at_least, product
 from .._base.devices import Machine
 from .._base.types import Floats
-from .._engine import noise
-from .._engine.boundary import Bridge
-from .._engine.levels import MOST_SAG
-from .._engine.noise import Stream
 from .._gaussian.flow import Flow
 from .._models.sde import SDE
+from .._stepping import noise
+from .._stepping.boundaries import MOST_SAG, Bridge
+from .._stepping.noise import Stream
 from ..graphs._network import Entries
 
 # The pull to the middle under which a Brownian path spreads about as one that stays between the thresholds.

@@ -11,9 +11,8 @@ from .._base.types import Key, Threshold
 from .._methods.network.tables import PerTrialRequests, batches
 from .._methods.registry import network_method
 from .._models.base import Model
-from .._request.checks import check_accuracy
-from .._request.request import Purpose, Request
 from .._run.pipeline import samples
+from .._stepping.request import Purpose, Request, check_accuracy
 from .fitted import Fit
 from .likelihood import Made
 

@@ -15,13 +15,13 @@ from .._base.interpolate import gauss_rule
 from .._base.per_trial import GivenLevel
 from .._base.types import Floats, Threshold
 from .._methods.network.tables import PerTrialRequests
-from .._methods.solver import method as solver
-from .._methods.solver import projection
 from .._models.base import Model
 from .._models.thresholds import Collapse
-from .._request.request import Purpose, Request
 from .._results.solution import Densities, missed_starts
 from .._run.solving import trimmed
+from .._solver import method as solver
+from .._solver import projection
+from .._stepping.request import Purpose, Request
 from .exact import NEVER, log_mean
 from .rows import Parameters, Rows, picked
 

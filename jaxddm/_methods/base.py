@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from .._base.bundle import PerMember
 from .._base.types import Key, RouteName, Stepping
-from .._request.request import Request
+from .._stepping.request import Request
 from .jobs import Jobs
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.inputs import one_of
 from .._base.types import Key, RouteName
-from .._request.request import Request
+from .._stepping.request import Request
 from .base import CannotServeError, Method, Plan
 from .joint.method import JointMethod
 from .network.method import NetworkMethod

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._request.checks import USUAL_ACCURACY
 from .._run.runner import Runner
+from .._stepping.request import USUAL_ACCURACY
 from .descent import ROUND, Descent, Goal, Outcome, affordable_trials
 from .objective import BATCHES, Objective, Stencil, estimates_at
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from .._methods.solver import method as solver
-from .._methods.solver.checks import LEAST_CHANCE
-from .._request.request import Request
 from .._run.progress import Progress
 from .._run.solving import ROW_SECONDS, assembled
+from .._solver import method as solver
+from .._solver.outcome import LEAST_CHANCE
+from .._stepping.request import Request
 from .criteria import Criterion
 
 SOLVER_ERROR = 0.002

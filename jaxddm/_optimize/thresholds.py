@@ -18,11 +18,11 @@ from .._models.coupled import TwoChoice
 from .._models.events import refuse_social
 from .._models.parameters import with_each
 from .._models.reduced import ReducedTwoChoice
-from .._request.checks import check_accuracy, check_correct, correct_doubts
 from .._run.checking import begins_again
 from .._run.journal import Journal
 from .._run.progress import progress_bar
 from .._run.runner import Runner
+from .._stepping.request import check_accuracy, check_correct, correct_doubts
 from .criteria import Criterion, Loss, check_criterion, value_and_se
 from .descent import Descent, Goal, Outcome
 from .equilibrium import Equilibrium

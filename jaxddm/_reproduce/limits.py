@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 
 import jaxddm as jd
 
-from .._request.request import Purpose, Request
 from .._run.assess import warned
 from .._run.effort import check_effort
 from .._run.pipeline import statistics
+from .._stepping.request import Purpose, Request
 from ..plot._style import colour
 from .curves import DRIFT, MARKERS, NODES, PARAMETERS, centralized, nine_node, rows
 from .findings import CLOSE, Effort, Finding, legend, linear, worst_ratio

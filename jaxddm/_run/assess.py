@@ -9,11 +9,11 @@ from jaxtyping import Float
 from .._base.inputs import doubt, list_where
 from .._base.types import Nodes
 from .._methods.base import Plan
-from .._request.request import Request
 from .._results.frames import ORDER_AXES
 from .._results.result import Counts, Result
 from .._results.step_check import UNCHECKED, StepCheck
 from .._results.sums import FEW_ERRORS, Sums, estimates_of
+from .._stepping.request import Request
 
 
 def build_result(

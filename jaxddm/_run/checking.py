@@ -7,7 +7,7 @@ import numpy as np
 from .._methods.base import Plan
 from .._methods.jobs import Jobs
 from .._results.step_check import Verdict
-from .._step.marks import SHORTER
+from .._stepping.step_size import SHORTER
 
 # The check's trials are numbered from here, past the limit on a run's own, so the two share no noise.
 FIRST_TRIAL = 2**31

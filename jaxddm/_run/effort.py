@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from .._base import limits
 from .._base.inputs import count, fraction, known_keys
-from .._request.checks import check_accuracy
-from .._step.choose import Accuracy
+from .._stepping.request import check_accuracy
+from .._stepping.step_size import Accuracy
 
 DEFAULT_TRIALS = 100_000
 TARGETS = ("error_rate", "decision_time")

@@ -14,10 +14,9 @@ from .._base.inputs import count
 from .._base.types import Nodes
 from .._methods.network.method import Batch
 from .._methods.work import CORE_RATE
-from .._request.checks import check_work
-from .._request.request import Request
 from .._results.samples import Samples
 from .._results.step_check import StepCheck, compare_samples
+from .._stepping.request import Request, check_work
 from .assess import undecided_doubts
 from .checking import FIRST_TRIAL, check_trials
 from .driver import Share

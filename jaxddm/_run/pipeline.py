@@ -7,9 +7,9 @@ from .._base.interrupts import keeping
 from .._base.types import Key, RouteName
 from .._methods.network.method import Batch
 from .._methods.registry import methods_for, plan_for
-from .._request.request import Request
 from .._results.result import Result
 from .._results.samples import Samples
+from .._stepping.request import Request
 from .assess import build_result
 from .effort import Effort
 from .kept import Kept

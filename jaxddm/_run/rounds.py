@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._methods.work import CORE_RATE
-from .._request.checks import check_work, most_trials
 from .._results.sums import estimates_of
+from .._stepping.request import check_work, most_trials
 from .effort import FEWEST_TILTED, Effort, tilted_trials
 from .runner import Runner
 from .summed import Goals, Summed, in_tiles

@@ -10,7 +10,7 @@ from jaxtyping import Int
 from .._engine.lanes import Reading
 from .._methods.work import Work
 from .._results.step_check import StepCheck
-from .._step.choose import Accuracy
+from .._stepping.step_size import Accuracy
 from .driver import Share
 
 

@@ -8,9 +8,9 @@ from typing import TypeVar
 from .._base.devices import Machine
 from .._engine.lanes import Reading
 from .._methods.work import CORE_RATE
-from .._request.checks import most_trials
 from .._results.step_check import StepCheck
-from .._step.marks import SHORTER
+from .._stepping.request import most_trials
+from .._stepping.step_size import SHORTER
 from . import driver
 from .checking import begins_again
 from .driver import Share

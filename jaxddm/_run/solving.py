@@ -10,12 +10,12 @@ from .._base import limits
 from .._base.inputs import is_traced, list_where, namespace, spread
 from .._base.interrupts import keeping
 from .._base.types import Floats, Key
-from .._methods.solver import method as solver
-from .._methods.solver.checks import LEAST_CHANCE, REASONS
 from .._models.parameters import varies
-from .._request.request import MEANS, Request
 from .._results.result import ESTIMATES, INTERVALS, PER_CHOICE, Counts
 from .._results.solution import Densities, Solution, Timing
+from .._solver import method as solver
+from .._solver.outcome import LEAST_CHANCE, REASONS
+from .._stepping.request import MEANS, Request
 from .assess import undecided_doubts
 from .effort import DEFAULT_TRIALS, Effort
 from .pipeline import statistics

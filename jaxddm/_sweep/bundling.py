@@ -11,7 +11,7 @@ import numpy as np
 from .._base.bundle import LONE, Bundle, UnlikeError
 from .._models.base import Model
 from .._models.coupled import bundled, likeness
-from .._request.request import Request
+from .._stepping.request import Request
 from .study import Failure, RunArguments, Study
 
 T = TypeVar("T")

@@ -16,7 +16,6 @@ from .._methods.work import CORE_RATE, same_values
 from .._models.base import Model
 from .._optimize import optimum
 from .._optimize.thresholds import SearchOptions, search
-from .._request.request import Request
 from .._results.sums import Sums, added
 from .._run.effort import Effort
 from .._run.journal import Journal, say_restarted
@@ -25,6 +24,7 @@ from .._run.rounds import fixed_goals, shortfalls, spend
 from .._run.run import Run
 from .._run.runner import Runner
 from .._run.summed import Summed
+from .._stepping.request import Request
 from .bundling import planned
 from .parts import Part, arrays_of, sums_in
 from .reuse import Reuse, ran_these_jobs, reuse_of

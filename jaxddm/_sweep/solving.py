@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from .._methods.solver import method as solver
-from .._request.request import Request
 from .._results.result import PER_CHOICE
 from .._results.step_check import Verdict
 from .._run.effort import Effort
 from .._run.solving import ROW_SECONDS, SEEN, check_solvable, completed
+from .._solver import method as solver
+from .._stepping.request import Request
 from .parts import Part
 from .study import Failure, Study
 from .tally import Found, Tally

@@ -20,12 +20,11 @@ from .._models.coupled import MOST_NODES, CoupledDDM, CoupledOU
 from .._models.race import CoupledRace, ReducedRace
 from .._models.reduced import ReducedDDM, ReducedOU
 from .._optimize.criteria import Loss
-from .._request.checks import correct_doubts, rule_names
-from .._request.request import Request
 from .._results.frames import Variables, label_array
 from .._results.labelled import Call
 from .._run.effort import Effort
-from .._step.choose import Accuracy
+from .._stepping.request import Request, correct_doubts, rule_names
+from .._stepping.step_size import Accuracy
 from ..graphs._consensus import error_variance, small_error_variances
 from ..graphs._network import Network, as_network
 from .identity import describe, digest

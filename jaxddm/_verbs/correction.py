@@ -12,12 +12,11 @@ from .._methods.registry import check_route
 from .._models.base import Model
 from .._models.coupled import CoupledDDM, CoupledOU
 from .._models.race import CoupledRace
-from .._request.checks import check_accuracy
-from .._request.request import Purpose, Request
 from .._results.result import Result
 from .._results.step_check import DISAGREEMENT
 from .._run.effort import DEFAULT_TRIALS, check_effort
 from .._run.pipeline import statistics
+from .._stepping.request import Purpose, Request, check_accuracy
 
 
 class Correction(NamedTuple):

@@ -18,8 +18,6 @@ from .._models.base import Model, check_model
 from .._models.parameters import changes_paths
 from .._models.sde import SDE
 from .._models.thresholds import nearest_threshold
-from .._request.checks import check_accuracy, check_correct, correct_doubts
-from .._request.request import Purpose, Request
 from .._results.frames import Variables, label_array
 from .._results.labelled import Labelled, recorded
 from .._results.step_check import StepCheck
@@ -31,7 +29,8 @@ from .._run.progress import progress_bar
 from .._run.rounds import spend
 from .._run.runner import Runner
 from .._run.summed import Summed
-from .._step.choose import Accuracy
+from .._stepping.request import Purpose, Request, check_accuracy, check_correct, correct_doubts
+from .._stepping.step_size import Accuracy
 
 if TYPE_CHECKING:
     import xarray

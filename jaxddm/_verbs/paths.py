@@ -11,16 +11,15 @@ from jaxtyping import Float
 from .._base.inputs import count
 from .._base.types import Key, Threshold
 from .._engine.lanes import Job
-from .._engine.process import Trace, Walk
 from .._methods.registry import network_method
 from .._models.base import Model, check_model
 from .._models.thresholds import Thresholds
-from .._request.checks import check_accuracy
-from .._request.request import Purpose, Request
 from .._results.samples import Paths
 from .._run.kept import Kept, check_kept
 from .._run.progress import progress_bar
 from .._run.runner import Runner
+from .._stepping.process import Trace, Walk
+from .._stepping.request import Purpose, Request, check_accuracy
 
 _POINTS = 1_000
 # Steps in one call of the kernel.

@@ -11,8 +11,6 @@ from .._base.types import Groups, Key, MethodName, PerNode, RouteName, Threshold
 from .._methods.network.tables import PerTrialRequests, batches
 from .._methods.registry import check_route, network_method
 from .._models.base import Model, check_model
-from .._request.checks import check_accuracy
-from .._request.request import Purpose, Request
 from .._results.labelled import recorded
 from .._results.result import Result
 from .._results.samples import Samples
@@ -20,6 +18,7 @@ from .._run.assess import warned
 from .._run.effort import accuracy_for, check_effort
 from .._run.kept import check_sample_size
 from .._run.pipeline import samples, statistics
+from .._stepping.request import Purpose, Request, check_accuracy
 
 _DEFAULT_SAMPLE = 10_000
 

@@ -21,11 +21,11 @@ from .._models.coupled import OnNetwork
 from .._models.events import refuse_social
 from .._optimize.criteria import Loss
 from .._optimize.thresholds import check_optimizer
-from .._request.request import Purpose, Request
 from .._results.labelled import recorded
 from .._run.assess import warned
 from .._run.progress import progress_bar
-from .surrogate import surrogate
+from .._stepping.request import Purpose, Request
+from .._stepping.surrogate import surrogate
 
 # The surrogate's step is so many times shorter than the first weights need, and its trials so many times a usual one.
 _SHORTER = 1.5

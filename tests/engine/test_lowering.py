@@ -11,8 +11,8 @@ from jax.export import export
 import jaxddm as jd
 from jaxddm._base.devices import Layout, Machine
 from jaxddm._methods.registry import plan_for
-from jaxddm._request.request import Purpose, Request
 from jaxddm._run import driver
+from jaxddm._stepping.request import Purpose, Request
 from tests.truth import NINE, graph_of
 
 LAPLACIAN = nx.laplacian_matrix(NINE).toarray().astype(np.float32)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxddm._engine import noise
+from jaxddm._stepping import noise
 
 
 @pytest.mark.parametrize(

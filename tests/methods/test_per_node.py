@@ -13,7 +13,7 @@ import jaxddm as jd
 from jaxddm._gaussian import krylov, mean, reduction
 from jaxddm._methods.per_node import cells
 from jaxddm._methods.registry import methods_for
-from jaxddm._request.request import Request
+from jaxddm._stepping.request import Request
 from tests.truth import CASES, FIELDS, NINE, ONE, assert_close, assert_matches, graph_of
 
 RNG = np.random.default_rng(0)

@@ -8,12 +8,10 @@ import pytest
 
 import jaxddm as jd
 from jaxddm._cli import inputs, main
-from jaxddm._engine.segment import Segment
 from jaxddm._models.coupled import TwoChoice
-from jaxddm._schemes.base import Scheme, Stepper
-from jaxddm._schemes.bias import bridged_terms
-from jaxddm._schemes.choice import scheme_for
-from jaxddm._schemes.dynamics import Dynamics
+from jaxddm._stepping.bias import bridged_terms
+from jaxddm._stepping.dynamics import Dynamics, Segment
+from jaxddm._stepping.schemes import Scheme, StepParts, scheme_for
 from tests.truth import assert_close
 
 
@@ -32,7 +30,7 @@ class Boosting(Scheme):
 
     def arrays(self, units):
         push = self.gain * self.sde.drift * units.dt / units.unit[:, None]
-        return Stepper(BoostedStep(push[..., None]), units.brownian_bridge())
+        return StepParts(BoostedStep(push[..., None]), units.brownian_bridge())
 
     def terms(self, dt, scales, features):
         return bridged_terms(dt, scales._replace(drift=self.gain * scales.drift), features)

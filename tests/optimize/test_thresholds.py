@@ -7,8 +7,8 @@ import scipy.optimize
 
 import jaxddm as jd
 from jaxddm import theory
-from jaxddm._methods.solver import method
 from jaxddm._optimize.solved import Curves
+from jaxddm._solver import method
 from tests.truth import NINE, ONE, OPTIMA, assert_close
 
 PAPER = jd.CoupledDDM(NINE, 0.1)

@@ -7,7 +7,7 @@ import pytest
 
 import jaxddm as jd
 from jaxddm._run import checking, driver
-from jaxddm._step.choose import Guess
+from jaxddm._stepping.step_size import Guess
 from tests.networks.test_sharp import SHARP, model_of
 from tests.truth import NINE, ONE, ROUTES, assert_close, mean_and_se
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import jaxddm as jd
 from jaxddm._gaussian.flow import Flow
-from jaxddm._schemes import choice, matrices
+from jaxddm._stepping import matrices, schemes
 from tests.truth import CASES, assert_matches, model_of
 
 
@@ -33,7 +33,7 @@ def test_spectrum_conditioning_and_polynomials_agree(size, seed, dt, leak):
 
 @pytest.mark.parametrize("name", ["paper", "paper_leader", "paper_ou", "directed"])
 def test_the_sparse_step_matches_the_independent_values(name, monkeypatch):
-    monkeypatch.setattr(choice, "prefers_sparse", lambda *_: True)
+    monkeypatch.setattr(schemes, "prefers_sparse", lambda *_: True)
     case = CASES[name]
     assert_matches(jd.simulate(model_of(case), case["threshold"], 60_000), case)
 

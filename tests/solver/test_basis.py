@@ -6,8 +6,8 @@ import pytest
 from scipy import linalg
 
 import jaxddm as jd
-from jaxddm._methods.solver.basis import DEPTH, Bases
-from jaxddm._request.request import Request
+from jaxddm._solver.projection import DEPTH, Bases
+from jaxddm._stepping.request import Request
 
 HEAVY = nx.barabasi_albert_graph(90, 2, seed=0)
 nx.set_edge_attributes(HEAVY, {edge: 3.0 ** (index % 5) for index, edge in enumerate(HEAVY.edges)}, "weight")

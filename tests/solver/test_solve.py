@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jaxddm as jd
-from jaxddm._methods.solver import blocks
+from jaxddm._solver import kernel
 from tests.solver.test_values import ALONE, CLOSURE, solved
 from tests.truth import NINE, ONE, assert_close, assert_matches
 
@@ -123,7 +123,7 @@ def test_it_saves_and_reruns_like_a_result(suffix, tmp_path):
 
 def test_graphs_of_every_size_share_one_kernel(monkeypatch):
     solved(PAPER, 1.0)
-    monkeypatch.setattr(blocks, "checked", None)
+    monkeypatch.setattr(kernel, "checked", None)
     for graph in (nx.path_graph(2), nx.cycle_graph(25), nx.star_graph(70)):
         assert solved(jd.CoupledOU(graph, 0.1, 0.02), jd.LinearCollapse(1.0, 0.01)).error_rate.shape == (len(graph),)
 
@@ -171,7 +171,7 @@ def test_a_sweep_is_solve_in_each_cell_and_resumes_and_grows(tmp_path, monkeypat
     assert jd.load(tmp_path).equals(data)
     more = jd.sweep(jd.CoupledDDM, graphs, grid | {"threshold": [1.0, 2.0, 3.0]}, out=tmp_path, progress=False)
     np.testing.assert_allclose(more["decision_time"].sel(threshold=[1.0, 2.0]), data["decision_time"], rtol=1e-4)
-    monkeypatch.setattr(blocks, "known", None)
+    monkeypatch.setattr(kernel, "known", None)
     assert jd.sweep(jd.CoupledDDM, graphs, grid | {"threshold": [1.0, 2.0, 3.0]}, out=tmp_path, progress=False).equals(
         more
     )

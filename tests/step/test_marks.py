@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxddm._step.marks import CORNER_SHARE, Marks
+from jaxddm._stepping.step_size import CORNER_SHARE, Marks
 
 
 @given(st.lists(st.floats(0.01, 5), min_size=1, max_size=4, unique=True), st.floats(0.01, 2), st.booleans())

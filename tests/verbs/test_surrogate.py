@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import jaxddm as jd
-from jaxddm._methods.joint.step import JointStep
-from jaxddm._request.checks import check_accuracy
-from jaxddm._request.request import Purpose, Request
+from jaxddm._stepping.joint_step import JointStep
+from jaxddm._stepping.request import Purpose, Request, check_accuracy
 from tests.truth import CASES, FIELDS, NINE, ONE, OPTIMA, assert_close, mean_and_se, model_of
 
 SEEDS = 16

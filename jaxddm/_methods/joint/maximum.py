@@ -4,60 +4,17 @@ In place of testing each threshold, draw how high the path went in each step. A 
 thresholds below its running maximum, and a step is stored only when their number rises.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._base.arrays import at_least, at_most, side
-from ..._engine.boundary import Bridge, Cells
-from ..._engine.recorders import OutcomeRecorder, Outcomes, Recorder, event
-from ..._engine.segment import Segment
-
-
-class Height(NamedTuple):
-    """How far from 0 the evidence went in a step."""
-
-    size: Float[Array, "nodes lanes"]
-    side: Float[Array, "nodes lanes"]
-
-
-class Peak(eqx.Module):
-    """Takes the place of a boundary.
-
-    A level at distances a and b from the step's ends is passed with chance exp(−2ab), corrected as in `Bridge`. So the
-    peak is the level at which that exponent equals an exponential draw. With s = a + b, 4ab is s² − (y − x)².
-    """
-
-    bridge: Bridge
-    start: Float[Array, "nodes 1"]
-    takes_exponentials: ClassVar[bool] = True
-
-    def cross(self, segment: Segment) -> Height:
-        assert segment.sag is not None and segment.exponentials is not None
-        nodes = len(self.start)
-        x = segment.before[:nodes, 0]
-        y = segment.after[:nodes, 0]
-        total = x + y + 2 * self.start
-        choice = side(total)
-        gap = (y - x) ** 2
-        retreat = -choice * segment.sag[:nodes, 0]
-        target = segment.exponentials[:, 0] / self.bridge.stiffness
-
-        def improved(s: Array) -> Array:
-            return jnp.sqrt(gap + target / self.bridge.factor(s, retreat) ** 2)
-
-        # The level whose crossing exponent is the exponential draw has distances that sum to a fixed point
-        # of `improved`. The iterates swing about it, so two of them and Aitken's extrapolation beat three.
-        # The first guess is the tangent of the square root at 2, which is the usual size of s.
-        guess = at_most(1 + (gap + target) / 4, 3)
-        first = improved(guess)
-        change = improved(first) - first
-        bend = first - guess - change
-        s = first + change * at_most(at_least(1 + change * bend / (bend * bend + 1e-12), 0), 2)
-        return Height((jnp.abs(total) + s) / 2, choice)
+from ..._base.arrays import at_most
+from ..._stepping.boundaries import Cells, Height
+from ..._stepping.dynamics import Segment
+from ..._stepping.process import OutcomeRecorder, Outcomes, Recorder, event
 
 
 class Maximum(NamedTuple):

@@ -10,17 +10,17 @@ from ..._engine import devices
 from ..._engine.decisions import decisions
 from ..._engine.sums import summarize
 from ..._models.base import Model
-from ..._request.request import Request
-from ..._schemes.choice import prefers_sparse
+from ..._stepping.joint import JointAssembly
+from ..._stepping.joint_step import JointStep, Step, maximum_tests, shares_maximum
+from ..._stepping.request import Request, node_obstacle
+from ..._stepping.schemes import prefers_sparse
 from ..base import Plan
 from ..jobs import Jobs
-from ..network.method import FIRST_ROUND, NetworkMethod, Step, Tabling
-from ..per_node.method import node_obstacle
+from ..network.method import FIRST_ROUND, NetworkMethod, Tabling
 from ..per_node.planner import NodePlanner
 from ..work import Work
-from .assembly import JointAssembly, by_maximum, by_passage
+from .assembly import by_maximum, by_passage
 from .deadline import count_choices
-from .step import JointStep, maximum_tests, shares_maximum
 
 # These are of a CPU, in node-steps of a small graph, and `benchmarks/run costs` measures them. A product with a dense
 # matrix costs one for every so many states; and an entry of a sparse one as much as so many of a dense one.

@@ -1,6 +1,5 @@
 """What is asked of a method that steps all of a trial's nodes together."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -9,49 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from ..._base import limits
-from ..._base.bundle import PerMember, per_member
 from ..._base.per_trial import PerTrial
 from ..._base.types import Floats, Key
 from ..._models.base import Model
-from ..._request.request import Request
-from ..._step.marks import Marks
+from ..._stepping.joint_step import Step
+from ..._stepping.request import Request
 from ..base import Method
 from ..work import Work
 
 # A whole network's first round must see a few dozen of the rarest errors that are counted, which are 2% of trials.
 FIRST_ROUND = 4_096
-
-
-def whole_steps(steps: PerMember) -> PerMember:
-    """As a horizon."""
-    return per_member(np.round(np.minimum(steps, limits.HORIZON)).astype(int))
-
-
-class Step(NamedTuple):
-    dt: PerMember
-    tolerance: PerMember
-    """The bias to expect of it."""
-    horizon: PerMember
-    """In steps."""
-    mean_steps: PerMember
-    """Roughly, until a trial's last node decides."""
-    may_not_end: bool = False
-    """Whether only a trial run can tell that the thresholds are within reach."""
-    timed: bool = False
-    """Whether the step counts on decisions being timed inside it."""
-    marks: Marks = Marks.deadline(math.inf)
-
-    @property
-    def cutoff(self) -> float | None:
-        """As in a `Plan`."""
-        return self.horizon * self.dt if self.may_not_end else None
-
-    def shortened(self, shortenings: int, tolerance: float) -> "Step":
-        """For the same trials, which last as long."""
-        dt = per_member(self.marks.shortened(np.asarray(self.dt), tolerance, shortenings))
-        horizon = whole_steps(self.horizon * self.dt / dt)
-        return self._replace(dt=dt, horizon=horizon, mean_steps=self.mean_steps * self.dt / dt)
 
 
 class Batch(NamedTuple):

@@ -18,15 +18,16 @@ from ..._base.inputs import key_words
 from ..._base.per_trial import GivenLevel, PerTrial, as_rows, conditions, in_trial, per_trials, varying
 from ..._base.types import Floats, Key, Threshold
 from ..._engine import devices
-from ..._engine.variation import Tables
 from ..._gaussian.flow import Flow
 from ..._models.base import Model
 from ..._models.coupled import TwoChoice
 from ..._models.parameters import Schedule, Variability
 from ..._models.thresholds import start_scatter
-from ..._request.request import Request
+from ..._stepping.joint_step import Step
+from ..._stepping.process import Tables
+from ..._stepping.request import Request
 from ..work import Work
-from .method import Batch, NetworkMethod, Step
+from .method import Batch, NetworkMethod
 
 # Up to so many conditions, planning each is quicker than tables; and past so many, too slow to wait for.
 _FEW_CONDITIONS = 32

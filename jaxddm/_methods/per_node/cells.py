@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._gaussian.reduction import Family, Projected, Reducer, SpectralReducer
 from ..._gaussian.systems import System
-from ..._step.marginals import Marginals, with_corners
-from ..._step.passage import Outlook, first_passage
-from ..._step.survey import Survey
+from ..._stepping.marginals import Marginals, with_corners
+from ..._stepping.passage import Outlook, first_passage
+from ..._stepping.scales import Survey
 
 # A law is checked up to so many times the time scale of its slowest trials.
 _CHECKED = 32

@@ -15,14 +15,12 @@ from jaxtyping import Array, Float, UInt32
 
 from ..._base.arrays import at_most, product
 from ..._base.devices import Shape
-from ..._engine import noise
-from ..._engine.boundary import Bridge, TwoSided
-from ..._engine.levels import FixedLevels, Levels
-from ..._engine.noise import Keys, Stream
-from ..._engine.process import Process, Trace, Walk, scan_steps
-from ..._engine.recorders import FirstPassage, Passage
-from ..._engine.segment import Lanes, Segment, plus
 from ..._gaussian.grid import Curve
+from ..._stepping import noise
+from ..._stepping.boundaries import Bridge, FixedLevels, Levels, TwoSided
+from ..._stepping.dynamics import Lanes, Segment, plus
+from ..._stepping.noise import Keys, Stream
+from ..._stepping.process import FirstPassage, Passage, Process, Trace, Walk, scan_steps
 from .tilt import Aim, Gaps, Tilt, with_ratio
 
 Modes = Float[Array, "modes lanes"]

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import UInt32
 
-from ..._engine.noise import KEY_ROUNDS, threefry
 from ..._gaussian.flow import Flow
+from ..._stepping.noise import KEY_ROUNDS, threefry
 
 # Nodes whose links differ only further off than this share a key. Their estimates are still right, but correlated.
 _HOPS = 3

@@ -4,7 +4,7 @@ from ..._base.bundle import PerMember
 from ..._base.devices import TILE
 from ..._base.types import Key
 from ..._gaussian.krylov import MOST_FACTORIZED
-from ..._request.request import Request
+from ..._stepping.request import Request, node_obstacle
 from ..base import Forecast, Method, Plan
 from ..work import CORE_RATE
 from .cells import has_independent_modes
@@ -24,19 +24,6 @@ _USUAL_MODES = {True: 4, False: 8}
 # For the first forecast: the seconds of planning one threshold of one node, and the node-steps of a trial of it.
 _CELL_SECONDS = 5e-4
 _TRIAL_STEPS = 300
-
-
-def node_obstacle(request: Request) -> str | None:
-    """To simulating any node of it alone."""
-    if not (request.sde.choices.is_signed and request.sde.is_linear):
-        return f"a {type(request.model).__name__}, but only linear models of two choices"
-    if request.accuracy.euler:
-        return 'method="euler"'
-    return (
-        "single trials, or a choice at a deadline"
-        if request.purpose.keeps_trials or request.purpose.at_deadline
-        else None
-    )
 
 
 class PerNodeMethod(Method):

@@ -10,13 +10,11 @@ from jaxtyping import Bool
 from ..._base import limits
 from ..._base.inputs import key_words, list_nodes
 from ..._base.types import Key
-from ..._request.request import Request
-from ..._schemes.bias import Features
-from ..._schemes.choice import exact_scheme
-from ..._step.choose import TIMING_COST, Guess, choose_step, on_list, prefers_timing
-from ..._step.estimator import Pooled, is_rare
-from ..._step.marks import CORNER_SHARE
-from ..._step.passage import mean_times
+from ..._stepping.bias import Features
+from ..._stepping.passage import Pooled, is_rare, mean_times
+from ..._stepping.request import Request
+from ..._stepping.schemes import exact_scheme
+from ..._stepping.step_size import CORNER_SHARE, TIMING_COST, Guess, choose_step, on_list, prefers_timing
 from ..base import CannotServeError
 from ..jobs import Jobs
 from ..work import Work

@@ -16,12 +16,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, UInt32
 
 from ..._base.arrays import at_least, at_most
-from ..._engine import noise
-from ..._engine.boundary import Crossing
-from ..._engine.noise import Stream
-from ..._engine.recorders import FirstPassage, Passage
-from ..._engine.segment import Lanes, Segment
 from ..._gaussian.grid import Curve
+from ..._stepping import noise
+from ..._stepping.boundaries import Crossing
+from ..._stepping.dynamics import Lanes, Segment
+from ..._stepping.noise import Stream
+from ..._stepping.process import FirstPassage, Passage
 
 # From the evidence to the upper threshold, and to the lower.
 Gaps = tuple[Lanes, Lanes]

@@ -2,10 +2,11 @@
 
 import jax.numpy as jnp
 
-from ..._engine.decisions import Readout, Trials, decisions, is_counted, trial_numbers_of
+from ..._engine.decisions import Trials, decisions, is_counted, trial_numbers_of
 from ..._engine.lanes import Job
 from ..._engine.sums import summary_of
 from ..._results.sums import Totals
+from ..._stepping.process import Readout
 from .kernel import NodeProcess
 from .tilt import last_aim
 

@@ -10,16 +10,14 @@ from ..._base.arrays import single, staged
 from ..._base.devices import Shape
 from ..._base.inputs import spread
 from ..._engine import devices
-from ..._engine.decisions import Readout
 from ..._engine.lanes import Job
-from ..._engine.levels import FixedLevels, Levels, MovingLevels
-from ..._engine.pool import GivenPool
-from ..._engine.recorders import FirstPassage
 from ..._engine.sums import summarize
 from ..._gaussian.grid import Curve, from_here_on
 from ..._gaussian.systems import Independent, Steps, System
 from ..._models.parameters import delay_range_of
-from ..._step.marks import Marks
+from ..._stepping.boundaries import FixedLevels, Levels, MovingLevels
+from ..._stepping.process import FirstPassage, GivenPool, Readout
+from ..._stepping.step_size import Marks
 from ..work import Work
 from . import rare
 from .cells import NodeLaws

@@ -11,16 +11,11 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ..._base.arrays import at_least, at_most, side
 from ..._base.devices import Shape
-from ..._engine import noise
-from ..._engine.boundary import Cells
-from ..._engine.levels import Levels
-from ..._engine.moment import bridge_moment
-from ..._engine.noise import Keys, Stream
-from ..._engine.operators import Dense, Sparse
-from ..._engine.process import Process, Trace, Walk, scan_steps
-from ..._engine.recorders import OutcomeRecorder, Outcomes, store_rows
-from ..._engine.segment import Lanes, Segment, plus
-from ..._engine.variation import Variation
+from ..._stepping import noise
+from ..._stepping.boundaries import Cells, Levels, bridge_moment
+from ..._stepping.dynamics import Dense, Lanes, Segment, Sparse, plus
+from ..._stepping.noise import Keys, Stream
+from ..._stepping.process import OutcomeRecorder, Outcomes, Process, Trace, Variation, Walk, scan_steps, store_rows
 
 AtNodes = Float[Array, "nodes #lanes"]
 # A step's noise is at most 1/4.4 of the way between a node's thresholds, so it meets both under once in 20,000.

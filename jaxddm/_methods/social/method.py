@@ -10,18 +10,19 @@ from ..._base.per_trial import PerTrial
 from ..._base.types import Key
 from ..._engine import devices
 from ..._engine.lanes import Job
-from ..._engine.operators import Dense
 from ..._engine.sums import summarize
 from ..._models.base import Model
 from ..._models.events import refuse_social
 from ..._models.sde import Influence
-from ..._request.request import Request
-from ..._schemes.sparse import as_sparse
-from ..._schemes.units import Units
+from ..._stepping.dynamics import Dense
+from ..._stepping.joint import Assembly
+from ..._stepping.joint_step import Step
+from ..._stepping.matrices import as_sparse
+from ..._stepping.request import Request
+from ..._stepping.schemes import Units
 from ..base import Plan
 from ..jobs import Jobs
-from ..network.assembly import Assembly
-from ..network.method import FIRST_ROUND, NetworkMethod, Step, Tabling
+from ..network.method import FIRST_ROUND, NetworkMethod, Tabling
 from ..work import Work
 from .kernel import DecisionOrder, SocialProcess, Sway
 from .order import Order, ordered_decisions, summarize_ordered

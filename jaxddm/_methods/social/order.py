@@ -8,12 +8,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._base.inputs import list_where
-from ..._engine.decisions import Readout, Trials, decisions, is_counted, trial_numbers_of
+from ..._engine.decisions import Trials, decisions, is_counted, trial_numbers_of
 from ..._engine.lanes import Job
-from ..._engine.noise import Stream, stream_keys, uniforms
 from ..._engine.sums import summarize, summary_of
 from ..._models.sde import TwoSides
 from ..._results.sums import FEW_ERRORS, Estimates, Summary, Sums, Totals, estimates_of
+from ..._stepping.noise import Stream, stream_keys, uniforms
+from ..._stepping.process import Readout
 
 ByNode = Float[np.ndarray, "thresholds nodes"]
 

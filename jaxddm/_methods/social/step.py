@@ -16,10 +16,9 @@ from ..._base import limits
 from ..._base.per_trial import as_rows
 from ..._models.base import Model
 from ..._models.sde import Influence
-from ..._request.request import Request
-from ..._step.choose import choose_step, on_list
-from ..._step.marks import Marks
-from ..network.method import Step
+from ..._stepping.joint_step import Step
+from ..._stepping.request import Request
+from ..._stepping.step_size import Marks, choose_step, on_list
 from .kernel import CLEARANCE
 
 # A node has surely decided once its chance of lasting so long is exp(−40).

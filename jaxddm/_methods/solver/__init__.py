@@ -1,1 +1,0 @@
-"""First passages with no random numbers. docs/solver.md derives the equations."""

@@ -1,1 +1,0 @@
-"""What a verb was asked for, checked once."""

@@ -1,1 +1,0 @@
-"""The kinds of step. Each gives the engine its arrays, and the planner its bias."""

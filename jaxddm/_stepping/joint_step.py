@@ -1,0 +1,303 @@
+"""The length of a whole network's step, and its horizon, from the model's own scales."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.core import Tracer
+from jaxtyping import Array, Bool, PyTree
+
+from .._base import limits
+from .._base.bundle import PerMember, per_member
+from .._base.inputs import is_traced, require
+from .._gaussian.flow import Flow
+from .._gaussian.transition import SMOOTH
+from .._models.base import Model
+from .._models.thresholds import check_room, nearest_threshold
+from .bias import Features
+from .marginals import mean_field_variance
+from .passage import is_rare, light_step, mean_times
+from .request import Request
+from .scales import Survey, take_readings
+from .step_size import TIMING_COST, Guess, Marks, choose_step, on_list, prefers_timing
+
+
+def whole_steps(steps: PerMember) -> PerMember:
+    """As a horizon."""
+    return per_member(np.round(np.minimum(steps, limits.HORIZON)).astype(int))
+
+
+class Step(NamedTuple):
+    dt: PerMember
+    tolerance: PerMember
+    """The bias to expect of it."""
+    horizon: PerMember
+    """In steps."""
+    mean_steps: PerMember
+    """Roughly, until a trial's last node decides."""
+    may_not_end: bool = False
+    """Whether only a trial run can tell that the thresholds are within reach."""
+    timed: bool = False
+    """Whether the step counts on decisions being timed inside it."""
+    marks: Marks = Marks.deadline(math.inf)
+
+    @property
+    def cutoff(self) -> float | None:
+        """As in a `Plan`."""
+        return self.horizon * self.dt if self.may_not_end else None
+
+    def shortened(self, shortenings: int, tolerance: float) -> "Step":
+        """For the same trials, which last as long."""
+        dt = per_member(self.marks.shortened(np.asarray(self.dt), tolerance, shortenings))
+        horizon = whole_steps(self.horizon * self.dt / dt)
+        return self._replace(dt=dt, horizon=horizon, mean_steps=self.mean_steps * self.dt / dt)
+
+
+# The joint method's step and horizon, from the model's own scales. It refuses what could not end.
+
+# With fewer thresholds than this, testing each is quicker; with more, a running maximum compiles too slowly.
+_SHARING = range(5, 1_001)
+# A rate below e⁻²⁵, or 1e-11, is past what any number of plain trials can see.
+_LOG_UNSEEN = -25
+# Of ten nodes with exponential times, the slowest takes about ln 10 times the mean.
+_SLOWEST = 2.3
+# Where the length of trials cannot be foreseen, they are cut off at so many times the best guess.
+_PATIENCE = 100
+# A guess at that length is believed if it is within this share of the limit on steps.
+_BELIEVED = 1 / 20
+# In steps: summing one threshold's decisions; and beginning and ending a trial (`benchmarks/run curve`).
+_SUMMING = 3
+_OVERHEAD = 20
+_MOST_BANDS = 8
+
+
+def maximum_tests(thresholds: int) -> float:
+    """What a running maximum costs, in tests of one threshold: three for the peak, and a little for each."""
+    return 3 + thresholds / 8
+
+
+def shares_maximum(request: Request) -> bool:
+    """Whether the thresholds can share a running maximum, whose peaks assume paths that are rough at every node."""
+    thresholds = request.thresholds
+    plain = (
+        request.sde.is_linear and request.sde.choices.is_signed and not (thresholds.moving or request.accuracy.euler)
+    )
+    return bool(
+        plain and request.levels in _SHARING and thresholds.symmetric.all() and (request.flow.heard <= SMOOTH).all()
+    )
+
+
+class JointStep:
+    """Arrays are [thresholds, nodes]."""
+
+    def __init__(self, request: Request, survey: Survey | None = None, posterior: np.ndarray | None = None) -> None:
+        """The last two stand in for the request's own."""
+        self.posterior = request.posterior if posterior is None else posterior
+        self.request = request
+        self.survey = survey = survey or request.survey
+        self.scheme = request.scheme
+        self.bundle = request.bundle
+        # Otherwise decisions are at mid-step, and only the mean time of them all need be right.
+        self._may_time = not (request.purpose.differentiated or request.purpose.at_deadline)
+
+        self.marginals = survey.marginals(self.scheme.sparse)
+        self.outlook = survey.outlook(self.marginals)
+        self.pooled = survey.pooled(request.conserved)
+
+        # An error rate that these paths will not see need not be accurate.
+        seen = ~is_rare(self.outlook, self.posterior, self.pooled, 0.0)
+        seen |= (self.outlook.log_error > _LOG_UNSEEN) | (survey.drift_sd > 0)
+        self.marks = survey.marks(self.outlook, seen).worst()
+        scales = survey.scales(self.outlook, seen)
+        self.scales = scales if self._may_time else scales.at_side(scales.nearest.argmin(0), scales.time)
+        features = Features(
+            rivals=max(request.sde.channels - 1, 1),
+            moving=survey.moving,
+            grouped=bool(request.groups),
+            limit=survey.limit,
+            timed=False,
+            differentiated=not self._may_time,
+            sampled=request.purpose.keeps_trials,
+        )
+        self.guess = Guess(self.scheme, self.scales, features, survey.earliest, self.bundle)
+        self._searched: dict[bool, np.ndarray] = {}
+        self.step = self._step()
+
+    def _longest(self, timed: bool) -> np.ndarray:
+        """A drift function's course takes half of the tolerance, and a schedule's corners their share."""
+        share = 1 - self.marks.share if self.survey.course is None else 0.5
+        if timed not in self._searched:
+            self._searched[timed] = self.guess.timed(timed).longest(share * self.request.accuracy.tolerance, each=False)
+        return self._searched[timed]
+
+    def _is_timed(self) -> bool:
+        request = self.request
+        if not self._may_time or request.accuracy.euler:
+            return False
+        if request.purpose.keeps_trials or request.groups or request.sde.jumps or self.scheme.always_timed:
+            return True
+        # Timing decisions rules out a running maximum, so there it must gain more.
+        forgone = request.levels / maximum_tests(request.levels) if shares_maximum(request) else 1
+        return bool(self.bundle.agreed(prefers_timing(self._longest, TIMING_COST * forgone, request.accuracy.dt)))
+
+    def _at_nodes(self, values: PerMember) -> PerMember:
+        return self.bundle.at_nodes(values, self.request.nodes)
+
+    def _course_bias(self, dt: float) -> float:
+        """From taking a drift function as linear in time within a step."""
+        if self.survey.course is None:
+            return 0.0
+        lasting = self.outlook.lasting
+        slowest = min(np.where(np.isfinite(lasting), lasting, self.scales.time).max(), self.survey.limit)
+        return float(self.scales.slope.max()) * self.survey.course.displacement(dt, self.scheme.jumps, slowest)
+
+    def _step(self) -> Step:
+        tolerance, given, _, max_time = self.request.accuracy
+        timed = self._is_timed()
+        longest = self._longest(timed) if given is None else self.bundle.each(given)
+        if not self._may_time:
+            longest = np.minimum(longest, on_list(light_step(self.outlook, self.posterior, self.pooled)))
+        measured = None if self.survey.course is None else lambda dt: 2 * self._course_bias(dt)
+        dt = per_member(choose_step(longest, self.marks, tolerance, given, measured))
+        if given is not None:
+            bias = self.bundle.most(self.guess.timed(timed).bias(self._at_nodes(dt)))
+            tolerance = bias + self.marks.bias(dt) + self._course_bias(dt)
+        self.scheme.check(self.survey.flow, np.max(dt))
+
+        self.times, foreseen = self._mean_times(dt)
+        slowest = self.bundle.most(self.times)
+        horizon = self.survey.limit if max_time is not None else math.inf if foreseen else _PATIENCE * slowest
+        mean_steps = np.minimum(_SLOWEST * slowest, self.survey.limit) * (1 / dt + self.scheme.event_rate)
+        if self.request.purpose.at_deadline:
+            mean_steps = horizon / dt
+        elif np.any(too_long := mean_steps > limits.MEAN_STEPS):
+            self.bundle.part_with(too_long)
+            level, node = np.unravel_index(self.times.argmax(), self.times.shape)
+            raise self.survey.out_of_reach(int(level), int(node), mean_steps, dt)
+        return Step(
+            dt=dt,
+            tolerance=per_member(np.maximum(tolerance, limits.FINEST_BIAS)),
+            horizon=whole_steps(horizon / dt),
+            mean_steps=per_member(mean_steps),
+            may_not_end=max_time is None and not foreseen,
+            timed=timed,
+            marks=self.marks,
+        )
+
+    def _mean_times(self, dt: float) -> tuple[np.ndarray, bool]:
+        """And whether they can be trusted."""
+        survey = self.survey
+        times = mean_times(self.outlook, self.scales)
+        is_function = survey.sde.field is not None
+        if self.scheme.is_foreseeable or not (is_function or times.max() / dt > limits.MEAN_STEPS):
+            return times, True
+        # A long time may be the guess's fault. Nodes without coupling, or without drift, give another.
+        if is_function:
+            other = self.scales.width**2 / 4
+        else:
+            free = mean_field_variance(survey.flow, survey.nodes, self.marginals.times[:, 0], pooled=False)
+            other = survey.outlook(self.marginals._replace(variance=free)).time
+        return np.where(times / dt < _BELIEVED * limits.MEAN_STEPS, times, np.minimum(times, other)), False
+
+    @property
+    def rare(self) -> Bool[np.ndarray, "thresholds nodes"]:
+        """Where the errors of these paths cannot give their rate."""
+        return is_rare(self.outlook, self.posterior, self.pooled, self._at_nodes(self.step.dt))
+
+    def bands(self) -> list[np.ndarray]:
+        """The quickest sets of thresholds to share paths. Low ones need short steps, and high ones long trials.
+
+        Bands are of one size, so that they share a kernel.
+        """
+        request = self.request
+        most = min(request.levels // _SHARING.start, _MOST_BANDS)
+        if most < 2 or not shares_maximum(request) or request.accuracy.dt is not None or self.step.may_not_end:
+            return [np.arange(request.levels)]
+        bundle = self.bundle
+        dt = bundle.apart(self.guess.timed(self.step.timed).longest(request.accuracy.tolerance, each=True)).min(-1)
+        duration = np.minimum(_SLOWEST * bundle.apart(self.times).max(-1), self.survey.limit)
+        order = bundle.agreed(np.argsort(duration, kind="stable"))
+
+        def split(count: int) -> list[np.ndarray]:
+            size = math.ceil(len(order) / count)
+            return [
+                np.sort(order[first : first + size]) for first in np.linspace(0, len(order) - size, count).astype(int)
+            ]
+
+        def cost(band: np.ndarray) -> PerMember:
+            return duration[..., band].max(-1) / dt[..., band].min(-1) + _SUMMING * len(band) + _OVERHEAD
+
+        splits = list(map(split, range(1, most + 1)))
+        return splits[bundle.agreed(np.argmin([sum(map(cost, bands)) for bands in splits], 0))]
+
+
+# Chooses the surrogate's step when the values that it depends on may be traced.
+
+# The compiled loop has room for the usual few hundred steps many times over; and for so many steps in each relaxation
+# time of the heaviest node.
+_FEWEST_COMPILED = 16_384
+_STEPS_A_RELAXATION = 4
+# A sparse step must be known before the thresholds are. It is chosen for one that noise reaches in this share of
+# `max_time`, or in four relaxation times if that is sooner; and for one three times as far.
+_SOONEST = 1 / 400
+
+
+def steps_needed(request: Request) -> int | Array:
+    """To reach `max_time`: an int, or if some value is not yet known, a tracer that the host fills in at each call."""
+    limit = request.accuracy.max_time
+    assert limit is not None
+    # The user's functions are read beforehand, because a callback that calls JAX can deadlock.
+    readings = take_readings(request.model, request.sde, request.thresholds, limit)
+    parts = (request.model, request.sde, request.thresholds, request.correct, readings)
+    hidden, rest = eqx.partition(jax.tree.map(_value_if_known, parts), is_traced)
+    # It must hold no tracer, since the callback outlives them.
+    others = (request.correct_is_given, request.groups, request.asked, request.accuracy, request.purpose)
+    # With traced values fewer sums are known to be conserved, and the kernel will go by that.
+    posterior = None if is_traced(request.posterior) else request.posterior
+
+    def count(hidden: PyTree) -> np.ndarray:
+        model, sde, thresholds, correct, readings = eqx.combine(jax.tree.map(_on_host, hidden), rest)
+        for name, values in (("The drift", sde.drifts), ("A rate", sde.matrix.values), ("The start", sde.start)):
+            require(values, name, "finite")
+        require(sde.noise, "noise", "positive")
+        require(thresholds.initial, "threshold", "finite")
+        check_room(model, sde, thresholds.initial)
+        known = Request(model, sde, Flow(sde), thresholds, correct, *others)
+        survey = Survey(model, sde, known.flow, thresholds, correct, limit, readings)
+        return np.asarray(round(limit / JointStep(known, survey, posterior).step.dt), np.float32)
+
+    if not is_traced(hidden):
+        return int(count(hidden))
+    result = jax.ShapeDtypeStruct((), jnp.float32)
+    return jax.pure_callback(count, result, lax.stop_gradient(hidden), vmap_method="sequential")
+
+
+def _on_host(value: jax.Array | np.ndarray) -> np.ndarray:
+    value = np.asarray(value)
+    return value.astype(float) if value.dtype.kind == "f" else value
+
+
+def _value_if_known(value: object) -> object:
+    """Outside jit and vmap, a tracer still holds its value."""
+    known = value.to_concrete_value() if isinstance(value, Tracer) else value
+    return _on_host(known) if isinstance(known, jax.Array | np.ndarray) and not is_traced(known) else value
+
+
+def most_steps(model: Model, max_time: float) -> int:
+    """The length of the compiled loop."""
+    network = getattr(model, "network", None)
+    degree = 0.0 if network is None or is_traced(network) else network.laplacian().sparse().diagonal().max()
+    return min(max(_FEWEST_COMPILED, math.ceil(_STEPS_A_RELAXATION * degree * max_time)), limits.HORIZON)
+
+
+def sparse_steps(request: Request) -> int:
+    """A sparse step is a polynomial, whose degree must be known. This one serves all but very low thresholds."""
+    limit = request.accuracy.max_time or 0.0
+    reach = min(math.sqrt(_SOONEST * limit), 2 / math.sqrt(request.flow.rate.max() + 1e-300)) * request.sde.noise.max()
+    offset = nearest_threshold(request.model, request.sde)
+    stand_in = Request.of(request.model, [offset + reach, offset + 3 * reach], None, request.accuracy, request.purpose)
+    return round(limit / JointStep(stand_in).step.dt)

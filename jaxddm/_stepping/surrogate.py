@@ -1,0 +1,312 @@
+"""Smooth estimates, for `surrogate`: each step takes its share, survival × crossing chance, of a node's decision.
+
+That is the mean, over the uniform, of what `FirstPassage` would record. So the estimates have the same means as a
+simulation's, and for given noise they are continuous in every parameter, which lets JAX differentiate them.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from .._base import limits
+from .._base.arrays import once_only, opened, single, staged
+from .._base.devices import Layout, Machine
+from .._base.inputs import count, doubt, is_traced, number
+from .._base.types import Key, PerNode, Threshold
+from .._models.base import Model
+from .._models.thresholds import Thresholds
+from .boundaries import Cells, Crossing, FixedLevels
+from .dynamics import Segment
+from .joint import JointAssembly, JointProcess
+from .joint_step import Step, most_steps, sparse_steps, steps_needed
+from .process import Pool, Readout, Recorder, Walk
+from .request import Purpose, Request, check_accuracy, check_work
+from .step_size import Marks
+
+# Once no lane has more survival than this, the rest of the horizon changes nothing in float32.
+_SPENT = 1e-9
+
+
+# A control variate is fitted to no fewer trials, or the fit's own noise would add more than it took away.
+_FEWEST_CONTROLLED = 100
+
+
+class TrialSums(NamedTuple):
+    trials: Float[Array, "nodes"]
+    undecided: Float[Array, "nodes"]
+    error: Float[Array, "nodes"]
+    time: Float[Array, "nodes"]
+    control: Float[Array, "nodes"]
+    time_by_control: Float[Array, "nodes"]
+    control_squared: Float[Array, "nodes"]
+
+
+class Ledger(NamedTuple):
+    survival: Cells
+    error: Cells
+    time: Cells
+    control: Cells
+
+
+class Shares(Recorder):
+    readout: Readout
+    pool: Pool | None
+    horizon: Float[Array, ""]
+
+    def update(self, record: Ledger, segment: Segment, crossing: Crossing) -> Ledger:
+        survival = jnp.where(segment.clock < self.horizon, record.survival, 0)
+        share = survival * (1 - crossing.survival)
+        error = (crossing.choice != self.readout.correct).astype(jnp.float32)
+        control = record.control
+        if self.pool is not None:
+            pooled = self.pool(segment)[: share.shape[1]]
+            error = jnp.where(
+                self.readout.posterior, jax.nn.sigmoid(self.readout.error_odds(crossing.choice, pooled)), error
+            )
+            # Stopping what is left at the horizon keeps the control's mean at exactly zero.
+            stopped = jnp.where(segment.clock + 1 < self.horizon, share, survival)
+            control = control + stopped * self.readout.control(pooled, segment.clock)
+        time = record.time + share * (segment.clock + segment.span / 2)
+        return Ledger(record.survival - share, record.error + share * error, time, control)
+
+
+class Smooth(eqx.Module):
+    """A process whose fixed thresholds, if it has them, are `origin` + `slopes`·x for parameters x."""
+
+    process: JointProcess
+    shares: Shares
+    origin: Float[Array, "sides nodes"]
+    slopes: Float[Array, "sides parameters nodes"]
+
+    def at(self, parameters: Float[Array, "parameters nodes"]) -> JointProcess:
+        if not len(parameters):
+            return self.process
+        values = self.origin + (self.slopes * parameters).sum(1)
+        return eqx.tree_at(lambda p: p.boundary.levels, self.process, FixedLevels(values[:, None, :, None]))
+
+
+def tile_sums(smooth: Smooth, parameters: Array, trial: Array, counted: Array, block: int, steps: int) -> TrialSums:
+    """Sums over one trial in each lane, of at most `steps` steps.
+
+    The loop has two levels, so that reverse mode keeps only about the square root of the horizon in memory.
+    """
+    process = smooth.at(parameters)
+    shares = smooth.shares
+    zeros = jnp.zeros((1, process.shape.nodes, len(trial)), jnp.float32)
+    walk = process.begin(trial, Ledger(zeros + 1, zeros, zeros, zeros))
+    keys = process.path_keys()
+    inner = max(round(math.sqrt(steps) / 2 / block), 1)
+
+    def blocks(walk: Walk) -> Walk:
+        return lax.scan(
+            lambda walk, _: (process.advance(shares, keys, trial, walk, block)[0], None), walk, length=inner
+        )[0]
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def stretch(walk: Walk, _: None) -> tuple[Walk, None]:
+        # Under vmap a condition for each member would make all of them take every step.
+        going = unvmap_any((walk.record.survival.max() > _SPENT) & (walk.clock[0] < process.horizon))
+        return lax.cond(going, blocks, lambda walk: walk, walk), None
+
+    walk = lax.scan(stretch, walk, length=math.ceil(steps / (inner * block)))[0]
+    survival, error, time, control = (part[0] for part in walk.record)
+    terms = [zeros[0] + 1, survival, error, time, control, time * control, control * control]
+    return TrialSums(*(jnp.stack(terms) * counted).sum(-1))
+
+
+def _estimates(sums: TrialSums) -> Float[Array, "3 nodes"]:
+    """The error rate and the mean time in steps, both over decided probability, and the undecided share."""
+    _, undecided, error, time, control, product, square = (each / sums.trials for each in sums)
+    variance = square - control**2
+    usable = (variance > 1e-12) & (sums.trials >= _FEWEST_CONTROLLED)
+    time = time - jnp.where(usable, (product - time * control) / jnp.where(usable, variance, 1), 0) * control
+    decided = jnp.maximum(1 - undecided, 1e-6)
+    return jnp.stack([error / decided, time / decided, undecided])
+
+
+def own_slopes(function: PyTree, parameters: Array) -> tuple[Array, Array]:
+    """A function's value, [..., nodes], and each node's derivatives in its own parameters, [parameters, ..., nodes].
+
+    Nodes do not react to each other's decisions, so one forward pass moves every node's threshold at once.
+    """
+    basis = jnp.eye(len(parameters), dtype=jnp.float32)[..., None] * jnp.ones_like(parameters)
+    return jax.vmap(lambda tangent: jax.jvp(function, (parameters,), (tangent,)), out_axes=(None, 0))(basis)
+
+
+def _plain(parameters: Array, smooth: Smooth, trials: int, steps: int, layout: Layout) -> Array:
+    tiles = math.ceil(trials / layout.lanes)
+    # In whole vectors of eight floats.
+    lanes = math.ceil(trials / tiles / 8) * 8
+
+    def tile(trial: Array) -> TrialSums:
+        return tile_sums(smooth, parameters, trial, (trial < trials).astype(jnp.float32), layout.block, steps)
+
+    numbers = jnp.arange(tiles * lanes, dtype=jnp.uint32).reshape(tiles, lanes)
+    return _estimates(TrialSums(*(each.sum(0) for each in lax.map(tile, numbers))))
+
+
+@eqx.filter_custom_jvp
+def _differentiable(parameters: Array, smooth: Smooth, **sizes: PyTree) -> Array:
+    return _plain(parameters, smooth, **sizes)
+
+
+# A step's chance of crossing has a kink where its end meets the threshold. The first derivative jumps there, and
+# those jumps are a part of the second that no path shows.
+_NO_SECOND = (
+    "The surrogate has no second derivatives: its paths have kinks, so jax.hessian, or grad of grad, would be "
+    "wrong. Take differences of its first derivative, with one key and dt, over a few per cent of the parameter."
+)
+
+
+@_differentiable.def_jvp
+def _(primals: PyTree, tangents: PyTree, **sizes: PyTree) -> tuple[Array, Array]:
+    """If only the thresholds vary, the Jacobian is diagonal, and both modes get it from one forward pass."""
+    parameters, smooth = primals = once_only(primals, _NO_SECOND)
+    if jax.tree.leaves(tangents[1]):
+        return eqx.filter_jvp(lambda *values: _plain(*values, **sizes), primals, tangents)
+    value, slopes = own_slopes(lambda x: _plain(x, smooth, **sizes), parameters)
+    return value, (slopes * tangents[0][:, None]).sum(0)
+
+
+@eqx.filter_jit
+def expected(parameters: Array, smooth: Smooth, trials: int, steps: int, layout: Layout) -> Float[Array, "3 nodes"]:
+    """`_estimates` of the first `trials` trials, differentiable in every array."""
+    return _differentiable(parameters, smooth, trials=trials, steps=steps, layout=layout)
+
+
+# The joint method under jit and grad: its step, its assembly and its kernel, with no runner between them.
+
+
+class Smoothed(NamedTuple):
+    error_rate: Float[Array, "nodes"]
+    decision_time: Float[Array, "nodes"]
+    undecided: Float[Array, "nodes"]
+    dt: float | Array
+
+
+def smoothed(request: Request, trials: int, key: Key, one_level: bool) -> Smoothed:
+    """With `one_level`, one threshold at each node stands for all of its sides."""
+    accuracy = request.accuracy
+    limit = accuracy.max_time
+    assert limit is not None
+    needed = (
+        steps_needed(request)
+        if accuracy.dt is None
+        else round(limit / float(Marks.deadline(limit).dividing(accuracy.dt)))
+    )
+    steps = sparse_steps(request) if request.scheme.sparse and is_traced(needed) else needed
+    compiled = steps if isinstance(steps, int) else most_steps(request.model, limit)
+    if compiled > limits.HORIZON:
+        raise ValueError(f"max_time/dt is {steps:,} steps, past the limit of {limits.HORIZON:,}. Shorten max_time.")
+    check_work(trials, compiled * request.sde.drift.size)
+    step = Step(limit / steps, accuracy.tolerance, steps, compiled)
+    if not is_traced(request.sde, steps):
+        request.scheme.check(request.flow, step.dt)
+
+    smooth, parameters = _assemble(request, step, key, one_level)
+    layout = Machine.current().tuning.layout(smooth.process.shape)
+    found = expected(parameters, smooth, trials, compiled + len(request.sde.jumps), layout)
+    if is_traced(needed):
+        # A loop that is too short does no harm if all but a hundredth of the tolerance has decided by its end.
+        cut_short = (steps > compiled) & (found[2].max() > accuracy.tolerance / 100)
+        found = eqx.error_if(
+            found,
+            cut_short | (needed > steps),
+            f"These traced values need more than the {compiled:,} steps that were compiled, to keep the tolerance. "
+            "Pass dt= (jaxddm.simulate(model, threshold, route='joint').dt is a guide), or a shorter max_time.",
+        )
+    error_rate, time, undecided = found
+    return Smoothed(error_rate, time * step.dt + single(request.model.non_decision), undecided, step.dt)
+
+
+def _assemble(request: Request, step: Step, key: Key, one_level: bool) -> tuple[Smooth, Array]:
+    """The engine's form, and the thresholds as its parameters: a row for each side, or one row for all."""
+    sde = request.sde
+    initial, symmetric, moving = request.thresholds
+    # The process takes its levels from the parameters, so that no other array depends on them.
+    blank = Thresholds(np.zeros(initial.shape), symmetric, opened(moving, np.float32(0)))
+    field = opened(sde.field, np.zeros(request.flow.size, np.float32), np.float32(0))
+    assembly = JointAssembly(replace(request, sde=sde._replace(field=field), thresholds=blank), step)
+    process = assembly.process(key)
+    readout = assembly.readout(request.conserved, request.posterior)
+    shares = Shares(readout, assembly.pool(request.conserved), process.horizon)
+
+    basis = sde.choices.outward[:, None] if one_level else np.eye(len(initial))
+    basis = basis if moving is None else basis[:, :0]
+    unit = assembly.units.unit[: request.nodes]
+    origin = -sde.choices.origin(sde.start[: request.nodes])[:, 0] / unit * np.ones((len(initial), 1))
+    smooth = Smooth(process, shares, *single((staged(origin), staged(basis[..., None] / unit))))
+    parameters = initial[: basis.shape[1], 0] if basis.size else np.zeros((0, request.nodes))
+    return smooth, single(staged(parameters))
+
+
+class Surrogate(eqx.Module):
+    """What `surrogate` returns: a pytree, with one value for each node. Means are over decided probability."""
+
+    error_rate: Float[Array, "nodes"]
+    decision_time: Float[Array, "nodes"]
+    undecided: Float[Array, "nodes"]
+    """The probability still undecided at `max_time`. Check that it is small."""
+    _known_dt: float | None = eqx.field(static=True)
+    _traced_dt: Float[Array, ""] | None
+
+    @property
+    def dt(self) -> float | Array:
+        """A float, unless it followed from traced values."""
+        return self._traced_dt if self._traced_dt is not None else self._known_dt or 0.0
+
+
+def surrogate(
+    model: Model,
+    threshold: Threshold,
+    trials: int = 10_000,
+    key: Key = 0,
+    *,
+    max_time: float,
+    lower: Threshold | None = None,
+    tolerance: float | None = None,
+    dt: float | None = None,
+    correct: PerNode | None = None,
+) -> Surrogate:
+    """Each node's error rate and decision time, as smooth functions of the thresholds and the model.
+
+    It is pure JAX, for use under jit, vmap, grad and jacfwd. Each step takes its share of a decision,
+    survival × crossing chance, so the mean is the true value and there is no temperature. The thresholds,
+    the key and every parameter of the model may be traced; the other arguments are `simulate`'s.
+    Second derivatives are refused.
+
+    Left out, `dt` follows the values, traced or not, as in `simulate`. Under jit or vmap it is then chosen
+    on the host at each call, and a call that needs more steps than were compiled fails, asking for `dt=`.
+
+    Examples:
+        >>> import jax
+        >>> time = lambda level: jd.surrogate(model, level, 1_024, max_time=300.0).decision_time[0]
+        >>> print(jax.grad(time)(3.0) > 0)
+        True
+    """
+    accuracy = check_accuracy(tolerance, dt, max_time=number(max_time, "max_time"))
+    trials = count(trials, "trials", most=limits.TRIALS)
+    request = Request.of(model, [threshold], lower, accuracy, Purpose(differentiated=True), correct=correct)
+    for text in request.doubts:
+        doubt(text)
+    if not request.scheme.is_smooth:
+        raise ValueError(
+            f"{type(model).__name__}'s evidence jumps, so its decisions have no smooth surrogate. Use jaxddm.tradeoff."
+        )
+    one_level = lower is None and (request.sde.choices.is_signed or not _per_alternative(threshold, model))
+    *estimates, step = smoothed(request, trials, key, one_level)
+    known_dt, traced_dt = (None, staged(step)) if is_traced(step) else (float(step), None)
+    return Surrogate(*map(staged, estimates), _known_dt=known_dt, _traced_dt=traced_dt)
+
+
+def _per_alternative(threshold: Threshold, model: Model) -> bool:
+    leaves = list(threshold.values()) if isinstance(threshold, dict) else threshold
+    return not callable(threshold) and jnp.asarray(leaves).shape not in ((), (len(model.nodes),))
