@@ -7,10 +7,10 @@ import networkx as nx
 import numpy as np
 
 import jaxddm as jd
-from jaxddm._methods.registry import methods_for, plan_for
-from jaxddm._run.progress import progress_bar
-from jaxddm._run.runner import Runner
-from jaxddm._run.summed import Summed
+from jaxddm._montecarlo.progress import progress_bar
+from jaxddm._montecarlo.registry import methods_for, plan_for
+from jaxddm._montecarlo.runner import Runner
+from jaxddm._montecarlo.summed import Summed
 from jaxddm._stepping.request import Purpose, Request
 
 from .networks import heavy_tailed

@@ -7,7 +7,7 @@ import numba
 import numpy as np
 
 import jaxddm as jd
-from jaxddm._methods.social.step import SocialStep
+from jaxddm._montecarlo.social.method import SocialStep
 from jaxddm._stepping.request import Request
 
 from .numba_euler import ERROR, OVERSHOOT, against, best_step

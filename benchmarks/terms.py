@@ -13,9 +13,9 @@ import networkx as nx
 import numpy as np
 
 import jaxddm as jd
-from jaxddm._methods.registry import plan_for
+from jaxddm._montecarlo.registry import plan_for
+from jaxddm._montecarlo.runner import Runner
 from jaxddm._results.step_check import UNCHECKED
-from jaxddm._run.runner import Runner
 from jaxddm._stepping.joint_step import JointStep
 from jaxddm._stepping.request import Request, check_accuracy
 from jaxddm._stepping.step_size import Guess

@@ -12,8 +12,8 @@ from unittest import mock
 import jax
 
 import jaxddm as jd
+from jaxddm._montecarlo.runner import Runner
 from jaxddm._results.step_check import UNCHECKED
-from jaxddm._run.runner import Runner
 
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks" / "results"

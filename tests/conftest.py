@@ -19,8 +19,7 @@ import pytest
 from hypothesis import settings
 
 from jaxddm._cli import inputs, main
-from jaxddm._engine import lanes
-from jaxddm._run import checking, driver
+from jaxddm._montecarlo import driver, lanes, runner
 from jaxddm._solver import method
 from jaxddm._sweep import scheduler, study
 
@@ -35,7 +34,7 @@ def allow_kernels(monkeypatch):
 
     def allow(count):
         chex.clear_trace_counter()
-        monkeypatch.setattr(lanes, "run", chex.assert_max_traces(lanes.run, n=count))
+        monkeypatch.setattr(lanes, "run_lanes", chex.assert_max_traces(lanes.run_lanes, n=count))
 
     return allow
 
@@ -46,7 +45,7 @@ def trials_run(monkeypatch):
     counts, real = [], driver._run
 
     def counting(stack, report):
-        counts.extend(share.count for share in stack.shares if share.first < checking.FIRST_TRIAL)
+        counts.extend(share.count for share in stack.shares if share.first < runner.FIRST_TRIAL)
         return real(stack, report)
 
     monkeypatch.setattr(driver, "_run", counting)

@@ -7,7 +7,7 @@ from collections import Counter
 import jax
 
 import jaxddm as jd
-from jaxddm._run import driver
+from jaxddm._montecarlo import driver
 
 from . import targets
 

@@ -11,7 +11,7 @@ from jax.experimental import topologies
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxddm._base.devices import Machine
-from jaxddm._run import driver
+from jaxddm._montecarlo import driver
 
 # What JAX takes of a device's memory by default.
 USABLE = 0.75

@@ -13,10 +13,10 @@ import jaxddm as jd
 from .._base import limits
 from .._base.printing import Printable, Table, label_text, number_text
 from .._base.types import Nodes, Threshold
+from .._montecarlo.kept import check_kept
+from .._montecarlo.summed import check_effort
 from .._results.frames import label_array
 from .._results.labelled import Labelled
-from .._run.effort import check_effort
-from .._run.kept import check_kept
 from . import inputs, outputs
 from .models import CRITERIA, collapsing, criterion_of, model_of
 

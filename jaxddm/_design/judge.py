@@ -10,17 +10,17 @@ from scipy import special
 from .._base.devices import release_memory
 from .._base.inputs import key_words, list_where, namespace, one_of, per_node, spread
 from .._base.types import Floats, Key, PerNode
-from .._methods.per_node.keys import node_keys
 from .._models.base import Model
 from .._models.thresholds import nearest_threshold
+from .._montecarlo.per_node.laws import node_keys
+from .._montecarlo.progress import Progress, progress_bar
+from .._montecarlo.runner import Runner
+from .._montecarlo.summed import Effort
 from .._optimize.criteria import Loss, check_criterion
 from .._optimize.descent import Descent
 from .._optimize.fresh import Measured, fresh
 from .._optimize.objective import BATCHES, Case, Objective
 from .._optimize.thresholds import SearchOptions, setting
-from .._run.effort import Effort
-from .._run.progress import Progress, progress_bar
-from .._run.runner import Runner
 from .._run.solving import ROW_SECONDS, completed
 from .._solver import method as solver
 from .._solver.gradients import Slopes, slopes

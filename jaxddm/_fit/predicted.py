@@ -8,9 +8,9 @@ from jaxtyping import Float, Int
 
 from .._base.per_trial import PerTrial, trial_count
 from .._base.types import Key, Threshold
-from .._methods.network.tables import PerTrialRequests, batches
-from .._methods.registry import network_method
 from .._models.base import Model
+from .._montecarlo.network import PerTrialRequests, batches
+from .._montecarlo.registry import network_method
 from .._run.pipeline import samples
 from .._stepping.request import Purpose, Request, check_accuracy
 from .fitted import Fit

@@ -14,8 +14,8 @@ from .._base.inputs import known_keys, list_nodes, number
 from .._base.interrupts import thread_pool
 from .._base.per_trial import GivenLevel
 from .._models.base import Model, check_model
+from .._montecarlo.progress import Progress
 from .._results.labelled import Call
-from .._run.progress import Progress
 from .._stepping.noise import fresh_key
 from .columns import MOST_SECONDS
 from .fitted import Fit, counts_nodes_apart

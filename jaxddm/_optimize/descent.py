@@ -8,7 +8,7 @@ import optax
 from .._base.devices import TILE
 from .._base.inputs import list_nodes
 from .._base.limits import FINEST_BIAS, NEGLIGIBLE
-from .._run.runner import Runner
+from .._montecarlo.runner import Runner
 from .climb import Climb
 from .objective import BATCHES, Objective, Stencil
 from .surface import Estimate, Surface

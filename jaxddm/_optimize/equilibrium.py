@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._run.runner import Runner
+from .._montecarlo.runner import Runner
 from .._stepping.request import USUAL_ACCURACY
 from .descent import ROUND, Descent, Goal, Outcome, affordable_trials
 from .objective import BATCHES, Objective, Stencil, estimates_at

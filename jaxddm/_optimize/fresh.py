@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._montecarlo.assess import build_result, doubts_at
+from .._montecarlo.runner import Runner
+from .._montecarlo.summed import TARGETS, Effort, spend
 from .._results.step_check import StepCheck
-from .._run.assess import build_result, doubts_at
-from .._run.effort import TARGETS, Effort
-from .._run.rounds import spend
-from .._run.runner import Runner
 from .._solver.method import TOLERANCE
 from .descent import ROUND
 from .objective import Objective, estimates_in

@@ -10,14 +10,14 @@ import numpy as np
 from .._base.inputs import spread
 from .._base.limits import NEGLIGIBLE
 from .._base.types import RouteName
-from .._methods.registry import plan_for
 from .._models.base import Model
 from .._models.sde import TwoSides
 from .._models.thresholds import nearest_threshold, start_scatter
+from .._montecarlo.journal import Journal
+from .._montecarlo.registry import plan_for
+from .._montecarlo.runner import Runner
+from .._montecarlo.summed import Summed
 from .._results.sums import Sums, estimates_of
-from .._run.journal import Journal
-from .._run.runner import Runner
-from .._run.summed import Summed
 from .._stepping.noise import fresh_key
 from .._stepping.request import Purpose, Request
 from .._stepping.step_size import Accuracy

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from .._run.progress import Progress
+from .._montecarlo.progress import Progress
 from .._run.solving import ROW_SECONDS, assembled
 from .._solver import method as solver
 from .._solver.outcome import LEAST_CHANCE

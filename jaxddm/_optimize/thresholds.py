@@ -12,16 +12,15 @@ from .._base.inputs import count, fraction, key_words, list_where, per_node
 from .._base.printing import correct_column
 from .._base.types import Key, PerNode, RouteName
 from .._gaussian.flow import Flow
-from .._methods.registry import check_route
 from .._models.base import Model, check_model
 from .._models.coupled import TwoChoice
 from .._models.events import refuse_social
 from .._models.parameters import with_each
 from .._models.reduced import ReducedTwoChoice
-from .._run.checking import begins_again
-from .._run.journal import Journal
-from .._run.progress import progress_bar
-from .._run.runner import Runner
+from .._montecarlo.journal import Journal
+from .._montecarlo.progress import progress_bar
+from .._montecarlo.registry import check_route
+from .._montecarlo.runner import Runner, begins_again
 from .._stepping.request import check_accuracy, check_correct, correct_doubts
 from .criteria import Criterion, Loss, check_criterion, value_and_se
 from .descent import Descent, Goal, Outcome

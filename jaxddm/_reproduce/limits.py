@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 import jaxddm as jd
 
-from .._run.assess import warned
-from .._run.effort import check_effort
+from .._montecarlo.assess import warned
+from .._montecarlo.summed import check_effort
 from .._run.pipeline import statistics
 from .._stepping.request import Purpose, Request
 from ..plot._style import colour

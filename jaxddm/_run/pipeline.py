@@ -5,18 +5,16 @@ from functools import partial
 from .._base.inputs import count, key_words
 from .._base.interrupts import keeping
 from .._base.types import Key, RouteName
-from .._methods.network.method import Batch
-from .._methods.registry import methods_for, plan_for
+from .._montecarlo.assess import build_result
+from .._montecarlo.kept import Kept
+from .._montecarlo.network import Batch
+from .._montecarlo.progress import progress_bar, wall_seconds
+from .._montecarlo.registry import methods_for, plan_for
+from .._montecarlo.runner import Runner
+from .._montecarlo.summed import Effort, Summed, missed_targets, spend
 from .._results.result import Result
 from .._results.samples import Samples
 from .._stepping.request import Request
-from .assess import build_result
-from .effort import Effort
-from .kept import Kept
-from .progress import progress_bar, wall_seconds
-from .rounds import missed_targets, spend
-from .runner import Runner
-from .summed import Summed
 
 # If planning takes fewer seconds than this, the better estimate that it gives is worth the wait.
 _QUICK_PLANNING = 4

@@ -11,15 +11,15 @@ from .._base.inputs import is_traced, list_where, namespace, spread
 from .._base.interrupts import keeping
 from .._base.types import Floats, Key
 from .._models.parameters import varies
+from .._montecarlo.assess import undecided_doubts
+from .._montecarlo.progress import progress_bar
+from .._montecarlo.summed import DEFAULT_TRIALS, Effort
 from .._results.result import ESTIMATES, INTERVALS, PER_CHOICE, Counts
 from .._results.solution import Densities, Solution, Timing
 from .._solver import method as solver
 from .._solver.outcome import LEAST_CHANCE, REASONS
 from .._stepping.request import MEANS, Request
-from .assess import undecided_doubts
-from .effort import DEFAULT_TRIALS, Effort
 from .pipeline import statistics
-from .progress import progress_bar
 
 ROW_SECONDS = 0.005
 """Of one core, as a rule (`benchmarks/run solver`)."""

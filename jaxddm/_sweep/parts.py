@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._methods.base import Plan
-from .._methods.social.order import Cascades, Order
+from .._montecarlo.plan import Plan
+from .._montecarlo.social.order import Cascades, Order
 from .._results.step_check import Verdict
 from .._results.sums import Further, Summary, Sums
 

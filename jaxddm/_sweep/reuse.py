@@ -6,10 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from .._methods.base import Plan
-from .._methods.work import same_values
+from .._montecarlo.plan import Plan, same_values
+from .._montecarlo.summed import Goals
 from .._results.sums import Sums, added, masked
-from .._run.summed import Goals
 from .identity import Growth
 from .parts import Part, Prior, sums_in
 

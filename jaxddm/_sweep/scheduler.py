@@ -10,20 +10,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._methods.base import Plan
-from .._methods.registry import plan_for
-from .._methods.work import CORE_RATE, same_values
 from .._models.base import Model
+from .._montecarlo.journal import Journal, say_restarted
+from .._montecarlo.plan import CORE_RATE, Plan, same_values
+from .._montecarlo.progress import progress_bar
+from .._montecarlo.registry import plan_for
+from .._montecarlo.runner import Run, Runner
+from .._montecarlo.summed import Effort, Summed, fixed_goals, shortfalls, spend
 from .._optimize import optimum
 from .._optimize.thresholds import SearchOptions, search
 from .._results.sums import Sums, added
-from .._run.effort import Effort
-from .._run.journal import Journal, say_restarted
-from .._run.progress import progress_bar
-from .._run.rounds import fixed_goals, shortfalls, spend
-from .._run.run import Run
-from .._run.runner import Runner
-from .._run.summed import Summed
 from .._stepping.request import Request
 from .bundling import planned
 from .parts import Part, arrays_of, sums_in

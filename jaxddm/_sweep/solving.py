@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from .._montecarlo.summed import Effort
 from .._results.result import PER_CHOICE
 from .._results.step_check import Verdict
-from .._run.effort import Effort
 from .._run.solving import ROW_SECONDS, SEEN, check_solvable, completed
 from .._solver import method as solver
 from .._stepping.request import Request

@@ -10,11 +10,11 @@ import numpy as np
 import xarray
 
 from .._base.inputs import doubt
+from .._montecarlo.journal import Checkpoint, writes_files
 from .._results.disk import NewerFormatError, write_atomically
 from .._results.files import netcdf_bytes, open_file, open_netcdf
 from .._results.frames import label_array
 from .._results.result import PER_CHOICE
-from .._run.checkpoint import Checkpoint, writes_files
 from .identity import Growth, OtherStudyError, growth, is_same_study
 from .parts import CHECK, Part
 from .study import Failure, Study, SweepRoute

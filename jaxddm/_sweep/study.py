@@ -19,10 +19,10 @@ from .._models.base import Model, check_model
 from .._models.coupled import MOST_NODES, CoupledDDM, CoupledOU
 from .._models.race import CoupledRace, ReducedRace
 from .._models.reduced import ReducedDDM, ReducedOU
+from .._montecarlo.summed import Effort
 from .._optimize.criteria import Loss
 from .._results.frames import Variables, label_array
 from .._results.labelled import Call
-from .._run.effort import Effort
 from .._stepping.request import Request, correct_doubts, rule_names
 from .._stepping.step_size import Accuracy
 from ..graphs._consensus import error_variance, small_error_variances

@@ -10,12 +10,12 @@ import numpy as np
 import xarray
 
 from .._models.sde import choices_of
+from .._montecarlo.runner import begins_again
 from .._optimize import optimum
 from .._results import result
 from .._results.frames import ORDER_AXES, label_array
 from .._results.step_check import Verdict, compare_each
 from .._results.sums import Sums, added, end_to_end, estimates_of
-from .._run.checking import begins_again
 from .identity import Growth
 from .parts import Part, Prior, Split, check_sums_in, sums_in, with_order_apart
 from .reuse import prior_of

@@ -8,13 +8,13 @@ from scipy import interpolate
 
 from .._base.inputs import doubt, number
 from .._base.types import Key, Nodes, RouteName
-from .._methods.registry import check_route
 from .._models.base import Model
 from .._models.coupled import CoupledDDM, CoupledOU
 from .._models.race import CoupledRace
+from .._montecarlo.registry import check_route
+from .._montecarlo.summed import DEFAULT_TRIALS, check_effort
 from .._results.result import Result
 from .._results.step_check import DISAGREEMENT
-from .._run.effort import DEFAULT_TRIALS, check_effort
 from .._run.pipeline import statistics
 from .._stepping.request import Purpose, Request, check_accuracy
 

@@ -13,10 +13,10 @@ from .._design.picking import Search
 from .._design.results import Design, shared_fields
 from .._models.base import Model, check_model
 from .._models.coupled import CoupledDDM, CoupledOU, OnNetwork
+from .._montecarlo.assess import warned
+from .._montecarlo.progress import progress_bar
 from .._optimize.criteria import Loss
 from .._results.labelled import recorded
-from .._run.assess import warned
-from .._run.progress import progress_bar
 
 
 @recorded

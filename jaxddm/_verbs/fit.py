@@ -16,7 +16,7 @@ from .._fit.fitted import Fit
 from .._fit.likelihood import Distribution, Likelihood, Options
 from .._fit.single import Make, Search, fit_one
 from .._models.base import Model
-from .._run.progress import progress_bar
+from .._montecarlo.progress import progress_bar
 
 
 def log_likelihood(

@@ -13,22 +13,20 @@ from .._base.inputs import checked, count
 from .._base.printing import Printable, Table, correct_column, label_text, number_text, with_error
 from .._base.types import Key, Nodes, Numbers, PerNode
 from .._gaussian.flow import Flow
-from .._methods.registry import plan_for
 from .._models.base import Model, check_model
 from .._models.parameters import changes_paths
 from .._models.sde import SDE
 from .._models.thresholds import nearest_threshold
+from .._montecarlo.assess import warned
+from .._montecarlo.progress import progress_bar
+from .._montecarlo.registry import plan_for
+from .._montecarlo.runner import Runner
+from .._montecarlo.summed import DEFAULT_TRIALS, Effort, Summed, check_effort, spend
 from .._results.frames import Variables, label_array
 from .._results.labelled import Labelled, recorded
 from .._results.step_check import StepCheck
 from .._results.sums import FEW_ERRORS, Estimates, estimates_of
-from .._run.assess import warned
-from .._run.effort import DEFAULT_TRIALS, Effort, check_effort
 from .._run.pipeline import FEWER_TRIALS
-from .._run.progress import progress_bar
-from .._run.rounds import spend
-from .._run.runner import Runner
-from .._run.summed import Summed
 from .._stepping.request import Purpose, Request, check_accuracy, check_correct, correct_doubts
 from .._stepping.step_size import Accuracy
 

@@ -4,11 +4,11 @@ import optax
 
 from .._base.types import Key, PerNode, RouteName
 from .._models.base import Model
+from .._montecarlo.assess import warned
 from .._optimize.criteria import Loss
 from .._optimize.optimum import Optimum
 from .._optimize.thresholds import SearchOptions, search
 from .._results.labelled import recorded
-from .._run.assess import warned
 
 
 @recorded

@@ -10,14 +10,14 @@ from jaxtyping import Float
 
 from .._base.inputs import count
 from .._base.types import Key, Threshold
-from .._engine.lanes import Job
-from .._methods.registry import network_method
 from .._models.base import Model, check_model
 from .._models.thresholds import Thresholds
+from .._montecarlo.kept import Kept, check_kept
+from .._montecarlo.lanes import Job
+from .._montecarlo.progress import progress_bar
+from .._montecarlo.registry import network_method
+from .._montecarlo.runner import Runner
 from .._results.samples import Paths
-from .._run.kept import Kept, check_kept
-from .._run.progress import progress_bar
-from .._run.runner import Runner
 from .._stepping.process import Trace, Walk
 from .._stepping.request import Purpose, Request, check_accuracy
 

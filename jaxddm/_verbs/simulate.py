@@ -8,15 +8,15 @@ import numpy as np
 from .._base.inputs import as_list
 from .._base.per_trial import PerTrial, trial_count
 from .._base.types import Groups, Key, MethodName, PerNode, RouteName, Threshold
-from .._methods.network.tables import PerTrialRequests, batches
-from .._methods.registry import check_route, network_method
 from .._models.base import Model, check_model
+from .._montecarlo.assess import warned
+from .._montecarlo.kept import check_sample_size
+from .._montecarlo.network import PerTrialRequests, batches
+from .._montecarlo.registry import check_route, network_method
+from .._montecarlo.summed import accuracy_for, check_effort
 from .._results.labelled import recorded
 from .._results.result import Result
 from .._results.samples import Samples
-from .._run.assess import warned
-from .._run.effort import accuracy_for, check_effort
-from .._run.kept import check_sample_size
 from .._run.pipeline import samples, statistics
 from .._stepping.request import Purpose, Request, check_accuracy
 

@@ -8,10 +8,10 @@ import numpy as np
 from .._base.inputs import as_list
 from .._base.types import Key, PerNode, Threshold
 from .._models.base import Model
+from .._montecarlo.assess import warned
+from .._montecarlo.summed import accuracy_for, check_effort
 from .._results.labelled import recorded
 from .._results.solution import Solution
-from .._run.assess import warned
-from .._run.effort import accuracy_for, check_effort
 from .._run.solving import solution
 from .._stepping.request import Purpose, Request
 

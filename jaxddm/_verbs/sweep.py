@@ -12,14 +12,13 @@ import xarray
 from .._base.inputs import doubt
 from .._base.interrupts import keeping
 from .._base.types import Groups, Key, MethodName
-from .._methods.registry import check_route
 from .._models.base import Model
+from .._montecarlo.progress import duration, progress_bar, wall_seconds
+from .._montecarlo.registry import check_route
+from .._montecarlo.runner import CHECKED_COST, Runner
+from .._montecarlo.summed import accuracy_for, check_effort
 from .._optimize.criteria import Loss
 from .._results import frames
-from .._run.checking import CHECKED_COST
-from .._run.effort import accuracy_for, check_effort
-from .._run.progress import duration, progress_bar, wall_seconds
-from .._run.runner import Runner
 from .._sweep import scheduler, solving
 from .._sweep.store import Store, warn_of_failures
 from .._sweep.study import Failure, Graphs, Study, SweepRoute, first_success

@@ -15,15 +15,15 @@ from .._design.judge import BLUNT, Judge, Judged
 from .._design.options import check_dense, check_pairs, with_edges
 from .._design.results import WeightOptimum, shared_fields
 from .._design.sharing import Shared, Sharing
-from .._methods.registry import network_method
 from .._models.base import Model, check_model
 from .._models.coupled import OnNetwork
 from .._models.events import refuse_social
+from .._montecarlo.assess import warned
+from .._montecarlo.progress import progress_bar
+from .._montecarlo.registry import network_method
 from .._optimize.criteria import Loss
 from .._optimize.thresholds import check_optimizer
 from .._results.labelled import recorded
-from .._run.assess import warned
-from .._run.progress import progress_bar
 from .._stepping.request import Purpose, Request
 from .._stepping.surrogate import surrogate
 

@@ -17,7 +17,7 @@ import pytest
 import jaxddm as jd
 from jaxddm._cli import doctor, study
 from jaxddm._cli.study import read_study
-from jaxddm._run.effort import check_effort
+from jaxddm._montecarlo.summed import check_effort
 from jaxddm._sweep.study import Study
 from tests.truth import CASES, NINE, ROOT, assert_close
 

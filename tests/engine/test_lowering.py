@@ -10,8 +10,8 @@ from jax.export import export
 
 import jaxddm as jd
 from jaxddm._base.devices import Layout, Machine
-from jaxddm._methods.registry import plan_for
-from jaxddm._run import driver
+from jaxddm._montecarlo import driver
+from jaxddm._montecarlo.registry import plan_for
 from jaxddm._stepping.request import Purpose, Request
 from tests.truth import NINE, graph_of
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import jaxddm as jd
 from jaxddm._gaussian import krylov, mean, reduction
-from jaxddm._methods.per_node import cells
-from jaxddm._methods.registry import methods_for
+from jaxddm._montecarlo.per_node import laws
+from jaxddm._montecarlo.registry import methods_for
 from jaxddm._stepping.request import Request
 from tests.truth import CASES, FIELDS, NINE, ONE, assert_close, assert_matches, graph_of
 
@@ -90,7 +90,7 @@ def test_graphs_too_large_to_factorize_get_the_same_laws(name, monkeypatch):
 def test_a_few_modes_keep_the_exact_variance(seed, directed):
     model = jd.CoupledDDM(weighted(nx.gnp_random_graph(16, 0.2, seed, directed=directed), 2.0, seed), 0.2)
     request = Request.of(model, [1.0])
-    for found in cells.Laws(request.survey, 1e-3).cells(np.arange(16), np.ones((1, 16), bool)):
+    for found in laws.Laws(request.survey, 1e-3).cells(np.arange(16), np.ones((1, 16), bool)):
         orders, error = found.fit(found.nodes < 0, found.nodes >= 0)
         times = np.array([[0.003, 0.1, 1.0, 10.0]])
         truth = np.array([np.diag(request.flow.over(time)[2]) for time in times[0]]).T[found.nodes]

@@ -3,9 +3,9 @@
 import pytest
 
 import jaxddm as jd
-from jaxddm._methods import registry
-from jaxddm._methods.base import CannotServeError, Method
-from jaxddm._methods.per_node.method import PerNodeMethod
+from jaxddm._montecarlo import registry
+from jaxddm._montecarlo.per_node.method import PerNodeMethod
+from jaxddm._montecarlo.plan import CannotServeError, Method
 from tests.truth import ONE, assert_close
 
 

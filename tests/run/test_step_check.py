@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxddm as jd
-from jaxddm._run import checking, driver
+from jaxddm._montecarlo import driver, runner
 from jaxddm._stepping.step_size import Guess
 from tests.networks.test_sharp import SHARP, model_of
 from tests.truth import NINE, ONE, ROUTES, assert_close, mean_and_se
@@ -89,7 +89,7 @@ def test_a_step_that_the_user_gave_is_kept_with_a_doubt():
 
 
 def test_a_guess_that_no_shortening_mends_is_a_doubt_whose_claim_covers_the_bias(bad_guess, monkeypatch):
-    monkeypatch.setattr(checking, "MOST_SHORTENINGS", 1)
+    monkeypatch.setattr(runner, "MOST_SHORTENINGS", 1)
     bad_guess(15)
     with pytest.warns(jd.DoubtfulResultWarning, match="Two steps disagree"):
         low, high = jd.simulate(CHAIN, 1.0).interval().decision_time
@@ -116,7 +116,7 @@ def test_of_many_short_jobs_some_are_checked_within_a_fifth_of_the_work(monkeypa
 
     def counting(stack, report):
         for share in stack.shares:
-            work[share.first >= checking.FIRST_TRIAL] += share.count * share.work.seconds
+            work[share.first >= runner.FIRST_TRIAL] += share.count * share.work.seconds
         return real(stack, report)
 
     monkeypatch.setattr(driver, "_run", counting)

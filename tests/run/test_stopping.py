@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from jaxddm._run import progress
+from jaxddm._montecarlo import progress
 
 
 def test_a_ctrl_c_that_lands_in_the_garbage_collector_still_stops_the_run():

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxddm as jd
-from jaxddm._run.effort import Effort
+from jaxddm._montecarlo.summed import Effort
 from jaxddm._stepping.step_size import Accuracy
 from jaxddm._sweep import bundling, scheduler
 from jaxddm._sweep.study import Failure, Study

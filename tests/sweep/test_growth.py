@@ -8,7 +8,7 @@ import pytest
 import xarray
 
 import jaxddm as jd
-from jaxddm._run import checkpoint, journal, summed
+from jaxddm._montecarlo import journal, summed
 from tests.sweep.test_store import GRAPHS, run, snapshot
 from tests.truth import DATA, ONE
 
@@ -101,7 +101,7 @@ def test_an_optimization_that_is_stopped_resumes_where_it_was(tmp_path, trials_r
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(checkpoint, "SECONDS_BETWEEN_FILES", 0)
+        patch.setattr(journal, "SECONDS_BETWEEN_FILES", 0)
         patch.setattr(journal.Journal, "put", put)
         go(tmp_path)
     assert "run the same sweep again to resume" in capsys.readouterr().err
@@ -123,7 +123,7 @@ def test_a_journal_resumes_on_another_processor(tmp_path, trials_run, monkeypatc
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(checkpoint, "SECONDS_BETWEEN_FILES", 0)
+        patch.setattr(journal, "SECONDS_BETWEEN_FILES", 0)
         patch.setattr(journal.Journal, "put", put)
         go(tmp_path)
     other_processor()

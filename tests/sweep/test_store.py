@@ -11,8 +11,8 @@ import pytest
 import xarray
 
 import jaxddm as jd
-from jaxddm._methods.per_node.method import PerNodeMethod
-from jaxddm._run import checkpoint
+from jaxddm._montecarlo import journal
+from jaxddm._montecarlo.per_node.method import PerNodeMethod
 from tests.truth import DATA
 
 GRAPHS = [nx.path_graph(3), nx.cycle_graph(4), nx.star_graph(3)]
@@ -29,7 +29,7 @@ def snapshot(folder):
 
 @pytest.fixture(autouse=True)
 def a_piece_for_each_cell(monkeypatch):
-    monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_FILES", 0)
+    monkeypatch.setattr(journal, "SECONDS_BETWEEN_FILES", 0)
 
 
 def test_a_finished_run_loads_and_is_not_redone(tmp_path):

@@ -1,1 +1,0 @@
-"""The ways to a result. Each has a folder, with its plan and its kernel, and a line in `registry.py`."""

@@ -1,1 +1,0 @@
-"""The whole network, stepped together at one step."""

@@ -1,1 +1,0 @@
-"""What the methods that step whole networks share. Only those can give single trials."""
