@@ -4,9 +4,9 @@ import networkx as nx
 import numpy as np
 
 import jaxddm as jd
+from jaxddm._estimate.simulate import statistics
 from jaxddm._montecarlo.registry import plan_for
 from jaxddm._montecarlo.summed import check_effort
-from jaxddm._run.pipeline import statistics
 from jaxddm._stepping.joint_step import JointStep
 from jaxddm._stepping.request import Purpose, Request, check_accuracy
 

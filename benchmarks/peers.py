@@ -5,9 +5,9 @@ from matplotlib.figure import Figure
 
 import jaxddm as jd
 from jaxddm._base.devices import Machine
+from jaxddm._estimate.simulate import statistics
 from jaxddm._montecarlo.registry import plan_for
 from jaxddm._montecarlo.summed import check_effort
-from jaxddm._run.pipeline import statistics
 from jaxddm._stepping.request import Purpose, Request
 from jaxddm.plot._style import colour
 

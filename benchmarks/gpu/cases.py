@@ -9,11 +9,11 @@ import networkx as nx
 import numpy as np
 
 import jaxddm as jd
+from jaxddm._estimate.paths import _block
 from jaxddm._montecarlo.registry import plan_for
 from jaxddm._montecarlo.runner import Runner
 from jaxddm._solver import gradients, method
 from jaxddm._stepping.request import Purpose, Request
-from jaxddm._verbs.paths import _block
 
 from . import targets
 

@@ -16,6 +16,8 @@ import numpy as np
 from .. import graphs, pde, reference, theory
 from .._base.devices import Machine
 from .._base.types import RouteName
+from .._estimate.simulate import sample, simulate
+from .._estimate.solve import solve
 from .._models.base import Model
 from .._models.coupled import CoupledDDM, CoupledOU
 from .._models.race import CoupledRace
@@ -24,8 +26,6 @@ from .._results.files import versions
 from .._results.result import Result
 from .._stepping.dynamics import Dense
 from .._stepping.noise import threefry
-from .._verbs.simulate import sample, simulate
-from .._verbs.solve import solve
 
 # At most this, in the reference's estimates at the steps used here.
 _REFERENCE_BIAS = 0.003

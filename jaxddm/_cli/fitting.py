@@ -16,7 +16,7 @@ from .._base.inputs import known_keys, one_of, per_node
 from .._base.printing import label_text
 from .._base.sheets import simplified
 from .._fit.columns import MOST_SECONDS, column_for, is_in_ms
-from .._fit.each import levels_of
+from .._fit.fitted import levels_of
 from .._models.base import Model
 from ..graphs._network import as_network
 from . import inputs, outputs

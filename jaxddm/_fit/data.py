@@ -13,10 +13,9 @@ from .._base.decoding import naming
 from .._base.inputs import doubt
 from .._base.sheets import simplified
 from .._results.samples import Samples
-from . import columns, misread
-from .columns import SIGN, check_times, column_for, columns_for, is_in_ms, responses_of, texts_of
-from .filters import kept_by
-from .screens import SCORES, keyless, screens, timed_screens
+from . import columns
+from .columns import SIGN, check_times, column_for, columns_for, is_in_ms, kept_by, responses_of, texts_of
+from .screens import SCORES, keyless, of_a_clock, of_errors, of_rows, of_signs, places, screens, timed_screens
 from .sheets import from_file
 
 Data = pandas.DataFrame | Mapping[str, Any] | Samples | str | Path
@@ -68,7 +67,7 @@ def read_trials(
     with naming(path := Path(data)):
         table = _tidied(from_file(path, layer, asked.rt, header), path.name, asked)
     # A table built in Python may well be a grid of times.
-    for text in misread.of_a_clock(table):
+    for text in of_a_clock(table):
         table.attrs["doubts"].append(text)
         doubt(text)
     return table
@@ -201,17 +200,17 @@ def _tidied(given: pandas.DataFrame, source: str, asked: _Asked) -> pandas.DataF
     summary = f"{source}: {len(given):,} rows; times from {timing!r}" + ", converted from milliseconds" * read.in_ms
     summary += ", with HDDM's 999 as no response" * read.has_hddm_code + "; choices from "
     summary += f"{choosing!r}, with {top!r} as the upper" if choosing else "their signs"
-    summary += f"; left out as no trials: {misread.places(given, others)}" if others.any() else ""
-    summary += f"; no key was pressed at {misread.places(given, scored)}" if scored.any() else ""
+    summary += f"; left out as no trials: {places(given, others)}" if others.any() else ""
+    summary += f"; no key was pressed at {places(given, scored)}" if scored.any() else ""
     summary += f"; {len(found):,} kept" if asked.where is not None else ""
     summary += f"; {gaps:,} without a time" if (gaps := int(found["rt"].isna().sum())) else ""
 
     early = kept & (times < (1 - _TIMED_OUT) * np.nanmax(times[kept]))
-    doubts = misread.of_rows(given, unsure & kept, early & (apart | scored))
+    doubts = of_rows(given, unsure & kept, early & (apart | scored))
     if choosing is None and asked.response is None:
-        doubts += misread.of_signs(given.loc[kept].drop(columns=timing, errors="ignore"), timing, choices[kept])
+        doubts += of_signs(given.loc[kept].drop(columns=timing, errors="ignore"), timing, choices[kept])
     elif choosing is not None and asked.upper is None:
-        doubts += misread.of_errors(choosing, top)
+        doubts += of_errors(choosing, top)
     for text in doubts:
         doubt(text)
     found.attrs = {"summary": summary, "row": row, "faults": given.attrs.get("faults", {}), "rows": len(found)}

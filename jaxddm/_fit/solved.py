@@ -14,11 +14,11 @@ from .._base.inputs import is_traced, namespace
 from .._base.interpolate import gauss_rule
 from .._base.per_trial import GivenLevel
 from .._base.types import Floats, Threshold
+from .._estimate.solve import trimmed
 from .._models.base import Model
 from .._models.thresholds import Collapse
 from .._montecarlo.network import PerTrialRequests
 from .._results.solution import Densities, missed_starts
-from .._run.solving import trimmed
 from .._solver import method as solver
 from .._solver import projection
 from .._stepping.request import Purpose, Request

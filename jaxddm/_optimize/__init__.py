@@ -1,1 +1,1 @@
-"""The search for optimal thresholds, which several verbs use."""
+"""The search for the best thresholds, and for a better network: its leaders, its links or its weights."""

@@ -4,14 +4,73 @@ from typing import NamedTuple
 
 import numpy as np
 import optax
+from scipy import special
 
 from .._base.devices import TILE
 from .._base.inputs import list_nodes
 from .._base.limits import FINEST_BIAS, NEGLIGIBLE
 from .._montecarlo.runner import Runner
-from .climb import Climb
-from .objective import BATCHES, Objective, Stencil
+from .._stepping.request import USUAL_ACCURACY
+from .objective import BATCHES, Objective, Stencil, estimates_at
 from .surface import Estimate, Surface
+
+# Tells when no threshold can reach a target error rate.
+#
+# If trials vary in their drift, or evidence feeds on itself, some are wrong however long they last. The error rate then
+# levels off, and a search that went on raising the threshold would run ever longer trials for nothing.
+
+# In a plain DDM the log odds of being right rise in proportion to the threshold. They have levelled off if five
+# times the threshold adds under a quarter to them.
+_RISE = np.log(5)
+_LEVEL = 0.25
+# Where they are too near the target's to tell, or near 0, the search goes on until the threshold is so much higher.
+_LAST_RISE = np.log(200)
+# In standard errors: odds that are clearly above even, and a gap that is clear.
+_ABOVE_EVEN = 5
+_CLEAR = 3
+
+
+class UnreachableError(ValueError):
+    """No threshold reaches the target."""
+
+
+class Climb:
+    def __init__(self, objective: Objective, target: np.ndarray, trials: int) -> None:
+        self.objective = objective
+        self.target = target
+        self.trials = trials
+        self._points: list[np.ndarray] = []
+        self._odds: list[np.ndarray] = []
+
+    def check(self, point: np.ndarray, error_rate: np.ndarray) -> None:
+        """Takes each point of the search in turn, with the nodes' error rates there."""
+        rate = np.clip(error_rate, 1e-300, 1 - 1 / self.trials)
+        self._points.append(np.broadcast_to(point[0], rate.shape))
+        self._odds.append(odds := -special.logit(rate))
+        wanted = -special.logit(self.target)
+        noise = 1 / np.sqrt(self.trials * rate * (1 - rate))
+
+        def gain(rise: float) -> np.ndarray:
+            """In the odds, since the threshold was last so much lower; NaN if it never was."""
+            found = np.full_like(odds, np.nan)
+            for earlier, value in zip(self._points, self._odds, strict=True):
+                found = np.where(self._points[-1] - earlier >= rise, odds - value, found)
+            return found
+
+        # What is still to come is less than that last gain, since the gains are shrinking.
+        level = (gain(_RISE) < _LEVEL * odds) & (odds > _ABOVE_EVEN * noise)
+        short = odds + np.maximum(gain(_RISE), 0) + _CLEAR * noise < wanted
+        for_long = (gain(_LAST_RISE) < _LEVEL * np.abs(odds) + _CLEAR * noise) & (odds < wanted)
+        if (stuck := level & short | for_long).any():
+            nodes = self.objective.nodes
+            first = stuck.argmax()
+            raise UnreachableError(
+                f"No threshold reaches the target error rate of {np.broadcast_to(self.target, rate.shape)[first]:g} "
+                f"at nodes {list_nodes([nodes[index] for index in np.flatnonzero(stuck)])}: the rate levels off near "
+                f"{rate[first]:.2g}, by a threshold of {self.objective.thresholds(point)[0, first]:.3g}. Some trials "
+                "are wrong however long they last, as when the drift varies between them. Use a target above that."
+            )
+
 
 # These set the pace of the search, which `benchmarks/run optimize` times. Its answer is checked on fresh trials.
 # Distances are logarithms: a coarse curve spans a quarter either way, and is trusted for twice that.
@@ -234,3 +293,118 @@ class Descent:
         typical = min(np.median(trials), _CORE_SECONDS / stencil.seconds) if stencil.simulated.all() else 0
         estimate = Estimate(*(each[..., 0, :] for each in surface.at(shifts)))
         return Outcome(point + shift, se, failure, int(typical), estimate, ~stencil.simulated)
+
+
+# Thresholds from which no node gains by moving alone, for nodes that react to each other's decisions.
+#
+# Nobody can tell a node's threshold until it decides. So one run shows what every node would have done alone at any
+# nearer threshold, on the very same paths, and the search follows those best responses.
+
+# These set the pace of the search. Whatever it finds is then tested against thresholds far off.
+# Distances are logarithms. A round goes so much of the way to the best responses, which would otherwise chase each
+# other.
+_REACH = 0.2
+_DAMPING = 0.7
+_MOST_ROUNDS = 40
+# In standard errors. Noise alone leaves the largest gap of a few dozen under the first, and their mean, which is 0.8,
+# under the second. Under the third, more trials are needed to see them.
+_LARGEST_GAP = 3.5
+_MEAN_GAP = 1.5
+_FAINT_GAP = 2.5
+# Feedback among the thresholds is taken to magnify an error five times at most.
+_MOST_FEEDBACK = 0.8
+# A gain is real past so many standard errors, of which there are several for each node, plus the step's bias.
+_REAL_GAIN = 4.5
+# A threshold that is a tenth off costs its node under about 1% of its criterion.
+_LOOSEST = 0.1
+_TRIED = ((0.5, 0.7, 1.0), (1.0, 1.4, 2.0))
+
+
+class Response(NamedTuple):
+    gap: np.ndarray
+    """From a point to each node's best response to it."""
+    noise: np.ndarray
+    seconds: float
+    """Of a trial."""
+
+
+class Equilibrium(Descent):
+    def _respond(self, point: np.ndarray, trials: int) -> Response:
+        centre = point - np.log1p(_REACH)
+        stencil = Stencil(self.objective, centre, _REACH, self.runner, nested=True)
+        surface = stencil.measure(np.array(trials), batched=True)
+        here = np.log1p(_REACH) + 0 * point[:, None]
+        self._note(point, surface, here)
+        # The slopes at the point itself are accurate. Their curvature is noisy, and only sets the length of a move.
+        smooth = surface.straightened()
+        beyond, within = (smooth.gradient(self.criterion, here + offset)[:, :1] for offset in (_REACH / 2, -_REACH / 2))
+        gradients = surface.gradient(self.criterion, here)
+        curvature = np.maximum((beyond - within) / _REACH, np.abs(gradients[:, :1]) / 2 + 1e-30)
+        gaps = -gradients / curvature
+        return Response(gaps[:, 0], gaps[:, 1:].std(1) * np.sqrt(BATCHES - 1), stencil.seconds)
+
+    def find(self, point: np.ndarray, goal: Goal) -> Outcome:
+        """Moves part of the way to the best responses, with more trials each time that those are lost in the noise."""
+        floor, max_steps, precision, max_trials, *_ = goal
+        trials = ROUND
+        for _ in range(min(max_steps, _MOST_ROUNDS)):
+            gap, noise, seconds = self._respond(point, trials)
+            most = max(max_trials or affordable_trials(seconds), ROUND) // ROUND * ROUND
+            usual = np.abs(gap).mean()
+            still = (
+                np.abs(gap) < _LARGEST_GAP * noise + precision
+            ).all() and usual < _MEAN_GAP * noise.mean() + precision
+            if still and (trials >= most or noise.max() < precision):
+                return self._judged(point, Response(gap, noise, seconds), trials)
+            point = point + _DAMPING * np.clip(gap, -2 * _REACH, 2 * _REACH)
+            self._check_floor((point < floor) & (gap < 0))
+            trials = min(4 * trials, most) if usual < _FAINT_GAP * noise.mean() + precision else trials
+        failure = "no thresholds were found from which no node gains by moving alone, as the best responses keep moving"
+        return Outcome(point, np.full_like(point, np.inf), failure)
+
+    def _judged(self, point: np.ndarray, response: Response, trials: int) -> Outcome:
+        """An error in one threshold moves the others' best, and so on. Raising them all shows by how much."""
+        raised = self._respond(point + _REACH, max(trials // 4 // ROUND, 1) * ROUND)
+        self.history.pop()
+        feedback = min(abs(1 + np.mean(raised.gap - response.gap) / _REACH), _MOST_FEEDBACK)
+        point = point + _DAMPING * response.gap
+        # A slope at the end of a parabola through three points is out by reach²/3.
+        se = np.hypot(response.noise, _REACH**2 / 3) / (1 - feedback)
+        failure = self._deviation(point) if self.criterion._target is None else None
+        if failure is None and se.max() > _LOOSEST:
+            failure = f"a threshold's standard error is still {100 * se.max():.2g}%; raise max_trials"
+        return Outcome(point, se, failure, trials)
+
+    def _deviation(self, point: np.ndarray) -> str | None:
+        """Slopes cannot see a better threshold far off. A higher one changes the trial, so each node has a run."""
+        nodes = self.objective.nodes
+        tries = [(np.ones(len(nodes), bool), _TRIED[0]), *((row, _TRIED[1]) for row in np.eye(len(nodes), dtype=bool))]
+        for moved, factors in tries:
+            # The others' nearer thresholds are only there to be ignored.
+            scales = [np.where(moved, own, other) for own, other in zip(factors, _TRIED[0], strict=True)]
+            losses = _losses(
+                self.objective, [self.objective.thresholds(point + np.log(each))[0] for each in scales], self.runner
+            )
+            gains = losses[:, [factors.index(1.0)]] - losses
+            least = (
+                gains[0]
+                - _REAL_GAIN * gains[1:].std(0) * np.sqrt(BATCHES - 1)
+                - USUAL_ACCURACY.tolerance * np.abs(losses[0])
+            )
+            for level, node in np.argwhere((least > 0) & moved)[:1]:
+                return (
+                    f"no equilibrium was found, as node {nodes[node]!r} gains {gains[0, level, node]:.2g} by moving "
+                    f"alone to {factors[level]:g} times its threshold; try another initial=, or shared=True"
+                )
+        return None
+
+
+def _losses(objective: Objective, levels: list[np.ndarray], runner: Runner) -> np.ndarray:
+    """[surfaces, levels, nodes]: of all the trials, and then without each batch."""
+    key = objective.fresh_key()
+    runs = [
+        (case.chance, objective.run(objective.request(index, levels, None, True), key))
+        for index, case in enumerate(objective.cases)
+    ]
+    errors, times = np.sum([chance * estimates_at(runner, run, np.array(ROUND), True) for chance, run in runs], 0)
+    return np.asarray(objective.criterion._loss(errors, times), float)

@@ -2,15 +2,20 @@
 
 import itertools
 import math
-from collections.abc import Callable, Generator, Iterator, Sequence
+import numbers
+from collections import defaultdict
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
+from .._base.bundle import LONE, Bundle, UnlikeError
+from .._estimate.solve import ROW_SECONDS, SEEN, check_solvable, completed
 from .._models.base import Model
+from .._models.coupled import bundled, likeness
 from .._montecarlo.journal import Journal, say_restarted
 from .._montecarlo.plan import CORE_RATE, Plan, same_values
 from .._montecarlo.progress import progress_bar
@@ -19,13 +24,93 @@ from .._montecarlo.runner import Run, Runner
 from .._montecarlo.summed import Effort, Summed, fixed_goals, shortfalls, spend
 from .._optimize import optimum
 from .._optimize.thresholds import SearchOptions, search
+from .._results.result import PER_CHOICE
+from .._results.step_check import Verdict
 from .._results.sums import Sums, added
+from .._solver import method as solver
 from .._stepping.request import Request
-from .bundling import planned
-from .parts import Part, arrays_of, sums_in
-from .reuse import Reuse, ran_these_jobs, reuse_of
+from .parts import Part, Reuse, arrays_of, ran_these_jobs, reuse_of, sums_in
 from .study import Failure, RunArguments, Study
 from .tally import Found, Tally
+
+# Gathers a study's cells into bundles of like networks, and plans each bundle at once.
+
+T = TypeVar("T")
+
+# A bundle has up to so many thresholds × nodes. Its fixed cost, which is one graph's, is then under a tenth of its
+# planning, and each of its tables over time takes about 2 MB.
+_CELLS = 1_024
+# But its members may be as many as this, however many thresholds each has, since those are planned one at a time.
+_FEWEST_MEMBERS = 32
+# No more cells than this wait for their like. Past it, the fullest bundle goes as it is.
+_MOST_WAITING = 2_048
+
+
+class Member(NamedTuple):
+    cell: int
+    model: Model
+    run: RunArguments
+
+
+def _likeness(study: Study, member: Member) -> Hashable | None:
+    """Each node of a bundle must take the same arguments, so they must be plain numbers."""
+    if study.rules or study.accuracy.euler or study.route == "per-node":
+        return None
+    others = (member.run["lower"], member.run["correct"])
+    if not all(isinstance(value, numbers.Real | None) for value in (*study.thresholds, *others)):
+        return None
+    return None if (kind := likeness(member.model)) is None else (kind, others)
+
+
+def _gathered(study: Study, cells: Iterable[int], is_fresh: Callable[[int], bool]) -> Iterator[list[Member] | Failure]:
+    waiting = defaultdict[Hashable, list[Member]](list)
+    count = 0
+    for cell in cells:
+        member = study.attempt(cell, partial(Member, cell))
+        if isinstance(member, Failure):
+            yield member
+            continue
+        if not is_fresh(cell) or (kind := _likeness(study, member)) is None:
+            yield [member]
+            continue
+        waiting[kind].append(member)
+        count += 1
+        is_full = len(waiting[kind]) >= max(_CELLS // len(member.model.nodes) // len(study.thresholds), _FEWEST_MEMBERS)
+        if is_full or count > _MOST_WAITING:
+            members = waiting.pop(kind if is_full else max(waiting, key=lambda kind: len(waiting[kind])))
+            count -= len(members)
+            yield members
+    yield from waiting.values()
+
+
+def _planned(study: Study, members: list[Member], plan: Callable[[list[int], Request], T]) -> Iterator[T | Failure]:
+    cells = [member.cell for member in members]
+    first = members[0]
+    if len(members) == 1:
+        yield study.guarded(first.cell, lambda: plan(cells, study.request(first.model, first.run, LONE)))
+        return
+    try:
+        model = bundled([member.model for member in members])
+        found = plan(cells, study.request(model, first.run, Bundle((len(members),))))
+    except UnlikeError as unlike:
+        labels = unlike.labels
+    except ValueError:
+        # Some member is at fault. Alone, it gets an error of its own, and the rest go on.
+        labels = np.arange(len(members))
+    else:
+        yield found
+        return
+    for label in np.unique(labels):
+        yield from _planned(study, [members[place] for place in np.flatnonzero(labels == label)], plan)
+
+
+def planned(
+    study: Study, cells: Iterable[int], is_fresh: Callable[[int], bool], plan: Callable[[list[int], Request], T]
+) -> Iterator[T | Failure]:
+    """What `plan` makes of each bundle's cells and request. A cell that is not fresh has saved work, and goes alone."""
+    for members in _gathered(study, cells, is_fresh):
+        yield from [members] if isinstance(members, Failure) else _planned(study, members, plan)
+
 
 # A part is about so many seconds of one core at most, which is what a sweep that is killed may lose of a cell.
 _PART_SECONDS = 5e8 / CORE_RATE
@@ -212,3 +297,51 @@ def _optimized(study: Study, cell: int, journal: Journal | None, model: Model, r
     arrays = {name: np.asarray(getattr(best, name), float)[None] for name in optimum.ESTIMATES}
     arrays["doubtful"] = np.full((1, len(best.nodes)), float(not best.converged))
     return Part(cell, 0, 1, 0.0, study.accuracy.tolerance, arrays, verdict=int(best._verdict))
+
+
+# A study on the solver's route. Small graphs are solved together, so that they fill the kernel's blocks.
+
+# So many rows are solved between two saves, which is a few seconds of one core.
+_ROWS = 1_024
+
+
+def _request(study: Study, cell: int) -> Request | Failure:
+    return study.attempt(cell, lambda model, run: check_solvable(study.request(model, run)))
+
+
+def solving_seconds(study: Study, cell: int) -> float | Failure:
+    """On one core."""
+    request = _request(study, cell)
+    return request if isinstance(request, Failure) else solver.row_count(request) * ROW_SECONDS
+
+
+def _part(study: Study, cell: int, request: Request, found: solver.Found) -> Part:
+    solution = completed(request, found, study.key, Effort(study.trials, study.targets))
+    fields = solution._estimates() | {name: getattr(solution, name) for name in (*PER_CHOICE, "simulated")}
+    arrays = {name: np.asarray(values, float) for name, values in fields.items()}
+    # Only a node that was not solved can be the cause of any other warning.
+    doubtful = (solution.undecided > SEEN) | (~solution.converged & bool(set(solution.warnings) - set(request.doubts)))
+    arrays["doubtful"] = doubtful.astype(float)
+    return Part(cell, 0, 1, solution.dt, solution.tolerance, arrays, verdict=int(Verdict.AGREED))
+
+
+def solved(study: Study, tally: Tally, report: Callable[[], None]) -> Generator[Found]:
+    """The cells that `tally` lacks."""
+
+    def finished(batch: dict[int, Request]) -> Iterator[Found]:
+        for (cell, request), found in zip(batch.items(), solver.side_by_side(list(batch.values())), strict=True):
+            yield [study.guarded(cell, partial(_part, study, cell, request, found))]
+            report()
+
+    batch: dict[int, Request] = {}
+    rows = 0
+    for cell in np.flatnonzero(~tally.finished).tolist():
+        if isinstance(request := _request(study, cell), Failure):
+            yield [request]
+            continue
+        if (rows := rows + solver.row_count(request)) > _ROWS:
+            yield from finished(batch)
+            batch = {}
+            rows = solver.row_count(request)
+        batch[cell] = request
+    yield from finished(batch)

@@ -17,8 +17,7 @@ from .._results.frames import ORDER_AXES, label_array
 from .._results.step_check import Verdict, compare_each
 from .._results.sums import Sums, added, end_to_end, estimates_of
 from .identity import Growth
-from .parts import Part, Prior, Split, check_sums_in, sums_in, with_order_apart
-from .reuse import prior_of
+from .parts import Part, Prior, Split, check_sums_in, prior_of, sums_in, with_order_apart
 from .study import Failure
 
 CALL = ("model", "seed", "run")

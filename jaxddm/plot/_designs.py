@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from .._base.printing import with_error
 from .._base.types import Graph, Numbers
-from .._design.results import Design, Edge, WeightOptimum
+from .._optimize.design import Design, Edge, WeightOptimum
 from .._results.rerun import rebuild
 from ..graphs._network import as_network
 from . import _style, _words

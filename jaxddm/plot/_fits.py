@@ -8,8 +8,8 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from .._base.per_trial import as_rows, conditions, per_trials
+from .._fit.compare import Responses, by_trial, observed, predicted
 from .._fit.fitted import Fit
-from .._fit.predicted import Responses, by_trial, observed, predicted
 from . import _style
 
 _LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)

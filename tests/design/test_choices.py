@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxddm as jd
-from jaxddm._design import judge, picking
+from jaxddm._optimize import design_objective, picking
 from tests.truth import DATA, ONE, assert_close
 
 RANKED = json.loads((DATA / "designs.json").read_text())
@@ -95,8 +95,8 @@ def test_a_node_that_hears_no_leader_guesses_at_once():
 
 def test_where_the_solver_is_rough_the_search_says_so(monkeypatch):
     """So weak a drift on so tight a star takes thousands of relaxation times."""
-    monkeypatch.setattr(judge, "_FEWEST_FOR_ROUGH", 4)
-    monkeypatch.setattr(judge, "_MOST_UNSETTLED", 0)
+    monkeypatch.setattr(design_objective, "_FEWEST_FOR_ROUGH", 4)
+    monkeypatch.setattr(design_objective, "_MOST_UNSETTLED", 0)
     model = jd.CoupledDDM(30 * nx.to_numpy_array(nx.star_graph(3)), 0.01)
     with pytest.warns(jd.DoubtfulResultWarning, match="fails its checks at many of these nodes"):
         best = jd.choose_leaders(model, RISK, 1, 3.0, candidates=[0, 1], progress=False)

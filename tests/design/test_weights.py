@@ -4,9 +4,9 @@ import optax
 import pytest
 
 import jaxddm as jd
-from jaxddm._design.judge import BLUNT, Judge
-from jaxddm._design.options import by_weight, edges_of, with_edges
 from jaxddm._montecarlo.progress import progress_bar
+from jaxddm._optimize.candidates import by_weight, edges_of, with_edges
+from jaxddm._optimize.design_objective import BLUNT, Judge
 from tests.truth import ONE
 
 LOPSIDED = nx.Graph([(0, 1, {"weight": 1.9}), (1, 2, {"weight": 0.1})])

@@ -7,7 +7,7 @@ import scipy.optimize
 
 import jaxddm as jd
 from jaxddm import theory
-from jaxddm._optimize.solved import Curves
+from jaxddm._optimize.objective import Curves
 from jaxddm._solver import method
 from tests.truth import NINE, ONE, OPTIMA, assert_close
 

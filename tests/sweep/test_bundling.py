@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import jaxddm as jd
 from jaxddm._montecarlo.summed import Effort
 from jaxddm._stepping.step_size import Accuracy
-from jaxddm._sweep import bundling, scheduler
+from jaxddm._sweep import scheduler
 from jaxddm._sweep.study import Failure, Study
 
 
@@ -36,7 +36,7 @@ def plans(study, together):
         return zip(scheduler._blanks(cells, whole.plan), np.split(table, len(cells), -1), strict=True), len(cells)
 
     found, sizes = {}, {}
-    for each in bundling.planned(study, range(study.cells), lambda cell: together, plan):
+    for each in scheduler.planned(study, range(study.cells), lambda cell: together, plan):
         if isinstance(each, Failure):
             found[each.cell] = each.reason
             continue
@@ -94,7 +94,7 @@ def test_bundles_change_no_number(monkeypatch):
     graphs = [*jd.graphs.erdos_renyi(6, n=(3, 4)), nx.empty_graph(4)]
     arguments = (jd.CoupledDDM, graphs, {"drift": [0.2, 0.4], "threshold": [1.0, 1.5]}, 3_000)
     together = jd.sweep(*arguments)
-    monkeypatch.setattr(bundling, "likeness", lambda model: None)
+    monkeypatch.setattr(scheduler, "likeness", lambda model: None)
     assert together.identical(jd.sweep(*arguments))
     assert np.isnan(together["certainty"][-1]).all()
     np.testing.assert_allclose(together["certainty"][0].dropna("node"), jd.theory.certainty(graphs[0]))

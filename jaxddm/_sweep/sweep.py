@@ -19,10 +19,11 @@ from .._montecarlo.runner import CHECKED_COST, Runner
 from .._montecarlo.summed import accuracy_for, check_effort
 from .._optimize.criteria import Loss
 from .._results import frames
-from .._sweep import scheduler, solving
-from .._sweep.store import Store, warn_of_failures
-from .._sweep.study import Failure, Graphs, Study, SweepRoute, first_success
-from .._sweep.tally import Found, Tally
+from . import scheduler
+from .scheduler import solved
+from .store import Store, warn_of_failures
+from .study import Failure, Graphs, Study, SweepRoute, first_success
+from .tally import Found, Tally
 
 # The seconds of one core that an optimization takes for each node, and that planning a small graph takes in a bundle.
 _OPTIMIZATION = 0.3
@@ -121,7 +122,7 @@ def sweep(
     with keeping(say_stopped), progress_bar(progress, " cells" if by_cells else " trials") as bar:
         bar.expect(left * seconds * (1 if by_cells else CHECKED_COST), left if by_cells else left * study.trials)
         if study.is_solved:
-            parts = solving.solved(study, tally, lambda: bar.advance(seconds))
+            parts = solved(study, tally, lambda: bar.advance(seconds))
         elif in_turn:
             parts = scheduler.adaptive(study, tally, store and store.folder, lambda: bar.advance(seconds))
         else:

@@ -1,5 +1,6 @@
-"""The way from a request to its solution: the solver's passages, and trials for any node that it could not settle."""
+"""`solve`: error rates and decision times with no random numbers."""
 
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,19 +8,21 @@ import jax
 import numpy as np
 
 from .._base import limits
-from .._base.inputs import is_traced, list_where, namespace, spread
+from .._base.inputs import as_list, is_traced, list_where, namespace, spread
 from .._base.interrupts import keeping
-from .._base.types import Floats, Key
+from .._base.types import Floats, Key, PerNode, Threshold
+from .._models.base import Model
 from .._models.parameters import varies
-from .._montecarlo.assess import undecided_doubts
+from .._montecarlo.assess import undecided_doubts, warned
 from .._montecarlo.progress import progress_bar
-from .._montecarlo.summed import DEFAULT_TRIALS, Effort
+from .._montecarlo.summed import DEFAULT_TRIALS, Effort, accuracy_for, check_effort
+from .._results.labelled import recorded
 from .._results.result import ESTIMATES, INTERVALS, PER_CHOICE, Counts
 from .._results.solution import Densities, Solution, Timing
 from .._solver import method as solver
 from .._solver.outcome import LEAST_CHANCE, REASONS
-from .._stepping.request import MEANS, Request
-from .pipeline import statistics
+from .._stepping.request import MEANS, Purpose, Request
+from .simulate import statistics
 
 ROW_SECONDS = 0.005
 """Of one core, as a rule (`benchmarks/run solver`)."""
@@ -177,3 +180,52 @@ def solution(request: Request, key: Key, effort: Effort, progress: bool, curve: 
         found = solver.passages(request, lambda done: bar.advance(done * ROW_SECONDS))
     whole = completed(request, found, key, effort, progress)
     return whole if curve else replace(jax.tree.map(lambda each: each[0], whole), correct=whole.correct)
+
+
+@recorded
+def solve(
+    model: Model,
+    threshold: Threshold | None = None,
+    lower: Threshold | None = None,
+    nodes: Iterable[Hashable] | None = None,
+    max_time: float | None = None,
+    correct: PerNode | None = None,
+    key: Key = 0,
+    *,
+    thresholds: Sequence[Threshold] | np.ndarray | jax.Array | None = None,
+    trials: int | None = None,
+    target_se: float | Mapping[str, float] | None = None,
+    max_trials: int = 10_000_000,
+    tolerance: float | None = None,
+    dt: float | None = None,
+    progress: bool = True,
+) -> Solution:
+    """Each node's error rate, mean times and densities, from an integral equation. The arguments are `simulate`'s.
+
+    It serves `CoupledDDM`, `CoupledOU`, `ReducedDDM` and `ReducedOU`. It is pure JAX: `jit`, `vmap` and `grad` work in
+    the thresholds and in the model's values, its edge weights too. Second derivatives are refused.
+
+    A node that the solver's checks do not pass is simulated, and `key`, `trials`, `target_se`, `max_trials`,
+    `tolerance` and `dt` govern only that. Under `jit`, `vmap` or `grad` such a node is NaN, with `converged` false.
+
+    Args:
+        thresholds: in place of `threshold`, a list of them for a curve, as in `tradeoff`.
+
+    Raises:
+        ValueError: for any other model, a bad value, or a call past a limit.
+
+    Warns:
+        DoubtfulResultWarning: for undecided trials, and for any doubt about a node that was simulated.
+
+    Examples:
+        >>> solution = jd.solve(model, threshold=3.0)
+        >>> print(solution.error_rate[[0, 5]].round(3), solution.decision_time[[0, 5]].round(1))
+        [0.013 0.051] [24.2 18.2]
+    """
+    if (threshold is None) == (thresholds is None):
+        raise ValueError("solve needs exactly one of threshold and thresholds. Pass one, as in solve(model, 3.0).")
+    effort = check_effort(trials, target_se, max_trials)
+    accuracy = accuracy_for(effort, tolerance, dt, "exact", max_time)
+    uppers = [threshold] if threshold is not None else as_list(thresholds, "thresholds")
+    request = Request.of(model, uppers, lower, accuracy, Purpose(differentiated=True), correct=correct, nodes=nodes)
+    return warned(solution(request, key, effort, progress, curve=threshold is None))

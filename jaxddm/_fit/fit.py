@@ -1,42 +1,37 @@
-"""One fit: its bounds, its peak, its standard errors and its doubts."""
+"""`log_likelihood` and `fit`."""
 
 import contextlib
 import traceback
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import jax
 import numpy as np
 import pandas
 
 from .._base.devices import Machine
-from .._base.inputs import known_keys, list_nodes, number
+from .._base.inputs import count, doubt, key_words, known_keys, number
 from .._base.interrupts import thread_pool
 from .._base.per_trial import GivenLevel
+from .._base.types import Key
 from .._models.base import Model, check_model
-from .._montecarlo.progress import Progress
+from .._montecarlo.progress import Progress, progress_bar
 from .._results.labelled import Call
 from .._stepping.noise import fresh_key
-from .columns import MOST_SECONDS
-from .fitted import Fit, counts_nodes_apart
-from .likelihood import AT_DEADLINE, Likelihood, Made, Options, no_go_advice
-from .maximum import Maximizer, Spread
-from .misfit import misfit_doubts
-from .misread import of_a_clock
-from .peaks import highest_peak
-from .profile import HigherPointError, Profiles, profiles
+from .data import Data, as_trials
+from .diagnostics import data_warnings, make_warnings, misfit_doubts, peak_warnings, profile_warnings, step_warnings
+from .fitted import Fit, counts_nodes_apart, fit_each
+from .likelihood import Distribution, Likelihood, Made, Options
+from .maximum import Maximizer, highest_peak
+from .profile import HigherPointError, profiles
 from .rows import Parameters, trial_numbers, where
 from .simulated import known_conditions, usual_step
 
-# So many rows at the very same longest time are no accident.
-_FEWEST_TIED = 2
-# A cutoff so many times the longest time would have cut off no trial.
-_FAR_BEYOND = 10
+# One fit: its bounds, its peak, its standard errors and its doubts.
+
 # A profile may find higher ground, from which the search climbs again, so many times at most.
 _MOST_CLIMBS = 4
-# A standard error misleads if an end of the 95% interval is so many times as far off as it implies.
-# A composite likelihood's interval is itself only right near a parabola, so it is doubted sooner.
-_MISLEADING = {False: 3.0, True: 1.6}
 
 Make = Callable[
     [dict[str, float], pandas.DataFrame], tuple[Model, GivenLevel] | tuple[Model, GivenLevel, GivenLevel | None]
@@ -112,7 +107,7 @@ def fit_one(table: pandas.DataFrame, initial: Mapping[str, float], given: Search
         trial = likelihood.rows.trial if composite else None
         step_doubts = []
         for _ in range(_MOST_CLIMBS):
-            step_doubts = _step_doubts(likelihood, made(point), words)
+            step_doubts = step_warnings(likelihood, made(point), words)
             spread = search.spread(point, scores, trial, likelihood.is_noisy)
             try:
                 profiled = profiles(search, point, scores, spread, trial) if converged else None
@@ -133,13 +128,13 @@ def fit_one(table: pandas.DataFrame, initial: Mapping[str, float], given: Search
         **best._asdict(),
         data=table,
         warnings=(
-            *_doubts(names, point, converged, spread, search.on_bound(point, scores.sum(0))),
-            *_profile_doubts(names, spread, profiled, composite),
+            *peak_warnings(names, point, converged, spread, search.on_bound(point, scores.sum(0))),
+            *profile_warnings(names, spread, profiled, composite),
             *rivals,
             *step_doubts,
-            *_data_doubts(likelihood),
+            *data_warnings(likelihood),
             *misfit_doubts(likelihood, best, words, composite),
-            *_make_doubts(refusals),
+            *make_warnings(refusals),
         ),
         _rows=likelihood.rows,
         _options=options,
@@ -223,83 +218,117 @@ def _check_start(likelihood: Likelihood, logs: np.ndarray) -> None:
         )
 
 
-def _doubts(
-    names: list[str], point: np.ndarray, converged: bool, spread: Spread, bounded: np.ndarray
-) -> tuple[str, ...]:
-    doubts = [] if converged else ["The fit did not converge. Try other initial values, or a larger max_steps."]
-    doubts += [
-        f"{names[index]!r} sits on its bound, {point[index]:.4g}, so it has no standard error, "
-        "and the others' take it as fixed."
-        for index in np.flatnonzero(bounded)
-    ]
-    for group in spread.tangled:
-        listed = " and ".join(repr(names[index]) for index in group)
-        doubts.append(
-            f"The data cannot tell {listed} apart. Fix one."
-            if group[1:]
-            else f"{listed} changes nothing. Use it in the model, or leave it out."
-        )
-    if converged and not spread.is_peak:
-        doubts.append("The likelihood is no smooth peak here, so the standard errors are rough. Free fewer parameters.")
-    if spread.noise_share.max() > 0.75:
-        name = names[int(spread.noise_share.argmax())]
-        doubts.append(f"Most of the standard error of {name!r} is the simulation's noise. More paths= would narrow it.")
-    return tuple(doubts)
+def log_likelihood(
+    model: Model,
+    threshold: GivenLevel,
+    data: Data,
+    key: Key = 0,
+    *,
+    lower: GivenLevel | None = None,
+    lapse: float | jax.Array = 0.0,
+    lapse_time: Distribution | None = None,
+    deadline: float | str | None = None,
+    max_time: float | None = None,
+    dt: float | None = None,
+    paths: int | None = None,
+    silent: Literal["upper", "lower"] | None = None,
+) -> np.ndarray | jax.Array:
+    """The log density of each row's time and choice, under a `CoupledDDM`, a `CoupledOU` or a `SocialDDM`.
+
+    It is pure JAX in the model, the thresholds, `lapse` and `key`, for use under jit and grad; `data` must be known.
+    A plain DDM and a `SocialDDM` without kicks are exact. Any other is simulated, smoothly for a given `key`. Where
+    nodes share evidence each row has its own node's density, so the sum is a *composite* likelihood: its peak is
+    right, but its width is too narrow.
+
+    Args:
+        data: a row for each trial and node, with `rt`, `response`, and for a network `trial` and `node`. It is read
+            as by `read_trials`. Row i of a `PerTrial` goes with the i-th row of one decider's data, or with a
+            network's i-th trial in sorted order.
+        lapse: the share of responses that are guesses: either choice, at a time of the law `lapse_time`, which is
+            exponential of rate 1 by default.
+        deadline: the time on the clock by which a row without an `rt` had no response; or the name of a column
+            that holds each row's.
+        max_time: or the time, as in `sample`, by which it had no decision. That leaves out the non-decision time.
+        dt: the step of the simulation. By default it follows from the data and the coupling, so give it to keep
+            the noise the same across couplings.
+        paths: the simulated paths behind each density; from 256 to 8,192 by default.
+        silent: for go/no-go, the choice that is made by not responding. A row without an `rt` may be that one.
+
+    Examples:
+        >>> one = jd.CoupledDDM(jd.graphs.builtin("single"), drift=1.0)
+        >>> print(jd.log_likelihood(one, 1.0, {"rt": [0.5, 0.5], "response": [1, -1]}).round(2))
+        [-0.13 -2.13]
+    """
+    options = Options(lapse_time, max_time, deadline, dt, paths, silent)
+    likelihood = Likelihood(as_trials(data, False), model, threshold, lower, options)
+    logs = likelihood(model, threshold, lower, lapse, key)
+    if likelihood.unresolved:
+        doubt(likelihood.unresolved)
+    return logs
 
 
-def _profile_doubts(names: list[str], spread: Spread, profiled: Profiles | None, composite: bool) -> list[str]:
-    if profiled is None:
-        return []
-    implied = profiled.quantile(0.95) * np.sqrt(spread.covariance.diagonal())
-    misleading = [
-        names[index] for index in np.flatnonzero(profiled.distances(0.95).max(1) > _MISLEADING[composite] * implied)
-    ]
-    return [
-        f"The likelihood is a long or curved ridge, so the standard error of {list_nodes(misleading)} is too "
-        "small. Quote the interval, which follows the ridge"
-        + (", though on a network it too may be too narrow" * composite)
-        + ". More trials, or fewer free parameters, would straighten it."
-    ] * bool(misleading)
+def fit(
+    make: Make,
+    data: Data,
+    initial: Mapping[str, float] | Callable[[pandas.DataFrame], Mapping[str, float]],
+    *,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    lapse: float | str = 0.0,
+    lapse_time: Distribution | None = None,
+    deadline: float | str | None = None,
+    max_time: float | None = None,
+    key: Key = 0,
+    dt: float | None = None,
+    paths: int | None = None,
+    max_steps: int = 200,
+    progress: bool = True,
+    each: str | None = None,
+    silent: Literal["upper", "lower"] | None = None,
+) -> Any:
+    """The parameters that make observed choices and times likeliest, with standard errors, as a `Fit`.
 
+    It climbs from several places, and keeps the highest peak.
 
-def _step_doubts(likelihood: Likelihood, best: Made, key: np.ndarray) -> list[str]:
-    try:
-        likelihood(*best, key)
-    except ValueError as error:
-        return [f"The estimates are biased by the simulation's step. {error}"]
-    return [likelihood.unresolved] if likelihood.unresolved else []
+    Args:
+        make: from a dict of parameters and a table to a model and its threshold, and perhaps its lower threshold.
+            The table has a row for each trial, with the columns that are constant within a trial.
+        initial: a first value of each parameter, by name; or a function that gives those from the data.
+        bounds: the least and greatest value of some of them; None for no limit. One that `make` cannot take below
+            0 is bounded there already.
+        lapse: as in `log_likelihood`, as are the other arguments; or the name of the parameter that holds it.
+        each: the column of subjects, who are then fitted one by one. The result is `Fits`.
 
+    Warns:
+        DoubtfulResultWarning: if it did not converge, peaks compete, a parameter is on a bound, some cannot be told
+            apart, or `make` raised a `ValueError` of its own.
 
-def _data_doubts(likelihood: Likelihood) -> list[str]:
-    rows, table, options = likelihood.rows, likelihood.table, likelihood.options
-    doubts = list(dict.fromkeys([*table.attrs["doubts"], *of_a_clock(table)]))
-    latest = np.nanmax(rows.rt)
-    cutoffs = likelihood.cutoffs[np.isnan(rows.rt)]
-    if len(cutoffs) and not options.silent:
-        if cutoffs.min() > max(MOST_SECONDS, _FAR_BEYOND * latest):
-            doubts.append(
-                f"Trials were cut off at {cutoffs.min():g}, and the longest time is {latest:g}. A deadline is in "
-                f"seconds: if that is in milliseconds, pass {cutoffs.min() / 1_000:g}."
-            )
-        if table.attrs.get("has_hddm_code") and len(set(rows.response) - {0}) == 1:
-            doubts.append(f"Rows without a time count as cut off. {no_go_advice(rows, table)}")
-    # Programs often log a trial that timed out with the deadline as its time, give or take their clock's jitter.
-    tied = rows.rt == latest
-    keyless = (rows.response == 0) & (rows.rt >= (1 - AT_DEADLINE) * latest)
-    at_cutoff = (likelihood.cutoffs[tied] == latest).all()
-    is_suspect = tied.sum() >= _FEWEST_TIED and (at_cutoff or not rows.response[tied].any())
-    if is_suspect or keyless.sum() >= _FEWEST_TIED:
-        fix = "Pass that as the deadline" if np.isinf(likelihood.cutoffs[tied]).all() else "Leave their responses blank"
-        count = (tied | keyless).sum()
-        doubts.append(
-            f"{count:,} rows have the longest time, {latest:g}, and count as decisions. {fix}, if they timed out."
-        )
-    return doubts
+    Examples:
+        >>> one = jd.graphs.builtin("single")
+        >>> data = jd.sample(jd.CoupledDDM(one, drift=1.0), 0.8, trials=10_000)
+        >>> fitted = jd.fit(lambda p, _: (jd.CoupledDDM(one, p["v"]), p["a"]), data, {"v": 0.5, "a": 1.0})
+        >>> print(round(fitted.params["v"], 1), round(fitted.params["a"], 1))
+        1.0 0.8
+    """
+    table = as_trials(data, strict=silent is None)
+    options = Options(lapse_time, max_time, deadline, dt, paths, silent)
+    search = Search(make, bounds or {}, lapse, options, key_words(key), count(max_steps, "max_steps"))
 
+    def first_values(rows: pandas.DataFrame) -> Mapping[str, float]:
+        values = initial(rows) if callable(initial) else initial
+        if not isinstance(values, Mapping) or not values:
+            raise ValueError(f"initial is {values!r}. Pass a dict with a first value for each parameter.")
+        return values
 
-def _make_doubts(refusals: dict[str, dict[str, float]]) -> list[str]:
-    return [
-        f"Your function raised a ValueError, so such values were taken to be out of bounds: {text!r}, at "
-        f"{', '.join(f'{name}={value:.4g}' for name, value in values.items())}. If that is meant, pass bounds= instead."
-        for text, values in list(refusals.items())[:1]
-    ]
+    # A subject may lack a condition, and so a parameter.
+    known_keys(search.bounds, list(first_values(table)), "bounds")
+    with progress_bar(progress, " evaluations") as bar:
+
+        def one(rows: pandas.DataFrame) -> Fit:
+            return fit_one(rows, first_values(rows), search, bar)
+
+        fitted = one(table) if each is None else fit_each(table, each, one)
+    # Those about the reading of the data were raised then.
+    for text in fitted.warnings:
+        if text not in table.attrs["doubts"]:
+            doubt(text)
+    return fitted

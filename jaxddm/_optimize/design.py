@@ -14,7 +14,7 @@ from .._models.coupled import OnNetwork
 from .._results.frames import Variables, label_array
 from .._results.labelled import Labelled
 from .._results.result import unsaid
-from .judge import Checked
+from .design_objective import Checked
 
 if TYPE_CHECKING:
     import xarray

@@ -26,9 +26,9 @@ from .._results.frames import Variables, label_array
 from .._results.labelled import Labelled, recorded
 from .._results.step_check import StepCheck
 from .._results.sums import FEW_ERRORS, Estimates, estimates_of
-from .._run.pipeline import FEWER_TRIALS
 from .._stepping.request import Purpose, Request, check_accuracy, check_correct, correct_doubts
 from .._stepping.step_size import Accuracy
+from .simulate import FEWER_TRIALS
 
 if TYPE_CHECKING:
     import xarray

@@ -15,8 +15,8 @@ from .._montecarlo.registry import check_route
 from .._montecarlo.summed import DEFAULT_TRIALS, check_effort
 from .._results.result import Result
 from .._results.step_check import DISAGREEMENT
-from .._run.pipeline import statistics
 from .._stepping.request import Purpose, Request, check_accuracy
+from .simulate import statistics
 
 
 class Correction(NamedTuple):

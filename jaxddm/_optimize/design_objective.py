@@ -10,23 +10,23 @@ from scipy import special
 from .._base.devices import release_memory
 from .._base.inputs import key_words, list_where, namespace, one_of, per_node, spread
 from .._base.types import Floats, Key, PerNode
+from .._estimate.solve import ROW_SECONDS, completed
 from .._models.base import Model
 from .._models.thresholds import nearest_threshold
 from .._montecarlo.per_node.laws import node_keys
 from .._montecarlo.progress import Progress, progress_bar
 from .._montecarlo.runner import Runner
 from .._montecarlo.summed import Effort
-from .._optimize.criteria import Loss, check_criterion
-from .._optimize.descent import Descent
-from .._optimize.fresh import Measured, fresh
-from .._optimize.objective import BATCHES, Case, Objective
-from .._optimize.thresholds import SearchOptions, setting
-from .._run.solving import ROW_SECONDS, completed
 from .._solver import method as solver
 from .._solver.gradients import Slopes, slopes
 from .._solver.outcome import LEAST_CHANCE
 from .._stepping.noise import fresh_key
 from .._stepping.request import USUAL_ACCURACY, Purpose, Request, check_correct
+from .criteria import Loss, check_criterion
+from .descent import Descent
+from .objective import BATCHES, Case, Objective
+from .optimum import Measured, fresh
+from .thresholds import SearchOptions, setting
 
 Aim = Literal["mean", "worst"]
 SHARP = 0.002

@@ -1,1 +1,0 @@
-"""The search for a better network: its leaders, its links or its weights."""
