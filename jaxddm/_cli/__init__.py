@@ -9,8 +9,7 @@ import typer
 
 from .._base.interrupts import interruptible
 from . import commands
-from .signals import stopping_promptly
-from .streams import unbroken
+from .process import stopping_promptly, unbroken
 
 # New objects between two searches for garbage. At Python's usual 700, searching those of JAX's import and tracing,
 # which all stay alive, is a tenth of a short command. Many more would let a sweep's garbage hold much memory.

@@ -193,7 +193,7 @@ def design(
 ) -> None:
     """The best leaders, new links or edge weights under a criterion. The search is a heuristic."""
     given = SimpleNamespace(**locals())
-    from . import designing
+    from . import run as designing
 
     designing.run(given)
 
@@ -337,8 +337,8 @@ def reproduce(
     seed: o.Seed = 0,
 ) -> None:
     """Redraw the paper's figures from fresh simulation, and test its claims."""
-    from .._reproduce import reproduce as redraw
     from .inputs import use_cache
+    from .reproduce import reproduce as redraw
 
     use_cache()
     print(redraw(out, quick, seed))

@@ -20,7 +20,7 @@ from .._fit.fitted import levels_of
 from .._models.base import Model
 from ..graphs._network import as_network
 from . import inputs, outputs
-from .models import VARIATIONS, arguments_of, build, collapsing
+from .inputs import VARIATIONS, arguments_of, build, collapsing
 
 _OF_THE_MODEL = ("drift", "non_decision", "start", "noise", "leak", "social_drift", "exponent")
 _NAMES = (*_OF_THE_MODEL, "threshold", "lower", "coupling", "collapse", *VARIATIONS, "lapse")

@@ -1,9 +1,10 @@
-"""What simulate, solve, optimize, theory and doctor do."""
+"""What simulate, solve, optimize, design, theory and doctor do."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, fields
 from types import SimpleNamespace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 import numpy as np
@@ -18,10 +19,13 @@ from .._montecarlo.summed import check_effort
 from .._results.frames import label_array
 from .._results.labelled import Labelled
 from . import inputs, outputs
-from .models import CRITERIA, collapsing, criterion_of, model_of
+from .inputs import CRITERIA, collapsing, criterion_of, model_of
 
 if TYPE_CHECKING:
     import xarray
+
+
+# What simulate, solve, optimize, theory and doctor do.
 
 
 def _curve(given: SimpleNamespace) -> list[Threshold]:
@@ -233,3 +237,56 @@ def doctor(as_json: bool) -> bool:
             else "```\n\nDo not trust results from this device. JAX_PLATFORMS=cpu uses the CPU."
         )
     return passed
+
+
+# What `jaxddm design` does.
+
+
+def _edge(text: str, nodes: Nodes) -> tuple[Hashable, Hashable]:
+    """Two labels around a comma or a tab. A label may hold a comma, if only one cut makes sense."""
+    labels = {str(node): node for node in nodes}
+    cuts = [(text[: cut.start()].strip(), text[cut.end() :].strip()) for cut in re.finditer("[,\t]", text)]
+    edges = [(labels[u], labels[v]) for u, v in cuts if u in labels and v in labels]
+    if len(cuts) == 1 and not edges:
+        inputs.chosen_nodes(list(cuts[0]), nodes, "candidates")
+    if len(edges) != 1:
+        raise ValueError(f"--candidates has {text!r}, which does not name exactly one edge. Give two labels, as A,B.")
+    return edges[0]
+
+
+def _edges(texts: list[str] | None, nodes: Nodes) -> list[tuple[Hashable, Hashable]] | None:
+    if not texts:
+        return None
+    is_file = [text.startswith("@") and text.partition(",")[0] not in map(str, nodes) for text in texts]
+    lines = [inputs.lines_of(text) if named else [text] for text, named in zip(texts, is_file, strict=True)]
+    return [_edge(line, nodes) for some in lines for line in some]
+
+
+def run(given: SimpleNamespace) -> None:
+    question = inputs.one_given(given, "leaders", "links", "weights")
+    inputs.one_given(given, *CRITERIA)
+    for name, own in {"link_weight": "links", "steps": "weights"}.items():
+        if getattr(given, name) is not None and question != own:
+            raise ValueError(f"--{name.replace('_', '-')} goes only with --{own}. Leave it out.")
+    outputs.check_destinations([given.out], given.plot, given.graph)
+    inputs.use_cache()
+    graph = inputs.graph_of(given)
+    model = model_of(given, graph)
+    criterion = criterion_of(given, graph)
+    options: dict[str, Any] = {"objective": given.objective, "key": given.seed}
+    options["threshold"] = inputs.node_values(given.threshold, graph, "threshold")
+    options |= {
+        name: value for name, value in (("weight", given.link_weight), ("steps", given.steps)) if value is not None
+    }
+    if question == "leaders":
+        candidates = inputs.chosen_nodes(given.candidates, model.nodes, "candidates")
+        result = jd.choose_leaders(model, criterion, given.leaders, candidates=candidates, **options)
+    elif question == "links":
+        result = jd.choose_links(
+            model, criterion, given.links, candidates=_edges(given.candidates, model.nodes), **options
+        )
+    else:
+        result = jd.optimize_weights(model, criterion, candidates=_edges(given.candidates, model.nodes), **options)
+    shown = tuple(each.name for each in fields(result) if each.name not in ("model", "graph"))
+    outputs.show(result, given.json, given.out, shown)
+    outputs.draw(given.plot, given.graph, lambda ax: jd.plot.design(result, ax=ax))

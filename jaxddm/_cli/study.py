@@ -22,7 +22,7 @@ from .._base.printing import label_text
 from .._optimize.criteria import Loss
 from .._results import files
 from . import inputs, outputs
-from .models import catalogue
+from .inputs import catalogue
 
 _SETTINGS = ("trials", "target_se", "max_trials", "group", "max_time", "tolerance", "dt", "method", "route")
 _SOME_FAILED = 3

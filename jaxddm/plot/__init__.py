@@ -4,11 +4,9 @@ Those that draw a line for each node take `nodes=`; by default a large graph sho
 quickest to the slowest. What `load` opens is drawn like the result that was saved. The title says what was run.
 """
 
-from ._centrality import centrality
-from ._curves import history, tradeoff
-from ._designs import design
+from ._curves import centrality, history, tradeoff
 from ._fits import predictive, quantiles
-from ._maps import cascade, field, network
+from ._maps import cascade, design, field, network
 from ._trials import paths, times
 
 __all__ = [

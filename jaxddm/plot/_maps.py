@@ -1,7 +1,7 @@
 """Values shown by colour: on a network, and over a PDE's domain."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -11,14 +11,18 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from .._base.inputs import as_values, count, in_node_order, one_of
+from .._base.printing import with_error
 from .._base.types import Graph, Numbers, PerNode
+from .._optimize.design import Design, Edge, WeightOptimum
 from .._optimize.optimum import Optimum
+from .._results.rerun import rebuild
 from .._results.result import Result
 from .._results.samples import Samples
 from ..graphs._network import Network, as_network
 from ..pde import Solution
-from . import _style, _words
+from . import _style
 from ._saved import opened
+from ._style import caption, name_points
 
 # Past so many nodes, only the second number are named: the hubs.
 _MOST_LABELS = 40
@@ -84,7 +88,7 @@ def network(
     bounded = False
     values = opened(values)
     if (nodes := getattr(values, "nodes", None)) is not None:
-        _words.caption(ax, values, graph)
+        caption(ax, values, graph)
         nodes = _style.matched(nodes, web.nodes)
         if not hasattr(values, field):
             raise ValueError(f"This result has no field {field!r}. Name one that it has.")
@@ -160,7 +164,7 @@ def network(
     if size > _MOST_LABELS:
         links = web.adjacency()
         strength = np.bincount(np.r_[links[0], links[1]], np.r_[links[2], links[2]], size)
-        _words.name_points(ax, points, web.nodes, np.argsort(-strength, kind="stable")[: 5 * _HUBS], _HUBS)
+        name_points(ax, points, web.nodes, np.argsort(-strength, kind="stable")[: 5 * _HUBS], _HUBS)
     ax.set_aspect("equal", "datalim")
     ax.set_axis_off()
     return ax
@@ -217,7 +221,7 @@ def cascade(
     ax.scatter(*points[wrong].T, s=1.4 * area, facecolors="none", edgecolors=_style.colour(1), linewidths=1.8, zorder=3)
     begun = samples.time[trial, inside & (wave == 0)][0]
     finding = f"Trial {trial}: a cascade of {inside.sum()} at time {begun:.3g}, with {wrong.sum()} wrong (ringed)"
-    _words.caption(ax, samples, graph, finding)
+    caption(ax, samples, graph, finding)
     return ax
 
 
@@ -260,4 +264,85 @@ def field(
     )
     ax.figure.colorbar(mesh, ax=ax, label=field.replace("_", " "))
     ax.set(xlabel="starting evidence y", ylabel="starting error ε")
+    return ax
+
+
+# A design, on its graph.
+
+_MARK = _style.COLOURS[1]
+_NAMES = ("leader", "listener", "speaker")
+
+
+class _Drawn(NamedTuple):
+    graph: Graph
+    criterion: str
+    value: str
+    by_node: np.ndarray
+    leaders: list[Hashable]
+    links: list[Edge]
+    in_turn: bool
+
+
+def _drawn(data: xarray.Dataset, model: Any) -> _Drawn:
+    """Without a `model`, the saved call gives the graph as it was before."""
+    web = (rebuild(data) if model is None else model).network  # pyright: ignore[reportAttributeAccessIssue]
+    graph = (nx.DiGraph if web.topology.directed else nx.Graph)()
+    graph.add_nodes_from(web.nodes)
+    named = {name: _style.matched(data[name].values.tolist(), web.nodes) for name in _NAMES if name in data}
+    links = list(zip(named.get("listener", []), named.get("speaker", []), strict=True))
+    if "weight" in data:
+        rows = list(zip(links, data["weight"].values, data["initial_weight"].values, strict=True))
+        graph.add_weighted_edges_from((*edge, new) for edge, new, _ in rows if new > 0)
+        links = [edge for edge, new, old in rows if new > old == 0]
+    else:
+        graph.add_weighted_edges_from((*edge, weight) for edge, weight in zip(web.edges, web.weights, strict=True))
+        graph.add_edges_from(links)
+    value = with_error(data.attrs["design_value"], data.attrs["design_value_se"])
+    by_node = data["node_value"].values
+    return _Drawn(graph, data.attrs["aim"], value, by_node, named.get("leader", []), links, "weight" not in data)
+
+
+def design(
+    result: Design | WeightOptimum | xarray.Dataset,
+    *,
+    positions: Mapping[Any, Numbers] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The graph that a design makes, coloured by each node's criterion. Leaders are ringed, and new links are drawn in
+    red; the legend lists them in turn. An edge is wider for more weight.
+
+    Examples:
+        >>> ax = jd.plot.design(jd.choose_leaders(jd.CoupledDDM(graph, 1.0), jd.BayesRisk(20.0), 1, threshold=1.5))
+    """
+    data = result.to_xarray() if isinstance(result, Design | WeightOptimum) else result
+    if not isinstance(data, xarray.Dataset) or "aim" not in data.attrs:
+        raise ValueError(
+            f"This {type(result).__name__} is no design. Pass what choose_leaders, choose_links or "
+            "optimize_weights returns."
+        )
+    graph, criterion, value, by_node, leaders, links, in_turn = _drawn(data, None if result is data else result.model)
+    positions = positions or positions_of(as_network(graph))
+    at = {node: np.asarray(place, float) for node, place in positions.items()}
+    ax = network(graph, by_node, label=criterion.partition(" ")[2], positions=positions, ax=ax)
+    area = area_of(len(by_node))
+    names = [*map(_style.literal, leaders), *(" – ".join(map(_style.literal, link)) for link in links)] * in_turn
+    marks = [
+        ax.scatter(*at[node], s=2.5 * area + 40, facecolors="none", edgecolors=_MARK, linewidths=1.8, zorder=3)
+        for node in leaders
+    ]
+    for ends in links:
+        marks += ax.plot(*np.transpose([at[end] for end in ends]), color=_MARK, linewidth=1.8, zorder=1.5)
+    for turn, (mark, name) in enumerate(zip(marks, names, strict=False), 1):
+        mark.set_label(f"{'leader' if leaders else 'link'} {turn}: {name}")
+    if names:
+        ax.legend(
+            fontsize="small",
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            ncols=2,
+            frameon=False,
+            handlelength=0,
+            markerscale=0,
+        )
+    caption(ax, data, finding=f"{criterion} {value}")
     return ax

@@ -11,9 +11,9 @@ from .._base.inputs import count
 from .._results.rerun import rebuild, rerun
 from .._results.samples import Paths, Samples
 from .._results.solution import Solution
-from . import _style, _words
+from . import _style
 from ._saved import Saved, opened
-from ._style import Chosen
+from ._style import Chosen, caption
 
 # The picture ends when this share of the decisions have been made, and a curve has so many points for each bin.
 _SHOWN = 0.995
@@ -51,7 +51,7 @@ def times(
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):.3g}")
     ax.set(xlabel="decision time", ylabel="density (correct above, errors below)", xlim=(0, points[-1]))
     _style.legend(ax, len(chosen), len(given.nodes))
-    _words.caption(ax, given)
+    caption(ax, given)
     return ax
 
 

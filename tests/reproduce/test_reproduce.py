@@ -3,8 +3,8 @@ import pandas
 import pytest
 
 from jaxddm import _reproduce
-from jaxddm._reproduce import curves
-from jaxddm._reproduce.findings import Claim
+from jaxddm._cli.reproduce import curves
+from jaxddm._cli.reproduce.findings import Claim
 
 
 @pytest.mark.parametrize(

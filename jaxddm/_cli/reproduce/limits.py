@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 
 import jaxddm as jd
 
-from .._estimate.simulate import statistics
-from .._montecarlo.assess import warned
-from .._montecarlo.summed import check_effort
-from .._stepping.request import Purpose, Request
-from ..plot._style import colour
+from ..._estimate.simulate import statistics
+from ..._montecarlo.assess import warned
+from ..._montecarlo.summed import check_effort
+from ..._stepping.request import Purpose, Request
+from ...plot._style import colour
 from .curves import DRIFT, MARKERS, NODES, PARAMETERS, centralized, nine_node, rows
 from .findings import CLOSE, Effort, Finding, legend, linear, worst_ratio
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas
 from matplotlib.axes import Axes
 
-from .._base.printing import with_error
+from ..._base.printing import with_error
 
 # An estimate within this many standard errors of a limit is on neither side of it.
 MARGIN = 3

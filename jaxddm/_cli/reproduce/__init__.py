@@ -7,20 +7,21 @@ from pathlib import Path
 
 import pandas
 
-from .._base.inputs import count
-from .._results.disk import FORMAT_VERSION, write_atomically
-from .._results.files import table_bytes, versions
-from ..plot._style import save_panels
-from . import correction, criteria, curves, limits
+from ..._base.inputs import count
+from ..._results.disk import FORMAT_VERSION, write_atomically
+from ..._results.files import table_bytes, versions
+from ...plot._style import save_panels
+from . import curves, limits
 from .findings import RULE, Effort, Finding
+from .rules import correction, table
 
 _STUDIES = (
     curves.graph,
     curves.reduced_ddm,
     curves.against_centralized,
-    correction.correction,
+    correction,
     curves.reduced_ou,
-    criteria.table,
+    table,
     limits.asymptotic_optimality,
     limits.group_size,
 )

@@ -10,8 +10,8 @@ from scipy import stats
 
 import jaxddm as jd
 
-from .._base.types import Floats
-from ..plot._style import colour
+from ..._base.types import Floats
+from ...plot._style import colour
 from .findings import CLOSE, LARGE, Claim, Effort, Finding, legend, log_odds, worst_ratio
 
 DRIFT = 0.1
