@@ -49,6 +49,9 @@ from ._results.result import Result as Result
 from ._results.samples import Paths as Paths
 from ._results.samples import Samples as Samples
 from ._results.solution import Solution as Solution
+from ._stepping.stepper import State as State
+from ._stepping.stepper import Stepper as Stepper
+from ._stepping.stepper import stepper as stepper
 from ._stepping.surrogate import surrogate as surrogate
 from ._sweep.store import load as load
 from ._sweep.sweep import sweep as sweep

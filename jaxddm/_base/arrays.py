@@ -130,6 +130,17 @@ def once_only(values: PyTree, refusal: str) -> PyTree:
     return jax.tree.map(lambda leaf: _differentiated(leaf, refusal) if eqx.is_inexact_array(leaf) else leaf, values)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def first_order_only(value: Array, refusal: str) -> Array:
+    """The same value, whose second derivative raises an error."""
+    return value
+
+
+@first_order_only.defjvp
+def _(refusal: str, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    return once_only(primals, refusal)[0], tangents[0]
+
+
 # Tables over time reach far past the last trial, where evidence that feeds on itself overflows.
 #
 # So does a projected matrix whose slowest rate has come out just below 0. Those entries are infinite or NaN, and each

@@ -1,4 +1,4 @@
-"""`simulate`, `tradeoff` and `sample`: a method plans the request, the runner runs and checks it, and it is assessed."""
+"""`simulate`, `tradeoff` and `sample`: a method plans the request, and the runner runs and checks it."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial

@@ -54,7 +54,7 @@ class Totals(NamedTuple):
 T = TypeVar("T")
 
 # A control variate is fitted to no fewer trials, or the fit's own noise would add more than it took away.
-_FEWEST_CONTROLLED = 100
+FEWEST_CONTROLLED = 100
 # The sums came from float32, so no cancellation past this share of the terms is real.
 _PRECISION = 1e-6
 
@@ -120,7 +120,7 @@ def from_moments(summary: Summary, trials: np.ndarray, dt: np.ndarray) -> dict[s
 
     # The time, less its regression on the control. That has mean zero over all trials, so all must have been decided.
     control_variance = covariance[..., Feature.CONTROL, Feature.CONTROL]
-    usable = (decided == trials) & (decided >= _FEWEST_CONTROLLED) & (control_variance > 0)
+    usable = (decided == trials) & (decided >= FEWEST_CONTROLLED) & (control_variance > 0)
     slope = np.where(usable, covariance[..., Feature.TIME, Feature.CONTROL] / control_variance, 0)
     time = mean[..., Feature.TIME] - slope * mean[..., Feature.CONTROL]
     by_time = {Feature.TIME: 1.0, Feature.CONTROL: -slope}

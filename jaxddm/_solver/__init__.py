@@ -1,1 +1,1 @@
-"""First passages with no random numbers: a Volterra equation, with Gaussian moment closure. docs/solver.md derives it."""
+"""First passages with no random numbers: a Volterra equation, with Gaussian moment closure (docs/solver.md)."""

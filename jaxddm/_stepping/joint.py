@@ -16,12 +16,25 @@ from .._models.parameters import changes_paths, delay_range_of
 from .._models.sde import Conserved
 from . import noise
 from .boundaries import Boundary, Bridge, Deadline, FixedLevels, Levels, MovingLevels, Peak, Race, TwoSided
-from .dynamics import Dynamics, written_out
+from .dynamics import Dynamics, Segment, written_out
 from .joint_step import Step
 from .noise import Keys, Stream
 from .process import Drawn, NetworkPool, Pool, Process, Readout, Recorder, Trace, Variation, Walk, scan_steps
 from .request import Request
 from .schemes import Units
+
+
+def one_step(
+    dynamics: Dynamics,
+    boundary: Boundary | Peak,
+    state: PyTree,
+    normals: Array,
+    clock: Array,
+    exponentials: Array | None = None,
+) -> tuple[PyTree, Segment, PyTree]:
+    """The next state, the segment of path that led to it, and what the boundary found there."""
+    state, segment = dynamics.step(state, normals, clock)
+    return state, segment, boundary.cross(segment._replace(exponentials=exponentials))
 
 
 class JointProcess(Process):
@@ -60,10 +73,9 @@ class JointProcess(Process):
 
         def step(carry: tuple[PyTree, Array, PyTree], index: Array) -> tuple[PyTree, Trace]:
             state, clock, record = carry
-            state, segment = dynamics.step(state, normals.at(index), clock)
-            if words is not None:
-                segment = segment._replace(exponentials=noise.exponentials_at(words, index))
-            record = recorder.update(record, segment, boundary.cross(segment))
+            exponentials = None if words is None else noise.exponentials_at(words, index)
+            state, segment, crossing = one_step(dynamics, boundary, state, normals.at(index), clock, exponentials)
+            record = recorder.update(record, segment, crossing)
             clock = clock + segment.span
             return (state, clock, record), Trace(clock, segment.after, record)
 

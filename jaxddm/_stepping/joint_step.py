@@ -1,6 +1,7 @@
 """The length of a whole network's step, and its horizon, from the model's own scales."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool, PyTree
 
 from .._base import limits
+from .._base.arrays import staged
 from .._base.bundle import PerMember, per_member
 from .._base.inputs import is_traced, require
 from .._gaussian.flow import Flow
@@ -235,7 +237,7 @@ class JointStep:
         return splits[bundle.agreed(np.argmin([sum(map(cost, bands)) for bands in splits], 0))]
 
 
-# Chooses the surrogate's step when the values that it depends on may be traced.
+# Chooses the step when the values that it depends on may be traced.
 
 # The compiled loop has room for the usual few hundred steps many times over; and for so many steps in each relaxation
 # time of the heaviest node.
@@ -247,9 +249,16 @@ _SOONEST = 1 / 400
 
 
 def steps_needed(request: Request) -> int | Array:
-    """To reach `max_time`: an int, or if some value is not yet known, a tracer that the host fills in at each call."""
+    """To reach `max_time`."""
     limit = request.accuracy.max_time
     assert limit is not None
+    steps = from_values(request, lambda *known: round(limit / JointStep(*known).step.dt))
+    return staged(steps) if is_traced(steps) else int(steps)
+
+
+def from_values(request: Request, read: Callable[[Request, Survey, np.ndarray | None], float]) -> float | Array:
+    """What `read` makes of `JointStep`'s arguments. If some value is not yet known, the host fills it in at each call."""
+    limit = request.accuracy.max_time or math.inf
     # The user's functions are read beforehand, because a callback that calls JAX can deadlock.
     readings = take_readings(request.model, request.sde, request.thresholds, limit)
     parts = (request.model, request.sde, request.thresholds, request.correct, readings)
@@ -259,7 +268,7 @@ def steps_needed(request: Request) -> int | Array:
     # With traced values fewer sums are known to be conserved, and the kernel will go by that.
     posterior = None if is_traced(request.posterior) else request.posterior
 
-    def count(hidden: PyTree) -> np.ndarray:
+    def found(hidden: PyTree) -> float:
         model, sde, thresholds, correct, readings = eqx.combine(jax.tree.map(_on_host, hidden), rest)
         for name, values in (("The drift", sde.drifts), ("A rate", sde.matrix.values), ("The start", sde.start)):
             require(values, name, "finite")
@@ -268,12 +277,14 @@ def steps_needed(request: Request) -> int | Array:
         check_room(model, sde, thresholds.initial)
         known = Request(model, sde, Flow(sde), thresholds, correct, *others)
         survey = Survey(model, sde, known.flow, thresholds, correct, limit, readings)
-        return np.asarray(round(limit / JointStep(known, survey, posterior).step.dt), np.float32)
+        return read(known, survey, posterior)
 
     if not is_traced(hidden):
-        return int(count(hidden))
+        return found(hidden)
     result = jax.ShapeDtypeStruct((), jnp.float32)
-    return jax.pure_callback(count, result, lax.stop_gradient(hidden), vmap_method="sequential")
+    return jax.pure_callback(
+        lambda each: np.float32(found(each)), result, lax.stop_gradient(hidden), vmap_method="sequential"
+    )
 
 
 def _on_host(value: jax.Array | np.ndarray) -> np.ndarray:
@@ -290,7 +301,7 @@ def _value_if_known(value: object) -> object:
 def most_steps(model: Model, max_time: float) -> int:
     """The length of the compiled loop."""
     network = getattr(model, "network", None)
-    degree = 0.0 if network is None or is_traced(network) else network.laplacian().sparse().diagonal().max()
+    degree = 0.0 if network is None or is_traced(network) else network.degrees().max()
     return min(max(_FEWEST_COMPILED, math.ceil(_STEPS_A_RELAXATION * degree * max_time)), limits.HORIZON)
 
 

@@ -71,7 +71,10 @@ def fresh_key(key: UInt32[np.ndarray, "2"], index: int = 0) -> UInt32[np.ndarray
 
 def uniforms(keys: Keys, trial: UInt32[Array, "lanes"], index: int = 0) -> Float[Array, "rows columns lanes"]:
     """Uniforms strictly between 0 and 1."""
-    word = threefry(keys, trial, jnp.uint32(index))[1]
+    return _uniform(threefry(keys, trial, jnp.uint32(index))[1])
+
+
+def _uniform(word: Array) -> Array:
     return (_as_float(word >> 9) + 0.5) * 2.0**-23
 
 
@@ -106,6 +109,14 @@ def step_words(keys: Keys, trial: UInt32[Array, "lanes"], age: UInt32[Array, "la
     """
     pairs = (age >> 1) + jnp.arange(steps // 2, dtype=jnp.uint32)[:, None, None, None]
     return threefry(keys, trial, pairs)[1]
+
+
+def step_noise(key: UInt32[Array, "2"], rows: int, columns: int) -> tuple[Float[Array, "rows columns 1"], ...]:
+    """For a step that has a key of its own: a normal, a uniform and another normal for each variable."""
+    variable = jnp.arange(rows * columns, dtype=jnp.uint32).reshape(rows, columns, 1)
+    first, second = threefry(key, variable, jnp.uint32(Stream.PATH))
+    normals = Normals.from_words(second[None])
+    return normals.at(jnp.uint32(0)), _uniform(first), normals.at(jnp.uint32(1))
 
 
 def exponentials_at(words: UInt32[Array, "pairs ..."], step: Array) -> Float[Array, "..."]:

@@ -1,7 +1,8 @@
-"""Smooth estimates, for `surrogate`: each step takes its share, survival × crossing chance, of a node's decision.
+"""`surrogate`: the means of the stepper's `chances`, as error rates and decision times.
 
-That is the mean, over the uniform, of what `FirstPassage` would record. So the estimates have the same means as a
-simulation's, and for given noise they are continuous in every parameter, which lets JAX differentiate them.
+Each step takes its share of a node's decision, survival × crossing chance, which Rao–Blackwellizes the draw that
+`FirstPassage` would make. So the estimates have a simulation's means, and for given noise they are continuous in
+every parameter. The stepper's process is run for many trials side by side, on `simulate`'s random numbers.
 """
 
 import math
@@ -17,26 +18,24 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._base import limits
-from .._base.arrays import once_only, opened, single, staged
+from .._base.arrays import once_only, single, staged
 from .._base.devices import Layout, Machine
 from .._base.inputs import count, doubt, is_traced, number
 from .._base.types import Key, PerNode, Threshold
 from .._models.base import Model
 from .._models.thresholds import Thresholds
+from .._results.sums import FEWEST_CONTROLLED
 from .boundaries import Cells, Crossing, FixedLevels
 from .dynamics import Segment
-from .joint import JointAssembly, JointProcess
+from .joint import JointProcess
 from .joint_step import Step, most_steps, sparse_steps, steps_needed
 from .process import Pool, Readout, Recorder, Walk
 from .request import Purpose, Request, check_accuracy, check_work
 from .step_size import Marks
+from .stepper import NO_SECOND, deciding, open_assembly
 
 # Once no lane has more survival than this, the rest of the horizon changes nothing in float32.
 _SPENT = 1e-9
-
-
-# A control variate is fitted to no fewer trials, or the fit's own noise would add more than it took away.
-_FEWEST_CONTROLLED = 100
 
 
 class TrialSums(NamedTuple):
@@ -63,7 +62,7 @@ class Shares(Recorder):
 
     def update(self, record: Ledger, segment: Segment, crossing: Crossing) -> Ledger:
         survival = jnp.where(segment.clock < self.horizon, record.survival, 0)
-        share = survival * (1 - crossing.survival)
+        share = deciding(survival, crossing)
         error = (crossing.choice != self.readout.correct).astype(jnp.float32)
         control = record.control
         if self.pool is not None:
@@ -126,7 +125,7 @@ def _estimates(sums: TrialSums) -> Float[Array, "3 nodes"]:
     """The error rate and the mean time in steps, both over decided probability, and the undecided share."""
     _, undecided, error, time, control, product, square = (each / sums.trials for each in sums)
     variance = square - control**2
-    usable = (variance > 1e-12) & (sums.trials >= _FEWEST_CONTROLLED)
+    usable = (variance > 1e-12) & (sums.trials >= FEWEST_CONTROLLED)
     time = time - jnp.where(usable, (product - time * control) / jnp.where(usable, variance, 1), 0) * control
     decided = jnp.maximum(1 - undecided, 1e-6)
     return jnp.stack([error / decided, time / decided, undecided])
@@ -158,18 +157,10 @@ def _differentiable(parameters: Array, smooth: Smooth, **sizes: PyTree) -> Array
     return _plain(parameters, smooth, **sizes)
 
 
-# A step's chance of crossing has a kink where its end meets the threshold. The first derivative jumps there, and
-# those jumps are a part of the second that no path shows.
-_NO_SECOND = (
-    "The surrogate has no second derivatives: its paths have kinks, so jax.hessian, or grad of grad, would be "
-    "wrong. Take differences of its first derivative, with one key and dt, over a few per cent of the parameter."
-)
-
-
 @_differentiable.def_jvp
 def _(primals: PyTree, tangents: PyTree, **sizes: PyTree) -> tuple[Array, Array]:
     """If only the thresholds vary, the Jacobian is diagonal, and both modes get it from one forward pass."""
-    parameters, smooth = primals = once_only(primals, _NO_SECOND)
+    parameters, smooth = primals = once_only(primals, NO_SECOND.format("The surrogate"))
     if jax.tree.leaves(tangents[1]):
         return eqx.filter_jvp(lambda *values: _plain(*values, **sizes), primals, tangents)
     value, slopes = own_slopes(lambda x: _plain(x, smooth, **sizes), parameters)
@@ -232,9 +223,8 @@ def _assemble(request: Request, step: Step, key: Key, one_level: bool) -> tuple[
     sde = request.sde
     initial, symmetric, moving = request.thresholds
     # The process takes its levels from the parameters, so that no other array depends on them.
-    blank = Thresholds(np.zeros(initial.shape), symmetric, opened(moving, np.float32(0)))
-    field = opened(sde.field, np.zeros(request.flow.size, np.float32), np.float32(0))
-    assembly = JointAssembly(replace(request, sde=sde._replace(field=field), thresholds=blank), step)
+    blank = Thresholds(np.zeros(initial.shape), symmetric, moving)
+    assembly = open_assembly(replace(request, thresholds=blank), step)
     process = assembly.process(key)
     readout = assembly.readout(request.conserved, request.posterior)
     shares = Shares(readout, assembly.pool(request.conserved), process.horizon)
