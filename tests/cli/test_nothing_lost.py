@@ -39,7 +39,7 @@ def test_a_partial_result_goes_beside_a_finished_one(cli, tmp_path):
     cli(f"{line} 5000")
     finished = (tmp_path / "r.nc").read_bytes()
     program = (
-        "import os, jaxddm._cli as c\nfrom jaxddm._run.totals import Accumulator as A\nadd = A.add\n"
+        "import os, jaxddm._cli as c\nfrom jaxddm._montecarlo.journal import Accumulator as A\nadd = A.add\n"
         "A.add = lambda *given: (add(*given), os.kill(os.getpid(), 2))[0]\nc.main()"
     )
     with started(program, *line.split(), "1e9", stderr=subprocess.PIPE, cwd=tmp_path) as child:
@@ -50,8 +50,8 @@ def test_a_partial_result_goes_beside_a_finished_one(cli, tmp_path):
 def test_ctrl_c_stops_a_command_that_is_held_in_native_code():
     """A hash of so many rounds takes hours, and never hears a signal."""
     program = (
-        "import hashlib\nfrom jaxddm._cli.signals import stopping_promptly\n"
-        "from jaxddm._common.interrupts import keeping\n"
+        "import hashlib\nfrom jaxddm._cli.process import stopping_promptly\n"
+        "from jaxddm._base.interrupts import keeping\n"
         "with stopping_promptly(), keeping(lambda stop: print('kept') or stop):\n"
         "    print(flush=True)\n    hashlib.pbkdf2_hmac('sha512', b'', b'', 2**31 - 1, 4096)"
     )

@@ -11,9 +11,9 @@ from unittest.mock import patch
 import networkx as nx
 import numpy as np
 import studies
+from jaxddm._run import checkpoint, journal
 
 import jaxddm as jd
-from jaxddm._run import checkpoint, journal
 from jaxddm._sweep import scheduler
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxddm as jd
-from tests.solver.test_solve import FOLLOWER, PAPER
+from tests.estimate.test_solve import FOLLOWER, PAPER
 from tests.truth import NINE, ONE, OPTIMA
 
 slow = pytest.mark.slow

@@ -96,7 +96,7 @@ def test_a_full_disk_keeps_what_was_done(tmp_path, monkeypatch):
 def test_after_kill_9_the_same_call_ends_with_the_same_numbers(tmp_path):
     grid = "dict(drift=[0.1], threshold=[2.0, 3.0])"
     call = "jd.sweep(jd.CoupledDDM, jd.graphs.erdos_renyi(24, (3, 4)), " + grid + ", 15_000, out={!r})"
-    program = "import jaxddm as jd, jaxddm._run.checkpoint as c; c.SECONDS_BETWEEN_FILES = 0; " + call.format(
+    program = "import jaxddm as jd, jaxddm._montecarlo.journal as c; c.SECONDS_BETWEEN_FILES = 0; " + call.format(
         str(tmp_path)
     )
     with subprocess.Popen([sys.executable, "-c", program]) as process:

@@ -2,7 +2,7 @@ import numpy as np
 import pandas
 import pytest
 
-from jaxddm import _reproduce
+from jaxddm._cli import reproduce
 from jaxddm._cli.reproduce import curves
 from jaxddm._cli.reproduce.findings import Claim
 
@@ -16,15 +16,15 @@ def test_a_verdict_follows_from_the_figure(value, se, verdict):
 
 
 def test_a_study_writes_its_picture_data_and_verdicts(tmp_path, monkeypatch):
-    monkeypatch.setattr(_reproduce, "_STUDIES", (curves.graph, curves.reduced_ou))
-    assert _reproduce.reproduce(tmp_path, True, 0).startswith("Of 3 claims, 1 hold")
+    monkeypatch.setattr(reproduce, "_STUDIES", (curves.graph, curves.reduced_ou))
+    assert reproduce.reproduce(tmp_path, True, 0).startswith("Of 3 claims, 1 hold")
     assert {path.name for path in tmp_path.glob("figure6.*")} == {"figure6.png", "figure6.csv"}
     assert "**fails**" in (tmp_path / "report.md").read_text()
 
 
 @pytest.mark.slow
 def test_the_whole_paper(tmp_path):
-    _reproduce.reproduce(tmp_path, True, 0)
+    reproduce.reproduce(tmp_path, True, 0)
     verdicts = pandas.read_csv(tmp_path / "claims.csv").set_index("text")["verdict"]
     assert len(list(tmp_path.glob("*.png"))) == 9
     assert verdicts["The paper's formula for the Wald threshold gives its target error rate"] == "fails"
