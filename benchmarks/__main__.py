@@ -13,12 +13,13 @@ import jaxddm as jd
 from jaxddm._cli.doctor import environment
 from jaxddm._cli.outputs import plain
 
-from . import constants, costs, engine, fit, networks, optimize, peers, scale, solver, terms, tolerance
+from . import constants, costs, engine, fit, networks, optimize, peers, scale, solver, stepper, terms, tolerance
 from .timing import RESULTS
 
 BENCHMARKS = {
     "headline": peers.headline,
     "careful": peers.careful_euler,
+    "stepper": stepper.measure,
     "peers": peers.time_to_one_per_cent,
     "numba": peers.own_method_in_numba,
     "numba-per-node": peers.per_node_in_numba,

@@ -6,12 +6,9 @@ import numpy as np
 
 import jaxddm as jd
 
+from .euler import DRIFT, ERROR, OVERSHOOT, PAPERS, best_step, ours_on_the_paper, pooled
 from .networks import heavy_tailed
-from .timing import PAPER, TRUTH, timed
-
-# Siegmund: looking only between steps moves a threshold out by this many deviations of one step's noise.
-OVERSHOOT = 0.5826
-DRIFT, ERROR = 0.1, 0.01
+from .timing import timed
 
 
 @numba.njit(parallel=True, fastmath=True)
@@ -56,30 +53,9 @@ def euler(graph, threshold, trials, dt):
         return seconds / trials, np.array([rate, time]), np.array([1 / rate - 1, square / time**2 - 1])
 
 
-def best_step(seconds, dt, bias, variance, longest, error=ERROR):
-    """The cheapest step for the total error, and its cost, from a run at `dt` whose bias grows with the step."""
-    steps = np.geomspace(dt / 100, longest, 400)[:, None]
-    room = error**2 - (np.ravel(bias) * steps / dt) ** 2
-    trials = np.where(room > 0, np.ravel(variance) / room, np.inf).max(1)
-    best = (trials / steps[:, 0]).argmin()
-    return {
-        "its best dt": steps[best, 0],
-        "its trials": trials[best],
-        "its seconds": trials[best] * seconds * dt / steps[best, 0],
-    }
-
-
 def against(peer, call):
     cold, warm = timed(call)[0], np.median([timed(call)[0] for _ in range(3)])
     return peer | {"jaxddm's seconds": warm, "cold": cold, "ratio": peer["its seconds"] / warm}
-
-
-PAPERS = np.array([TRUTH["error_rate"], TRUTH["decision_time"]])
-
-
-def pooled(values):
-    """Over the nine nodes' three classes, whose members a symmetry exchanges."""
-    return np.add.reduceat(values, [0, 1, 5], 1) / [1, 4, 4]
 
 
 def plan_for_the_paper(error):
@@ -87,10 +63,6 @@ def plan_for_the_paper(error):
     seconds, figures, variance = euler(jd.graphs.nine_node(), 3.0, 400_000, dt)
     bias = pooled(figures / PAPERS - 1)
     return best_step(seconds, dt, bias, pooled(variance), 0.25, error) | {f"its bias at dt {dt}": bias}
-
-
-def ours_on_the_paper(error):
-    return jd.simulate(PAPER, 3.0, target_se=(error**2 - 0.003**2) ** 0.5, tolerance=0.003, progress=False)
 
 
 def paper():

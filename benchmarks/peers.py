@@ -17,8 +17,7 @@ from .timing import OPTIMA, PAPER, RESULTS, TRUTH, installed, race, timed
 FIELDS = ("error_rate", "decision_time")
 RATE = np.array(TRUTH["error_rate"])
 # Siegmund: looking only between steps moves a threshold out by 0.5826·σ√dt.
-OVERSHOOT = 0.5826
-EULER_BIAS = OVERSHOOT * np.abs(OPTIMA["slopes_at_threshold_3"]["error_rate"]) / RATE
+EULER_BIAS = euler.OVERSHOOT * np.abs(OPTIMA["slopes_at_threshold_3"]["error_rate"]) / RATE
 # A fixed horizon must let all but a few trials in a thousand end.
 HORIZON = 110.0
 
@@ -185,7 +184,7 @@ def raw_samples():
     model, ours, theirs = jd.CoupledDDM(jd.graphs.builtin("single"), 1.0), 4_000_000, 2_000
     truth = jd.theory.ddm_error_rate(1, 1), jd.theory.ddm_decision_time(1, 1)
     contenders = {"jaxddm": lambda: jd.sample(model, 1.0, ours, tolerance=0.005, progress=False)}
-    dt, threads = (0.005 / (OVERSHOOT * 2 * (1 - truth[0]))) ** 2, Machine.current().threads
+    dt, threads = (0.005 / (euler.OVERSHOOT * 2 * (1 - truth[0]))) ** 2, Machine.current().threads
     if installed("ssms"):
         from ssms.basic_simulators.simulator import simulator
 

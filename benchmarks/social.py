@@ -10,7 +10,8 @@ import jaxddm as jd
 from jaxddm._montecarlo.social.method import SocialStep
 from jaxddm._stepping.request import Request
 
-from .numba_euler import ERROR, OVERSHOOT, against, best_step
+from .euler import ERROR, OVERSHOOT, best_step
+from .numba_euler import against
 from .timing import race, timed, unchecked
 
 DRIFT, THRESHOLD = 0.3, 1.5

@@ -101,6 +101,18 @@ def custom(x, t):
     return jnp.where(t < 0.5, 0.0, 0.3) - x**3
 
 
+def adapting(weights):
+    """A user's own loop, whose stepper is built anew in each step."""
+
+    def trial(key):
+        def step(state, key):
+            return jd.stepper(jd.CoupledDDM(weights * jnp.exp(-state.time), 0.1), 3.0, dt=0.25).step(key, state), None
+
+        return jax.lax.scan(step, jd.stepper(PAPER, 3.0, dt=0.25).init(key), jax.random.split(key, 100))[0].chances
+
+    return jax.vmap(trial)(jax.random.split(jax.random.key(0), 4_096))[..., 1].mean()
+
+
 QUICK = {
     "nine nodes": verb(jd.simulate, PAPER, 3.0, MANY),
     "100 nodes": joint(100),
@@ -109,6 +121,7 @@ QUICK = {
     ),
     "a sample of 1,000": verb(jd.sample, jd.CoupledDDM(nx.path_graph(33), 0.1), 1.0, 1_000),
     "the solver": traced(lambda threshold: jd.solve(MANY_NODES, threshold).error_rate, np.float32(1)),
+    "the stepper": traced(jax.vmap(jd.stepper(PAPER, 3.0, dt=0.25).run), np.zeros((100_000, 2), "u4")),
     "threshold gradient": traced(jax.grad(partial(risk, PAPER)), np.full(9, 3, "f4")),
 }
 FULL = QUICK | {
@@ -161,6 +174,7 @@ FULL = QUICK | {
     ),
     "likelihood gradient, simulated": traced(jax.grad(pinned), np.ones(2, "f4")),
     "likelihood gradient, seen choices": traced(jax.grad(seen_choices), np.ones(3, "f4")),
+    "the stepper's gradient in weights that adapt": traced(jax.grad(adapting), np.ones((9, 9), "f4")),
     "drift gradient": traced(jax.grad(lambda drift: risk(jd.CoupledDDM(NINE, drift), 3.0)), np.float32(0.1)),
     "the solver, with everything that varies": traced(
         lambda drift: jd.solve(

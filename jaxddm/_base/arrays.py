@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, PyTree
 
 from .inputs import is_traced, namespace
@@ -115,19 +117,23 @@ def opened(function: F, *examples: np.ndarray | np.float32) -> F:
     return cast(F, jax.tree_util.Partial(lambda hidden, *values: converted(*values, *hidden), hidden))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _differentiated(value: Array, refusal: str) -> Array:
-    return value
-
-
-@_differentiated.defjvp
-def _(refusal: str, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+def _refuse(primals: PyTree, tangents: PyTree, refusal: str) -> NoReturn:
     raise ValueError(refusal)
+
+
+# The identity, but for its derivative. A `custom_jvp` would not do: JAX drops those when it reverses a scan.
+_differentiated = Primitive("differentiated")
+_differentiated.def_impl(lambda value, refusal: value)
+_differentiated.def_abstract_eval(lambda value, refusal: value)
+mlir.register_lowering(_differentiated, lambda _, value, refusal: [value])
+batching.defvectorized(_differentiated)
+ad.primitive_jvps[_differentiated] = _refuse
 
 
 def once_only(values: PyTree, refusal: str) -> PyTree:
     """For a rule of differentiation: the same values, which raise an error if the rule is itself differentiated."""
-    return jax.tree.map(lambda leaf: _differentiated(leaf, refusal) if eqx.is_inexact_array(leaf) else leaf, values)
+    mark = partial(_differentiated.bind, refusal=refusal)
+    return jax.tree.map(lambda leaf: mark(leaf) if eqx.is_inexact_array(leaf) else leaf, values)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -257,7 +257,7 @@ def steps_needed(request: Request) -> int | Array:
 
 
 def from_values(request: Request, read: Callable[[Request, Survey, np.ndarray | None], float]) -> float | Array:
-    """What `read` makes of `JointStep`'s arguments. If some value is not yet known, the host fills it in at each call."""
+    """What `read` makes of `JointStep`'s arguments. If a value is not yet known, the host finds it at each call."""
     limit = request.accuracy.max_time or math.inf
     # The user's functions are read beforehand, because a callback that calls JAX can deadlock.
     readings = take_readings(request.model, request.sde, request.thresholds, limit)

@@ -149,7 +149,7 @@ def stepper(
     length = _chosen_dt(request) if dt is None else _one_number(dt, "dt")
     if request.scheme.sparse and is_traced(length):
         raise ValueError(
-            f"The step is traced, and on {request.nodes:,} nodes it sets the degree of a polynomial. Pass dt= as a number."
+            f"The step is traced, and on {request.nodes:,} nodes it sets a polynomial's degree. Pass a known dt=."
         )
     if not is_traced(request.sde, length):
         request.scheme.check(request.flow, length)
@@ -277,7 +277,7 @@ def _step(stepper: Stepper, key: UInt32[Array, "2"], state: State) -> State:
     share = deciding(jnp.maximum(1 - state.chances.sum(1), 0), crossing._replace(survival=survival))
     is_choice = crossing.choice[:, None] == np.array(choices_of(channels).values, np.float32)
 
-    # Given that it is over the chance of surviving, the uniform's excess is uniform again, and helps to time the crossing.
+    # Given a crossing, the uniform's excess over the chance of surviving is uniform again, and helps to time it.
     uniform, further = uniform[:nodes, 0, 0], further[:nodes, 0, 0]
     decides = (uniform > crossing.survival) & (state.choice == 0)
     excess = (uniform - crossing.survival) / (1 - crossing.survival)
