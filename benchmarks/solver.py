@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 
 import jaxddm as jd
-from jaxddm._estimate.solve import assembled
+from jaxddm._estimate.passages import assembled
 from jaxddm._solver import method
 from jaxddm._solver.outcome import Trouble
 from jaxddm._stepping.request import Request, check_accuracy

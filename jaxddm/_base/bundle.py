@@ -35,6 +35,10 @@ class Bundle(NamedTuple):
     def members(self) -> int:
         return math.prod(self.shape)
 
+    def own(self, count: int) -> int:
+        """One member's part of a count of nodes or states."""
+        return count // self.members
+
     def apart(self, values: Floats, axis: int = -1) -> Floats:
         """With the members on a first axis, and each one's own nodes along what was `axis`."""
         if not self.shape:
@@ -48,7 +52,7 @@ class Bundle(NamedTuple):
 
     def at_nodes(self, values: PerMember, nodes: int) -> PerMember:
         """Each member's value at each of its nodes, along the last axis. A lone network's broadcasts as it is."""
-        return np.repeat(values, nodes // self.members, -1) if self.shape else values
+        return np.repeat(values, self.own(nodes), -1) if self.shape else values
 
     def each(self, value: Floats | float) -> Floats:
         """A copy for every member."""

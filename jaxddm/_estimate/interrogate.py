@@ -1,7 +1,7 @@
 """`interrogate`: error rates when the choice is asked for at a fixed time."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -22,7 +22,7 @@ from .._montecarlo.progress import progress_bar
 from .._montecarlo.registry import plan_for
 from .._montecarlo.runner import Runner
 from .._montecarlo.summed import DEFAULT_TRIALS, Effort, Summed, check_effort, spend
-from .._results.frames import Variables, label_array
+from .._results.frames import Variables, label_array, saved_resolution
 from .._results.labelled import Labelled, recorded
 from .._results.step_check import StepCheck
 from .._results.sums import FEW_ERRORS, Estimates, estimates_of
@@ -43,6 +43,7 @@ class Interrogation(Printable, Labelled):
         choice_probability: with a last axis for `choices`.
         trials: 0 if the rates are exact.
         step_check: if they are not, what a few further trials at a shorter step showed.
+        step_resolution: as in a `Result`.
     """
 
     nodes: Nodes
@@ -55,6 +56,7 @@ class Interrogation(Printable, Labelled):
     warnings: tuple[str, ...]
     _correct: np.ndarray
     step_check: str = ""
+    step_resolution: tuple[float, ...] = field(default=(), kw_only=True)
 
     def _dataset(self) -> "xarray.Dataset":
         import xarray
@@ -64,7 +66,7 @@ class Interrogation(Printable, Labelled):
         variables["choice_probability"] = ((*dims, "choice"), self.choice_probability)
         coordinates = {"time": self.time, "node": label_array(self.nodes), "choice": list(self.choices)}
         settings = {"trials": self.trials, "warnings": "\n".join(self.warnings), "step_check": self.step_check}
-        return xarray.Dataset(variables, coordinates, settings)
+        return xarray.Dataset(variables, coordinates, settings | saved_resolution(self.step_resolution))
 
     def _tables(self) -> list[Table]:
         columns = {
@@ -131,7 +133,8 @@ def interrogate(
     se = np.reshape([each["error_rate_se"][0] for each in estimates], found.error_rate.shape)
     worst = max(checks)
     doubts = (*unsure, *worst.doubts, *_few_errors(found.error_rate, effort.trials))
-    return warned(replace(found, error_rate_se=se, trials=effort.trials, warnings=doubts, step_check=worst.summary))
+    found = replace(found, step_check=worst.summary, step_resolution=worst.resolution)
+    return warned(replace(found, error_rate_se=se, trials=effort.trials, warnings=doubts))
 
 
 def _gaussian_shares(mean: np.ndarray, covariance: np.ndarray, nodes: int) -> np.ndarray:

@@ -1,27 +1,31 @@
-"""`solve`: error rates and decision times with no random numbers."""
+"""`solve`, and the fallback: any node that the solver cannot settle is left to trials.
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+`solutions` falls back once, for a result. `Mixed` keeps those trials open, for a search that will want more of them.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
-from .._base import limits
-from .._base.inputs import as_list, is_traced, list_where, namespace, spread
+from .._base.inputs import as_list, is_traced, list_where
 from .._base.interrupts import keeping
-from .._base.types import Floats, Key, PerNode, Threshold
+from .._base.types import Key, PerNode, Threshold
 from .._models.base import Model
-from .._models.parameters import varies
 from .._montecarlo.assess import undecided_doubts, warned
 from .._montecarlo.progress import progress_bar
-from .._montecarlo.summed import DEFAULT_TRIALS, Effort, accuracy_for, check_effort
+from .._montecarlo.summed import DEFAULT_TRIALS, Effort, Summed, accuracy_for, check_effort
 from .._results.labelled import recorded
-from .._results.result import ESTIMATES, INTERVALS, PER_CHOICE, Counts
-from .._results.solution import Densities, Solution, Timing
+from .._results.result import ESTIMATES, INTERVALS, PER_CHOICE
+from .._results.solution import Solution
 from .._solver import method as solver
-from .._solver.outcome import LEAST_CHANCE, REASONS
+from .._solver.outcome import REASONS
 from .._stepping.request import MEANS, Purpose, Request
+from .passages import assembled
 from .simulate import statistics
 
 ROW_SECONDS = 0.005
@@ -35,96 +39,6 @@ def check_solvable(request: Request) -> Request:
         raise ValueError(f"solve cannot serve {obstacle}. Use jaxddm.simulate.")
     solver.check_size(request)
     return request
-
-
-def trimmed(densities: Densities) -> Densities:
-    """In float64, and without the points that no row used. A row in trouble may not be finite, and gets ones there."""
-    densities = Densities(*(np.where(np.isfinite(each), np.asarray(each, float), 1) for each in densities))
-    used = max(int((np.diff(densities.times) > 0).sum(-1).max()), 2) + 1
-    return Densities._make([*(each[..., :used].copy() for each in densities[:3]), *densities[3:]])
-
-
-def _timing(request: Request, densities: Densities, weights: np.ndarray) -> Timing:
-    def per_cell(values: Floats | float) -> Floats:
-        return namespace(values).broadcast_to(spread(values, request.nodes)[request.asked], request.cells)
-
-    variability = request.model.variability
-    ranges = variability is not None and varies(variability.non_decision_range)
-    room = None
-    if variability is not None and varies(variability.start_range):
-        levels = request.thresholds.initial[..., request.asked]
-        xp = namespace(levels, request.sde.start, variability)
-        width = xp.maximum(per_cell(variability.start_range), 1e-30)
-        room = xp.moveaxis(xp.abs(levels - per_cell(request.sde.start[: request.nodes, 0])) / width, 0, -1) - 0.5
-    return Timing(
-        densities if is_traced(densities) else trimmed(densities),
-        np.broadcast_to(weights, (*request.cells, len(weights))),
-        per_cell(request.accuracy.max_time or np.inf),
-        per_cell(request.model.non_decision),
-        per_cell(variability.non_decision_range) if variability and ranges else None,
-        room,
-    )
-
-
-# A node in trouble may have no side at all.
-@np.errstate(invalid="ignore")
-def assembled(request: Request, found: solver.Found) -> Solution:
-    """With NaN at the nodes in trouble. It is added last, or it would reach every derivative."""
-    weights = solver.start_points(request)[1]
-    passages = found.passages
-    timing = _timing(request, passages.densities, weights)
-    correct = request.correct[request.asked]
-    xp = namespace(found, timing, correct)
-    good = found.trouble == 0
-
-    # Each start's chance of each side, over the greatest, so that none underflows when hardly any trial is decided.
-    logs = xp.where(passages.wanted, xp.asarray(passages.log_chance, float), -np.inf)
-    shares = xp.exp(logs - logs.max((-2, -1), keepdims=True)) * weights[:, None]
-    mass = shares.sum(-2)
-    moment = (shares * xp.where(passages.wanted, passages.time, 0)).sum(-2)
-    chance = mass / mass.sum(-1, keepdims=True)
-    seen = mass > LEAST_CHANCE
-    times = moment / xp.where(seen, mass, 1) + timing.delay[..., None] + xp.where(seen, 0, np.nan)
-
-    def of_choice(values: Floats, choice: Floats) -> Floats:
-        return xp.where(choice > 0, values[..., 0], values[..., 1])
-
-    lost = xp.where(good, 0, np.nan)
-    estimates = {
-        "error_rate": of_choice(chance * seen, -correct),
-        "decision_time": moment.sum(-1) / mass.sum(-1) + timing.delay,
-        "correct_time": of_choice(times, correct),
-        "error_time": of_choice(times, -correct),
-        "undecided": (passages.undecided * weights).sum(-1),
-    }
-    fields: dict[str, Any] = {name: values + lost for name, values in estimates.items()}
-    fields |= {f"{name}_se": np.zeros(request.cells) for name in list(estimates)[:-1]}
-    bound = xp.where(of_choice(seen, -correct) | ~good, np.inf, limits.NEGLIGIBLE)
-    none = np.zeros(request.cells, int)
-    upper, lower = request.thresholds.initial[..., request.asked]
-    return Solution(
-        **fields,
-        nodes=tuple(request.model.nodes[index] for index in request.asked),
-        choices=request.sde.choices.values,
-        choice_probability=chance * seen + lost[..., None],
-        choice_probability_se=np.zeros((*request.cells, 2)),
-        correct=correct,
-        threshold=upper,
-        lower=lower,
-        trials=0,
-        dt=0.0,
-        tolerance=solver.TOLERANCE,
-        method="exact",
-        group=None,
-        warnings=(),
-        route="solver",
-        _counts=Counts.exact(bound),
-        node_trials=none,
-        error_trials=none.copy(),
-        converged=good,
-        simulated=none > 0,
-        _timing=timing,
-    )
 
 
 def _with_trials(solution: Solution, request: Request, key: Key, effort: Effort, progress: bool) -> Solution:
@@ -154,7 +68,7 @@ def _with_trials(solution: Solution, request: Request, key: Key, effort: Effort,
     return replace(solution, warnings=tuple(dict.fromkeys(doubts)))
 
 
-def completed(request: Request, found: solver.Found, key: Key, effort: Effort, progress: bool = False) -> Solution:
+def _completed(request: Request, found: solver.Found, key: Key, effort: Effort, progress: bool) -> Solution:
     """With an axis of thresholds."""
     solution = assembled(request, found)
     if is_traced(solution):
@@ -172,13 +86,72 @@ def completed(request: Request, found: solver.Found, key: Key, effort: Effort, p
     )
 
 
+def solutions(
+    requests: Sequence[Request], key: Key, effort: Effort, report: solver.Report, progress: bool = False
+) -> Iterator[Callable[[], Solution]]:
+    """Each is solved in turn. Any trials are run when it is called, so that the caller can guard against a failure."""
+    for request, found in zip(requests, solver.side_by_side(requests, report), strict=True):
+        yield partial(_completed, request, found, key, effort, progress)
+
+
+class _Trials(NamedTuple):
+    """Of the nodes that began to be simulated together."""
+
+    nodes: np.ndarray
+    runs: list[Summed]
+    live: np.ndarray
+    """Which of them still serve."""
+
+
+class Mixed:
+    """Several requests' error rates and times. A node that any leaves unsolved is simulated in them all."""
+
+    def __init__(
+        self,
+        requests: Sequence[Request],
+        solved: Float[np.ndarray, "requests 2 thresholds nodes"],
+        begin: Callable[[Request], Summed],
+        earlier: "Mixed | None",
+        unmoved: Bool[np.ndarray, "nodes"],
+    ) -> None:
+        """Nodes that are `unmoved` from the `earlier` requests keep their trials, where each has its own."""
+        self._solved = solved
+        self.simulated = np.asarray(np.isnan(solved).any((0, 1, 2)))
+        self._trials = [] if earlier is None else earlier._lasting(self.simulated & unmoved)
+        kept = [node for each in self._trials for node in each.nodes[each.live]]
+        if len(new := np.setdiff1d(np.flatnonzero(self.simulated), kept)):
+            runs = [begin(replace(request, asked=new)) for request in requests]
+            self._trials.append(_Trials(new, runs, np.ones(len(new), bool)))
+        runs = [(run, each.live.mean()) for each in self._trials for run in each.runs]
+        self.seconds = sum(share * run.seconds(run.everywhere(1, 1)) for run, share in runs)
+        """For one more trial of them all."""
+        self.tolerance = max((run.plan.tolerance for run, _ in runs), default=0)
+        self.is_joint = any(run.plan.route != "per-node" for run, _ in runs)
+        """Whether the simulated nodes share trials, so that all begin again when any moves."""
+
+    def _lasting(self, unmoved: np.ndarray) -> list[_Trials]:
+        kept = [each._replace(live=each.live & unmoved[each.nodes]) for each in self._trials if not self.is_joint]
+        return [each for each in kept if each.live.any()]
+
+    def values(
+        self, trials: np.ndarray, read: Callable[[Summed, np.ndarray], np.ndarray], copies: int
+    ) -> Float[np.ndarray, "requests 2 copies thresholds nodes"]:
+        """`read` brings a run up to each node's number of trials, and gives that many `copies` of its estimates."""
+        values = np.repeat(self._solved[:, :, None], copies, 2)
+        trials = np.broadcast_to(trials, self.simulated.shape)
+        for nodes, runs, live in self._trials:
+            for each, run in zip(values, runs, strict=True):
+                each[..., nodes[live]] = read(run, trials[nodes] * live)[..., live]
+        return values
+
+
 def solution(request: Request, key: Key, effort: Effort, progress: bool, curve: bool) -> Solution:
     rows = solver.row_count(check_solvable(request))
     advice = "To shorten it, ask for only some nodes, with nodes=."
     with progress_bar(progress and not is_traced(request.model, request.thresholds), " densities", advice) as bar:
         bar.expect(rows * ROW_SECONDS, rows)
-        found = solver.passages(request, lambda done: bar.advance(done * ROW_SECONDS))
-    whole = completed(request, found, key, effort, progress)
+        (finish,) = solutions([request], key, effort, lambda done: bar.advance(done * ROW_SECONDS), progress)
+    whole = finish()
     return whole if curve else replace(jax.tree.map(lambda each: each[0], whole), correct=whole.correct)
 
 

@@ -14,7 +14,7 @@ from .._base.inputs import is_traced, namespace
 from .._base.interpolate import gauss_rule
 from .._base.per_trial import GivenLevel
 from .._base.types import Floats, Threshold
-from .._estimate.solve import trimmed
+from .._estimate.passages import trimmed
 from .._models.base import Model
 from .._models.thresholds import Collapse
 from .._montecarlo.network import PerTrialRequests

@@ -53,6 +53,7 @@ def build_result(
             warnings=(),
             _counts=Counts(*map(pick, counts)),
             _check=check.summary,
+            step_resolution=check.resolution,
         )
 
     nodes = tuple(request.model.nodes[index] for index in request.asked)

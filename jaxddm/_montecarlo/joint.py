@@ -23,7 +23,7 @@ from .._stepping.request import Request, node_obstacle
 from .._stepping.schemes import prefers_sparse
 from .decisions import count_choices, decisions, summarize
 from .lanes import Job, flatten
-from .network import FIRST_ROUND, NetworkMethod, Tabling
+from .network import DENSE_ENTRIES_A_STEP, FIRST_ROUND, NetworkMethod, Tabling
 from .per_node.method import NodePlanner
 from .plan import Jobs, Plan, Work
 
@@ -127,9 +127,8 @@ def by_maximum(assembly: JointAssembly, key: Key, conserved: Conserved | None) -
 
 # The joint method: its cost, and its jobs.
 
-# These are of a CPU, in node-steps of a small graph, and `benchmarks/run costs` measures them. A product with a dense
-# matrix costs one for every so many states; and an entry of a sparse one as much as so many of a dense one.
-_DENSE_STATES_A_STEP = 70
+# These are of a CPU, in node-steps of a small graph, and `benchmarks/run costs` measures them. An entry of a sparse
+# matrix costs as much as this number of a dense one's.
 _SPARSE_ENTRY = 40
 # A sparse matrix keeps a row of a lane busy for every so many entries.
 _ENTRIES_A_ROW = 8
@@ -138,7 +137,7 @@ _ENTRIES_A_ROW = 8
 def step_cost(states: int, channels: int, sparse_entries: int, nodes: int, tests: float) -> float:
     """The first test of each node is counted in its step, and each further one costs half as much."""
     product = _SPARSE_ENTRY * sparse_entries / states if sparse_entries else states
-    return states * channels * (1 + product / _DENSE_STATES_A_STEP) + nodes * (tests - 1) / 2
+    return states * channels * (1 + product / DENSE_ENTRIES_A_STEP) + nodes * (tests - 1) / 2
 
 
 class JointMethod(NetworkMethod):
@@ -151,11 +150,7 @@ class JointMethod(NetworkMethod):
         tests = min(request.levels, maximum_tests(request.levels))
         entries = request.flow.sparse.nnz if prefers_sparse(request.sde, bundle) else 0
         # A trial lasts until its slowest node decides, which is about twice as long as a typical one takes.
-        return (
-            2
-            * pace
-            * step_cost(request.flow.size // bundle.members, 1, entries, request.nodes // bundle.members, tests)
-        )
+        return 2 * pace * step_cost(bundle.own(request.flow.size), 1, entries, bundle.own(request.nodes), tests)
 
     def step(self, request: Request) -> Step:
         return JointStep(request).step
@@ -167,7 +162,7 @@ class JointMethod(NetworkMethod):
         whole = JointStep(request)
         size = size if _can_pad(request) else None
         rules = len(request.groups)
-        own = request.nodes // request.bundle.members
+        own = request.bundle.own(request.nodes)
         columns = np.r_[request.asked % own, (size or own) + np.arange(rules)]
         plain = Jobs(request.cells, len(request.sde.choices.values))
         rare = np.zeros_like(request.posterior)

@@ -14,6 +14,7 @@ from .._base.inputs import count
 from .._base.types import Nodes
 from .._results.samples import Samples
 from .._results.step_check import StepCheck, compare_samples
+from .._stepping.joint_step import first_cutoff
 from .._stepping.request import Request, check_work
 from .assess import undecided_doubts
 from .driver import Share
@@ -161,10 +162,11 @@ class Kept(Run):
                 group=None,
                 warnings=(),
                 step_check=check.summary,
+                step_resolution=check.resolution,
             )
 
         own = part(request.model.nodes, slice(request.nodes))
-        cutoff = next((step.cutoff for step in steps if step.may_not_end), None)
+        cutoff = first_cutoff(steps)
         return replace(
             own,
             **{name: values for name, values in self.found.items() if name not in ("time", "choice")},

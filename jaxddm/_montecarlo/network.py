@@ -29,6 +29,8 @@ from .plan import Method, Work
 
 # A whole network's first round must see a few dozen of the rarest errors that are counted, which are 2% of trials.
 FIRST_ROUND = 4_096
+# On a CPU, this number of a dense matrix's entries cost one node-step (`benchmarks/run costs`).
+DENSE_ENTRIES_A_STEP = 70
 
 
 class Batch(NamedTuple):

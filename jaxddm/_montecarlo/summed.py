@@ -73,12 +73,16 @@ _TURN_GROWTH = 4
 
 
 class Summed(Run):
-    def __init__(self, plan: Plan, batches: int = 1, journal: Journal | None = None) -> None:
+    def __init__(
+        self, plan: Plan, batches: int = 1, journal: Journal | None = None, first: int = 0, patient: bool = False
+    ) -> None:
+        """Its trials are numbered from `first`. `patient` is as in an `Accumulator`."""
         self.accuracy = plan.request.accuracy
         self.networks = plan.request.bundle.members
         self._batches = batches
         self._journal = journal
-        self._first = 0
+        self._first = first
+        self._patient = patient
         self._in_turns = False
         nodes = plan.request.nodes
         self.pilots = []
@@ -91,7 +95,7 @@ class Summed(Run):
     def _begin(self, plan: Plan) -> None:
         self.plan = plan
         self.shortenings = plan.shortenings
-        self._totals = [Accumulator(jobs, self._batches) for jobs in plan.jobs]
+        self._totals = [Accumulator(jobs, self._batches, self._patient) for jobs in plan.jobs]
         self._costs = [jobs.seconds for jobs in plan.jobs]
         self.goals = self._skipped = self.everywhere(0, 0)
 
@@ -108,10 +112,8 @@ class Summed(Run):
 
     def part(self, index: int, parts: int, done: Goals | None = None) -> "Summed":
         """An even share of the trials that it wants, less the first so many of them, which are `done` already."""
-        run = Summed(self.plan)
+        run = Summed(self.plan, first=self._first, patient=True)
         run.pilots = []
-        run._first = self._first
-        run._totals = [Accumulator(jobs, patient=True) for jobs in self.plan.jobs]
         done = done or self._skipped
         run._skipped, run.goals = (
             [np.maximum(goal * edge // parts, each) for goal, each in zip(self.goals, done, strict=True)]
@@ -186,10 +188,9 @@ class Summed(Run):
 
     def finer(self) -> Self:
         plan, goals = checking(self.plan, self.goals)
-        run = type(self)(plan, journal=self._journal)
+        run = type(self)(plan, journal=self._journal, first=FIRST_TRIAL)
         run.pilots = []
         run.like = int(self.goals[0].max())
-        run._first = FIRST_TRIAL
         run.want(goals)
         return run
 
@@ -214,8 +215,12 @@ _MOST_GROWTH = 30
 
 
 def fixed_goals(run: Summed, trials: int) -> Goals:
-    goals = run.everywhere(trials, tilted_trials(trials))
-    check_work(trials, run.seconds(goals) * CORE_RATE / trials)
+    return _affordable(run, trials, tilted_trials(trials))
+
+
+def _affordable(run: Summed, plain: int, tilted: int) -> Goals:
+    goals = run.everywhere(plain, tilted)
+    check_work(plain, run.seconds(goals) * CORE_RATE / plain)
     return goals
 
 
@@ -225,9 +230,7 @@ def spend(effort: Effort, runner: Runner, run: Summed, among: np.ndarray | bool 
         run.want(fixed_goals(run, effort.trials), in_turns=True)
         runner.finish(run)
         return
-    first = min(run.plan.first_round, effort.trials)
-    goals = run.everywhere(first, min(FEWEST_TILTED, effort.trials))
-    check_work(first, run.seconds(goals) * CORE_RATE / first)
+    goals = _affordable(run, min(run.plan.first_round, effort.trials), min(FEWEST_TILTED, effort.trials))
     caps = [
         np.array([min(effort.trials, most_trials(each * CORE_RATE)) for each in jobs.seconds], int)
         for jobs in run.plan.jobs
@@ -267,7 +270,8 @@ def shortfalls(run: Summed, effort: Effort) -> Float[np.ndarray, "2 thresholds c
 
 def missed_targets(run: Summed, effort: Effort) -> tuple[str, ...]:
     """A doubt, if there are any."""
-    targets = effort.targets
+    if not (targets := effort.targets):
+        return ()
     gaps = shortfalls(run, effort)
     if all((jobs.largest(each) < 1).all() for jobs, each in zip(run.plan.jobs, gaps, strict=True)):
         return ()

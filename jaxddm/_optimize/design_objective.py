@@ -10,7 +10,7 @@ from scipy import special
 from .._base.devices import release_memory
 from .._base.inputs import key_words, list_where, namespace, one_of, per_node, spread
 from .._base.types import Floats, Key, PerNode
-from .._estimate.solve import ROW_SECONDS, completed
+from .._estimate.solve import ROW_SECONDS, solutions
 from .._models.base import Model
 from .._models.thresholds import nearest_threshold
 from .._montecarlo.per_node.laws import node_keys
@@ -156,9 +156,9 @@ class Judge:
         threshold, price = self.thresholds(like)
         requests = [self._request(model, threshold) for model in models]
         judged = []
-        for request, found in zip(requests, solver.side_by_side(requests, self.report), strict=True):
-            solution = completed(request, found, self.key, _FALLBACK)
-            judged.append(Judged(request.model, threshold, solution.error_rate[0], solution.decision_time[0], price))
+        for model, finish in zip(models, solutions(requests, self.key, _FALLBACK, self.report), strict=True):
+            solution = finish()
+            judged.append(Judged(model, threshold, solution.error_rate[0], solution.decision_time[0], price))
         return judged
 
     def judged(self, model: Model, like: Judged | None = None) -> Judged:

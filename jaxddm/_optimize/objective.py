@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ from jaxtyping import Float
 from .._base.inputs import spread
 from .._base.limits import NEGLIGIBLE
 from .._base.types import RouteName
-from .._estimate.solve import ROW_SECONDS, assembled
+from .._estimate.passages import assembled
+from .._estimate.solve import ROW_SECONDS, Mixed
 from .._models.base import Model
 from .._models.sde import TwoSides
 from .._models.thresholds import nearest_threshold, start_scatter
@@ -172,15 +174,6 @@ class Objective:
         return self._curves.setdefault((case, lower), Curves(self.criterion, self._projections[case]))
 
 
-class _Trials(NamedTuple):
-    """Of the nodes that began to be simulated together."""
-
-    nodes: np.ndarray
-    runs: list[Summed]
-    live: np.ndarray
-    """Which of them have not moved since."""
-
-
 class Stencil:
     """Estimates at a point, and at distances `reach` nearer and further on each side."""
 
@@ -205,36 +198,18 @@ class Stencil:
         requests = [
             objective.request(case, [each[0] for each in levels], lowers[at], nested, rough) for case, at in places
         ]
-        self._solved = np.array(
-            [objective.curves(*place).at(each, runner.progress) for place, each in zip(places, requests, strict=True)]
-        )
-        self.simulated = np.asarray(np.isnan(self._solved).any((0, 1, 2)))
-        """Which nodes the solver does not serve."""
-        self._trials = [] if earlier is None else earlier._lasting(self.simulated & (point == earlier.point).all(0))
-        new = np.setdiff1d(
-            np.flatnonzero(self.simulated), [node for each in self._trials for node in each.nodes[each.live]]
-        )
-        key = objective.fresh_key()
-        if len(new):
-            runs = [objective.run(replace(request, asked=new), key) for request in requests]
-            self._trials.append(_Trials(new, runs, np.ones(len(new), bool)))
-        runs = [(run, each.live.mean()) for each in self._trials for run in each.runs]
-        self.seconds = sum(share * run.seconds(run.everywhere(1, 1)) for run, share in runs)
-        self.tolerance = np.where(self.simulated, max((run.plan.tolerance for run, _ in runs), default=0), SOLVER_ERROR)
-        self.is_joint = any(run.plan.route != "per-node" for run, _ in runs)
-        """Whether the simulated nodes share trials, so that all begin again when any moves."""
-
-    def _lasting(self, unmoved: np.ndarray) -> list[_Trials]:
-        kept = [each._replace(live=each.live & unmoved[each.nodes]) for each in self._trials if not self.is_joint]
-        return [each for each in kept if each.live.any()]
+        solved = [
+            objective.curves(*place).at(each, runner.progress) for place, each in zip(places, requests, strict=True)
+        ]
+        begin = partial(objective.run, key=objective.fresh_key())
+        unmoved = np.asarray((point == (earlier or self).point).all(0))
+        self._mixed = Mixed(requests, np.array(solved), begin, earlier and earlier._mixed, unmoved)
+        self.simulated, self.seconds, self.is_joint = self._mixed.simulated, self._mixed.seconds, self._mixed.is_joint
+        self.tolerance = np.where(self.simulated, self._mixed.tolerance, SOLVER_ERROR)
 
     def measure(self, trials: np.ndarray, batched: bool = False) -> Surface:
-        """With so many trials at each node. If `batched`, further surfaces follow, which each leave out one batch."""
-        values = np.repeat(self._solved[:, :, None], 1 + BATCHES * batched, 2)
-        trials = np.broadcast_to(trials, self.simulated.shape)
-        for nodes, runs, live in self._trials:
-            for each, run in zip(values, runs, strict=True):
-                each[..., nodes[live]] = estimates_at(self.runner, run, trials[nodes] * live, batched)[..., live]
+        """With `trials` at each node. If `batched`, further surfaces follow, which each leave out one batch."""
+        values = self._mixed.values(trials, partial(estimates_at, self.runner, batched=batched), 1 + BATCHES * batched)
         chances = np.array([case.chance for case in self.objective.cases])
         # From [cases, lowers, 2, surfaces, uppers, nodes].
         errors, times = values.reshape(len(chances), -1, *values.shape[1:]).transpose(2, 0, 3, 4, 1, 5)

@@ -12,7 +12,7 @@ from .._base.types import Nodes
 from .._montecarlo.assess import build_result, doubts_at
 from .._montecarlo.runner import Runner
 from .._montecarlo.summed import TARGETS, Effort, spend
-from .._results.frames import Variables, label_array
+from .._results.frames import Variables, label_array, saved_resolution
 from .._results.labelled import Labelled
 from .._results.step_check import StepCheck, Verdict
 from .._solver.method import TOLERANCE
@@ -124,6 +124,7 @@ class Optimum(Printable, Labelled):
         equilibrium: for a `SocialDDM` with a threshold for each node, whether these are thresholds from which no node
             gains by moving alone. Otherwise None.
         step_check: what a few further trials at these thresholds, and at a shorter step, showed.
+        step_resolution: as in a `Result`.
     """
 
     nodes: Nodes
@@ -150,6 +151,7 @@ class Optimum(Printable, Labelled):
     """The table's column for the correct choice, if it has one."""
     step_check: str = ""
     _verdict: Verdict = Verdict.UNCHECKED
+    step_resolution: tuple[float, ...] = field(default=(), kw_only=True)
 
     def _dataset(self) -> "xarray.Dataset":
         import xarray
@@ -161,6 +163,7 @@ class Optimum(Printable, Labelled):
             "representative": str(self.representative),
             "converged": int(self.converged),
             "step_check": self.step_check,
+            **saved_resolution(self.step_resolution),
         }
         facts |= {} if self.equilibrium is None else {"equilibrium": int(self.equilibrium)}
         return xarray.Dataset(

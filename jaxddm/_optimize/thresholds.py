@@ -226,6 +226,7 @@ def _checked(
         ),
         _correct=correct_column(objective.cases[0].correct, choices.values),
         step_check=check.summary,
+        step_resolution=check.resolution,
         _verdict=check.verdict,
     )
 

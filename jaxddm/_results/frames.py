@@ -45,3 +45,8 @@ def tidy(dataset: "xarray.Dataset") -> "pandas.DataFrame":
     table = dataset.to_dataframe(list(widest.dims))
     # In a sweep, a node without a degree is padding past its graph's last.
     return table.dropna(subset="degree") if "degree" in table else table
+
+
+def saved_resolution(resolution: tuple[float, ...]) -> dict[str, float]:
+    """A result's `step_resolution`, as attributes of its file."""
+    return dict(zip(("step_resolution_time", "step_resolution_error_rate"), resolution, strict=False))

@@ -10,7 +10,7 @@ from scipy import special
 from .._base.inputs import fraction
 from .._base.printing import Printable, Table, correct_column, label_text, number_text, rounded_up, with_error
 from .._base.types import Bounds, Interval, Nodes, RouteName
-from .frames import ORDER_AXES, Variables, label_array
+from .frames import ORDER_AXES, Variables, label_array, saved_resolution
 from .labelled import Labelled
 
 if TYPE_CHECKING:
@@ -111,6 +111,8 @@ class Result(Printable, Labelled):
         error_rate_by_rank: for a `SocialDDM`, and otherwise None: that of the first node to decide, the second, and
             so on, with the nodes of a wave in random order. `time_by_rank` is their mean time.
         first_probability: for a `SocialDDM`: the chance that each node is the first to decide.
+        step_resolution: if the `step_check` passed, the largest relative gaps that it leaves room for,
+            at 95% confidence: in a decision time, and in an error rate.
         cascade_size_probability: for a `SocialDDM`: the share of all cascades that have 1 node, 2 nodes, and so on.
     """
 
@@ -151,6 +153,7 @@ class Result(Printable, Labelled):
     first_probability_se: np.ndarray | None = None
     cascade_size_probability: np.ndarray | None = None
     cascade_size_probability_se: np.ndarray | None = None
+    step_resolution: tuple[float, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         """Unless it is said otherwise, every node had the same trials and the same step."""
@@ -160,7 +163,7 @@ class Result(Printable, Labelled):
 
     @property
     def step_check(self) -> str:
-        """What a few further trials at a shorter step showed, and how large a gap they leave room for."""
+        """What a few further trials at a shorter step showed."""
         return self._check
 
     @property
@@ -211,7 +214,7 @@ class Result(Printable, Labelled):
         settings = {name: getattr(self, name) for name in ("trials", "dt", "tolerance", "method", "route")}
         settings |= {"partial": int(self.partial), "warnings": "\n".join(self.warnings)}
         settings |= {"step_check": self._check} if self._check else {}
-        return xarray.Dataset(variables, coordinates, settings)
+        return xarray.Dataset(variables, coordinates, settings | saved_resolution(self.step_resolution))
 
     def _cells(self, name: str) -> list[str]:
         return list(map(with_error, getattr(self, name).ravel(), getattr(self, f"{name}_se").ravel()))
@@ -265,7 +268,9 @@ class Result(Printable, Labelled):
             columns["threshold"] = list(map(number_text, np.repeat(self._levels(), size)))
         columns["error rate of the k-th to decide"] = self._cells("error_rate_by_rank")
         columns["its time"] = self._cells("time_by_rank")
-        columns["share of cascades of size k"] = self._cells("cascade_size_probability")
+        # Without kicks no decision sets off another.
+        if np.asarray(self.cascade_size_probability)[..., 1:].any():
+            columns["share of cascades of size k"] = self._cells("cascade_size_probability")
         return Table(columns, ranks={"time": times}, sections=sections)
 
     def _tables(self) -> list[Table]:

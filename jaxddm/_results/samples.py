@@ -1,13 +1,13 @@
 """Single trials: their decisions, and their whole paths."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._base.printing import Printable, Table, correct_column, label_text, number_text
 from .._base.types import Nodes
-from .frames import Variables, label_array
+from .frames import Variables, label_array, saved_resolution
 from .labelled import Labelled
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ class Samples(Printable, Labelled):
         wave: likewise: 0 for a node that reached its threshold by itself, 1 for those that it pushed over, and so
             on; −1 where it had not decided.
         step_check: what a few further trials at a shorter step showed.
+        step_resolution: as in a `Result`.
     """
 
     nodes: Nodes
@@ -42,6 +43,7 @@ class Samples(Printable, Labelled):
     rank: np.ndarray | None = None
     wave: np.ndarray | None = None
     step_check: str = ""
+    step_resolution: tuple[float, ...] = field(default=(), kw_only=True)
 
     def _dataset(self) -> "xarray.Dataset":
         import xarray
@@ -56,7 +58,8 @@ class Samples(Printable, Labelled):
             }
             coordinates["rule"] = label_array(self.group.nodes)
         settings = {"dt": self.dt, "tolerance": self.tolerance, "warnings": "\n".join(self.warnings)}
-        return xarray.Dataset(variables, coordinates, settings | {"step_check": self.step_check})
+        settings |= {"step_check": self.step_check, **saved_resolution(self.step_resolution)}
+        return xarray.Dataset(variables, coordinates, settings)
 
     def _rows(self) -> dict[str, np.ndarray]:
         """The columns of a table with a row for each trial and node. Without a decision, the last two are NaN."""

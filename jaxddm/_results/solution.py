@@ -274,6 +274,7 @@ class Timing(NamedTuple):
 FLAGS = ("converged", "simulated")
 # What is not an array, and so is not traced.
 _STATIC = ("nodes", "choices", "trials", "dt", "tolerance", "method", "warnings", "route", "partial", "_check", "notes")
+_STATIC += ("step_resolution",)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._base.printing import rounded_up
 from .sums import FEW_ERRORS, Summary, Sums, from_moments
 
 # The chance of finding a disagreement, in a run whose bias is just at the tolerance.
@@ -35,10 +34,12 @@ class Verdict(IntEnum):
 class StepCheck(NamedTuple):
     verdict: Verdict
     summary: str
-    """What was checked, and how finely."""
+    """What was checked."""
     bias: float = 0.0
     """What the gap shows the bias to be, if the steps disagree."""
     doubts: tuple[str, ...] = ()
+    resolution: tuple[float, ...] = ()
+    """If it passed, the largest relative gaps that it leaves room for: in a decision time, and in an error rate."""
 
 
 UNCHECKED = StepCheck(Verdict.UNCHECKED, "The step was not checked.")
@@ -188,19 +189,14 @@ def _judged(gaps: list[Gap], trials: int, tolerance: float) -> StepCheck:
     what = f"{trials:,} trials at a shorter step"
     what += "" if nodes.all() else f", at {nodes.sum():,} of {nodes.size:,} nodes,"
     if verdict == Verdict.AGREED:
-        return StepCheck(Verdict.AGREED, f"{what} agree{_fineness(gaps, (found.size + 2 * found.se)[0])}.")
+        bounds = (found.size + 2 * found.se)[0]
+        time, rate = (
+            float(bounds[[gap.name == name for gap in gaps]].max()) for name in ("decision_time", "error_rate")
+        )
+        return StepCheck(Verdict.AGREED, f"The step's check passed: {what} agree.", resolution=(time, rate))
     worst = tuple(index.item() for index in found.worst)
     doubt = (
         f"{DISAGREEMENT}: a shorter one moved {gaps[worst[1]].name} by {100 * found.size[worst]:.2g}% ± "
         f"{100 * found.se[worst]:.1g}%. Pass a smaller dt, and if a drift function jumps in time, say when with jumps=."
     )
-    return StepCheck(Verdict.DISAGREED, f"{what} disagree.", found.biases.item(), (doubt,))
-
-
-def _fineness(gaps: list[Gap], bounds: np.ndarray) -> str:
-    """The largest gap that the check leaves room for, at 95% confidence."""
-    found = []
-    for name, words in (("decision_time", "times"), ("error_rate", "error rates")):
-        if most := bounds[[gap.name == name for gap in gaps]].max():
-            found.append(f"{rounded_up(100 * most)}% in {words}")
-    return f", to {' and '.join(found)}" if found else ""
+    return StepCheck(Verdict.DISAGREED, f"The step's check FAILED: {what} disagree.", found.biases.item(), (doubt,))

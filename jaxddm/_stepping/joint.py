@@ -95,7 +95,7 @@ class Assembly:
         self.sde = request.sde
         self.nodes = request.nodes
         self.bundle = request.bundle
-        extra = 0 if size is None else size - self.nodes // self.bundle.members
+        extra = 0 if size is None else size - self.bundle.own(self.nodes)
         variability = self.model.variability
         self.units = Units(
             self.sde, request.flow, variability, self.nodes, extra, step.dt, step.tolerance, step.horizon
@@ -165,9 +165,7 @@ class JointAssembly(Assembly):
 
     def process(self, key: Key, boundary: Callable[[Bridge | None], Boundary | Peak] | None = None) -> JointProcess:
         dynamics, bridge = self.request.scheme.arrays(self.units)
-        nodes, states = (
-            each // self.bundle.members + self.units.extra for each in (self.nodes, self.request.flow.size)
-        )
+        nodes, states = (self.bundle.own(each) + self.units.extra for each in (self.nodes, self.request.flow.size))
         process = JointProcess(
             dynamics=dynamics,
             boundary=(boundary or self._boundary)(bridge),

@@ -1,7 +1,7 @@
 """The length of a whole network's step, and its horizon, from the model's own scales."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -59,7 +59,9 @@ class Step(NamedTuple):
         return self._replace(dt=dt, horizon=horizon, mean_steps=self.mean_steps * self.dt / dt)
 
 
-# The joint method's step and horizon, from the model's own scales. It refuses what could not end.
+def first_cutoff(steps: Iterable[Step]) -> float | None:
+    return next((step.cutoff for step in steps if step.may_not_end), None)
+
 
 # With fewer thresholds than this, testing each is quicker; with more, a running maximum compiles too slowly.
 _SHARING = range(5, 1_001)

@@ -224,8 +224,12 @@ def motions(
     both, sensitivities = zip(of(~approach.wrong, _LOG_SPENT), of(approach.wrong, _LOG_NEGLIGIBLE), strict=True)
     last = count - 1 - alive[::-1].argmax(0)
     spread = np.take_along_axis(sd, np.minimum(marginals.corners[:, None], last), 0)
-    end = np.take_along_axis(times, last[None], 0)[0]
+    end = at_places(times, last)
     return Motion(*map(np.array, zip(*both, strict=True))), Exposure(np.array(sensitivities), spread, end)
+
+
+def at_places(table: Float[np.ndarray, "times #nodes"], places: Int[np.ndarray, "nodes"]) -> Float[np.ndarray, "nodes"]:
+    return table[places, np.arange(table.shape[1])]
 
 
 def _sensitivity(z: np.ndarray, sd: np.ndarray, log_share: np.ndarray) -> np.ndarray:

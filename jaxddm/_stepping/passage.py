@@ -12,7 +12,7 @@ from scipy.special import log_ndtr
 
 from .._models.sde import Choices, choices_of
 from .bias import Motion, Scales
-from .marginals import Approach, Exposure, Marginals, motions, normalized
+from .marginals import Approach, Exposure, Marginals, at_places, motions, normalized
 
 # The earliest decisions of a sample that must keep the tolerance: one trial in a thousand comes sooner.
 _ONSET = 1e-3
@@ -101,12 +101,10 @@ class _Hazards:
         """The time by which so much has been gathered."""
         excess = np.log(gathered) - np.log(hazard)
         after = np.maximum((excess >= 0).argmax(0), 1)
-        share = np.clip(_at(excess, after) / (_at(excess, after) - _at(excess, after - 1)), 0, 1)
-        return np.where(excess[-1] >= 0, np.exp(_at(self.log_times, after) - share * _at(self.spacing, after)), np.inf)
-
-
-def _at(table: Float[np.ndarray, "times #nodes"], places: Int[np.ndarray, "nodes"]) -> Float[np.ndarray, "nodes"]:
-    return table[places, np.arange(table.shape[1])]
+        share = np.clip(at_places(excess, after) / (at_places(excess, after) - at_places(excess, after - 1)), 0, 1)
+        return np.where(
+            excess[-1] >= 0, np.exp(at_places(self.log_times, after) - share * at_places(self.spacing, after)), np.inf
+        )
 
 
 def _either(log_hazard: np.ndarray) -> np.ndarray:
@@ -162,9 +160,9 @@ def first_passage(
         error_slope=(density * np.nan_to_num(np.maximum(z, 0) / hazards.sd)).sum((0, 1)),
         log_error=log_error,
         error_time=np.exp((hazards.log_times * density.sum(0)).sum(0)),
-        moment=_at(times, then),
-        variance=_at(hazards.variance, then),
-        closing=np.maximum(width[0] - _at(width, then), 0) / _at(times, then),
+        moment=at_places(times, then),
+        variance=at_places(hazards.variance, then),
+        closing=np.maximum(width[0] - at_places(width, then), 0) / at_places(times, then),
         motion=motion,
         exposure=exposure,
     )

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.bundle import LONE, Bundle, UnlikeError
-from .._estimate.solve import ROW_SECONDS, SEEN, check_solvable, completed
+from .._estimate.solve import ROW_SECONDS, SEEN, check_solvable, solutions
 from .._models.base import Model
 from .._models.coupled import bundled, likeness
 from .._montecarlo.journal import Journal, say_restarted
@@ -25,6 +25,7 @@ from .._montecarlo.summed import Effort, Summed, fixed_goals, shortfalls, spend
 from .._optimize import optimum
 from .._optimize.thresholds import SearchOptions, search
 from .._results.result import PER_CHOICE
+from .._results.solution import Solution
 from .._results.step_check import Verdict
 from .._results.sums import Sums, added
 from .._solver import method as solver
@@ -134,7 +135,7 @@ def size_class(nodes: int) -> int:
 
 def _whole(study: Study, request: Request, shortenings: int = 0, journal: Journal | None = None) -> Summed:
     """All the trials of a cell, or of a bundle of cells; or if it has targets, a guess at them."""
-    size = size_class(request.nodes // request.bundle.members)
+    size = size_class(request.bundle.own(request.nodes))
     plan = plan_for(request, study.key, study.route, size).shortened(shortenings)
     whole = Summed(plan, journal=journal)
     whole.want(fixed_goals(whole, min(study.trials, _ROUNDS * plan.first_round) if study.targets else study.trials))
@@ -315,8 +316,8 @@ def solving_seconds(study: Study, cell: int) -> float | Failure:
     return request if isinstance(request, Failure) else solver.row_count(request) * ROW_SECONDS
 
 
-def _part(study: Study, cell: int, request: Request, found: solver.Found) -> Part:
-    solution = completed(request, found, study.key, Effort(study.trials, study.targets))
+def _part(cell: int, request: Request, finish: Callable[[], Solution]) -> Part:
+    solution = finish()
     fields = solution._estimates() | {name: getattr(solution, name) for name in (*PER_CHOICE, "simulated")}
     arrays = {name: np.asarray(values, float) for name, values in fields.items()}
     # Only a node that was not solved can be the cause of any other warning.
@@ -329,8 +330,9 @@ def solved(study: Study, tally: Tally, report: Callable[[], None]) -> Generator[
     """The cells that `tally` lacks."""
 
     def finished(batch: dict[int, Request]) -> Iterator[Found]:
-        for (cell, request), found in zip(batch.items(), solver.side_by_side(list(batch.values())), strict=True):
-            yield [study.guarded(cell, partial(_part, study, cell, request, found))]
+        each = solutions(list(batch.values()), study.key, Effort(study.trials, study.targets), lambda _: None)
+        for (cell, request), finish in zip(batch.items(), each, strict=True):
+            yield [study.guarded(cell, partial(_part, cell, request, finish))]
             report()
 
     batch: dict[int, Request] = {}

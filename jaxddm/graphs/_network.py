@@ -38,7 +38,7 @@ class Entries(NamedTuple):
 
     def dense(self, bundle: Bundle = LONE) -> Floats:
         """For a bundle, a stack of each member's own."""
-        size = self.size // bundle.members
+        size = bundle.own(self.size)
         if size > limits.DENSE_STATES:
             raise ValueError(
                 f"This needs a dense matrix of {self.size:,} rows, past the limit of "

@@ -17,7 +17,8 @@ def test_a_verdict_follows_from_the_figure(value, se, verdict):
 
 def test_a_study_writes_its_picture_data_and_verdicts(tmp_path, monkeypatch):
     monkeypatch.setattr(reproduce, "_STUDIES", (curves.graph, curves.reduced_ou))
-    assert reproduce.reproduce(tmp_path, True, 0).startswith("Of 3 claims, 1 hold")
+    said = reproduce.reproduce(tmp_path, True, 0)
+    assert "Of 3 claims, 1 hold" in said and "does not hold  The reduced O-U" in said and "Why: The reduced" in said
     assert {path.name for path in tmp_path.glob("figure6.*")} == {"figure6.png", "figure6.csv"}
     assert "**fails**" in (tmp_path / "report.md").read_text()
 

@@ -88,3 +88,9 @@ def test_trials_drawn_from_a_fit_have_its_chance_of_each_choice(small):
         np.exp(Plain(*list(small.params.values())[:2]).log_density(times, side)).sum() * times[0] for side in (1, -1)
     ]
     assert_close([upper, -lower], np.sqrt(0.25 / 40_000), np.array(truth))
+
+
+def test_a_parameter_on_its_bound_prints_as_that_bound_with_an_interval():
+    fitted = replicates.quietly(jd.fit, one, INPUTS / "session_clock.csv", FIRST)
+    name, estimate, low, _, high = next(line.split() for line in str(fitted).splitlines() if line.startswith("t0"))
+    assert (estimate, low) == ("0", "0") and float(high) > 0

@@ -43,6 +43,7 @@ def test_with_no_influence_it_is_the_single_ddm():
     result = jd.simulate(jd.SocialDDM(PAIR, **values), 0.6, 400_000, lower=-1.1, correct=[-1, 1])
     assert_matches(result, single_ddm(threshold=0.6, lower=-1.1, **values))
     assert result.cascade_size_probability[0] == pytest.approx(1, abs=1e-4)
+    assert "cascades" not in str(result) and "cascades" in str(jd.simulate(jd.SocialDDM(PAIR, 0.5, kick=2.0), 1.0))
 
 
 def test_the_first_of_a_pair_is_a_lone_decider_and_a_large_kick_takes_the_other_along():

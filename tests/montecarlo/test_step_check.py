@@ -40,6 +40,7 @@ def test_simulate_and_tradeoff_shorten_a_bad_guess(route, bad_guess):
     assert_mended(result.decision_time, result.decision_time_se, result.node_dt[1], 6 * usual)
     assert_mended(curve.decision_time[0], curve.decision_time_se[0], curve.node_dt[0, 1], 6 * usual)
     assert "3,125 trials at a shorter step agree" in result.step_check and result.step_check in str(result)
+    assert "check passed" in str(result) and result.step_resolution[0] == result.to_xarray().step_resolution_time < 0.01
 
 
 def test_sample_shortens_a_bad_guess_with_or_without_values_for_each_trial(bad_guess):
@@ -72,7 +73,7 @@ def test_a_simulated_search_goes_on_at_a_shorter_step(bad_guess, no_solver):
     model = jd.CoupledDDM(ONE, 1.0)
     bad_guess(12)
     best = jd.optimize(model, jd.Wald(0.1), tolerance=0.003)
-    assert "agree," in best.step_check and best.converged
+    assert "passed" in best.step_check and best.converged and 0 < best.step_resolution[0] < 0.2
     assert_close(best.threshold, best.threshold_se, np.log(9) / 2, bias=0.02)
 
 

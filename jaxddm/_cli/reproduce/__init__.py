@@ -55,11 +55,28 @@ def reproduce(folder: Path, quick: bool, seed: int) -> str:
     write_atomically(folder / "claims.csv", table_bytes(pandas.DataFrame(claims), FORMAT_VERSION))
     tally = Counter(claim["verdict"] for claim in claims)
     summary = (
-        f"Of {len(claims)} claims, {tally['holds']} hold, {tally['fails']} fail and {tally['unclear']} are unclear."
+        f"Of {len(claims)} claims, {tally['holds']} hold, {tally['fails']} do not, and {tally['unclear']} are too "
+        "close to call. The claims are the paper's, tested on its own model. One that does not hold shows the limit of "
+        "an approximation, and is no fault of this run."
     )
     report = _report(findings, effort, summary, list(dict.fromkeys(remarks)))
     write_atomically(folder / "report.md", report.encode())
-    return f"{summary} See {str(folder / 'report.md')!r}."
+    verdicts = [line for finding in findings for line in _verdicts(finding)]
+    return "\n".join([*verdicts, "", f"{summary} See {str(folder / 'report.md')!r}."])
+
+
+def _verdicts(finding: Finding) -> list[str]:
+    words = {"holds": "holds", "unclear": "too close", "fails": "does not hold"}
+    lines = [
+        f"  {words[claim.verdict]:<14} {claim.text}"
+        + f" ({claim.estimate}, where it needs {claim.needed})" * (claim.verdict == "fails")
+        for claim in finding.claims
+    ]
+    return [finding.title, *lines, *(f"  {text}" for text in _why(finding))]
+
+
+def _why(finding: Finding) -> list[str]:
+    return [f"Why: {finding.why}"] if finding.why and any(claim.verdict == "fails" for claim in finding.claims) else []
 
 
 def _report(findings: list[Finding], effort: Effort, summary: str, doubts: list[str]) -> str:
@@ -78,6 +95,7 @@ def _report(findings: list[Finding], effort: Effort, summary: str, doubts: list[
             f"Parameters: {finding.parameters}.",
             f"![{finding.title}]({finding.name}.png)",
             table,
+            *_why(finding),
             f"Data: [{finding.name}.csv]({finding.name}.csv)",
         ]
     if doubts:

@@ -16,6 +16,7 @@ from .findings import CLOSE, LARGE, Claim, Effort, Finding, legend, log_odds, wo
 
 DRIFT = 0.1
 NODES = (1, 2, 6)
+_ONE_MODE = "The reduced model puts one O-U process in place of all of a node's modes, which is roughest at a leaf."
 PARAMETERS = f"the nine-node graph, drift {DRIFT:g}, noise 1"
 MARKERS = "osD^"
 _LEVELS = np.arange(1, 8.1, 0.5)
@@ -151,6 +152,7 @@ def reduced_ddm(effort: Effort) -> Finding:
         panels,
         pandas.concat([*tables, *shares]),
         claims,
+        _ONE_MODE,
     )
 
 
@@ -237,4 +239,5 @@ def reduced_ou(effort: Effort) -> Finding:
         panels,
         pandas.concat([true, approximate]),
         claims,
+        _ONE_MODE,
     )

@@ -59,6 +59,8 @@ class Finding(NamedTuple):
     panels: Sequence[Callable[[Axes], object]]
     data: pandas.DataFrame
     claims: list[Claim]
+    why: str = ""
+    """The cause, where a claim does not hold."""
 
 
 class Effort(NamedTuple):

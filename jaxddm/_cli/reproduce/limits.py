@@ -67,8 +67,15 @@ def asymptotic_optimality(effort: Effort) -> Finding:
         legend(ax)
 
     panels = [lambda ax, field=field: panel(ax, field) for field in names]
+    why = "Only the rate's exponent tends to the centralized one. A node's own noise keeps the rate a factor above it."
     return Finding(
-        "asymptotic_optimality", "Asymptotic optimality", PARAMETERS, panels, pandas.concat([*tables, centre]), claims
+        "asymptotic_optimality",
+        "Asymptotic optimality",
+        PARAMETERS,
+        panels,
+        pandas.concat([*tables, centre]),
+        claims,
+        why,
     )
 
 

@@ -96,6 +96,7 @@ def correction(effort: Effort) -> Finding:
         [scatter, slopes],
         pandas.concat([table, *points]),
         claims,
+        "The line is an empirical fit: μ alone does not fix a node's law. Sampling noise adds to the scatter.",
     )
 
 
@@ -202,6 +203,7 @@ def table(effort: Effort) -> Finding:
         f"{PARAMETERS}; fixed threshold 3; Wald target 0.01; Bayes cost 200; "
         "reward rate with motor time 0.5, delay 40 and penalty 60"
     )
+    why = "The rules take a node for the centralized DDM at a lower threshold. That fits its time, but not its errors."
     return Finding(
-        "table1", "Performance against centrality, at the true optimal thresholds", settings, panels, data, claims
+        "table1", "Performance against centrality, at the true optimal thresholds", settings, panels, data, claims, why
     )

@@ -265,7 +265,7 @@ class PerNodeMethod(Method):
         if len(request.asked) < request.nodes and request.nodes > _SMALL:
             return 0.0
         survey = request.survey
-        size = request.flow.size // request.bundle.members
+        size = request.bundle.own(request.flow.size)
         independent = has_independent_modes(survey)
         modes = min(size, _USUAL_MODES[independent]) * (2 if survey.drift_sd.any() else 1)
         each = step_cost(modes, independent) + _planning_seconds(request) * CORE_RATE / _USUAL_STEPS
@@ -289,7 +289,7 @@ class PerNodeMethod(Method):
 
 def _planning_seconds(request: Request) -> float:
     """For one node, roughly: a fixed part, and a part for each entry that is multiplied (`benchmarks/run costs`)."""
-    size = request.flow.size // request.bundle.members
+    size = request.bundle.own(request.flow.size)
     entries = request.flow.sparse.nnz
     if has_independent_modes(request.survey):
         return 7e-4 if size <= MOST_FACTORIZED else 3e-3 + 2e-7 * (entries + 5 * size)

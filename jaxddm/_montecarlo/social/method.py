@@ -20,14 +20,14 @@ from ..._models.events import refuse_social
 from ..._models.sde import Influence
 from ..._stepping.dynamics import Dense
 from ..._stepping.joint import Assembly
-from ..._stepping.joint_step import Step
+from ..._stepping.joint_step import Step, first_cutoff
 from ..._stepping.matrices import as_sparse
 from ..._stepping.request import Request
 from ..._stepping.schemes import Units
 from ..._stepping.step_size import Marks, choose_step, on_list
 from ..decisions import summarize
 from ..lanes import Job, flatten
-from ..network import FIRST_ROUND, NetworkMethod, Tabling
+from ..network import DENSE_ENTRIES_A_STEP, FIRST_ROUND, NetworkMethod, Tabling
 from ..plan import Jobs, Plan, Work
 from .kernel import CLEARANCE, DecisionOrder, SocialProcess, Sway
 from .order import Order, ordered_decisions, summarize_ordered
@@ -194,7 +194,6 @@ _SPARSITY = 30
 # In node-steps of a small graph: a node's step, and each of its thresholds; and the entries of a product in one.
 _NODE_COST = 1.5
 _LEVEL_COST = 0.5
-_ENTRIES_A_STEP = 70
 # A node's six draws and its record keep about so many rows of a lane busy, for each threshold.
 _ROWS = 3
 
@@ -247,7 +246,7 @@ class SocialMethod(NetworkMethod):
             log_bound=np.full(request.cells, np.inf),
             tolerance=max(step.tolerance for step in steps),
             first_round=FIRST_ROUND,
-            cutoff=next((step.cutoff for step in steps if step.may_not_end), None),
+            cutoff=first_cutoff(steps),
         )
 
     def work(self, request: Request, step: Step, key: Key) -> Work:
@@ -272,7 +271,7 @@ class SocialMethod(NetworkMethod):
 
 
 def _step_cost(request: Request) -> float:
-    hearing = min(request.nodes**2 / _ENTRIES_A_STEP, len(influence_of(request.model).network.weights))
+    hearing = min(request.nodes**2 / DENSE_ENTRIES_A_STEP, len(influence_of(request.model).network.weights))
     return request.nodes * (_NODE_COST + _LEVEL_COST * request.levels) + hearing
 
 
