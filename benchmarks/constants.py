@@ -83,7 +83,7 @@ def reach():
     """For `_CURVE_ERROR`: how far a wide curve moves the optimum from a narrow one's, over the square of its reach."""
 
     def optimum(model, criterion, width):
-        with mock.patch.object(descent, "_LEAST_REACH", width):
+        with mock.patch.object(descent, "_REGION", descent._REGION._replace(least_reach=width)):
             options = {"precision": 1e-4, "max_trials": 500_000, "tolerance": 0.003, "progress": False}
             return np.log(jd.optimize(model, criterion, **options).threshold)
 

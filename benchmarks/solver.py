@@ -9,7 +9,7 @@ import numpy as np
 import jaxddm as jd
 from jaxddm._estimate.passages import assembled
 from jaxddm._solver import method
-from jaxddm._solver.outcome import Trouble
+from jaxddm._solver.outcome import Status
 from jaxddm._stepping.request import Request, check_accuracy
 from tests.deciders import solver as truth
 from tests.networks import test_random as networks
@@ -116,7 +116,7 @@ def random_networks():
         accuracy = check_accuracy(None, None, max_time=options["max_time"])
         request = Request.of(model, [threshold], options["lower"], accuracy)
         found = method.passages(request)
-        troubles.update(Trouble(each).name for each in found.trouble.flat)
+        troubles.update(Status(each).name for each in found.status.flat)
         solution = assembled(request, found)
         for name, (value, se, count) in networks.truths(entry, solution.correct).items():
             for node in np.flatnonzero((count >= networks.FEW) & solution.converged[0] & (name != "undecided")):

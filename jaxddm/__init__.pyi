@@ -1,3 +1,9 @@
+from . import graphs as graphs
+from . import interop as interop
+from . import pde as pde
+from . import plot as plot
+from . import reference as reference
+from . import theory as theory
 from ._base.inputs import DoubtfulResultWarning as DoubtfulResultWarning
 from ._base.per_trial import PerTrial as PerTrial
 from ._estimate.correction import threshold_correction as threshold_correction

@@ -31,7 +31,7 @@ class Shape(NamedTuple):
 _FEWEST_LANES = 1_024
 
 
-class Pace(NamedTuple):
+class FixedLoops(NamedTuple):
     """Loops of fixed length, for an accelerator, which must wait for the host to read any other's condition."""
 
     blocks: int
@@ -49,7 +49,7 @@ class Layout(NamedTuple):
     tiles: int
     block: int
     """Steps whose noise is drawn at once."""
-    pace: Pace | None = None
+    pace: FixedLoops | None = None
     """With one, a block's steps are also written out in a row, so that they fuse."""
 
     @property
@@ -86,7 +86,7 @@ class Tuning(NamedTuple):
     busy: int
     """Rows × lanes to aim at: what fits a CPU's cache, or fills an accelerator."""
     fewest_lanes: tuple[tuple[float, int], ...]
-    """For fewer than so many rows, so many lanes. With fewer, vector instructions would run part empty."""
+    """For fewer than this many rows, this many lanes. With fewer, vector instructions would run part empty."""
     most_lanes: int
     turns: int
     """Trials of a job for each lane. Lanes idle while a job's last trials end, so each should have had many."""
@@ -94,7 +94,7 @@ class Tuning(NamedTuple):
     """Outcomes that a job may hold."""
     read: int
     """Outcomes that are read at once."""
-    pace: Pace | None
+    pace: FixedLoops | None
     most_tiles: int
     """In a job whose tiles are of the fixed size."""
     alone: Layout
@@ -109,13 +109,13 @@ class Tuning(NamedTuple):
 
         `working_rows` is what a lane keeps busy; by default, a row for each threshold and node.
         """
-        cells = shape.thresholds * shape.nodes
-        rows = max(shape.states * shape.channels, working_rows or cells)
+        entries = shape.thresholds * shape.nodes
+        rows = max(shape.states * shape.channels, working_rows or entries)
         if lanes is None:
             fewest = next(lanes for below, lanes in self.fewest_lanes if rows < below)
             lanes = min(max(power_of_two_below(self.busy // rows), fewest), self.most_lanes)
-        trials = max(min(self.turns * lanes, self.stored // cells), lanes)
-        return Layout(lanes, max(self.read // cells, _SMALLEST_TILE), 1, _BLOCK, self.pace).holding(trials)
+        trials = max(min(self.turns * lanes, self.stored // entries), lanes)
+        return Layout(lanes, max(self.read // entries, _SMALLEST_TILE), 1, _BLOCK, self.pace).holding(trials)
 
 
 def power_of_two_below(count: int) -> int:
@@ -151,9 +151,9 @@ def for_accelerator(memory: int) -> Tuning:
         turns=32,
         stored=min(memory // 256, 2**26),
         read=2**24,
-        pace=Pace(4, 4),
+        pace=FixedLoops(4, 4),
         most_tiles=2_048,
-        alone=Layout(512, TILE, 32, _BLOCK, Pace(2, 8)),
+        alone=Layout(512, TILE, 32, _BLOCK, FixedLoops(2, 8)),
         side_by_side=512,
         solved_rows=min(power_of_two_below(memory // 2**22), 1_024),
     )
@@ -217,7 +217,7 @@ class Machine(NamedTuple):
         return NamedSharding(_mesh(self), PartitionSpec("jobs"))
 
     def get(self, stack: PyTree, tiles: int | None = None) -> PyTree:
-        """With `tiles`, only so many are wanted along the second axis."""
+        """With `tiles`, only this many are wanted along the second axis."""
         if jax.process_count() == 1 or len(self.devices) == 1:
             whole = tiles is None or self.is_cpu
             return jax.device_get(stack if whole else jax.tree.map(lambda leaf: leaf[:, :tiles], stack))

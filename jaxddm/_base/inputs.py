@@ -27,7 +27,7 @@ class DoubtfulResultWarning(UserWarning):
     """A result that should not be taken at face value. The message says why, and what to do."""
 
 
-def doubt(text: str) -> None:
+def warn(text: str) -> None:
     """Warns at the user's own line: the innermost that is outside this package."""
     frames = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
     inside = sum(1 for _ in itertools.takewhile(lambda name: name.partition(".")[0] == "jaxddm", frames))

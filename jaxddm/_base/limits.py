@@ -13,7 +13,7 @@ HORIZON = 2**24 - 2**16
 TRIALS = 2_000_000_000
 CPU_WORK = 1e13
 """Node-steps in one call on a CPU. Each accelerator may take a hundred times as many."""
-CELLS = 2_000_000
+ROWS = 2_000_000
 """Thresholds × nodes in one run."""
 SOLVED_ROWS = 250_000
 """Thresholds × nodes in one call of `solve`, and twelve times that if starts vary. Each keeps its density."""

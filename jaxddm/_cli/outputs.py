@@ -60,8 +60,8 @@ def show(result: Any, as_json: bool, out: Path | None, fields: tuple[str, ...] =
     else:
         text = result._text("--out FILE.csv, --json or a pipe gives them all." if sys.stdout.isatty() else None)
         # Its warnings have gone to stderr already.
-        doubts = {f"Warning: {doubt}" for doubt in result.warnings}
-        print("\n".join(line for line in text.split("\n") if line not in doubts), flush=True)
+        warnings = {f"Warning: {warning}" for warning in result.warnings}
+        print("\n".join(line for line in text.split("\n") if line not in warnings), flush=True)
     save(result, out)
 
 
@@ -82,8 +82,8 @@ def showing_partial(shown: Callable[[Any], None]) -> AbstractContextManager[None
 
     def keeper(stop: KeyboardInterrupt) -> KeyboardInterrupt:
         if (result := getattr(stop, "result", None)) is not None:
-            for doubt in result.warnings:
-                print(f"Warning: {doubt}", file=sys.stderr)
+            for warning in result.warnings:
+                print(f"Warning: {warning}", file=sys.stderr)
             shown(result)
         return stop
 

@@ -85,7 +85,7 @@ def unbroken() -> Iterator[None]:
 # Ctrl-C and SIGTERM end a command within two seconds, whatever it is doing.
 
 _STOPS: dict[int, str] = {signal.SIGINT: "Interrupted.", signal.SIGTERM: "Cancelled."}
-# Python hears a signal only between two of its own steps. If it has not in so many seconds, it is in a compiler or a
+# Python hears a signal only between two of its own steps. If it has not in this many seconds, it is in a compiler or a
 # factorization, which may take a minute.
 _PATIENCE = 0.7
 

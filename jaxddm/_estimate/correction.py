@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate
 
-from .._base.inputs import doubt, number
+from .._base.inputs import number, warn
 from .._base.types import Key, Nodes, RouteName
 from .._models.base import Model
 from .._models.coupled import CoupledDDM, CoupledOU
@@ -59,10 +59,10 @@ def threshold_correction(
     ) -> Result:
         request = Request.of(model, [level], None, accuracy, Purpose(negligible=None), nodes=nodes)
         result = statistics(request, key, effort, route, progress=progress)
-        # Its other doubts are of error rates, which are not used.
+        # Its other warnings are of error rates, which are not used.
         for text in result.warnings:
             if text.startswith(DISAGREEMENT):
-                doubt(text)
+                warn(text)
         return result
 
     own = timed(model, threshold, nodes, check_route(route))

@@ -26,7 +26,7 @@ from .._results.frames import Variables, label_array, saved_resolution
 from .._results.labelled import Labelled, recorded
 from .._results.step_check import StepCheck
 from .._results.sums import FEW_ERRORS, Estimates, estimates_of
-from .._stepping.request import Purpose, Request, check_accuracy, check_correct, correct_doubts
+from .._stepping.request import Purpose, Request, check_accuracy, check_correct, correct_warnings
 from .._stepping.step_size import Accuracy
 from .simulate import FEWER_TRIALS
 
@@ -110,7 +110,7 @@ def interrogate(
     if times.ndim > 1 or times.size == 0:
         raise ValueError(f"time has shape {times.shape}. Pass a number or a list.")
     right = check_correct(model, sde, correct)
-    unsure = correct_doubts(model, correct is not None)
+    unsure = correct_warnings(model, correct is not None)
     choices = sde.choices.values
 
     def result(shares: list[np.ndarray]) -> Interrogation:
@@ -132,9 +132,9 @@ def interrogate(
     found = result([each["choice_probability"][0] for each in estimates])
     se = np.reshape([each["error_rate_se"][0] for each in estimates], found.error_rate.shape)
     worst = max(checks)
-    doubts = (*unsure, *worst.doubts, *_few_errors(found.error_rate, effort.trials))
+    warnings = (*unsure, *worst.warnings, *_few_errors(found.error_rate, effort.trials))
     found = replace(found, step_check=worst.summary, step_resolution=worst.resolution)
-    return warned(replace(found, error_rate_se=se, trials=effort.trials, warnings=doubts))
+    return warned(replace(found, error_rate_se=se, trials=effort.trials, warnings=warnings))
 
 
 def _gaussian_shares(mean: np.ndarray, covariance: np.ndarray, nodes: int) -> np.ndarray:

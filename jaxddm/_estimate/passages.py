@@ -16,15 +16,15 @@ from .._stepping.request import Request
 
 
 def trimmed(densities: Densities) -> Densities:
-    """In float64, and without the points that no row used. A row in trouble may not be finite, and gets ones there."""
+    """In float64, and without the points that no row used. A row that failed may not be finite, and gets ones there."""
     densities = Densities(*(np.where(np.isfinite(each), np.asarray(each, float), 1) for each in densities))
     used = max(int((np.diff(densities.times) > 0).sum(-1).max()), 2) + 1
     return Densities._make([*(each[..., :used].copy() for each in densities[:3]), *densities[3:]])
 
 
 def _timing(request: Request, densities: Densities, weights: np.ndarray) -> Timing:
-    def per_cell(values: Floats | float) -> Floats:
-        return namespace(values).broadcast_to(spread(values, request.nodes)[request.asked], request.cells)
+    def per_row(values: Floats | float) -> Floats:
+        return namespace(values).broadcast_to(spread(values, request.nodes)[request.asked], request.shape)
 
     variability = request.model.variability
     ranges = variability is not None and varies(variability.non_decision_range)
@@ -32,28 +32,28 @@ def _timing(request: Request, densities: Densities, weights: np.ndarray) -> Timi
     if variability is not None and varies(variability.start_range):
         levels = request.thresholds.initial[..., request.asked]
         xp = namespace(levels, request.sde.start, variability)
-        width = xp.maximum(per_cell(variability.start_range), 1e-30)
-        room = xp.moveaxis(xp.abs(levels - per_cell(request.sde.start[: request.nodes, 0])) / width, 0, -1) - 0.5
+        width = xp.maximum(per_row(variability.start_range), 1e-30)
+        room = xp.moveaxis(xp.abs(levels - per_row(request.sde.start[: request.nodes, 0])) / width, 0, -1) - 0.5
     return Timing(
         densities if is_traced(densities) else trimmed(densities),
-        np.broadcast_to(weights, (*request.cells, len(weights))),
-        per_cell(request.accuracy.max_time or np.inf),
-        per_cell(request.model.non_decision),
-        per_cell(variability.non_decision_range) if variability and ranges else None,
+        np.broadcast_to(weights, (*request.shape, len(weights))),
+        per_row(request.accuracy.max_time or np.inf),
+        per_row(request.model.non_decision),
+        per_row(variability.non_decision_range) if variability and ranges else None,
         room,
     )
 
 
-# A node in trouble may have no side at all.
+# A node that failed may have no side at all.
 @np.errstate(invalid="ignore")
 def assembled(request: Request, found: solver.Found) -> Solution:
-    """With NaN at the nodes in trouble. It is added last, or it would reach every derivative."""
+    """With NaN at the nodes that failed. It is added last, or it would reach every derivative."""
     weights = solver.start_points(request)[1]
     passages = found.passages
     timing = _timing(request, passages.densities, weights)
     correct = request.correct[request.asked]
     xp = namespace(found, timing, correct)
-    good = found.trouble == 0
+    good = found.status == 0
 
     # Each start's chance of each side, over the greatest, so that none underflows when hardly any trial is decided.
     logs = xp.where(passages.wanted, xp.asarray(passages.log_chance, float), -np.inf)
@@ -76,16 +76,16 @@ def assembled(request: Request, found: solver.Found) -> Solution:
         "undecided": (passages.undecided * weights).sum(-1),
     }
     fields: dict[str, Any] = {name: values + lost for name, values in estimates.items()}
-    fields |= {f"{name}_se": np.zeros(request.cells) for name in list(estimates)[:-1]}
+    fields |= {f"{name}_se": np.zeros(request.shape) for name in list(estimates)[:-1]}
     bound = xp.where(of_choice(seen, -correct) | ~good, np.inf, limits.NEGLIGIBLE)
-    none = np.zeros(request.cells, int)
+    none = np.zeros(request.shape, int)
     upper, lower = request.thresholds.initial[..., request.asked]
     return Solution(
         **fields,
         nodes=tuple(request.model.nodes[index] for index in request.asked),
         choices=request.sde.choices.values,
         choice_probability=chance * seen + lost[..., None],
-        choice_probability_se=np.zeros((*request.cells, 2)),
+        choice_probability_se=np.zeros((*request.shape, 2)),
         correct=correct,
         threshold=upper,
         lower=lower,

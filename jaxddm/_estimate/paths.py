@@ -24,8 +24,8 @@ from .._stepping.request import Purpose, Request, check_accuracy
 _POINTS = 1_000
 # Steps in one call of the kernel.
 _BLOCK = 256
-# The longest trial is taken to be so many times a usual one; and paths go on a little past it, so that a plot shows its
-# end.
+# The longest trial is taken to be this many times a usual one; and paths go on a little past it, so that a plot shows
+# its end.
 _LONGEST = 10
 _MARGIN = 1.02
 

@@ -16,7 +16,7 @@ from .._base.inputs import as_list, is_traced, list_where
 from .._base.interrupts import keeping
 from .._base.types import Key, PerNode, Threshold
 from .._models.base import Model
-from .._montecarlo.assess import undecided_doubts, warned
+from .._montecarlo.assess import undecided_warnings, warned
 from .._montecarlo.progress import progress_bar
 from .._montecarlo.summed import DEFAULT_TRIALS, Effort, Summed, accuracy_for, check_effort
 from .._results.labelled import recorded
@@ -31,7 +31,7 @@ from .simulate import statistics
 ROW_SECONDS = 0.005
 """Of one core, as a rule (`benchmarks/run solver`)."""
 SEEN = 1 / DEFAULT_TRIALS
-"""A smaller share of undecided trials would not show in a usual simulation, and raises no doubt."""
+"""A smaller share of undecided trials would not show in a usual simulation, and raises no warning."""
 
 
 def check_solvable(request: Request) -> Request:
@@ -42,8 +42,8 @@ def check_solvable(request: Request) -> Request:
 
 
 def _with_trials(solution: Solution, request: Request, key: Key, effort: Effort, progress: bool) -> Solution:
-    """The nodes in trouble are filled in, at each threshold in turn."""
-    doubts = []
+    """The nodes that failed are filled in, at each threshold in turn."""
+    warnings = []
     for level in np.flatnonzero(~solution.converged.all(1)):
         places = np.flatnonzero(~solution.converged[level])
         some = replace(request.at_levels(np.array([level])), asked=request.asked[places], purpose=MEANS)
@@ -53,19 +53,19 @@ def _with_trials(solution: Solution, request: Request, key: Key, effort: Effort,
                 result = statistics(some, key, effort, "per-node", progress=progress)
         except ValueError as error:
             where = list_where(solution.nodes, ~solution.converged[level], "node")
-            doubts.append(f"The estimates are NaN at {where}, which could be neither solved nor simulated. {error}")
+            warnings.append(f"The estimates are NaN at {where}, which could be neither solved nor simulated. {error}")
             continue
         for name in {*ESTIMATES, *PER_CHOICE} - {*INTERVALS}:
             getattr(solution, name)[level, places] = getattr(result, name)
         for whole, part in zip(solution._counts, result._counts, strict=True):
             whole[level, places] = part
         solution.simulated[level, places] = True
-        doubts += result.warnings
+        warnings += result.warnings
         tolerance = max(solution.tolerance, result.tolerance)
         solution = replace(
             solution, trials=max(solution.trials, result.trials), dt=max(solution.dt, result.dt), tolerance=tolerance
         )
-    return replace(solution, warnings=tuple(dict.fromkeys(doubts)))
+    return replace(solution, warnings=tuple(dict.fromkeys(warnings)))
 
 
 def _completed(request: Request, found: solver.Found, key: Key, effort: Effort, progress: bool) -> Solution:
@@ -76,13 +76,13 @@ def _completed(request: Request, found: solver.Found, key: Key, effort: Effort, 
     solution = _with_trials(solution, request, key, effort, progress)
     notes = [
         f"At {list_where(solution.nodes, where, 'node')} the solver was set aside for simulation, because {reason}."
-        for trouble, reason in REASONS.items()
-        if (where := (found.trouble == trouble) & solution.simulated).any()
+        for status, reason in REASONS.items()
+        if (where := (found.status == status) & solution.simulated).any()
     ]
     undecided = np.where(solution.converged & (solution.undecided > SEEN), solution.undecided, 0)
-    doubts = undecided_doubts(request, solution.nodes, undecided, None)
+    warnings = undecided_warnings(request, solution.nodes, undecided, None)
     return replace(
-        solution, notes=tuple(notes), warnings=tuple(dict.fromkeys([*request.doubts, *doubts, *solution.warnings]))
+        solution, notes=tuple(notes), warnings=tuple(dict.fromkeys([*request.warnings, *warnings, *solution.warnings]))
     )
 
 
@@ -188,7 +188,7 @@ def solve(
         ValueError: for any other model, a bad value, or a call past a limit.
 
     Warns:
-        DoubtfulResultWarning: for undecided trials, and for any doubt about a node that was simulated.
+        DoubtfulResultWarning: for undecided trials, and for any warning about a node that was simulated.
 
     Examples:
         >>> solution = jd.solve(model, threshold=3.0)

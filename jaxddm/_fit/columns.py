@@ -35,7 +35,7 @@ _HSSM_MISSING = -999
 _HDDM_MISSING = 999
 MOST_SECONDS = 100
 """A usual time that is longer than this is more likely in milliseconds."""
-# A time that is all nines, and so many times the median, is more likely a code.
+# A time that is all nines, and this many times the median, is more likely a code.
 _CODE_RATIO = 50
 
 
@@ -167,7 +167,7 @@ def responses_of(column: Any, answered: np.ndarray, row: str, upper: Hashable | 
 # Keeps the rows for which a pandas expression holds, and refuses a comparison that cannot mean what it says.
 
 _QUOTED = r"""'[^']*'|"[^"]*"|`[^`]*`"""
-# A bound so many times the usual time is no bound, in the times' own unit.
+# A bound this many times the usual time is no bound, in the times' own unit.
 _FAR_BEYOND = 10
 
 

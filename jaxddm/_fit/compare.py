@@ -9,7 +9,7 @@ import numpy as np
 import pandas
 from jaxtyping import Float, Int
 
-from .._base.inputs import doubt, list_nodes
+from .._base.inputs import list_nodes, warn
 from .._base.per_trial import PerTrial, trial_count
 from .._base.types import Key, Threshold
 from .._estimate.simulate import samples
@@ -39,7 +39,7 @@ def observed(fitted: Fit) -> Responses:
 
 
 def predicted(fitted: Fit, made: Made | None = None, key: Key = 0, fewest: int = 1) -> Responses:
-    """With the fit's lapses and deadlines, at least so many times over. `made` stands in for the fit's own values."""
+    """With the fit's lapses and deadlines, at least this many times over. `made` stands in for the fit's own values."""
     rows, options = fitted._rows, fitted._options
     *given, lapse = made or Made(fitted.model, fitted.threshold, fitted.lower, fitted.lapse)
     trials = trial_count(given) or rows.trial.max() + 1
@@ -86,7 +86,7 @@ _FIRSTS = (1 / 3, 2 / 3)
 _GAPS = (0.1, 0.3, 0.6)
 # Each choice is upper, lower or none.
 _CLASSES = 3 * 3 * (len(_FIRSTS) + 1) * (len(_GAPS) + 1)
-# All the pairs of twelve nodes. Of more, so many are drawn.
+# All the pairs of twelve nodes. Of more, this many are drawn.
 _MOST_PAIRS = 66
 
 
@@ -145,7 +145,7 @@ class Pairs:
         return self._logs(predicted(fitted, best))
 
 
-# On the footing of pairs, the better kind of model must lead by so many standard errors.
+# On the footing of pairs, the better kind of model must lead by this many standard errors.
 _CLEAR = 2
 
 
@@ -203,7 +203,7 @@ def compare(fits: Mapping[Hashable, Fit]) -> pandas.DataFrame:
             "tells nothing. Gather more trials, or look at each with plot.predictive."
         )
     if unsettled := [name for name, fitted in fits.items() if not fitted.converged]:
-        doubt(f"The fits {list_nodes(unsettled)} did not converge, so they may rank too low. Fit them again.")
+        warn(f"The fits {list_nodes(unsettled)} did not converge, so they may rank too low. Fit them again.")
     footing = "pairs" if is_mixed else "nodes" if composite.any() else "whole"
     columns = {"aic": aic, "delta": delta, "delta_se": se, "log_likelihood": logs.sum(1), "parameters": parameters}
     table = pandas.DataFrame(columns, pandas.Index(names, name="name", tupleize_cols=False))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas
 
 from .._base.decoding import naming
-from .._base.inputs import doubt
+from .._base.inputs import warn
 from .._base.sheets import simplified
 from .._results.samples import Samples
 from . import columns
@@ -69,7 +69,7 @@ def read_trials(
     # A table built in Python may well be a grid of times.
     for text in of_a_clock(table):
         table.attrs["doubts"].append(text)
-        doubt(text)
+        warn(text)
     return table
 
 
@@ -206,16 +206,16 @@ def _tidied(given: pandas.DataFrame, source: str, asked: _Asked) -> pandas.DataF
     summary += f"; {gaps:,} without a time" if (gaps := int(found["rt"].isna().sum())) else ""
 
     early = kept & (times < (1 - _TIMED_OUT) * np.nanmax(times[kept]))
-    doubts = of_rows(given, unsure & kept, early & (apart | scored))
+    warnings = of_rows(given, unsure & kept, early & (apart | scored))
     if choosing is None and asked.response is None:
-        doubts += of_signs(given.loc[kept].drop(columns=timing, errors="ignore"), timing, choices[kept])
+        warnings += of_signs(given.loc[kept].drop(columns=timing, errors="ignore"), timing, choices[kept])
     elif choosing is not None and asked.upper is None:
-        doubts += of_errors(choosing, top)
-    for text in doubts:
-        doubt(text)
+        warnings += of_errors(choosing, top)
+    for text in warnings:
+        warn(text)
     found.attrs = {"summary": summary, "row": row, "faults": given.attrs.get("faults", {}), "rows": len(found)}
     # A table that was read before keeps what was learnt then, unless rows have been dropped since.
     earlier = given.attrs if given.attrs.get("rows") == len(found) else {}
-    found.attrs |= {"doubts": [*earlier.get("doubts", ()), *doubts]}
+    found.attrs |= {"doubts": [*earlier.get("doubts", ()), *warnings]}
     found.attrs |= {name: getattr(read, name) or given.attrs.get(name, False) for name in ("in_ms", "has_hddm_code")}
     return found

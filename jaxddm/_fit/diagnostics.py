@@ -14,11 +14,11 @@ from .maximum import Spread
 from .profile import Profiles
 from .screens import of_a_clock
 
-# So many rows at the very same longest time are no accident.
+# This many rows at the very same longest time are no accident.
 _FEWEST_TIED = 2
-# A cutoff so many times the longest time would have cut off no trial.
+# A cutoff this many times the longest time would have cut off no trial.
 _FAR_BEYOND = 10
-# A standard error misleads if an end of the 95% interval is so many times as far off as it implies.
+# A standard error misleads if an end of the 95% interval is this many times as far off as it implies.
 # A composite likelihood's interval is itself only right near a parabola, so it is doubted sooner.
 _MISLEADING = {False: 3.0, True: 1.6}
 
@@ -26,25 +26,29 @@ _MISLEADING = {False: 3.0, True: 1.6}
 def peak_warnings(
     names: list[str], point: np.ndarray, converged: bool, spread: Spread, bounded: np.ndarray
 ) -> tuple[str, ...]:
-    doubts = [] if converged else ["The fit did not converge. Try other initial values, or a larger max_steps."]
-    doubts += [
+    warnings = [] if converged else ["The fit did not converge. Try other initial values, or a larger max_steps."]
+    warnings += [
         f"{names[index]!r} sits on its bound, {point[index]:.4g}, so it has no standard error, "
         "and the others' take it as fixed."
         for index in np.flatnonzero(bounded)
     ]
     for group in spread.tangled:
         listed = " and ".join(repr(names[index]) for index in group)
-        doubts.append(
+        warnings.append(
             f"The data cannot tell {listed} apart. Fix one."
             if group[1:]
             else f"{listed} changes nothing. Use it in the model, or leave it out."
         )
     if converged and not spread.is_peak:
-        doubts.append("The likelihood is no smooth peak here, so the standard errors are rough. Free fewer parameters.")
+        warnings.append(
+            "The likelihood is no smooth peak here, so the standard errors are rough. Free fewer parameters."
+        )
     if spread.noise_share.max() > 0.75:
         name = names[int(spread.noise_share.argmax())]
-        doubts.append(f"Most of the standard error of {name!r} is the simulation's noise. More paths= would narrow it.")
-    return tuple(doubts)
+        warnings.append(
+            f"Most of the standard error of {name!r} is the simulation's noise. More paths= would narrow it."
+        )
+    return tuple(warnings)
 
 
 def profile_warnings(names: list[str], spread: Spread, profiled: Profiles | None, composite: bool) -> list[str]:
@@ -72,17 +76,17 @@ def step_warnings(likelihood: Likelihood, best: Made, key: np.ndarray) -> list[s
 
 def data_warnings(likelihood: Likelihood) -> list[str]:
     rows, table, options = likelihood.rows, likelihood.table, likelihood.options
-    doubts = list(dict.fromkeys([*table.attrs["doubts"], *of_a_clock(table)]))
+    warnings = list(dict.fromkeys([*table.attrs["doubts"], *of_a_clock(table)]))
     latest = np.nanmax(rows.rt)
     cutoffs = likelihood.cutoffs[np.isnan(rows.rt)]
     if len(cutoffs) and not options.silent:
         if cutoffs.min() > max(MOST_SECONDS, _FAR_BEYOND * latest):
-            doubts.append(
+            warnings.append(
                 f"Trials were cut off at {cutoffs.min():g}, and the longest time is {latest:g}. A deadline is in "
                 f"seconds: if that is in milliseconds, pass {cutoffs.min() / 1_000:g}."
             )
         if table.attrs.get("has_hddm_code") and len(set(rows.response) - {0}) == 1:
-            doubts.append(f"Rows without a time count as cut off. {no_go_advice(rows, table)}")
+            warnings.append(f"Rows without a time count as cut off. {no_go_advice(rows, table)}")
     # Programs often log a trial that timed out with the deadline as its time, give or take their clock's jitter.
     tied = rows.rt == latest
     keyless = (rows.response == 0) & (rows.rt >= (1 - AT_DEADLINE) * latest)
@@ -91,10 +95,10 @@ def data_warnings(likelihood: Likelihood) -> list[str]:
     if is_suspect or keyless.sum() >= _FEWEST_TIED:
         fix = "Pass that as the deadline" if np.isinf(likelihood.cutoffs[tied]).all() else "Leave their responses blank"
         count = (tied | keyless).sum()
-        doubts.append(
+        warnings.append(
             f"{count:,} rows have the longest time, {latest:g}, and count as decisions. {fix}, if they timed out."
         )
-    return doubts
+    return warnings
 
 
 def make_warnings(refusals: dict[str, dict[str, float]]) -> list[str]:
@@ -105,7 +109,7 @@ def make_warnings(refusals: dict[str, dict[str, float]]) -> list[str]:
     ]
 
 
-# So many rows tell a distance to about 0.03.
+# This many rows tell a distance to about 0.03.
 _MOST_ROWS = 1_000
 # A distance is reported if it is over this, which a usual misfit of real data is not; and if it is over the second,
 # divided by the root of the trials. `benchmarks/run intervals` counts how often data from the model pass both.
@@ -127,7 +131,7 @@ def distances(likelihood: Likelihood, made: Made, key: np.ndarray) -> tuple[floa
     return float(times), float(np.abs(surprises[order].cumsum()).max() / len(rows)), rows
 
 
-def misfit_doubts(likelihood: Likelihood, made: Made, key: np.ndarray, composite: bool) -> list[str]:
+def misfit_warnings(likelihood: Likelihood, made: Made, key: np.ndarray, composite: bool) -> list[str]:
     times, choices, rows = distances(likelihood, made, key)
     independent = len(np.unique(likelihood.rows.trial[rows])) if composite else len(rows)
     if not max(times, choices) > max(_FAR, _SURPRISING / independent**0.5):

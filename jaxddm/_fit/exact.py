@@ -11,8 +11,8 @@ from .rows import Parameters, picked
 
 NEVER = -1e30
 """It stands for the log of 0, whose gradients would be NaN."""
-# Starts are summed within so many deviations of the likeliest, which leaves out e⁻¹²·⁵ of them. So many Gauss points
-# hold a whole bell of that width to 10⁻³, and half of one to 10⁻⁸.
+# Starts are summed within this many deviations of the likeliest, which leaves out e⁻¹²·⁵ of them. This many Gauss
+# points hold a whole bell of that width to 10⁻³, and half of one to 10⁻⁸.
 _DEVIATIONS = 5
 _STARTS = gauss_rule(12)
 # Survivors are summed by images up to this time over width², where the first left out is e⁻¹⁶ of them; and later by

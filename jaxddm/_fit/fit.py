@@ -11,7 +11,7 @@ import numpy as np
 import pandas
 
 from .._base.devices import Machine
-from .._base.inputs import count, doubt, key_words, known_keys, number
+from .._base.inputs import count, key_words, known_keys, number, warn
 from .._base.interrupts import thread_pool
 from .._base.per_trial import GivenLevel
 from .._base.types import Key
@@ -20,7 +20,7 @@ from .._montecarlo.progress import Progress, progress_bar
 from .._results.labelled import Call
 from .._stepping.noise import fresh_key
 from .data import Data, as_trials
-from .diagnostics import data_warnings, make_warnings, misfit_doubts, peak_warnings, profile_warnings, step_warnings
+from .diagnostics import data_warnings, make_warnings, misfit_warnings, peak_warnings, profile_warnings, step_warnings
 from .fitted import Fit, counts_nodes_apart, fit_each
 from .likelihood import Distribution, Likelihood, Made, Options
 from .maximum import Maximizer, highest_peak
@@ -28,9 +28,9 @@ from .profile import HigherPointError, profiles
 from .rows import Parameters, trial_numbers, where
 from .simulated import known_conditions, usual_step
 
-# One fit: its bounds, its peak, its standard errors and its doubts.
+# One fit: its bounds, its peak, its standard errors and its warnings.
 
-# A profile may find higher ground, from which the search climbs again, so many times at most.
+# A profile may find higher ground, from which the search climbs again, this many times at most.
 _MOST_CLIMBS = 4
 
 Make = Callable[
@@ -55,7 +55,7 @@ def _is_ours(error: ValueError) -> bool:
 
 
 def fit_one(table: pandas.DataFrame, initial: Mapping[str, float], given: Search, bar: Progress) -> Fit:
-    """With its doubts in the result alone."""
+    """With its warnings in the result alone."""
     make, bounds, lapse, options, words, max_steps = given
     names = list(initial)
     point = np.array([number(value, f"initial[{name!r}]", "finite") for name, value in initial.items()])
@@ -105,9 +105,9 @@ def fit_one(table: pandas.DataFrame, initial: Mapping[str, float], given: Search
             point, scores, converged = search.climb(point, max_steps)
         composite = counts_nodes_apart(made(point).model)
         trial = likelihood.rows.trial if composite else None
-        step_doubts = []
+        of_the_step = []
         for _ in range(_MOST_CLIMBS):
-            step_doubts = step_warnings(likelihood, made(point), words)
+            of_the_step = step_warnings(likelihood, made(point), words)
             spread = search.spread(point, scores, trial, likelihood.is_noisy)
             try:
                 profiled = profiles(search, point, scores, spread, trial) if converged else None
@@ -131,9 +131,9 @@ def fit_one(table: pandas.DataFrame, initial: Mapping[str, float], given: Search
             *peak_warnings(names, point, converged, spread, search.on_bound(point, scores.sum(0))),
             *profile_warnings(names, spread, profiled, composite),
             *rivals,
-            *step_doubts,
+            *of_the_step,
             *data_warnings(likelihood),
-            *misfit_doubts(likelihood, best, words, composite),
+            *misfit_warnings(likelihood, best, words, composite),
             *make_warnings(refusals),
         ),
         _rows=likelihood.rows,
@@ -263,7 +263,7 @@ def log_likelihood(
     likelihood = Likelihood(as_trials(data, False), model, threshold, lower, options)
     logs = likelihood(model, threshold, lower, lapse, key)
     if likelihood.unresolved:
-        doubt(likelihood.unresolved)
+        warn(likelihood.unresolved)
     return logs
 
 
@@ -330,5 +330,5 @@ def fit(
     # Those about the reading of the data were raised then.
     for text in fitted.warnings:
         if text not in table.attrs["doubts"]:
-            doubt(text)
+            warn(text)
     return fitted

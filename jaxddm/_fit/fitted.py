@@ -79,7 +79,7 @@ class Fit(Printable, Labelled):
         """Each parameter's confidence interval, from its profile likelihood, so it need not be symmetric.
 
         An end that the data do not limit is the parameter's bound, or infinite. Past 99.9% the profile is extrapolated.
-        A fit that did not converge has no profile, and gives so many standard errors each way.
+        A fit that did not converge has no profile, and gives this many standard errors each way.
         """
         level = fraction(level, "level")
         if self._profiles is None:
@@ -148,16 +148,16 @@ class Fits(Printable, Labelled, Mapping[Hashable, Fit]):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        doubted = [subject for subject, fit in self.fits.items() if fit.warnings]
-        doubts = ["The run was interrupted, so later subjects are missing."] * self.partial
-        if doubted:
-            doubts.append(
-                f"The fits of {len(doubted):,} subjects have doubts, which the table holds: {list_nodes(doubted)}."
+        warned_of = [subject for subject, fit in self.fits.items() if fit.warnings]
+        warnings = ["The run was interrupted, so later subjects are missing."] * self.partial
+        if warned_of:
+            warnings.append(
+                f"The fits of {len(warned_of):,} subjects have doubts, which the table holds: {list_nodes(warned_of)}."
             )
         if self.failures:
             subject, reason = next(iter(self.failures.items()))
-            doubts.append(f"{len(self.failures):,} subjects could not be fitted. For {subject!r}: {reason}")
-        return tuple(doubts)
+            warnings.append(f"{len(self.failures):,} subjects could not be fitted. For {subject!r}: {reason}")
+        return tuple(warnings)
 
     @property
     def _names(self) -> list[str]:
@@ -171,7 +171,7 @@ class Fits(Printable, Labelled, Mapping[Hashable, Fit]):
             lambda fit: fit.se.get(name, np.nan)
         )
 
-    def _doubts(self) -> list[str]:
+    def _warnings(self) -> list[str]:
         return [
             " ".join(self.fits[each].warnings) if each in self.fits else self.failures[each] for each in self.subjects
         ]
@@ -182,7 +182,7 @@ class Fits(Printable, Labelled, Mapping[Hashable, Fit]):
             "rows": self._column(lambda fit: len(fit.data)),
             **{name: self._column(attrgetter(name)) == 1 for name in ("converged", "composite")},
         }
-        facts["doubts"] = label_array(self._doubts())
+        facts["doubts"] = label_array(self._warnings())
         columns = {}
         for name in self._names:
             # A parameter may have the name of another column, or one that netCDF does not take.
@@ -198,8 +198,8 @@ class Fits(Printable, Labelled, Mapping[Hashable, Fit]):
         columns["composite " * composite + "log likelihood"] = [
             f"{each:.2f}" for each in self._column(attrgetter("log_likelihood"))
         ]
-        if any(self._doubts()):
-            columns["doubts"] = list(map(label_text, self._doubts()))
+        if any(self._warnings()):
+            columns["doubts"] = list(map(label_text, self._warnings()))
         converged = sum(fit.converged for fit in self.fits.values())
         title = (
             f"{'PARTIAL: ' * self.partial}{converged:,} of {len(self.subjects):,} converged. ± is one standard error."

@@ -145,7 +145,7 @@ class Likelihood:
         values = Parameters(model, threshold, lower)
         self._first = values
         self.unresolved: str | None = None
-        """A doubt about the last strict call."""
+        """A warning about the last strict call."""
         self.is_noisy = False
         """Whether any row has been simulated, in the last strict call or since."""
         self.table = table

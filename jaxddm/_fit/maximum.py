@@ -24,11 +24,11 @@ Rows = Callable[[np.ndarray, int], np.ndarray | None]
 _SETTLED = {True: 1e-3, False: 1e-5}
 # For a profile. It moves an end of a 95% interval by 1% of its distance at most.
 _ROUGHLY_SETTLED = 0.04
-# The curvature is taken over so many error bars. Over one, the skew of a few rows' likelihood would swamp it. But the
+# The curvature is taken over this many error bars. Over one, the skew of a few rows' likelihood would swamp it. But the
 # solver's rounding grows with the rows, and needs a whole error bar at this many of them.
 _SHORT_REACH = 0.03
 _ROWS_FOR_ONE = 1_000
-# The scores foretell the curvature. If it is over so many times more or less than that, a shorter reach is tried.
+# The scores foretell the curvature. If it is over this many times more or less than that, a shorter reach is tried.
 _AS_FORETOLD = 2.0
 _REPLICATES = 6
 _FLAT = 1e-5
@@ -232,7 +232,7 @@ class Maximizer:
         return found[-1][1] if found else None
 
     def _curvature(self, point: np.ndarray, basis: np.ndarray, reach: float) -> np.ndarray | None:
-        """From values so many error bars apart; None if one is beyond a wall."""
+        """From values this many error bars apart; None if one is beyond a wall."""
         count = basis.shape[1]
         middle = self.total(point)
         pairs = list(itertools.combinations_with_replacement(range(count), 2))
@@ -273,22 +273,33 @@ Peak = tuple[np.ndarray, np.ndarray, bool]
 """As from `Maximizer.climb`."""
 Maker = Callable[[np.ndarray], Made]
 
-# So many of the quickest responses are each taken as the first true one, and then those at these quantiles.
-_QUICKEST = 4
-_QUANTILES = (0.05, 0.1, 0.2, 0.35)
-# A decision takes at least about this share of the way from the quickest time to the median.
-_SHORTEST = 0.15
-# Random places are within such a factor of the first, for a likelihood of at most so many values of a series.
-_RANDOM_PLACES = 2
-_FACTOR = 2.0
-_CHEAP = 20_000
-# A first stretch of so many steps shows whether a place is worth climbing from: if it comes within so much of the best.
-_FIRST_STEPS = 8
-_WORTHWHILE = 10.0
-# A peak competes if it is within this of the highest, which is a likelihood ratio of 20; and it is another if the
-# way between them dips by the second.
-_COMPETING = 3.0
-_VALLEY = 0.05
+
+class MultiStart(NamedTuple):
+    """Where the climbs begin. With lapses, each guess at which response was the first true one gives its own peak."""
+
+    quickest: int = 4
+    """The number of quickest responses that are each taken as that one."""
+    quantiles: tuple[float, ...] = (0.05, 0.1, 0.2, 0.35)
+    """And then those at these quantiles."""
+    shortest: float = 0.15
+    """A decision takes at least about this share of the way from the quickest time to the median."""
+    random_places: int = 2
+    """Further starts."""
+    factor: float = 2.0
+    """Those are within this factor of the first."""
+    cheap: int = 20_000
+    """They are tried only for a likelihood of at most this many values of a series."""
+    first_steps: int = 8
+    """The steps that show whether a start is worth climbing from."""
+    worthwhile: float = 10.0
+    """It is, if its log likelihood then comes within this of the best."""
+    competing: float = 3.0
+    """A peak competes if it is within this of the highest, which is a likelihood ratio of 20."""
+    valley: float = 0.05
+    """It is another peak if the way between them dips by this."""
+
+
+_STARTS = MultiStart()
 
 
 def _earliest_delay(made: Maker, point: np.ndarray) -> float:
@@ -307,8 +318,8 @@ def _at_other_delays(search: Maximizer, peak: np.ndarray, rt: np.ndarray, made: 
     # A range lowers it, and is left alone.
     slopes = np.maximum(slopes, 0) if (slopes > 0).any() else slopes
     times = np.sort(rt[~np.isnan(rt)])
-    firsts = np.r_[times[:_QUICKEST], np.quantile(times, _QUANTILES)]
-    margins = _SHORTEST * np.maximum(np.median(times) - firsts, 0)
+    firsts = np.r_[times[: _STARTS.quickest], np.quantile(times, _STARTS.quantiles)]
+    margins = _STARTS.shortest * np.maximum(np.median(times) - firsts, 0)
     tried = [here]
     for delay, margin in zip(np.maximum(firsts - margins, firsts / 2), margins, strict=True):
         if slopes.any() and np.abs(np.array(tried) - delay).min() > margin / 2:
@@ -323,15 +334,15 @@ def _places(
     if made(peak).lapse or made(first).lapse:
         yield from _at_other_delays(search, peak, likelihood.rows.rt, made)
     varies = values.start_range is not None or values.delay_range is not None
-    if values.is_plain and len(likelihood.rows.rt) * (100 if varies else 1) <= _CHEAP:
-        factors = _FACTOR ** np.random.default_rng(0).uniform(-1, 1, (_RANDOM_PLACES, len(first)))
+    if values.is_plain and len(likelihood.rows.rt) * (100 if varies else 1) <= _STARTS.cheap:
+        factors = _STARTS.factor ** np.random.default_rng(0).uniform(-1, 1, (_STARTS.random_places, len(first)))
         yield from np.clip(first * factors, *search.bounds)
 
 
 def highest_peak(
     search: Maximizer, first: np.ndarray, max_steps: int, likelihood: Likelihood, made: Maker, names: list[str]
 ) -> tuple[Peak, list[str]]:
-    """And a doubt, if another competes."""
+    """And a warning, if another competes."""
     peaks = [search.climb(first, max_steps)]
     heights = [search.total(peaks[0][0])]
     steps = [search.steps]
@@ -340,9 +351,9 @@ def highest_peak(
         # A place may be impossible, or lie against a wall.
         with contextlib.suppress(ValueError):
             if np.isfinite(search.total(place)):
-                peak = search.climb(place, min(_FIRST_STEPS, max_steps))
-                if max_steps > _FIRST_STEPS and search.total(peak[0]) > max(heights) - _WORTHWHILE:
-                    peak = search.climb(peak[0], max_steps - _FIRST_STEPS)
+                peak = search.climb(place, min(_STARTS.first_steps, max_steps))
+                if max_steps > _STARTS.first_steps and search.total(peak[0]) > max(heights) - _STARTS.worthwhile:
+                    peak = search.climb(peak[0], max_steps - _STARTS.first_steps)
                 peaks.append(peak)
                 heights.append(search.total(peak[0]))
                 steps.append(search.steps)
@@ -353,7 +364,7 @@ def highest_peak(
     rivals = [
         (height, point)
         for height, (point, _, converged) in zip(heights, peaks, strict=True)
-        if converged and height > heights[best] - _COMPETING and _is_apart(search, top, point, height)
+        if converged and height > heights[best] - _STARTS.competing and _is_apart(search, top, point, height)
     ]
     if not rivals:
         return peaks[best], []
@@ -367,4 +378,4 @@ def highest_peak(
 
 def _is_apart(search: Maximizer, top: np.ndarray, other: np.ndarray, height: float) -> bool:
     """Whether there is a valley on the straight way from the lower peak to the top."""
-    return min(search.total(other + share * (top - other)) for share in (0.1, 0.3, 0.5, 0.7)) < height - _VALLEY
+    return min(search.total(other + share * (top - other)) for share in (0.1, 0.3, 0.5, 0.7)) < height - _STARTS.valley

@@ -15,19 +15,29 @@ from scipy.interpolate import PchipInterpolator
 
 from .maximum import Maximizer, Spread
 
-# The profile is followed out to these levels. The second is left out if the first is within this share of a parabola's.
-_LEVELS = (0.95, 0.999)
-_PARABOLIC = 0.1
-# A level is reached once a root is within this share of its quantile. Interpolation then leaves about a tenth of that.
-_NEAR = 0.07
-# Each try is at most so many times as far out as the last. So all the tries reach 240 times the parabola's end.
-_GROWTH = 2.5
-_MOST_TRIES = 7
-# A move that lands where there is no model is halved, so many times at most.
-_MOST_HALVINGS = 5
-_MOST_STEPS = 24
-# A point that is so much higher shows that the peak was not the top.
-_HIGHER = 0.1
+
+class Profiling(NamedTuple):
+    """How a profile is followed outwards, by interpolating its root."""
+
+    levels: tuple[float, ...] = (0.95, 0.999)
+    """The confidence levels that it is followed to."""
+    parabolic: float = 0.1
+    """The second is left out if the first's distance is within this share of a parabola's."""
+    near: float = 0.07
+    """A level is reached once a root is within this share of its quantile. Interpolation leaves a tenth of that."""
+    growth: float = 2.5
+    """The most by which each try multiplies the distance."""
+    most_tries: int = 7
+    """So the last reaches growth⁶ = 240 times the parabola's end."""
+    most_halvings: int = 5
+    """Of a move that lands where there is no model."""
+    most_steps: int = 24
+    """Of each climb in the other parameters."""
+    higher: float = 0.1
+    """A gain in the log likelihood which shows that the peak was not the top."""
+
+
+_PROFILING = Profiling()
 
 
 class HigherPointError(Exception):
@@ -108,9 +118,9 @@ class _Walk:
         """Returns how far it got."""
         self._wall = np.inf
         within = max(known for known in self.points if known < distance)
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(_PROFILING.most_halvings):
             if (start := self._start(distance)) is not None:
-                self.points[distance] = point = self._search.best_with(start, self._index, _MOST_STEPS)
+                self.points[distance] = point = self._search.best_with(start, self._index, _PROFILING.most_steps)
                 self._roots[distance] = self._root_of(point)
                 return distance
             self._wall, distance = distance, (within + distance) / 2
@@ -118,12 +128,12 @@ class _Walk:
 
     def reach(self, root: float, guess: float) -> bool:
         """Returns whether the profile falls that far."""
-        for _ in range(_MOST_TRIES):
+        for _ in range(_PROFILING.most_tries):
             if (wanted := min(guess, self._room)) in self.points or (distance := self._visit(wanted)) is None:
                 break
-            if abs(self._roots[distance] / root - 1) < _NEAR:
+            if abs(self._roots[distance] / root - 1) < _PROFILING.near:
                 return True
-            guess = min(self.side()._replace(room=np.inf).distance(root), _GROWTH * max(self.points))
+            guess = min(self.side()._replace(room=np.inf).distance(root), _PROFILING.growth * max(self.points))
         return max(self._roots.values()) > root
 
 
@@ -138,7 +148,7 @@ def profiles(
     def side(index: int, sign: int) -> Side:
         def root_of(point: np.ndarray) -> float:
             falls = top - search.logs(point)
-            if falls.sum() < -_HIGHER:
+            if falls.sum() < -_PROFILING.higher:
                 raise HigherPointError(point)
             inflation = (1 if trial is None else _design_effect(falls, trial)) / (1 - spread.noise_share[index])
             return float(np.sqrt(2 * max(falls.sum(), 0) / inflation))
@@ -149,9 +159,9 @@ def profiles(
         # On its bound a parameter has no standard error, but its scores still give a scale.
         se = float(np.sqrt(variance) if variance > 0 else 1 / max(np.linalg.norm(scores[:, index]), 1e-9))
         walk = _Walk(search, peak, index, sign * way, root_of)
-        usual, far = map(found.quantile, _LEVELS)
+        usual, far = map(found.quantile, _PROFILING.levels)
         falls = walk.reach(usual, usual * se)
-        if falls and abs(walk.side().distance(usual) / (usual * se) - 1) > _PARABOLIC:
+        if falls and abs(walk.side().distance(usual) / (usual * se) - 1) > _PROFILING.parabolic:
             falls = walk.reach(far, walk.side().distance(far))
         found.points.extend(point for distance, point in walk.points.items() if distance)
         return walk.side(is_open=not falls)

@@ -106,7 +106,7 @@ def screens(table: pandas.DataFrame, timed: np.ndarray, responses: np.ndarray) -
 
 # Signs that a table of trials means something else than it was taken to. Each says what settles it.
 
-# Of so many times or more, it is no accident if this share are later than the last: the chance is under 10⁻⁴.
+# Of this many times or more, it is no accident if this share are later than the last: the chance is under 10⁻⁴.
 _FEWEST_RISING = 8
 _RISING = 0.9
 _ERRORS = r".*(incorrect|wrong|error|errors|err|mistake|miss)"

@@ -93,7 +93,7 @@ def from_matlab(content: bytes) -> pandas.DataFrame:
     )
 
 
-# A header is sought in so many rows.
+# A header is sought in this many rows.
 _FIRST_ROWS = 30
 # Among the formats that are known, for want of a table.
 _UNREAD = (

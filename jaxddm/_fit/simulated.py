@@ -262,11 +262,11 @@ _MOST_STEPS = 512
 # A step's length times the fastest node's rate: the aim, and the most at which the bridge is within about 1%.
 _AIM = 1.0
 _LONGEST = 2.0
-# Between the times of a table. It begins so many times before the quickest row, and before the slowest.
+# Between the times of a table. It begins this many times before the quickest row, and before the slowest.
 _KNOT_RATIO = 1.4
 _BEFORE_QUICKEST = 16
 _BEFORE_SLOWEST = 256
-# For each entry of a table. Rows that are simulated one by one share so many, and their errors average out.
+# For each entry of a table. Rows that are simulated one by one share this many, and their errors average out.
 _PATHS = 2_048
 _PATHS_IN_ALL = 5e5
 _FEWEST_PATHS = 256
@@ -348,24 +348,24 @@ class Simulated:
         known = self.settings.conditions
         count = times.shape[1]
         if known is not None and self.values.is_steady:
-            cells, cell = np.unique(np.stack([known[trial * (len(known) > 1)], node]), return_inverse=True, axis=1)
+            cases, case = np.unique(np.stack([known[trial * (len(known) > 1)], node]), return_inverse=True, axis=1)
             earliest = min(latest.min() / _BEFORE_QUICKEST, latest.max() / _BEFORE_SLOWEST)
             knots = np.geomspace(earliest, latest.max(), math.ceil(math.log(latest.max() / earliest, _KNOT_RATIO)) + 1)
-            if 2 * len(knots) * cells.shape[1] < times.size:
-                return self._from_table(times, knots, cells, cell.ravel(), choice)
+            if 2 * len(knots) * cases.shape[1] < times.size:
+                return self._from_table(times, knots, cases, case.ravel(), choice)
         latest, trial, node = (np.repeat(each, count) for each in (latest, trial, node))
         sides = np.ones((len(node), 1)) if choice is None else np.repeat(choice, count)[:, None] * 1.0
         paths = 2 ** round(math.log2(np.clip(_PATHS_IN_ALL / len(node), _FEWEST_PATHS / count**0.5, 2 * _PATHS)))
         return self._logs(times.ravel(), latest, trial, node, sides, paths, choice is not None).reshape(times.shape)
 
     def _from_table(
-        self, times: Floats, knots: np.ndarray, cells: np.ndarray, cell: np.ndarray, choice: np.ndarray | None
+        self, times: Floats, knots: np.ndarray, cases: np.ndarray, case: np.ndarray, choice: np.ndarray | None
     ) -> Floats:
         """By cubics in the log of the time. Before the first knot, a log density falls as 1/t."""
-        at = np.tile(knots, cells.shape[1])
-        (trial, node) = np.repeat(cells, len(knots), 1)
+        at = np.tile(knots, cases.shape[1])
+        (trial, node) = np.repeat(cases, len(knots), 1)
         sides = np.tile([1.0] if choice is None else [1.0, -1.0], (len(at), 1))
-        paths = _PATHS * (4 if cells.shape[1] <= 2 else 1)
+        paths = _PATHS * (4 if cases.shape[1] <= 2 else 1)
         table = self._logs(at, at, trial, node, sides, paths, choice is not None).reshape(
             -1, len(knots), sides.shape[1]
         )
@@ -374,7 +374,7 @@ class Simulated:
         first = xp.clip(xp.floor(place).astype(int) - 1, 0, len(knots) - 4)
         side = 0 if choice is None else (choice < 0).astype(int)[:, None]
         u = place - first
-        logs = polynomial(range(4), [xp.asarray(table)[cell[:, None], first + own, side] for own in range(4)], u)
+        logs = polynomial(range(4), [xp.asarray(table)[case[:, None], first + own, side] for own in range(4)], u)
         return logs if choice is None else logs - xp.abs(logs) * (xp.maximum(knots[0] / times, 1) - 1)
 
     def _logs(

@@ -22,7 +22,7 @@ from .exact import log_survival
 from .rows import Parameters, Rows, picked
 
 POINTS = 48
-# An error of so many roundings, once magnified to the size of the density, leaves none of it.
+# An error of this many roundings, once magnified to the size of the density, leaves none of it.
 _ROUNDINGS = 1_000
 # The widest gap between the points is π/2N of the way between the thresholds. A bell with this many times that
 # deviation is resolved to 10⁻⁶.

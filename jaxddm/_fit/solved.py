@@ -26,8 +26,8 @@ from .exact import NEVER, log_mean
 from .rows import Parameters, Rows, picked
 
 MOST_CONDITIONS = 128
-"""Each costs about 5 ms a node. Past so many, simulating each row is quicker."""
-# A threshold function is read at so many times. Straight lines between them are within 10⁻⁶ of a smooth one.
+"""Each costs about 5 ms a node. Past this many, simulating each row is quicker."""
+# A threshold function is read at this many times. Straight lines between them are within 10⁻⁶ of a smooth one.
 _READINGS = 2_048
 # Points over which the thresholds' squeeze is summed, and the share of the time over which its slope is taken.
 _SQUEEZE_POINTS = 8
@@ -66,19 +66,19 @@ def serves(conditions: np.ndarray | None) -> bool:
 
 
 class Solved:
-    """A *cell* is one node in one condition."""
+    """A *case* is one node in one condition."""
 
     def __init__(self, values: Parameters, rows: Rows, conditions: Int[np.ndarray, "trials"], latest: float) -> None:
         self.values = values
         self._conditions = conditions
-        self._cells = np.unique(self._codes(rows.trial, rows.node))
-        firsts, nodes = np.divmod(self._cells, len(values.nodes))
+        self._cases = np.unique(self._codes(rows.trial, rows.node))
+        firsts, nodes = np.divmod(self._cases, len(values.nodes))
         upper, lower = (_Tabulated.of(level, latest) for level in values.levels)
         assert upper is not None
         each = PerTrialRequests(values.model, (upper, lower), _request)
         requests = [replace(each[first], asked=nodes[firsts == first]) for first in np.unique(firsts)]
         found = projection.picked(projection.joined(list(solver.side_by_side(requests)), 1), 0)
-        self._good = found.trouble == 0
+        self._good = found.status == 0
         self._wanted = found.passages.wanted
         densities = found.passages.densities
         self._densities = densities if is_traced(densities) else trimmed(densities)
@@ -91,25 +91,25 @@ class Solved:
         self, times: Floats, trial: np.ndarray, node: np.ndarray, choice: np.ndarray | None
     ) -> tuple[Floats, Bool[Floats, "rows"]]:
         """As `exact`; and which rows it serves."""
-        cell = np.searchsorted(self._cells, self._codes(trial, node))
+        case = np.searchsorted(self._cases, self._codes(trial, node))
         xp = namespace(self._densities, times)
         tables = self._densities
         read = Densities.log_survival if choice is None else Densities.log_density
-        logs = _by_cell(read, tables, cell, times)
+        logs = _by_case(read, tables, case, times)
         if self.values.thresholds_move:
-            logs = logs + self._squeeze(times[:, None, None], tables.end[cell, ..., None], trial, node, choice is None)
+            logs = logs + self._squeeze(times[:, None, None], tables.end[case, ..., None], trial, node, choice is None)
         if choice is not None and not self.values.is_steady:
-            logs = logs + self._bend(times[:, None], tables.times[..., :3:2][cell], trial, node)
+            logs = logs + self._bend(times[:, None], tables.times[..., :3:2][case], trial, node)
         # A tail goes on at the rate with which it began, and so knows nothing of a later corner.
         for corner in self.values.starts[1:]:
-            logs = logs + xp.where((tables.end[cell, ..., None] <= corner) & (corner < times[:, None, None]), np.nan, 0)
-        logs = xp.where(self._wanted[cell, ..., None], logs, NEVER if choice is None else np.nan)
+            logs = logs + xp.where((tables.end[case, ..., None] <= corner) & (corner < times[:, None, None]), np.nan, 0)
+        logs = xp.where(self._wanted[case, ..., None], logs, NEVER if choice is None else np.nan)
         if choice is None:
             with np.errstate(invalid="ignore"):  # NaN marks a row that is not served
                 logs = xp.logaddexp(logs[:, :, 0], logs[:, :, 1])
         else:
-            logs = logs[np.arange(len(cell)), :, (choice < 0).astype(int)]
-        served = self._good[cell] & ~xp.isnan(logs).any((1, 2))
+            logs = logs[np.arange(len(case)), :, (choice < 0).astype(int)]
+        served = self._good[case] & ~xp.isnan(logs).any((1, 2))
         logs = xp.where(served[:, None, None], logs, 0).swapaxes(1, 2)
         mean = log_mean(logs, self._weights)
         if choice is not None and (width := self.values.start_range) is not None:
@@ -164,18 +164,18 @@ class Solved:
         )
 
 
-def _by_cell(
-    read: Callable[[Densities, Floats], Floats], tables: Densities, cell: np.ndarray, times: Floats
+def _by_case(
+    read: Callable[[Densities, Floats], Floats], tables: Densities, case: np.ndarray, times: Floats
 ) -> Float[Floats, "rows starts sides count"]:
-    """Rows are packed into groups of one size and one cell, so that no row needs its own copy of a table."""
-    counts = np.bincount(cell)
-    size = -(-len(cell) // np.count_nonzero(counts))
+    """Rows are packed into groups of one size and one case, so that no row needs its own copy of a table."""
+    counts = np.bincount(case)
+    size = -(-len(case) // np.count_nonzero(counts))
     groups = -(-counts // size)
-    order = np.argsort(cell, kind="stable")
-    place = np.empty(len(cell), int)
-    place[order] = np.arange(len(cell)) + (size * (groups.cumsum() - groups) - (counts.cumsum() - counts))[cell[order]]
+    order = np.argsort(case, kind="stable")
+    place = np.empty(len(case), int)
+    place[order] = np.arange(len(case)) + (size * (groups.cumsum() - groups) - (counts.cumsum() - counts))[case[order]]
     source = np.zeros(size * groups.sum(), int)
-    source[place] = np.arange(len(cell))
+    source[place] = np.arange(len(case))
     own = projection.picked(tables, np.repeat(np.arange(len(counts)), groups))
     xp = namespace(tables, times)
     starts = tables.end.shape[1]

@@ -15,7 +15,7 @@ from .transition import SMOOTH, dot, relaxed, transition
 
 # Sums and eigenvalues that should be 0 come out as so much of the largest term, at most: a thousand roundings.
 ROUNDING = 1e-13
-# Noise is followed through so many links. A node further from all loud ones is taken to hear none of them.
+# Noise is followed through this many links. A node further from all loud ones is taken to hear none of them.
 _HEARD_LINKS = 8
 
 

@@ -11,7 +11,7 @@ from .grid import SAMPLES_PER_OCTAVE, Grid
 from .krylov import MOST_FACTORIZED, Krylov
 from .transition import relaxed
 
-# Under growth the grid begins afresh after so many e-foldings, so many times. Evidence is then 10⁶ times its start.
+# Under growth the grid begins afresh after this many e-foldings, this many times. Evidence is then 10⁶ times its start.
 _FOLDINGS = 1.2
 _FRESH_STARTS = 11
 # The sizes of Krylov space that are tried in turn. Each is compared with its own first three quarters.

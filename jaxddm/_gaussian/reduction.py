@@ -82,7 +82,7 @@ def relative_gap(value: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 # The lengths of Lanczos's recurrence that are tried in turn, on a graph too large to factorize.
 _DEPTHS = [48 * 2**index for index in range(7)]
-# Nodes at a time: with eigenvectors; and without, so many values in all, which fit a core's cache.
+# Nodes at a time: with eigenvectors; and without, this many values in all, which fit a core's cache.
 _SPECTRAL_BLOCK = 256
 _SPECTRAL_VALUES = 2**18
 # An eigenvector's entry that should be 0 has a square below this.
@@ -228,15 +228,15 @@ class GaussRules(Family):
 # the space that holds exp(−Mᵀ·lag)eₖ at every lag. The state's coordinates in that space obey a small equation of the
 # same form, whose first coordinate is the node.
 
-# The starts of so many nodes, those that matter most, are drawn as uniforms. The sum of the rest is nearly normal.
+# The starts of this many nodes, those that matter most, are drawn as uniforms. The sum of the rest is nearly normal.
 _UNIFORMS = 32
 # Nodes at a time: as many as keep one vector for each within a core's cache, and no more than this.
 _PROJECTED_VALUES = 2**17
 _PROJECTED_BLOCK = 64
-# The starts' effects are read at one lag in each octave. Those of the first so many octaves rank them.
+# The starts' effects are read at one lag in each octave. Those of the first this many octaves rank them.
 _LAG_STRIDE = 4
 _RANKED_OCTAVES = 24
-# A drift that varies is held as its effect over so many units of the grid, about a trial's length, so that it is of
+# A drift that varies is held as its effect over this many units of the grid, about a trial's length, so that it is of
 # the size of the other states.
 _DRIFT_UNITS = 512
 

@@ -119,7 +119,7 @@ def relaxed(rate: Floats | float, time: Floats | float = 1.0) -> Floats:
 # The start x, the midpoint and the end y are jointly Gaussian. So given x and y the midpoint has a mean that is linear
 # in them, and a variance that depends on neither. Its *sag* is that mean less (x + y)/2.
 
-# A state is smooth if the noise that it hears is so many times its own. The end of its step then gives away the
+# A state is smooth if the noise that it hears is this many times its own. The end of its step then gives away the
 # integral of its speakers' paths, which would be nothing like bridges, so their crossings are judged without it.
 SMOOTH = 3.0
 

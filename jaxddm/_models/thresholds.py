@@ -114,9 +114,9 @@ class Thresholds(NamedTuple):
 def check_thresholds(model: Model, sde: SDE, uppers: Sequence[Threshold], lower: Threshold | None) -> Thresholds:
     nodes = model.nodes
     channels = sde.channels
-    if len(uppers) * len(nodes) > limits.CELLS:
+    if len(uppers) * len(nodes) > limits.ROWS:
         raise ValueError(
-            f"{len(uppers):,} thresholds at {len(nodes):,} nodes is past the limit of {limits.CELLS:,} "
+            f"{len(uppers):,} thresholds at {len(nodes):,} nodes is past the limit of {limits.ROWS:,} "
             "in one run. Use fewer thresholds."
         )
     if lower is not None and not sde.choices.is_signed:

@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from .._base.inputs import doubt, list_where
+from .._base.inputs import list_where, warn
 from .._base.types import Nodes
 from .._results.frames import ORDER_AXES
 from .._results.result import Counts, Result
@@ -59,21 +59,26 @@ def build_result(
     nodes = tuple(request.model.nodes[index] for index in request.asked)
     levels = request.thresholds.initial
     whole = result(nodes, slice(len(nodes)), levels[..., request.asked])
-    doubts = [*notes, *request.doubts, *check.doubts, *undecided_doubts(request, nodes, whole.undecided, plan.cutoff)]
-    doubts += _error_doubts(whole, "node")
+    warnings = [
+        *notes,
+        *request.warnings,
+        *check.warnings,
+        *undecided_warnings(request, nodes, whole.undecided, plan.cutoff),
+    ]
+    warnings += _error_warnings(whole, "node")
     if rules := tuple(request.groups):
         # A group is shown with the mean of its nodes' thresholds.
         group = result(rules, slice(len(nodes), None), np.repeat(levels.mean(-1, keepdims=True), len(rules), -1))
         whole = replace(whole, group=group)
-        doubts += _error_doubts(group, "group rule")
+        warnings += _error_warnings(group, "group rule")
     further, more = sums.further_estimates()
     fields = {
         name: pick(each[:, request.asked] if ORDER_AXES[name] == "node" else each) for name, each in further.items()
     }
-    return replace(whole, **fields, warnings=(*doubts, *more))
+    return replace(whole, **fields, warnings=(*warnings, *more))
 
 
-def undecided_doubts(request: Request, nodes: Nodes, undecided: np.ndarray, cutoff: float | None) -> list[str]:
+def undecided_warnings(request: Request, nodes: Nodes, undecided: np.ndarray, cutoff: float | None) -> list[str]:
     if not (undecided > 0).any():
         return []
     if request.accuracy.max_time is None:
@@ -91,37 +96,37 @@ def undecided_doubts(request: Request, nodes: Nodes, undecided: np.ndarray, cuto
     ]
 
 
-def doubts_at(curve: Result, level: int) -> list[str]:
+def warnings_at(curve: Result, level: int) -> list[str]:
     """Those about the error rates at one threshold."""
-    return _error_doubts(curve, "node", np.arange(len(curve.error_rate))[:, None] == level)
+    return _error_warnings(curve, "node", np.arange(len(curve.error_rate))[:, None] == level)
 
 
-def _error_doubts(result: Result, kind: str, among: np.ndarray | bool = True) -> list[str]:
+def _error_warnings(result: Result, kind: str, among: np.ndarray | bool = True) -> list[str]:
     counts = result._counts
-    doubts = []
+    warnings = []
     causes = {
         f"Fewer than {FEW_ERRORS} errors were seen": ~counts.weighted,
         "A few trials carry the estimate": counts.weighted,
     }
     for cause, applies in causes.items():
         if (mask := counts.doubtful & applies & among).any():
-            doubts.append(
+            warnings.append(
                 f"{cause} at {list_where(result.nodes, mask, kind)}, so the error rate there and its standard error "
                 f"are unreliable. Its 95% upper bound, error_rate_upper, is at most "
                 f"{result.error_rate_upper[mask].max():.2g}. Run more trials."
             )
-    return doubts
+    return warnings
 
 
-class Doubting(Protocol):
+class WithWarnings(Protocol):
     @property
     def warnings(self) -> tuple[str, ...]: ...
 
 
-R = TypeVar("R", bound=Doubting)
+R = TypeVar("R", bound=WithWarnings)
 
 
 def warned(result: R) -> R:
     for text in result.warnings:
-        doubt(text)
+        warn(text)
     return result

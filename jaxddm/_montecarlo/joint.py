@@ -14,7 +14,7 @@ from .._base.bundle import PerMember, per_member
 from .._base.types import Key
 from .._models.base import Model
 from .._models.sde import Conserved
-from .._stepping.boundaries import Cells, Height
+from .._stepping.boundaries import Height, PerRow
 from .._stepping.dynamics import Segment
 from .._stepping.joint import JointAssembly
 from .._stepping.joint_step import JointStep, Step, maximum_tests, shares_maximum
@@ -37,7 +37,7 @@ class Maximum(NamedTuple):
     passed: Int[Array, "nodes lanes"]
     floor: Int[Array, "nodes lanes"]
     """Where the node's outcomes would go if it had passed no threshold."""
-    cell: Int[Array, "nodes lanes"]
+    place: Int[Array, "nodes lanes"]
     """Where the last step's outcomes go: under the highest threshold that it reached, or nowhere if none was new."""
     outcomes: dict[str, Float[Array, "nodes lanes"]]
 
@@ -67,22 +67,22 @@ class RunningMaximum(OutcomeRecorder, Recorder):
 
     def update(self, record: Maximum, segment: Segment, height: Height) -> Maximum:
         passed = jnp.maximum(jnp.where(segment.clock < self.horizon, self._passed(height.size), 0), record.passed)
-        cell = jnp.where(passed > record.passed, record.floor + passed * len(passed), -1)
+        place = jnp.where(passed > record.passed, record.floor + passed * len(passed), -1)
         outcomes = {"event": event(segment, height.side)}
         if self.pool is not None:
             outcomes["pooled"] = jnp.broadcast_to(self.pool(segment)[: len(passed)], passed.shape)
-        return Maximum(passed, record.floor, cell, outcomes)
+        return Maximum(passed, record.floor, place, outcomes)
 
     def finished(self, record: Maximum) -> Array:
         return (record.passed >= len(self.levels)).all(0)
 
     def store_steps(self, outcomes: Outcomes, records: Maximum) -> Outcomes:
         return {
-            name: kept.at[records.cell].set(records.outcomes[name], mode="drop", wrap_negative_indices=False)
+            name: kept.at[records.place].set(records.outcomes[name], mode="drop", wrap_negative_indices=False)
             for name, kept in outcomes.items()
         }
 
-    def read(self, kept: dict[str, Cells]) -> dict[str, Cells]:
+    def read(self, kept: dict[str, PerRow]) -> dict[str, PerRow]:
         """A threshold without an event was passed in the step that reached the next one up."""
 
         def fill(above: dict[str, Array], own: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -130,7 +130,7 @@ def by_maximum(assembly: JointAssembly, key: Key, conserved: Conserved | None) -
 # These are of a CPU, in node-steps of a small graph, and `benchmarks/run costs` measures them. An entry of a sparse
 # matrix costs as much as this number of a dense one's.
 _SPARSE_ENTRY = 40
-# A sparse matrix keeps a row of a lane busy for every so many entries.
+# A sparse matrix keeps a row of a lane busy for every this many entries.
 _ENTRIES_A_ROW = 8
 
 
@@ -146,7 +146,7 @@ class JointMethod(NetworkMethod):
 
     def cost(self, request: Request) -> PerMember:
         bundle = request.bundle
-        pace = bundle.most(request.survey.usual_pace)
+        pace = bundle.most(request.model_scales.steps_per_time)
         tests = min(request.levels, maximum_tests(request.levels))
         entries = request.flow.sparse.nnz if prefers_sparse(request.sde, bundle) else 0
         # A trial lasts until its slowest node decides, which is about twice as long as a typical one takes.
@@ -164,7 +164,7 @@ class JointMethod(NetworkMethod):
         rules = len(request.groups)
         own = request.bundle.own(request.nodes)
         columns = np.r_[request.asked % own, (size or own) + np.arange(rules)]
-        plain = Jobs(request.cells, len(request.sde.choices.values))
+        plain = Jobs(request.shape, len(request.sde.choices.values))
         rare = np.zeros_like(request.posterior)
         for levels in whole.bands():
             band = whole if len(levels) == request.levels else JointStep(request.at_levels(levels))

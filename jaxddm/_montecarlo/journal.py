@@ -24,8 +24,8 @@ from .plan import Jobs, Plan, same_values
 
 # Adds up the sums that come back from the devices.
 
-# Readings wait to be added until they hold about so many cells, since adding has a fixed cost.
-_WAITING_CELLS = 2**16
+# Readings wait to be added until they hold about this many rows, since adding has a fixed cost.
+_WAITING_ROWS = 2**16
 STATE_ARRAYS = len(Summary._fields) + 1
 
 
@@ -56,7 +56,7 @@ class Accumulator:
 
     def __init__(self, jobs: Jobs, batches: int = 1, patient: bool = False) -> None:
         """A `patient` one adds nothing until it is asked, so that no work's rounding depends on the others."""
-        self._waiting_cells = math.inf if patient else _WAITING_CELLS
+        self._waiting_rows = math.inf if patient else _WAITING_ROWS
         self.jobs = jobs
         self.batches = batches
         self._owners = np.arange(len(jobs.works) * batches)
@@ -73,7 +73,7 @@ class Accumulator:
         trials = np.minimum(share.count - index * TILE, TILE) if share.work.tiled else share.count * (index == 0)
         # One append, so that Ctrl-C cannot part the sums from their count.
         self._entries.append(_Pending(owners, tiles, trials))
-        if len(self._entries) > max(len(self.jobs.works), self._waiting_cells / tiles.decisions.decided.size):
+        if len(self._entries) > max(len(self.jobs.works), self._waiting_rows / tiles.decisions.decided.size):
             self._settled()
 
     def _settled(self) -> _Pending | None:

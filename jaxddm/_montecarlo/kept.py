@@ -16,15 +16,15 @@ from .._results.samples import Samples
 from .._results.step_check import StepCheck, compare_samples
 from .._stepping.joint_step import first_cutoff
 from .._stepping.request import Request, check_work
-from .assess import undecided_doubts
+from .assess import undecided_warnings
 from .driver import Share
 from .network import Batch
 from .plan import CORE_RATE
 from .runner import FIRST_TRIAL, Pilot, Run, check_trials
 
-# The check is set against so many times its own number of the run's trials, which adds a tenth to its noise.
+# The check is set against this many times its own number of the run's trials, which adds a tenth to its noise.
 _COMPARED = 5
-# Batches of one sample are much alike, so only so many are tried for trials that never end.
+# Batches of one sample are much alike, so only this many are tried for trials that never end.
 _MOST_PILOTS = 8
 
 
@@ -38,7 +38,7 @@ def check_kept(values: float, what: str) -> None:
 
 def check_sample_size(request: Request, trials: object) -> int:
     trials = count(trials, "trials", most=limits.TRIALS)
-    check_kept(trials * request.cells[1], "The sample")
+    check_kept(trials * request.shape[1], "The sample")
     return trials
 
 
@@ -172,8 +172,8 @@ class Kept(Run):
             **{name: values for name, values in self.found.items() if name not in ("time", "choice")},
             group=part(tuple(request.groups), slice(request.nodes, None)) if request.groups else None,
             warnings=(
-                *request.doubts,
-                *check.doubts,
-                *undecided_doubts(request, own.nodes, (own.choice == 0).mean(0), cutoff),
+                *request.warnings,
+                *check.warnings,
+                *undecided_warnings(request, own.nodes, (own.choice == 0).mean(0), cutoff),
             ),
         )

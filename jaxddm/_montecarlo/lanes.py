@@ -66,8 +66,8 @@ class Underway(NamedTuple):
 def idle(job: Job, layout: Layout) -> Underway:
     """Only its shapes matter: a progress of zeros has lanes for a refill to start."""
     slot = jnp.zeros(layout.lanes, jnp.int32)
-    cells = layout.capacity * math.prod(job.process.shape[:2])
-    outcomes = {name: jnp.zeros(cells, jnp.float32) for name in job.recorder.fields}
+    entries = layout.capacity * math.prod(job.process.shape[:2])
+    outcomes = {name: jnp.zeros(entries, jnp.float32) for name in job.recorder.fields}
     return Underway(job.begin(job.crossing_keys(), slot), slot, jnp.int32(0), outcomes)
 
 

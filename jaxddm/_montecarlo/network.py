@@ -41,7 +41,7 @@ class Batch(NamedTuple):
     request: Request
     step: Step
     work: Callable[[np.ndarray, int, int], Work]
-    """Of some of the rows, as the trials from a given number on, with the step shortened so many times."""
+    """Of some of the rows, as the trials from a given number on, with the step shortened this many times."""
     correct: Int[np.ndarray, "*trials nodes"]
 
 
@@ -87,10 +87,10 @@ class Tabling(NamedTuple):
 #
 # A few conditions each get their own model. Many values go to the engine as tables, in units of each trial's noise.
 
-# Up to so many conditions, planning each is quicker than tables; and past so many, too slow to wait for.
+# Up to this many conditions, planning each is quicker than tables; and past this many, too slow to wait for.
 _FEW_CONDITIONS = 32
 _MOST_CONDITIONS = 5_000
-# A job's tables hold about so many values each, and no fewer than so many trials.
+# A job's tables hold about this many values each, and no fewer than this many trials.
 _TABLE_VALUES = 2**17
 _FEWEST_ROWS = 256
 # Trials share a step if their usual times are within this factor. Tables come in sizes this far apart too, from this

@@ -24,7 +24,7 @@ from .lanes import Job, Kind
 CORE_RATE = 1.2e8
 # A lane is refilled only between blocks of steps, so no trial costs less than one.
 _FEWEST_STEPS = 8
-# A lane should run at least so many trials of a job, or it would mostly idle: in tiles; and in a sweep.
+# A lane should run at least this many trials of a job, or it would mostly idle: in tiles; and in a sweep.
 _TURNS_IN_TILES = 16
 _TURNS_IN_SWEEP = 32
 # In a sweep, a job has no fewer lanes than this, and no more jobs than this run side by side.
@@ -101,18 +101,18 @@ class Work(NamedTuple):
 # A set of works, and which estimates each one gives.
 
 Recipe = Callable[[np.ndarray, int], list[Work]]
-"""Makes the works of some of its rows, with their steps shortened so many times."""
+"""Makes the works of some of its rows, with their steps shortened this many times."""
 
 
 class Jobs:
     """For each threshold and column of a result: the work that gives its sums, if any does, and where in them."""
 
-    def __init__(self, cells: tuple[int, int], choices: int = 2, further: Further | None = None) -> None:
+    def __init__(self, shape: tuple[int, int], choices: int = 2, further: Further | None = None) -> None:
         """`further` is a blank of the method's own sums, if its works make any."""
         self.works: list[Work] = []
-        self.owner = np.full(cells, -1)
-        self.level = np.zeros(cells, int)
-        self.column = np.zeros(cells, int)
+        self.owner = np.full(shape, -1)
+        self.level = np.zeros(shape, int)
+        self.column = np.zeros(shape, int)
         self.shortenings = 0
         self.further = further
         self._origins: list[tuple[Recipe, int]] = []
@@ -144,7 +144,7 @@ class Jobs:
     def shortened(self, chosen: np.ndarray | None = None) -> "Jobs":
         """The same works, or those `chosen`, at the next shorter step. They are of the same kinds."""
         chosen = np.arange(len(self.works)) if chosen is None else chosen
-        # One place more, for the cells whose owner is −1.
+        # One place more, for the rows whose owner is −1.
         places = np.full(len(self.works) + 1, -1)
         places[chosen] = np.arange(len(chosen))
         jobs = copy.copy(self)

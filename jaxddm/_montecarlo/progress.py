@@ -4,15 +4,18 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 import jax
 
 from .._base.devices import Machine
 from .._base.interrupts import interruptible
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
 _LONG_SECONDS = 60.0
-# Work may take so many times as long as expected, and so many seconds more.
+# Work may take this many times as long as expected, and this many seconds more.
 _SLOWEST = 10
 _PAUSE = 0.5
 # Seconds of work.

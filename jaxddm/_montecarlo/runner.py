@@ -42,7 +42,7 @@ class Run(ABC):
     networks: int = 1
     """Those of a bundle."""
     like: int = 0
-    """A check has few trials, and takes the layout of a run of so many, so that it compiles nothing."""
+    """A check has few trials, and takes the layout of a run of this many, so that it compiles nothing."""
 
     @abstractmethod
     def stages(self) -> Iterator[list[Share]]:
@@ -82,7 +82,7 @@ _FEWEST = 128
 _LARGEST_SHARE = 1 / 4
 # Lanes idle while a job's last trials end, for about as long as so many more trials of a node alone would take.
 _IDLE_TRIALS = 512
-# Of many short jobs, only so many are checked as cost this share of the run; but never fewer than two stacks.
+# Of many short jobs, only this many are checked as cost this share of the run; but never fewer than two stacks.
 _BUDGET = 0.15
 _FEWEST_JOBS = 16
 # The step is then eleven times shorter than the first guess. If that is still too long, the guess is no guide.
@@ -94,7 +94,7 @@ def check_trials(trials: np.ndarray | int) -> np.ndarray:
 
 
 def checking(plan: Plan, trials: list[np.ndarray]) -> tuple[Plan, list[np.ndarray]]:
-    """The check's plan and its trials, for a run that gives so many to each plain and tilted work.
+    """The check's plan and its trials, for a run that gives this many to each plain and tilted work.
 
     A suspect step gets as many again.
     """
@@ -116,18 +116,18 @@ def _affordable(jobs: Jobs, trials: np.ndarray) -> np.ndarray:
 
 
 def begins_again(verdict: Verdict, given_dt: float | None, shortenings: int) -> bool:
-    """A step that the user gave is kept, and the check's doubt with it."""
+    """A step that the user gave is kept, and the check's warning with it."""
     return verdict == Verdict.DISAGREED and given_dt is None and shortenings < MOST_SHORTENINGS
 
 
 T = TypeVar("T")
 
-# Half of so many trials must end, or the rest are not worth waiting for.
+# Half of this many trials must end, or the rest are not worth waiting for.
 _PILOT_TRIALS = 16
-# Every lane runs as long as the slowest. If that might be so many node-steps, a pilot compiles a narrow kernel of its
+# Every lane runs as long as the slowest. If that might be this many node-steps, a pilot compiles a narrow kernel of its
 # own.
 _DEAR_PILOT = 1e9
-# Networks that are planned at a time, which bounds the working memory. So many values of a job count as one more.
+# Networks that are planned at a time, which bounds the working memory. This many values of a job count as one more.
 _WINDOW = 128
 _VALUES_A_NETWORK = 50_000
 

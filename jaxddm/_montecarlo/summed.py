@@ -67,7 +67,8 @@ Goals = list[Int[np.ndarray, "works"]]
 
 # Between the entries of a journal, as estimated.
 _STAGE_SECONDS = 2.0
-# Jobs that take turns begin with one of under so many seconds, and each turn has so many times the trials of the last.
+# Jobs that take turns begin with one of under this many seconds, and each turn has so many times the trials of the
+# last.
 _FIRST_TURN = 4.0
 _TURN_GROWTH = 4
 
@@ -111,7 +112,7 @@ class Summed(Run):
         self._in_turns = in_turns and sum(map(len, goals)) > 1
 
     def part(self, index: int, parts: int, done: Goals | None = None) -> "Summed":
-        """An even share of the trials that it wants, less the first so many of them, which are `done` already."""
+        """An even share of the trials that it wants, less the first this many of them, which are `done` already."""
         run = Summed(self.plan, first=self._first, patient=True)
         run.pilots = []
         done = done or self._skipped
@@ -209,7 +210,7 @@ def in_tiles(trials: np.ndarray, most: np.ndarray) -> np.ndarray:
 # Runs a plan's trials in rounds, giving each job no more than its estimates need.
 
 # A standard error falls as the root of the trials. A round asks for a tenth more than that needs, so that it is
-# usually the last; and for no more than so many times the last, since few trials tell the need poorly.
+# usually the last; and for no more than this many times the last, since few trials tell the need poorly.
 _MARGIN = 1.1
 _MOST_GROWTH = 30
 
@@ -269,7 +270,7 @@ def shortfalls(run: Summed, effort: Effort) -> Float[np.ndarray, "2 thresholds c
 
 
 def missed_targets(run: Summed, effort: Effort) -> tuple[str, ...]:
-    """A doubt, if there are any."""
+    """A warning, if there are any."""
     if not (targets := effort.targets):
         return ()
     gaps = shortfalls(run, effort)

@@ -14,7 +14,7 @@ from .._gaussian.flow import Flow
 from .._models.base import Model
 from .._models.coupled import OnNetwork, TwoChoice
 from .._models.parameters import with_each
-from .._solver.gradients import Slopes
+from .._solver.gradients import Gradients
 from .._stepping.request import check_nodes
 from ..graphs._network import Network, Topology
 
@@ -48,10 +48,10 @@ class Options(ABC):
 
     @abstractmethod
     def neutral(self, picks: Picks, count: int) -> Model:
-        """A design with these picks, of so many in all, that favours no other candidate. Slopes are taken there."""
+        """A design with these picks, of this many in all, that favours no other candidate. Slopes are taken there."""
 
     @abstractmethod
-    def guesses(self, slopes: Slopes, taken_at: Model, picks: Picks, time: float) -> Guesses:
+    def guesses(self, gradients: Gradients, taken_at: Model, picks: Picks, time: float) -> Guesses:
         """`time` is a usual decision's."""
 
     @abstractmethod
@@ -89,8 +89,8 @@ class Leaders(Options):
     def neutral(self, picks: Picks, count: int) -> Model:
         return self._informed(picks, (count - len(picks)) / (self.size - len(picks)))
 
-    def guesses(self, slopes: Slopes, taken_at: Model, picks: Picks, time: float) -> Guesses:
-        """In a well-knit network the slopes hardly differ, but a leader may move the nodes' means unevenly."""
+    def guesses(self, gradients: Gradients, taken_at: Model, picks: Picks, time: float) -> Guesses:
+        """In a well-knit network the gradients hardly differ, but a leader may move the nodes' means unevenly."""
         own, picked, taken = (
             model._sde().drifts[..., 0].mean(0) for model in (self._model, self.model(picks), taken_at)
         )
@@ -99,7 +99,7 @@ class Leaders(Options):
             squares = own**2 * (response**2).sum(0) + 2 * own * (response @ (picked - taken) @ response)
         else:
             squares = (own / (self._model._sde().matrix.sparse().diagonal().clip(0) + 1 / time)) ** 2
-        return Guesses((slopes.changes * self._changes).sum(1)[self._places], squares[self._places])
+        return Guesses((gradients.changes * self._changes).sum(1)[self._places], squares[self._places])
 
     def by_rank(self, rank: np.ndarray, count: int) -> Picks:
         return tuple(np.argsort(-rank[self._places], kind="stable")[:count].tolist())
@@ -142,11 +142,11 @@ class Links(Options):
         squares = form(response.T @ response, mutual, mutual) * form(response @ response.T, True, True)
         return np.sqrt(np.maximum(squares, 1e-300)), 1 + self._weight * form(response, True, mutual)
 
-    def guesses(self, slopes: Slopes, taken_at: Model, picks: Picks, time: float) -> Guesses:
+    def guesses(self, gradients: Gradients, taken_at: Model, picks: Picks, time: float) -> Guesses:
         """The slope, less for a link that brings its own ends together, or that later picks have made needless."""
         then, _ = self._reach(taken_at, time)
         now, muted = self._reach(self.model(picks), time)
-        slope = by_weight(slopes, self._pairs, self._model.network)
+        slope = by_weight(gradients, self._pairs, self._model.network)
         return Guesses(self._weight * slope * now / then / muted, np.zeros(self.size))
 
     def by_rank(self, rank: np.ndarray, count: int) -> Picks:
@@ -172,11 +172,11 @@ def check_dense(model: Model) -> None:
         )
 
 
-def by_weight(slopes: Slopes, pairs: Pairs, network: Network) -> Float[np.ndarray, "pairs"]:
+def by_weight(gradients: Gradients, pairs: Pairs, network: Network) -> Float[np.ndarray, "pairs"]:
     """The slope in the weight of each edge, whether or not the network has it."""
-    assert slopes.matrix is not None
+    assert gradients.matrix is not None
     u, v = pairs
-    listening = slopes.matrix.diagonal()[:, None] - slopes.matrix
+    listening = gradients.matrix.diagonal()[:, None] - gradients.matrix
     return listening[u, v] + (0 if network.topology.directed else listening[v, u])
 
 

@@ -32,7 +32,7 @@ class Criterion(eqx.Module):
 
     def _se(self, error_rate: np.ndarray, time: np.ndarray, error_se: np.ndarray, time_se: np.ndarray) -> np.ndarray:
         """Of the value. The two errors are added, which holds whatever their correlation."""
-        by_error, by_time = self._slopes(error_rate, time)
+        by_error, by_time = self._gradients(error_rate, time)
         return np.abs(by_error) * error_se + np.abs(by_time) * time_se
 
     @abstractmethod
@@ -42,10 +42,10 @@ class Criterion(eqx.Module):
         """Lower is better."""
         return self._sign * self(error_rate, decision_time)
 
-    def _slopes(self, error_rate: np.ndarray, decision_time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _gradients(self, error_rate: np.ndarray, decision_time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the nodes' total loss, in each node's estimates, [..., nodes]."""
         rows = [values.reshape(-1, values.shape[-1]) for values in (error_rate, decision_time)]
-        by_error, by_time = (np.asarray(each, float).reshape(error_rate.shape) for each in _loss_slopes(self, *rows))
+        by_error, by_time = (np.asarray(each, float).reshape(error_rate.shape) for each in _loss_gradients(self, *rows))
         return by_error, by_time
 
     @abstractmethod
@@ -57,7 +57,7 @@ class Criterion(eqx.Module):
 
 
 @eqx.filter_jit
-def _loss_slopes(criterion: Criterion, error_rate: Floats, time: Floats) -> tuple[jax.Array, jax.Array]:
+def _loss_gradients(criterion: Criterion, error_rate: Floats, time: Floats) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(jax.grad(lambda *values: criterion._loss(*values).sum(), argnums=(0, 1)))(error_rate, time)
 
 
@@ -87,7 +87,7 @@ class BayesRisk(Criterion):
     def __call__(self, error_rate: Floats, decision_time: Floats) -> Floats:
         return _array(self.cost) * error_rate + decision_time
 
-    def _slopes(self, error_rate: np.ndarray, decision_time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _gradients(self, error_rate: np.ndarray, decision_time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(self.cost) + 0 * error_rate, np.ones_like(decision_time)
 
     def _for(self, nodes: Nodes) -> "BayesRisk":

@@ -19,15 +19,24 @@ from .surface import Estimate, Surface
 # If trials vary in their drift, or evidence feeds on itself, some are wrong however long they last. The error rate then
 # levels off, and a search that went on raising the threshold would run ever longer trials for nothing.
 
-# In a plain DDM the log odds of being right rise in proportion to the threshold. They have levelled off if five
-# times the threshold adds under a quarter to them.
-_RISE = np.log(5)
-_LEVEL = 0.25
-# Where they are too near the target's to tell, or near 0, the search goes on until the threshold is so much higher.
-_LAST_RISE = np.log(200)
-# In standard errors: odds that are clearly above even, and a gap that is clear.
-_ABOVE_EVEN = 5
-_CLEAR = 3
+
+class Plateau(NamedTuple):
+    """When the log odds of being right have stopped rising with the threshold. In a plain DDM they are in proportion to
+    it."""
+
+    rise: float = np.log(5)
+    """The log of the factor on the threshold over which they are compared."""
+    level: float = 0.25
+    """They are level if that adds less than this share to them."""
+    last_rise: float = np.log(200)
+    """Where they are near 0, or too near the target's to tell, the log of the factor at which the search gives up."""
+    above_even: int = 5
+    """The standard errors by which odds are clearly above even."""
+    clear: int = 3
+    """The standard errors of a clear gap."""
+
+
+_PLATEAU = Plateau()
 
 
 class UnreachableError(ValueError):
@@ -51,16 +60,16 @@ class Climb:
         noise = 1 / np.sqrt(self.trials * rate * (1 - rate))
 
         def gain(rise: float) -> np.ndarray:
-            """In the odds, since the threshold was last so much lower; NaN if it never was."""
+            """In the odds, since the threshold was last this much lower; NaN if it never was."""
             found = np.full_like(odds, np.nan)
             for earlier, value in zip(self._points, self._odds, strict=True):
                 found = np.where(self._points[-1] - earlier >= rise, odds - value, found)
             return found
 
         # What is still to come is less than that last gain, since the gains are shrinking.
-        level = (gain(_RISE) < _LEVEL * odds) & (odds > _ABOVE_EVEN * noise)
-        short = odds + np.maximum(gain(_RISE), 0) + _CLEAR * noise < wanted
-        for_long = (gain(_LAST_RISE) < _LEVEL * np.abs(odds) + _CLEAR * noise) & (odds < wanted)
+        level = (gain(_PLATEAU.rise) < _PLATEAU.level * odds) & (odds > _PLATEAU.above_even * noise)
+        short = odds + np.maximum(gain(_PLATEAU.rise), 0) + _PLATEAU.clear * noise < wanted
+        for_long = (gain(_PLATEAU.last_rise) < _PLATEAU.level * np.abs(odds) + _PLATEAU.clear * noise) & (odds < wanted)
         if (stuck := level & short | for_long).any():
             nodes = self.objective.nodes
             first = stuck.argmax()
@@ -72,13 +81,36 @@ class Climb:
             )
 
 
-# These set the pace of the search, which `benchmarks/run optimize` times. Its answer is checked on fresh trials.
-# Distances are logarithms: a coarse curve spans a quarter either way, and is trusted for twice that.
-_COARSE_REACH = 0.25
-_LONGEST_STEP = 0.5
-# A solved curve is trusted for twice that again, unless the time would then grow more than e³ times.
-_MOST_TIME_GROWTH = 3.0
-_COARSE_TRIALS = 4 * TILE
+class TrustRegion(NamedTuple):
+    """A curve through three thresholds models the criterion, and is trusted only nearby. Its *reach* is its half-width,
+    in the log of the threshold's distance. These set the speed, which `benchmarks/run optimize` times; the answer is
+    checked on fresh trials."""
+
+    coarse_reach: float = 0.25
+    """Of the curves that bracket the optimum."""
+    longest_step: float = 0.5
+    """How far a simulated one is trusted. A solved one is trusted twice as far."""
+    most_time_growth: float = 3.0
+    """The most by which one move may raise the log of the time."""
+    coarse_trials: int = 4 * TILE
+    """For each of those curves."""
+    most_moves: int = 12
+    """Of the fine curve that pins the optimum down."""
+    off_centre: float = 0.7
+    """It moves if its best place is more than this many reaches off."""
+    trusted: float = 1.5
+    """By this many reaches at most."""
+    lost: float = 1.9
+    """Past this many, it has shown no minimum at all."""
+    least_reach: float = 0.06
+    """A narrower curve would need too many trials to show a slope."""
+    curve_error: float = 0.09
+    """A parabola's optimum is off by curve_error × reach² (`benchmarks/run reach`). That counts as a standard error."""
+    curve_share: float = 0.4
+    """The share of the precision that it may take."""
+
+
+_REGION = TrustRegion()
 ROUND = BATCHES * TILE
 # What a search may spend by default, in seconds of one core, and within what numbers of trials.
 _CORE_SECONDS = 8.0
@@ -87,31 +119,17 @@ _DEFAULT_TRIALS = (1e5, 4e6)
 _FINEST_TOLERANCE = 2 * FINEST_BIAS
 # Of the precision, the step's bias may take this share. Added in squares, that leaves 0.6 for the noise.
 _BIAS_SHARE = 0.8
-# An error rate so many times smaller than the curve's own cannot move the optimum.
+# An error rate this many times smaller than the curve's own cannot move the optimum.
 _IRRELEVANT = 1e-8
-# A fine curve moves at most so many times. In reaches: it moves if its best place is further off than the first of
-# these, by no more than the second, which is as far as it is trusted; and past the third it has shown no minimum at
-# all.
-_MOST_MOVES = 12
-_OFF_CENTRE = 0.7
-_TRUSTED = 1.5
-_LOST = 1.9
-# A parabola through three points misses the slope between them. That moves the optimum by this times the square of the
-# reach, which `benchmarks/run reach` measures. It is always there, so it counts as a whole standard error; and it may
-# take this share of the precision.
-_CURVE_ERROR = 0.09
-_CURVE_SHARE = 0.4
-# A narrower curve than this would need too many trials to show a slope.
-_LEAST_REACH = 0.06
 # A round has a little more than the trials that the precision needs, within these multiples of the last.
 _MARGIN = 1.15
 _GROWTH = (1.2, 10)
-# It has not converged if a standard error is so many times the precision.
+# It has not converged if a standard error is this many times the precision.
 _TOO_LOOSE = 10
 
 
 def affordable_trials(seconds: float) -> int:
-    """The default cap, for trials of so many seconds each."""
+    """The default cap, for trials of this many seconds each."""
     return int(np.clip(_CORE_SECONDS / max(seconds, 1e-30), *_DEFAULT_TRIALS))
 
 
@@ -119,7 +137,11 @@ def _longest(estimate: Estimate, shape: tuple[int, ...], is_simulated: bool) -> 
     """Step, for each side of each threshold."""
     growth = np.abs(estimate.time_slope / estimate.decision_time)[:, 0]
     growth = growth.max(1, keepdims=True) if shape[1] == 1 else growth
-    return np.clip(_MOST_TIME_GROWTH / np.maximum(growth, 1), _LONGEST_STEP, _LONGEST_STEP * (1 if is_simulated else 2))
+    return np.clip(
+        _REGION.most_time_growth / np.maximum(growth, 1),
+        _REGION.longest_step,
+        _REGION.longest_step * (1 if is_simulated else 2),
+    )
 
 
 class Outcome(NamedTuple):
@@ -189,13 +211,13 @@ class Descent:
         flips = np.zeros_like(point)
         centre = np.zeros((len(point), 1, point.shape[1]))
         target = self.criterion._target
-        climb = None if target is None else Climb(self.objective, target, _COARSE_TRIALS)
+        climb = None if target is None else Climb(self.objective, target, _REGION.coarse_trials)
         stencil = None
         for _ in range(goal.max_steps):
             # Far from its optimum a hub may fail the solver's checks, and cost minutes to simulate. It need only move.
-            stencil = Stencil(self.objective, point, _COARSE_REACH, self.runner, earlier=stencil, rough=True)
+            stencil = Stencil(self.objective, point, _REGION.coarse_reach, self.runner, earlier=stencil, rough=True)
             self._simulates = bool(stencil.simulated.any())
-            surface = stencil.measure(np.array(_COARSE_TRIALS))
+            surface = stencil.measure(np.array(_REGION.coarse_trials))
             self._note(point, surface := surface.straightened(), centre)
             if climb is not None:
                 climb.check(point, surface.at(centre).error_rate[0])
@@ -205,14 +227,14 @@ class Descent:
             longest = _longest(surface.at(centre), point.shape, self._simulates)
             step = np.clip(self._best(surface, point, longest.max(), goal)[:, 0], -longest, longest)
             if optimizer is None:
-                flips += 2 * (np.abs(step) < _COARSE_REACH)
+                flips += 2 * (np.abs(step) < _REGION.coarse_reach)
             if (flips >= 2).all():
-                return point + np.clip(step, -_COARSE_REACH, _COARSE_REACH), surface
+                return point + np.clip(step, -_REGION.coarse_reach, _REGION.coarse_reach), surface
             if optimizer is not None and state is not None:
                 updates, state = optimizer.update(gradient.astype(np.float32), state, point.astype(np.float32))
-                step = np.clip(np.asarray(updates, float), -_LONGEST_STEP, _LONGEST_STEP)
+                step = np.clip(np.asarray(updates, float), -_REGION.longest_step, _REGION.longest_step)
             else:
-                step = self._moving(step, np.abs(step) >= _COARSE_REACH, stencil)
+                step = self._moving(step, np.abs(step) >= _REGION.coarse_reach, stencil)
             point = point + step
             self._check_floor((point < goal.floor) & (gradient > 0) & (not goal.may_sink))
         return point, None
@@ -237,7 +259,7 @@ class Descent:
         """How far the step's or the solver's bias could move the optimum, taken as two standard errors."""
         tolerance = tolerance.max() if self.objective.shared else tolerance
         slight = 1e-4
-        shifts = surface.biased(slight).best(self.criterion, shape, 2 * _LONGEST_STEP)
+        shifts = surface.biased(slight).best(self.criterion, shape, 2 * _REGION.longest_step)
         return np.abs(shifts[:, 1:] - shifts[:, :1]).sum(1) * tolerance / slight / 2
 
     def _tighten(self, surface: Surface, shape: tuple[int, ...], precision: float) -> None:
@@ -253,7 +275,13 @@ class Descent:
     def refine(self, point: np.ndarray, goal: Goal) -> Outcome:
         """The reach is such that the quadratics' own error takes its share of the precision."""
         precision = goal.precision
-        reach = float(np.clip(np.sqrt(_CURVE_SHARE * precision / _CURVE_ERROR), _LEAST_REACH, _COARSE_REACH))
+        reach = float(
+            np.clip(
+                np.sqrt(_REGION.curve_share * precision / _REGION.curve_error),
+                _REGION.least_reach,
+                _REGION.coarse_reach,
+            )
+        )
         moves = 0
         stencil = Stencil(self.objective, point, reach, self.runner)
         trials = np.full(point.shape[1], ROUND)
@@ -265,17 +293,21 @@ class Descent:
             noise = shifts[:, 1:].std(1) * np.sqrt(BATCHES - 1)
             # That noise is the jackknife's standard error.
             self._note(point + shift, surface, shifts)
-            lost = np.abs(shift) > _LOST * reach
-            off = lost | (np.abs(shift) > _OFF_CENTRE * reach + noise)
-            if moves < _MOST_MOVES and off.any():
-                point = point + self._moving(np.clip(shift, -_TRUSTED * reach, _TRUSTED * reach), off, stencil)
+            lost = np.abs(shift) > _REGION.lost * reach
+            off = lost | (np.abs(shift) > _REGION.off_centre * reach + noise)
+            if moves < _REGION.most_moves and off.any():
+                point = point + self._moving(
+                    np.clip(shift, -_REGION.trusted * reach, _REGION.trusted * reach), off, stencil
+                )
                 moves = moves + 1
                 stencil = Stencil(self.objective, point, reach, self.runner, earlier=stencil)
                 # A curve that is lost again was too noisy, so its error is halved.
                 trials = np.where(lost.any(0) & (moves > 1) & (4 * trials <= most), 4 * trials, trials)
                 continue
             # However large the two biases are, the noise keeps a third of the variance.
-            bias = np.hypot(self._bias(surface.straightened(), stencil.tolerance, point.shape), _CURVE_ERROR * reach**2)
+            bias = np.hypot(
+                self._bias(surface.straightened(), stencil.tolerance, point.shape), _REGION.curve_error * reach**2
+            )
             ratio = (noise / np.sqrt(np.maximum(precision**2 - bias**2, precision**2 / 3))).max(0)
             growth = np.where((ratio > 1) & (trials < most), np.clip(_MARGIN * ratio**2, *_GROWTH), 1)
             if (growth == 1).all():
@@ -283,7 +315,7 @@ class Descent:
             trials = np.ceil(np.minimum(trials * growth, np.maximum(most, trials)) / ROUND).astype(int) * ROUND
         se = np.where(lost, np.inf, np.hypot(noise, bias))
         failure = None
-        if (np.abs(shift) > _TRUSTED * reach).any():
+        if (np.abs(shift) > _REGION.trusted * reach).any():
             failure = "the criterion is too flat or too noisy to show a minimum"
         elif se.max() > _TOO_LOOSE * precision:
             fix = (
@@ -300,23 +332,32 @@ class Descent:
 # Nobody can tell a node's threshold until it decides. So one run shows what every node would have done alone at any
 # nearer threshold, on the very same paths, and the search follows those best responses.
 
-# These set the pace of the search. Whatever it finds is then tested against thresholds far off.
-# Distances are logarithms. A round goes so much of the way to the best responses, which would otherwise chase each
-# other.
-_REACH = 0.2
-_DAMPING = 0.7
-_MOST_ROUNDS = 40
-# In standard errors. Noise alone leaves the largest gap of a few dozen under the first, and their mean, which is 0.8,
-# under the second. Under the third, more trials are needed to see them.
-_LARGEST_GAP = 3.5
-_MEAN_GAP = 1.5
-_FAINT_GAP = 2.5
-# Feedback among the thresholds is taken to magnify an error five times at most.
-_MOST_FEEDBACK = 0.8
-# A gain is real past so many standard errors, of which there are several for each node, plus the step's bias.
-_REAL_GAIN = 4.5
-# A threshold that is a tenth off costs its node under about 1% of its criterion.
-_LOOSEST = 0.1
+
+class BestResponse(NamedTuple):
+    """Damped best-response iteration, in the logs of the thresholds' distances. Whatever it finds is then tested
+    against thresholds far off."""
+
+    reach: float = 0.2
+    """Of each node's curve."""
+    damping: float = 0.7
+    """The share of the way to the best responses that a round goes. Undamped, they would chase each other."""
+    most_rounds: int = 40
+    """Before it gives up."""
+    largest_gap: float = 3.5
+    """In standard errors. Noise alone leaves the largest of a few dozen gaps under this."""
+    mean_gap: float = 1.5
+    """And their mean, which is √(2/π) = 0.8, under this."""
+    faint_gap: float = 2.5
+    """Under this, more trials are needed to see them."""
+    most_feedback: float = 0.8
+    """Feedback f among the thresholds magnifies an error by 1/(1 − f)."""
+    real_gain: float = 4.5
+    """The standard errors past which a gain is real, plus the step's bias. There are several for each node."""
+    loosest: float = 0.1
+    """A threshold with this relative error costs its node under about 1% of its criterion."""
+
+
+_RESPONSE = BestResponse()
 _TRIED = ((0.5, 0.7, 1.0), (1.0, 1.4, 2.0))
 
 
@@ -330,16 +371,19 @@ class Response(NamedTuple):
 
 class Equilibrium(Descent):
     def _respond(self, point: np.ndarray, trials: int) -> Response:
-        centre = point - np.log1p(_REACH)
-        stencil = Stencil(self.objective, centre, _REACH, self.runner, nested=True)
+        centre = point - np.log1p(_RESPONSE.reach)
+        stencil = Stencil(self.objective, centre, _RESPONSE.reach, self.runner, nested=True)
         surface = stencil.measure(np.array(trials), batched=True)
-        here = np.log1p(_REACH) + 0 * point[:, None]
+        here = np.log1p(_RESPONSE.reach) + 0 * point[:, None]
         self._note(point, surface, here)
         # The slopes at the point itself are accurate. Their curvature is noisy, and only sets the length of a move.
         smooth = surface.straightened()
-        beyond, within = (smooth.gradient(self.criterion, here + offset)[:, :1] for offset in (_REACH / 2, -_REACH / 2))
+        beyond, within = (
+            smooth.gradient(self.criterion, here + offset)[:, :1]
+            for offset in (_RESPONSE.reach / 2, -_RESPONSE.reach / 2)
+        )
         gradients = surface.gradient(self.criterion, here)
-        curvature = np.maximum((beyond - within) / _REACH, np.abs(gradients[:, :1]) / 2 + 1e-30)
+        curvature = np.maximum((beyond - within) / _RESPONSE.reach, np.abs(gradients[:, :1]) / 2 + 1e-30)
         gaps = -gradients / curvature
         return Response(gaps[:, 0], gaps[:, 1:].std(1) * np.sqrt(BATCHES - 1), stencil.seconds)
 
@@ -347,31 +391,31 @@ class Equilibrium(Descent):
         """Moves part of the way to the best responses, with more trials each time that those are lost in the noise."""
         floor, max_steps, precision, max_trials, *_ = goal
         trials = ROUND
-        for _ in range(min(max_steps, _MOST_ROUNDS)):
+        for _ in range(min(max_steps, _RESPONSE.most_rounds)):
             gap, noise, seconds = self._respond(point, trials)
             most = max(max_trials or affordable_trials(seconds), ROUND) // ROUND * ROUND
             usual = np.abs(gap).mean()
             still = (
-                np.abs(gap) < _LARGEST_GAP * noise + precision
-            ).all() and usual < _MEAN_GAP * noise.mean() + precision
+                np.abs(gap) < _RESPONSE.largest_gap * noise + precision
+            ).all() and usual < _RESPONSE.mean_gap * noise.mean() + precision
             if still and (trials >= most or noise.max() < precision):
-                return self._judged(point, Response(gap, noise, seconds), trials)
-            point = point + _DAMPING * np.clip(gap, -2 * _REACH, 2 * _REACH)
+                return self._concluded(point, Response(gap, noise, seconds), trials)
+            point = point + _RESPONSE.damping * np.clip(gap, -2 * _RESPONSE.reach, 2 * _RESPONSE.reach)
             self._check_floor((point < floor) & (gap < 0))
-            trials = min(4 * trials, most) if usual < _FAINT_GAP * noise.mean() + precision else trials
+            trials = min(4 * trials, most) if usual < _RESPONSE.faint_gap * noise.mean() + precision else trials
         failure = "no thresholds were found from which no node gains by moving alone, as the best responses keep moving"
         return Outcome(point, np.full_like(point, np.inf), failure)
 
-    def _judged(self, point: np.ndarray, response: Response, trials: int) -> Outcome:
+    def _concluded(self, point: np.ndarray, response: Response, trials: int) -> Outcome:
         """An error in one threshold moves the others' best, and so on. Raising them all shows by how much."""
-        raised = self._respond(point + _REACH, max(trials // 4 // ROUND, 1) * ROUND)
+        raised = self._respond(point + _RESPONSE.reach, max(trials // 4 // ROUND, 1) * ROUND)
         self.history.pop()
-        feedback = min(abs(1 + np.mean(raised.gap - response.gap) / _REACH), _MOST_FEEDBACK)
-        point = point + _DAMPING * response.gap
+        feedback = min(abs(1 + np.mean(raised.gap - response.gap) / _RESPONSE.reach), _RESPONSE.most_feedback)
+        point = point + _RESPONSE.damping * response.gap
         # A slope at the end of a parabola through three points is out by reach²/3.
-        se = np.hypot(response.noise, _REACH**2 / 3) / (1 - feedback)
+        se = np.hypot(response.noise, _RESPONSE.reach**2 / 3) / (1 - feedback)
         failure = self._deviation(point) if self.criterion._target is None else None
-        if failure is None and se.max() > _LOOSEST:
+        if failure is None and se.max() > _RESPONSE.loosest:
             failure = f"a threshold's standard error is still {100 * se.max():.2g}%; raise max_trials"
         return Outcome(point, se, failure, trials)
 
@@ -388,7 +432,7 @@ class Equilibrium(Descent):
             gains = losses[:, [factors.index(1.0)]] - losses
             least = (
                 gains[0]
-                - _REAL_GAIN * gains[1:].std(0) * np.sqrt(BATCHES - 1)
+                - _RESPONSE.real_gain * gains[1:].std(0) * np.sqrt(BATCHES - 1)
                 - USUAL_ACCURACY.tolerance * np.abs(losses[0])
             )
             for level, node in np.argwhere((least > 0) & moved)[:1]:

@@ -1,4 +1,4 @@
-"""How good a network is under a criterion: by the solver, with its slopes, and at last by fresh trials."""
+"""How good a network is under a criterion: by the solver, with its gradients, and at last by fresh trials."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,7 +18,7 @@ from .._montecarlo.progress import Progress, progress_bar
 from .._montecarlo.runner import Runner
 from .._montecarlo.summed import Effort
 from .._solver import method as solver
-from .._solver.gradients import Slopes, slopes
+from .._solver.gradients import Gradients, gradients
 from .._solver.outcome import LEAST_CHANCE
 from .._stepping.noise import fresh_key
 from .._stepping.request import USUAL_ACCURACY, Purpose, Request, check_correct
@@ -32,21 +32,21 @@ Aim = Literal["mean", "worst"]
 SHARP = 0.002
 BLUNT = 0.02
 """Nodes within about such a share of the worst count towards it. Otherwise a gain at one of two would not show."""
-# A node that the solver leaves gets so many trials, which are the same for every design.
+# A node that the solver leaves gets this many trials, which are the same for every design.
 _FALLBACK = Effort(20_000, {})
-# It is tried at so many nodes of a graph that has them. If its first run fails at over this share, simulating those for
-# every design would take hours. Its values are then a few per cent off (docs/solver.md).
+# It is tried at this many nodes of a graph that has them. If its first run fails at over this share, simulating those
+# for every design would take hours. Its values are then a few per cent off (docs/solver.md).
 _FEWEST_FOR_ROUGH = 64
 _MOST_UNSETTLED = 0.3
 # The thresholds of one step of a search.
 _STENCIL = 3
-# Nodes with less than this share of the greatest part in the loss are left out of its slopes.
+# Nodes with less than this share of the greatest part in the loss are left out of its gradients.
 _LEAST_PART = 1e-3
-# From so many nodes, the slopes need hundreds of megabytes.
+# From this many nodes, the gradients need hundreds of megabytes.
 _LARGE = 400
 
 
-class Judged(NamedTuple):
+class Evaluation(NamedTuple):
     """Each array has a value for each node."""
 
     model: Model
@@ -66,10 +66,10 @@ class Checked(NamedTuple):
     value_se: float
     nodes: Measured
     values: np.ndarray
-    doubts: list[str]
+    warnings: list[str]
 
 
-class Judge:
+class DesignObjective:
     def __init__(
         self, model: Model, criterion: Loss, threshold: PerNode | None, objective: Aim, key: Key, progress: Progress
     ) -> None:
@@ -107,7 +107,7 @@ class Judge:
         failed = solver.unsettled(replace(self._request(model, threshold), asked=sample), self.report)
         self.is_rough = failed > _MOST_UNSETTLED * len(sample)
 
-    def thresholds(self, like: Judged | None) -> tuple[np.ndarray, np.ndarray]:
+    def thresholds(self, like: Evaluation | None) -> tuple[np.ndarray, np.ndarray]:
         """Those of `like`, or else the fixed ones; and their price."""
         if like is not None:
             return like.threshold, like.price
@@ -122,46 +122,46 @@ class Judge:
         xp = namespace(error_rate)
         return each + price * xp.log(xp.maximum(error_rate, LEAST_CHANCE) / self.target)
 
-    def _each(self, judged: Judged) -> np.ndarray:
-        return np.asarray(self.losses(judged.error_rate, judged.decision_time, judged.price), float)
+    def _each(self, evaluation: Evaluation) -> np.ndarray:
+        return np.asarray(self.losses(evaluation.error_rate, evaluation.decision_time, evaluation.price), float)
 
-    def loss(self, judged: Judged, blur: float = SHARP) -> float:
+    def loss(self, evaluation: Evaluation, blur: float = SHARP) -> float:
         """To minimize. It is infinite if any estimate is missing."""
-        each = self._each(judged)
+        each = self._each(evaluation)
         if np.isnan(each).any():
             return np.inf
         scale = blur * np.abs(each).mean()
         return float(scale * special.logsumexp(each / scale) if self.worst and scale else each.mean())
 
-    def value(self, judged: Judged) -> float:
+    def value(self, evaluation: Evaluation) -> float:
         """To report."""
-        each = self._each(judged)
+        each = self._each(evaluation)
         return self.criterion._sign * float(each.max() if self.worst else each.mean())
 
-    def parts(self, judged: Judged, blur: float) -> np.ndarray:
+    def parts(self, evaluation: Evaluation, blur: float) -> np.ndarray:
         """Each node's share in the loss."""
-        each = self._each(judged)
+        each = self._each(evaluation)
         parts = special.softmax(each / (blur * np.abs(each).mean()) * self.worst)
         return np.where(parts > _LEAST_PART * parts.max(), parts, 0)
 
     def expect(self, rows: int) -> None:
-        """So many for the solver."""
+        """This many for the solver."""
         self.progress.expect(rows * ROW_SECONDS, rows)
 
     def report(self, rows: int) -> None:
         self.progress.advance(rows * ROW_SECONDS)
 
-    def at_thresholds(self, models: Sequence[Model], like: Judged | None) -> list[Judged]:
+    def at_thresholds(self, models: Sequence[Model], like: Evaluation | None) -> list[Evaluation]:
         """At the fixed ones, or else at those of a design that is `like` these."""
         threshold, price = self.thresholds(like)
         requests = [self._request(model, threshold) for model in models]
-        judged = []
+        evaluation = []
         for model, finish in zip(models, solutions(requests, self.key, _FALLBACK, self.report), strict=True):
             solution = finish()
-            judged.append(Judged(model, threshold, solution.error_rate[0], solution.decision_time[0], price))
-        return judged
+            evaluation.append(Evaluation(model, threshold, solution.error_rate[0], solution.decision_time[0], price))
+        return evaluation
 
-    def judged(self, model: Model, like: Judged | None = None) -> Judged:
+    def evaluate(self, model: Model, like: Evaluation | None = None) -> Evaluation:
         """At the fixed thresholds, or else at its own best, sought from those of a design that is `like` it."""
         if self.fixed is not None:
             return self.at_thresholds([model], None)[0]
@@ -179,55 +179,55 @@ class Judge:
         self.report(_STENCIL * len(descent.history) * len(model.nodes))
         errors, times, error_slope, time_slope = outcome.estimate
         price = np.zeros(1) if self.target is None else -(time_slope * errors / error_slope)[0]
-        return Judged(model, objective.thresholds(outcome.point)[0], errors, times, price, outcome.failure)
+        return Evaluation(model, objective.thresholds(outcome.point)[0], errors, times, price, outcome.failure)
 
-    def slopes(self, judged: Judged, blur: float, in_matrix: bool, coarse: bool = False) -> Slopes:
+    def gradients(self, evaluation: Evaluation, blur: float, in_matrix: bool, coarse: bool = False) -> Gradients:
         """Of the loss. At the best thresholds it is flat in them, so they may be held fixed.
 
         `coarse` ones take the steps of the solver's check, which are twice as long. They do for ranking candidates.
         """
-        if len(judged.model.nodes) >= _LARGE:
+        if len(evaluation.model.nodes) >= _LARGE:
             release_memory()
-        parts = self.parts(judged, blur)
-        errors = np.maximum(judged.error_rate, LEAST_CHANCE)
-        by_error, by_time = self.criterion._slopes(errors, judged.decision_time)
+        parts = self.parts(evaluation, blur)
+        errors = np.maximum(evaluation.error_rate, LEAST_CHANCE)
+        by_error, by_time = self.criterion._gradients(errors, evaluation.decision_time)
         asked = np.flatnonzero(parts)
-        request = replace(self._request(judged.model, judged.threshold), asked=asked)
+        request = replace(self._request(evaluation.model, evaluation.threshold), asked=asked)
         found = solver.passages(request, self.report)
         found = found._replace(fineness=found.fineness / 2) if coarse else found
-        by_error = by_error + judged.price / errors
-        return slopes(request, found, (parts * by_error)[asked], (parts * by_time)[asked], in_matrix, self.report)
+        by_error = by_error + evaluation.price / errors
+        return gradients(request, found, (parts * by_error)[asked], (parts * by_time)[asked], in_matrix, self.report)
 
-    def checked(self, model: Model, judged: Judged | None) -> Checked:
+    def checked(self, model: Model, evaluation: Evaluation | None) -> Checked:
         """`judged` may be None only at fixed thresholds."""
-        threshold, price = self.thresholds(judged)
+        threshold, price = self.thresholds(evaluation)
         cases = [Case(1.0, model, self.correct)]
         objective = Objective(cases, self.criterion, USUAL_ACCURACY, fresh_key(self.key), False, 1, None)
         found = fresh(objective, [threshold], None, Runner(self.progress))
         each = np.array([self.losses(errors, times, price) for errors, times in found.batched.swapaxes(0, 1)], float)
         # The worst of many noisy estimates would be too high, so the solver names the worst node if it can.
-        worst = int((each[0] if judged is None else self._each(judged)).argmax())
+        worst = int((each[0] if evaluation is None else self._each(evaluation)).argmax())
         shares = (
             np.eye(1, len(model.nodes), worst)[0] if self.worst else np.full(len(model.nodes), 1 / len(model.nodes))
         )
-        doubts = found.doubts
-        if judged is not None and judged.failure:
-            doubts.append(f"The search for the thresholds did not converge: {judged.failure}.")
+        warnings = found.warnings
+        if evaluation is not None and evaluation.failure:
+            warnings.append(f"The search for the thresholds did not converge: {evaluation.failure}.")
         if self.is_rough:
-            doubts.append(
+            warnings.append(
                 "The solver fails its checks at many of these nodes, so the search went by values that may be a few "
                 "per cent off, and smaller gains than that mean little. The value on fresh trials is not affected."
             )
-        elif judged is not None and self.obstacle is None:
-            apart = found.disagrees(judged.error_rate, judged.decision_time, USUAL_ACCURACY.tolerance)
+        elif evaluation is not None and self.obstacle is None:
+            apart = found.disagrees(evaluation.error_rate, evaluation.decision_time, USUAL_ACCURACY.tolerance)
             where = list_where(model.nodes, apart, "node")
-            doubts += [f"Fresh trials disagree with the solver at {where}, so the search may have been misled."] * bool(
-                apart.any()
-            )
+            warnings += [
+                f"Fresh trials disagree with the solver at {where}, so the search may have been misled."
+            ] * bool(apart.any())
         se = self._se(each, shares, found.measured[0], self._request(model, threshold), price)
         sign = self.criterion._sign
         return Checked(
-            sign * float(each[0, shares > 0] @ shares[shares > 0]), se, found.measured[0], sign * each[0], doubts
+            sign * float(each[0, shares > 0] @ shares[shares > 0]), se, found.measured[0], sign * each[0], warnings
         )
 
     def _se(self, each: np.ndarray, shares: np.ndarray, nodes: Measured, request: Request, price: np.ndarray) -> float:

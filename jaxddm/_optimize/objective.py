@@ -35,7 +35,7 @@ from .surface import Surface
 
 SOLVER_ERROR = 0.002
 """Two standard deviations of its relative error, in the cases of `benchmarks/run solver_accuracy`."""
-# A rate that the solver gives only as a bound is taken to be at it, if so many times as much would still not matter.
+# A rate that the solver gives only as a bound is taken to be at it, if this many times as much would still not matter.
 _MARGIN = 100
 
 
@@ -52,9 +52,9 @@ class Curves:
     def at(self, request: Request, progress: Progress) -> Float[np.ndarray, "2 thresholds nodes"]:
         """The error rates and the times, or NaN at a node that must be simulated."""
         if solver.obstacle(request):
-            return np.full((2, *request.cells), np.nan)
+            return np.full((2, *request.shape), np.nan)
         if not self._values.size:
-            self._values = np.zeros((2, *request.cells))
+            self._values = np.zeros((2, *request.shape))
         levels = request.thresholds.initial
         if len(moved := np.flatnonzero((levels != self._levels).any((0, 1)) | (self._rough != request.purpose.rough))):
             some = replace(request, asked=moved)
@@ -76,11 +76,11 @@ class Curves:
     def _would_matter(self, errors: np.ndarray, times: np.ndarray) -> np.ndarray:
         if (target := self._criterion._target) is not None:
             return _MARGIN * errors > target
-        by_error, by_time = self._criterion._slopes(errors, times)
+        by_error, by_time = self._criterion._gradients(errors, times)
         return _MARGIN * np.abs(by_error) * errors > np.abs(by_time) * times
 
 
-# Trials are dealt into so many batches, whose spread gives the optimum's standard error.
+# Trials are dealt into this many batches, whose spread gives the optimum's standard error.
 BATCHES = 16
 # With more trials cut off than this, a mean time means nothing.
 _MOST_UNDECIDED = 0.01

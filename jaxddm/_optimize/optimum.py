@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .._base.printing import Printable, Table, label_text, number_text, with_error
 from .._base.types import Nodes
-from .._montecarlo.assess import build_result, doubts_at
+from .._montecarlo.assess import build_result, warnings_at
 from .._montecarlo.runner import Runner
 from .._montecarlo.summed import TARGETS, Effort, spend
 from .._results.frames import Variables, label_array, saved_resolution
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 # Measures a search's answer on fresh trials, which are what it reports.
 
-# Every estimate of the answer is measured to this, and more closely if so many seconds of one core allow it, up to so
+# Every estimate of the answer is measured to this, and more closely if this many seconds of one core allow it, up to so
 # many trials.
 _TARGET = 0.05
 _CORE_SECONDS = 1.0
@@ -33,8 +33,8 @@ _MOST_USEFUL = 200_000
 # The cap on the trials, by default and at its least.
 _MOST_TRIALS = 10_000_000
 _LEAST_CAP = 8_192
-# The trials disagree with the solver past so many standard errors. There are thousands of estimates, and a tilted rate
-# is skewed.
+# The trials disagree with the solver past this many standard errors. There are thousands of estimates, and a tilted
+# rate is skewed.
 _DISAGREEING = 6
 
 
@@ -51,7 +51,7 @@ class Fresh(NamedTuple):
     measured: list[Measured]
     batched: Float[np.ndarray, "2 surfaces nodes"]
     """The error rates and the times: of all the trials, and then without each batch."""
-    doubts: list[str]
+    warnings: list[str]
     check: StepCheck
     """The worst of the cases' checks of the step."""
 
@@ -76,7 +76,7 @@ def fresh(
     """The first of `levels` is the answer. It gets at least `least` trials, within the cap of `most`."""
     most = _MOST_TRIALS if most is None else max(most, _LEAST_CAP)
     total = batched = np.zeros(())
-    doubts = []
+    warnings = []
     checks = []
     key = objective.fresh_key()
     for index, case in enumerate(objective.cases):
@@ -90,8 +90,8 @@ def fresh(
         total = total + case.chance * np.stack([getattr(result, name) for name in Measured._fields], 1)
         batched = batched + case.chance * estimates_in(run, batched=True)[:, :, 0]
         checks.append(runner.check(run))
-        doubts += [*checks[-1].doubts, *doubts_at(result, 0)]
-    return Fresh(list(map(Measured._make, total)), batched, doubts, max(checks))
+        warnings += [*checks[-1].warnings, *warnings_at(result, 0)]
+    return Fresh(list(map(Measured._make, total)), batched, warnings, max(checks))
 
 
 # What `optimize` returns.

@@ -16,29 +16,31 @@ from .._models.coupled import CoupledDDM, CoupledOU, OnNetwork
 from .._montecarlo.assess import warned
 from .._montecarlo.progress import progress_bar
 from .._results.labelled import recorded
-from .._solver.gradients import Slopes
+from .._solver.gradients import Gradients
 from ..graphs._network import as_network
 from ..theory import information_centrality
 from .candidates import Leaders, Links, Options, Picks
 from .criteria import Loss
 from .descent import UnreachableError
 from .design import Design, shared_fields
-from .design_objective import BLUNT, Aim, Judge, Judged
+from .design_objective import BLUNT, Aim, DesignObjective, Evaluation
 
 # Picks a few of many candidates: the best one in turn, and then swaps. It is a heuristic.
 #
-# The solver judges every candidate if they are few, and every set of them if those are. Otherwise the slopes of the
-# loss rank the candidates, and it judges the first.
+# The solver evaluates every candidate if they are few, and every set of them if those are. Otherwise the gradients of
+# the loss rank the candidates, and it judges the first.
 
 # These set the pace, which `benchmarks/run design` times.
-# A pick's shortlist has about so many rows for the solver, which is ten seconds of one core.
+# A pick's shortlist has about this many rows for the solver, which is ten seconds of one core.
 _ROWS = 2_000
 _SHORTEST_LIST = 2
-# If there are no more than so many times as many candidates, judging them all is quicker than compiling the slopes.
+# If there are no more than this many times as many candidates, evaluating them all is quicker than compiling the
+# gradients.
 _NEARLY_ALL = 3
-# The slopes cost four judgments. Over more nodes than this they are taken only before the picks and before the swaps.
-_QUICK_SLOPES = 250
-# Without fixed thresholds, up to so many of a shortlist get their own, as a tenth of its length allows.
+# The gradients cost four evaluations. Over more nodes than this they are taken only before the picks and before the
+# swaps.
+_QUICK_GRADIENTS = 250
+# Without fixed thresholds, up to this many of a shortlist get their own, as a tenth of its length allows.
 _FINALISTS = 3
 _MOST_ROUNDS = 4
 # A swap must gain this share of the loss, or it may be the solver's rounding.
@@ -48,45 +50,48 @@ _MOST_DRAWS = 10
 
 class Picked(NamedTuple):
     picks: Picks
-    judged: Judged
+    evaluation: Evaluation
     values: list[float]
     """With none of the picks, the first, the first two, and so on."""
     rules: dict[str, float]
 
 
 class Search:
-    def __init__(self, judge: Judge, options: Options, count: int) -> None:
-        self.judge = judge
+    def __init__(self, design_objective: DesignObjective, options: Options, count: int) -> None:
+        self.design_objective = design_objective
         self.options = options
         self.count = count
-        self.nodes = len(judge.correct)
+        self.nodes = len(design_objective.correct)
         self.breadth = max(_ROWS // self.nodes, _SHORTEST_LIST)
         self.is_small = options.size <= _NEARLY_ALL * self.breadth
-        self._known: dict[frozenset[int], Judged] = {}
-        self._slopes: tuple[Slopes, Judged] | None = None
+        self._known: dict[frozenset[int], Evaluation] = {}
+        self._gradients: tuple[Gradients, Evaluation] | None = None
         self._guessed: np.ndarray | None = None
         self._bending = np.zeros(2)
 
     def rows(self) -> int:
         """About how many the solver will be given."""
         listed = self.options.size if self.is_small else self.breadth
-        slopes = 0 if self.is_small else 4 * (self.count if self.nodes <= _QUICK_SLOPES else 1)
-        free = 1 if self.judge.fixed is not None else 3
-        return self.nodes * ((2 * listed + 2) * self.count + slopes + _MOST_DRAWS) * free
+        gradients = 0 if self.is_small else 4 * (self.count if self.nodes <= _QUICK_GRADIENTS else 1)
+        free = 1 if self.design_objective.fixed is not None else 3
+        return self.nodes * ((2 * listed + 2) * self.count + gradients + _MOST_DRAWS) * free
 
-    def _judged(self, picks: Picks, like: Judged) -> Judged:
+    def _evaluated(self, picks: Picks, like: Evaluation) -> Evaluation:
         if (key := frozenset(picks)) not in self._known:
-            self._known[key] = self.judge.judged(self.options.model(picks), like)
+            self._known[key] = self.design_objective.evaluate(self.options.model(picks), like)
         return self._known[key]
 
-    def _shortlist(self, picks: Picks, barred: Picks, at: Judged, length: int) -> list[int]:
+    def _shortlist(self, picks: Picks, barred: Picks, at: Evaluation, length: int) -> list[int]:
         if self.is_small:
             return [each for each in range(self.options.size) if each not in barred]
-        if self._slopes is None or np.count_nonzero(self.judge.parts(at, BLUNT)) <= _QUICK_SLOPES:
-            (neutral,) = self.judge.at_thresholds([self.options.neutral(picks, self.count)], at)
-            self._slopes = self.judge.slopes(neutral, BLUNT, self.options.in_matrix, coarse=True), neutral
-        slopes, taken = self._slopes
-        guesses = self.options.guesses(slopes, taken.model, picks, float(np.mean(at.decision_time)))
+        if self._gradients is None or np.count_nonzero(self.design_objective.parts(at, BLUNT)) <= _QUICK_GRADIENTS:
+            (neutral,) = self.design_objective.at_thresholds([self.options.neutral(picks, self.count)], at)
+            self._gradients = (
+                self.design_objective.gradients(neutral, BLUNT, self.options.in_matrix, coarse=True),
+                neutral,
+            )
+        gradients, taken = self._gradients
+        guesses = self.options.guesses(gradients, taken.model, picks, float(np.mean(at.decision_time)))
         moment, spread_so_far = self._bending
         # Until the second guess has a weight, the list takes the best by each in turn.
         ranks = [guesses.first + max(moment, 0) / spread_so_far * guesses.second] if spread_so_far else [*guesses]
@@ -106,34 +111,38 @@ class Search:
             self._bending += [second @ (losses - first), second @ second]
         self._guessed = None
 
-    def _best(self, designs: list[Picks], like: Judged) -> tuple[Picks, Judged | None]:
+    def _best(self, designs: list[Picks], like: Evaluation) -> tuple[Picks, Evaluation | None]:
         """All are first judged at the thresholds of `like`. The best may have none of its own that reach a target."""
-        judge = self.judge
+        design_objective = self.design_objective
         new = [picks for picks in designs if frozenset(picks) not in self._known]
         first = dict(
-            zip(map(frozenset, new), judge.at_thresholds(list(map(self.options.model, new)), like), strict=True)
+            zip(
+                map(frozenset, new),
+                design_objective.at_thresholds(list(map(self.options.model, new)), like),
+                strict=True,
+            )
         )
-        if judge.fixed is not None:
+        if design_objective.fixed is not None:
             self._known |= first
         first = self._known | first
-        self._learn([judge.loss(first[frozenset(picks)]) for picks in designs])
-        designs = sorted(designs, key=lambda picks: judge.loss(first[frozenset(picks)]))
+        self._learn([design_objective.loss(first[frozenset(picks)]) for picks in designs])
+        designs = sorted(designs, key=lambda picks: design_objective.loss(first[frozenset(picks)]))
         finalists = []
         for picks in designs[: np.clip(self.breadth // 10, 1, _FINALISTS)]:
             # No threshold may reach a target, at a node that hears no leader.
             with suppress(UnreachableError):
-                finalists.append((picks, self._judged(picks, like)))
-        return min(finalists, key=lambda pair: judge.loss(pair[1]), default=(designs[0], None))
+                finalists.append((picks, self._evaluated(picks, like)))
+        return min(finalists, key=lambda pair: design_objective.loss(pair[1]), default=(designs[0], None))
 
-    def _added(self, at: Judged) -> Picks:
+    def _added(self, at: Evaluation) -> Picks:
         picks: Picks = ()
         for _ in range(self.count):
             listed = self._shortlist(picks, picks, at, self.breadth)
-            picks, judged = self._best([(*picks, each) for each in listed], at)
-            at = judged or at
+            picks, evaluation = self._best([(*picks, each) for each in listed], at)
+            at = evaluation or at
         return picks
 
-    def _of_all_sets(self, at: Judged) -> Picks:
+    def _of_all_sets(self, at: Evaluation) -> Picks:
         """In the order in which each adds the most."""
         chosen = self._best(list(itertools.combinations(range(self.options.size), self.count)), at)[0]
         picks: Picks = ()
@@ -141,9 +150,9 @@ class Search:
             picks = self._best([(*picks, each) for each in chosen if each not in picks], at)[0]
         return picks
 
-    def _swapped(self, picks: Picks, at: Judged) -> tuple[Picks, Judged]:
-        self._slopes = None
-        is_quick = self.nodes <= _QUICK_SLOPES
+    def _swapped(self, picks: Picks, at: Evaluation) -> tuple[Picks, Evaluation]:
+        self._gradients = None
+        is_quick = self.nodes <= _QUICK_GRADIENTS
         for _ in range(_MOST_ROUNDS if is_quick else 1):
             before = picks
             for place in range(self.count):
@@ -151,49 +160,49 @@ class Search:
                 listed = self._shortlist(rest, picks, at, self.breadth if is_quick else max(self.breadth // 2, 1))
                 if not listed:
                     continue
-                swapped, judged = self._best([(*picks[:place], each, *picks[place + 1 :]) for each in listed], at)
-                loss = self.judge.loss(at)
-                if judged and self.judge.loss(judged) < loss - _LEAST_GAIN * abs(loss):
-                    picks, at = swapped, judged
+                swapped, evaluation = self._best([(*picks[:place], each, *picks[place + 1 :]) for each in listed], at)
+                loss = self.design_objective.loss(at)
+                if evaluation and self.design_objective.loss(evaluation) < loss - _LEAST_GAIN * abs(loss):
+                    picks, at = swapped, evaluation
             if picks == before:
                 break
         return picks, at
 
-    def _value(self, picks: Picks, like: Judged) -> float:
+    def _value(self, picks: Picks, like: Evaluation) -> float:
         """Infinite, if the target is out of reach."""
         try:
-            return self.judge.value(self._judged(picks, like))
+            return self.design_objective.value(self._evaluated(picks, like))
         except UnreachableError:
             return np.inf
 
-    def _without_picks(self, neutral: Judged) -> float:
-        judge = self.judge
+    def _without_picks(self, neutral: Evaluation) -> float:
+        design_objective = self.design_objective
         model = self.options.model(())
-        if judge.fixed is not None or model._sde().drifts.any():
+        if design_objective.fixed is not None or model._sde().drifts.any():
             return self._value((), neutral)
         # With no drift at all the best is to guess at once, and no target is ever met.
         guess = neutral._replace(
             error_rate=np.full(self.nodes, 0.5), decision_time=spread(model.non_decision, self.nodes)
         )
-        return judge.value(guess) if judge.target is None else np.inf
+        return design_objective.value(guess) if design_objective.target is None else np.inf
 
     def run(self, model: OnNetwork) -> Picked:
-        judge = self.judge
-        judge.try_solver(self.options.neutral((), self.count))
-        neutral = judge.judged(self.options.neutral((), self.count))
+        design_objective = self.design_objective
+        design_objective.try_solver(self.options.neutral((), self.count))
+        neutral = design_objective.evaluate(self.options.neutral((), self.count))
         if self.options.in_matrix:
             self._known[frozenset()] = neutral
         rules = {name: self.options.by_rank(rank, self.count) for name, rank in _ranks(model).items()}
         # A rule's picks are taken up if they are better, so the answer is never worse than theirs.
         are_few = math.comb(self.options.size, self.count) <= _NEARLY_ALL * self.breadth
         designs = [self._of_all_sets(neutral) if are_few else self._added(neutral), *rules.values()]
-        picks = min(designs, key=lambda each: judge.criterion._sign * self._value(each, neutral))
-        best = self._judged(picks, neutral)
+        picks = min(designs, key=lambda each: design_objective.criterion._sign * self._value(each, neutral))
+        best = self._evaluated(picks, neutral)
         # What a swap gains is less than the error of rough values.
-        if not judge.is_rough:
+        if not design_objective.is_rough:
             picks, best = self._swapped(picks, best)
 
-        rng = np.random.default_rng(judge.key)
+        rng = np.random.default_rng(design_objective.key)
         draws = [
             rng.choice(self.options.size, self.count, replace=False) for _ in range(min(self.breadth, _MOST_DRAWS))
         ]
@@ -299,23 +308,23 @@ def _chosen(
         )
     advice = "A fixed threshold, or a smaller count, would shorten it."
     with progress_bar(progress, " evaluations", advice) as bar:
-        judge = Judge(model, criterion, threshold, objective, key, bar)
-        search = Search(judge, options, count)
-        judge.expect(search.rows())
+        design_objective = DesignObjective(model, criterion, threshold, objective, key, bar)
+        search = Search(design_objective, options, count)
+        design_objective.expect(search.rows())
         picks, best, values, rules = search.run(model)
-        checked = judge.checked(best.model, best)
+        checked = design_objective.checked(best.model, best)
     labels = options.labels(picks)
     with np.errstate(invalid="ignore"):  # no target may be in reach of the first few
-        gains = -judge.criterion._sign * np.diff(values)
+        gains = -design_objective.criterion._sign * np.diff(values)
     return warned(
         Design(
-            **shared_fields(cast(OnNetwork, best.model), judge.name, best.threshold, checked),
+            **shared_fields(cast(OnNetwork, best.model), design_objective.name, best.threshold, checked),
             leaders=[] if options.in_matrix else labels,
             links=labels if options.in_matrix else [],
             initial_value=values[0],
             values=np.array(values[1:]),
             gains=gains,
             rules=rules,
-            warnings=tuple(dict.fromkeys(checked.doubts)),
+            warnings=tuple(dict.fromkeys(checked.warnings)),
         )
     )

@@ -10,7 +10,7 @@ from .criteria import Criterion
 # How fast a step's relative bias may change with the logarithm of the threshold, over that bias. The steepest of
 # the smooth terms go as 1/steps², and so as the threshold's inverse square or fourth power.
 _BIAS_SLOPE = 3.0
-# Bisection narrows the range so many times, and a chord does the rest. Two sides each take so many turns.
+# Bisection narrows the range this many times, and a chord does the rest. Two sides each take this many turns.
 _HALVINGS = 7
 _TURNS = 6
 
@@ -81,7 +81,7 @@ class Surface(NamedTuple):
         if (target := criterion._target) is not None:
             slack = np.log(target / np.maximum(estimate.error_rate, 1e-300))[None]
             return slack.min(-1, keepdims=True) if shared else slack
-        by_error, by_time = criterion._slopes(estimate.error_rate, estimate.decision_time)
+        by_error, by_time = criterion._gradients(estimate.error_rate, estimate.decision_time)
         gradient = by_error * estimate.error_slope + by_time * estimate.time_slope
         if not np.isfinite(gradient).all():
             raise ValueError(

@@ -23,16 +23,16 @@ from .._montecarlo.progress import progress_bar
 from .._montecarlo.registry import check_route
 from .._montecarlo.runner import Runner, begins_again
 from .._results.labelled import recorded
-from .._stepping.request import check_accuracy, check_correct, correct_doubts
+from .._stepping.request import check_accuracy, check_correct, correct_warnings
 from .criteria import Criterion, Loss, check_criterion, value_and_se
 from .descent import Descent, Equilibrium, Goal, Outcome
 from .objective import Case, Objective
 from .optimum import History, Optimum, fresh
 
-# A threshold that sinks so many times below the first guess, or below e² times the user's own, is taken to be at the
+# A threshold that sinks this many times below the first guess, or below e² times the user's own, is taken to be at the
 # start.
 _FLOOR = 50
-# Fresh trials have missed a target if they are off by so many standard errors, of their own and of the threshold's.
+# Fresh trials have missed a target if they are off by this many standard errors, of their own and of the threshold's.
 _MISSED = 5
 
 
@@ -93,7 +93,7 @@ def setting(model: Model, criterion: Loss, key: Key, options: SearchOptions) -> 
 
 
 def search(model: Model, criterion: Loss, key: Key, options: SearchOptions) -> Optimum:
-    """`optimize`, with its doubts in the result alone."""
+    """`optimize`, with its warnings in the result alone."""
     objective, goal, point, rule = setting(model, criterion, key, options)
     with progress_bar(
         options.progress, " evaluations", "A lower max_trials, or a larger precision, may shorten it."
@@ -105,7 +105,7 @@ def search(model: Model, criterion: Loss, key: Key, options: SearchOptions) -> O
             history = History(*map(np.array, zip(*descent.history, strict=True)))
             optimum = _checked(objective, outcome, rule, history, runner, goal.max_trials)
             if not begins_again(optimum._verdict, None, objective.shortenings):
-                unsure = correct_doubts(model, options.correct is not None, pooled=options.shared)
+                unsure = correct_warnings(model, options.correct is not None, pooled=options.shared)
                 return replace(optimum, warnings=(*unsure, *optimum.warnings))
             # The curves that led here had the same bias, so the search goes on at the shorter step.
             objective.shortenings = objective.shortenings + 1
@@ -185,10 +185,10 @@ def _checked(
     else:
         found = measure([levels[0], rule], None)
         by_rule = found.measured[1]
-    (estimates, *_), _, doubts, check = found
+    (estimates, *_), _, warnings, check = found
     value, value_se = value_and_se(criterion, *estimates)
     rule_value = (missing, missing) if by_rule is None else value_and_se(criterion, *by_rule)
-    failure = outcome.failure or ("the check on fresh trials was doubtful" if doubts else None)
+    failure = outcome.failure or ("the check on fresh trials was doubtful" if warnings else None)
     if failure is None and outcome.estimate is not None:
         apart = found.disagrees(*outcome.estimate[:2], objective.accuracy.tolerance) & outcome.solved
         if apart.any():
@@ -222,7 +222,7 @@ def _checked(
         history=history,
         warnings=(
             *([] if failure is None else [f"The optimization did not converge: {failure}."]),
-            *dict.fromkeys(doubts),
+            *dict.fromkeys(warnings),
         ),
         _correct=correct_column(objective.cases[0].correct, choices.values),
         step_check=check.summary,

@@ -26,15 +26,15 @@ from .candidates import Pairs, by_weight, check_dense, check_pairs, edges_of, wi
 from .criteria import Loss
 from .descent import UnreachableError
 from .design import WeightOptimum, shared_fields
-from .design_objective import BLUNT, SHARP, Judge, Judged
+from .design_objective import BLUNT, SHARP, DesignObjective, Evaluation
 from .thresholds import check_optimizer
 
-# Shares a fixed total weight over edges, by the solver's slopes. The optimum is local.
+# Shares a fixed total weight over edges, by the solver's gradients. The optimum is local.
 
 # A point is the logarithm of each weight plus this share of the mean weight. So large weights move by factors, and
 # small ones can reach 0, and leave it.
 _OFFSET = 0.1
-# It has converged when so many steps gain under this share of the loss, which is about the solver's own rounding.
+# It has converged when this many steps gain under this share of the loss, which is about the solver's own rounding.
 _PATIENCE = 3
 _OPTAX_PATIENCE = 10
 _LEAST_GAIN = 5e-5
@@ -44,44 +44,48 @@ class Shared(NamedTuple):
     weights: np.ndarray
     history: list[float]
     converged: bool | None
-    judged: Judged | None = None
+    evaluation: Evaluation | None = None
 
 
 class Sharing:
-    def __init__(self, judge: Judge, model: OnNetwork, candidates: Pairs, first: Judged) -> None:
-        self.judge = judge
+    def __init__(
+        self, design_objective: DesignObjective, model: OnNetwork, candidates: Pairs, first: Evaluation
+    ) -> None:
+        self.design_objective = design_objective
         self.model = model
         self.candidates = candidates
         self.weights = np.r_[model.network.weights, np.zeros(candidates.shape[1])]
         """With the least loss so far, as `judged` has it."""
-        self.judged = first
+        self.evaluation = first
         self.total = self.weights.sum()
         self.offset = _OFFSET * model.network.weights.mean()
-        self.scale = abs(judge.loss(first))
+        self.scale = abs(design_objective.loss(first))
         self.history: list[float] = []
 
     def _loss(self, point: np.ndarray, blur: float) -> tuple[float, np.ndarray]:
-        """Over the first loss; and its slopes."""
-        judge = self.judge
+        """Over the first loss; and its gradients."""
+        design_objective = self.design_objective
         raw = np.where(point > np.log(self.offset), np.exp(point) - self.offset, 0)
         if not np.isfinite(point).all() or not 0 < raw.sum() < np.inf:
             raise ValueError("The optimizer left the weights not finite, or all 0. Pass one with a smaller rate.")
         weights = raw * self.total / raw.sum()
         try:
-            judged = judge.judged(with_edges(self.model, self.candidates, weights), self.judged)
+            evaluation = design_objective.evaluate(with_edges(self.model, self.candidates, weights), self.evaluation)
         except UnreachableError:  # a node has been cut off from all evidence
-            return 2 + judge.loss(self.judged, blur) / self.scale, 0 * point
-        if (loss := judge.loss(judged, blur)) < judge.loss(self.judged, blur):
-            self.weights, self.judged = weights, judged
+            return 2 + design_objective.loss(self.evaluation, blur) / self.scale, 0 * point
+        if (loss := design_objective.loss(evaluation, blur)) < design_objective.loss(self.evaluation, blur):
+            self.weights, self.evaluation = weights, evaluation
         network = self.model.network
-        slopes = by_weight(judge.slopes(judged, blur, True), np.c_[edges_of(network), self.candidates], network)
+        gradients = by_weight(
+            design_objective.gradients(evaluation, blur, True), np.c_[edges_of(network), self.candidates], network
+        )
         # What one edge gains, all lose in proportion.
-        slopes = (slopes - slopes @ weights / self.total) * self.total / raw.sum() * np.exp(point)
-        return loss / self.scale, slopes / self.scale
+        gradients = (gradients - gradients @ weights / self.total) * self.total / raw.sum() * np.exp(point)
+        return loss / self.scale, gradients / self.scale
 
     def _has_settled(self, blur: float, since: int, patience: int) -> bool:
         """Takes note of one more step."""
-        self.history.append(self.judge.loss(self.judged, blur))
+        self.history.append(self.design_objective.loss(self.evaluation, blur))
         recent = self.history[since:]
         return len(recent) > patience and recent[-1 - patience] - recent[-1] < _LEAST_GAIN * self.scale
 
@@ -92,7 +96,7 @@ class Sharing:
             if self._has_settled(blur, since, _PATIENCE):
                 raise StopIteration
 
-        # With every weight bounded on both sides, SciPy's first step would be as short as the slopes.
+        # With every weight bounded on both sides, SciPy's first step would be as short as the gradients.
         bounds = [(np.log(self.offset), None)] * len(point)
         options = {"maxiter": steps, "ftol": 0, "gtol": _LEAST_GAIN / len(point), "maxls": 6}
         found = optimize.minimize(
@@ -105,25 +109,26 @@ class Sharing:
         since = len(self.history)
         state = optimizer.init(point.astype(np.float32))
         for _ in range(steps):
-            slopes = self._loss(point, blur)[1] * self.scale
+            gradients = self._loss(point, blur)[1] * self.scale
             if self._has_settled(blur, since, _OPTAX_PATIENCE):
                 return True
-            updates, state = optimizer.update(slopes.astype(np.float32), state, point.astype(np.float32))
+            updates, state = optimizer.update(gradients.astype(np.float32), state, point.astype(np.float32))
             point = np.maximum(point + np.asarray(updates, float), np.log(self.offset))
         return False
 
     def run(self, steps: int, optimizer: optax.GradientTransformation | None) -> Shared:
         """The worst node's loss has corners, so a blunter form of it is minimized first."""
         converged = False
-        for blur in (BLUNT, SHARP)[not self.judge.worst :]:
+        for blur in (BLUNT, SHARP)[not self.design_objective.worst :]:
             point = np.log(self.weights + self.offset)
             left = steps - len(self.history)
             descend = self._by_lbfgs if optimizer is None else partial(self._by_optax, optimizer=optimizer)
             converged = left > 0 and descend(point, blur, left)
-        return Shared(self.weights, self.history, converged, self.judged)
+        return Shared(self.weights, self.history, converged, self.evaluation)
 
 
-# The surrogate's step is so many times shorter than the first weights need, and its trials so many times a usual one.
+# The surrogate's step is this many times shorter than the first weights need, and its trials this many times a usual
+# one.
 _SHORTER = 1.5
 _LONGEST = 10
 _THRESHOLD_UNIT = 1 / 8
@@ -184,32 +189,32 @@ def optimize_weights(
     trials = count(trials, "trials")
     initial = np.r_[own, np.zeros(more.shape[1])]
     with progress_bar(progress, " evaluations", "Fewer steps would shorten it.") as bar:
-        judge = Judge(model, criterion, threshold, objective, key, bar)
-        judge.expect(steps * len(model.nodes) * _ROWS_A_STEP)
-        if judge.obstacle is None:
-            judge.try_solver(model)
-        is_judged = judge.obstacle is None or judge.fixed is None
-        first = judge.judged(model) if is_judged else None
-        if judge.obstacle is None and first is not None:
-            shared = Sharing(judge, model, more, first).run(steps, optimizer)
+        design_objective = DesignObjective(model, criterion, threshold, objective, key, bar)
+        design_objective.expect(steps * len(model.nodes) * _ROWS_A_STEP)
+        if design_objective.obstacle is None:
+            design_objective.try_solver(model)
+        is_judged = design_objective.obstacle is None or design_objective.fixed is None
+        first = design_objective.evaluate(model) if is_judged else None
+        if design_objective.obstacle is None and first is not None:
+            shared = Sharing(design_objective, model, more, first).run(steps, optimizer)
         else:
             seeded = with_edges(model, more, np.where(initial > 0, initial, _SEED_WEIGHT * own.mean()))
-            shared = _on_trials(judge, seeded, own.sum(), first, steps, trials, optimizer)
+            shared = _on_trials(design_objective, seeded, own.sum(), first, steps, trials, optimizer)
         best = with_edges(model, more, shared.weights)
-        last = shared.judged or (judge.judged(best, first) if is_judged else None)
-        before, after = judge.checked(model, first), judge.checked(best, last)
+        last = shared.evaluation or (design_objective.evaluate(best, first) if is_judged else None)
+        before, after = design_objective.checked(model, first), design_objective.checked(best, last)
 
-    gain = judge.criterion._sign * (before.value - after.value)
+    gain = design_objective.criterion._sign * (before.value - after.value)
     improved = bool(gain > 2 * np.hypot(before.value_se, after.value_se))
-    doubts = before.doubts + after.doubts
+    warnings = before.warnings + after.warnings
     if shared.converged is False:
-        doubts.append(f"The weights were still improving after steps={steps}. Raise steps.")
+        warnings.append(f"The weights were still improving after steps={steps}. Raise steps.")
     elif not improved:
         advice = "" if shared.converged else "; or raise steps or trials"
-        doubts.append(f"The new weights are not clearly better. The old may be optimal{advice}.")
+        warnings.append(f"The new weights are not clearly better. The old may be optimal{advice}.")
     return warned(
         WeightOptimum(
-            **shared_fields(best, judge.name, judge.thresholds(last)[0], after),
+            **shared_fields(best, design_objective.name, design_objective.thresholds(last)[0], after),
             edges=[*model.network.edges, *((model.nodes[u], model.nodes[v]) for u, v in more.T)],
             weights=shared.weights,
             initial_weights=initial,
@@ -217,23 +222,23 @@ def optimize_weights(
             initial_value_se=before.value_se,
             improved=improved,
             history=np.array(shared.history),
-            warnings=tuple(dict.fromkeys(doubts)),
+            warnings=tuple(dict.fromkeys(warnings)),
             converged=shared.converged,
         )
     )
 
 
 def _on_trials(
-    judge: Judge,
+    design_objective: DesignObjective,
     model: OnNetwork,
     total: float,
-    first: Judged | None,
+    first: Evaluation | None,
     steps: int,
     trials: int,
     optimizer: optax.GradientTransformation | None,
 ) -> Shared:
-    """By the surrogate's noisy slopes, in the weights and in any free thresholds together."""
-    levels, price = judge.thresholds(first)
+    """By the surrogate's noisy gradients, in the weights and in any free thresholds together."""
+    levels, price = design_objective.thresholds(first)
     request = Request.of(model, [levels], purpose=Purpose(differentiated=True))
     usual = network_method(request).step(request)
     # The weights will gather on fewer edges, which needs a shorter step than they do now.
@@ -242,16 +247,18 @@ def _on_trials(
         "trials": trials,
         "dt": dt,
         "max_time": dt * np.ceil(_LONGEST * usual.mean_steps),
-        "correct": judge.correct,
+        "correct": design_objective.correct,
     }
 
     def loss(point: tuple[jax.Array, jax.Array], key: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
         # Thresholds are far more sensitive than weights, so they move in smaller units.
-        moved = levels * jnp.exp(point[1] * _THRESHOLD_UNIT) if judge.fixed is None else levels
+        moved = levels * jnp.exp(point[1] * _THRESHOLD_UNIT) if design_objective.fixed is None else levels
         weighted = eqx.tree_at(lambda m: m.network.weights, model, total * jax.nn.softmax(point[0]))
         result = surrogate(weighted, moved, key=key, **sizes)
-        each = judge.losses(*cast(tuple[Floats, Floats], (result.error_rate, result.decision_time)), price)
-        focus = jax.nn.softmax(jax.lax.stop_gradient(each / (BLUNT / 2 * jnp.abs(each).mean())) * judge.worst)
+        each = design_objective.losses(*cast(tuple[Floats, Floats], (result.error_rate, result.decision_time)), price)
+        focus = jax.nn.softmax(
+            jax.lax.stop_gradient(each / (BLUNT / 2 * jnp.abs(each).mean())) * design_objective.worst
+        )
         return focus @ each, (focus, result.error_rate)
 
     adam = optimizer or optax.adam(optax.cosine_decay_schedule(_FIRST_RATE, steps, _LAST_SHARE))
@@ -260,8 +267,8 @@ def _on_trials(
     def update(point: optax.Params, state: optax.OptState, key: jax.Array) -> tuple[Any, optax.OptState, jax.Array]:
         (value, (focus, errors)), (by_weight, by_level) = jax.value_and_grad(loss, has_aux=True)(point, key)
         by_level /= jnp.maximum(focus, 1e-30)
-        if judge.target is not None:
-            by_level = jnp.log(judge.target / jnp.maximum(errors, 1e-37))
+        if design_objective.target is not None:
+            by_level = jnp.log(design_objective.target / jnp.maximum(errors, 1e-37))
         updates, state = adam.update((by_weight, by_level.astype(jnp.float32)), state, point)
         return optax.apply_updates(point, updates), state, value
 
@@ -269,9 +276,9 @@ def _on_trials(
     state = adam.init(point)
     history = []
     for step in range(steps):
-        point, state, value = update(point, state, jax.random.fold_in(jnp.asarray(judge.key), step))
+        point, state, value = update(point, state, jax.random.fold_in(jnp.asarray(design_objective.key), step))
         history.append(float(value))
-        judge.report(len(levels) * _ROWS_A_STEP)
+        design_objective.report(len(levels) * _ROWS_A_STEP)
     shares = np.exp(np.asarray(point[0] - point[0].max(), float))
     if not np.isfinite(shares).all():
         raise ValueError("The optimizer left the weights not finite. Pass one with a smaller rate.")

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from .._base.inputs import checked, doubt, is_traced, list_where, namespace
+from .._base.inputs import checked, is_traced, list_where, namespace, warn
 from .._base.interpolate import gauss_rule, log_sum, polynomial
 from .._base.printing import Table, rounded_up
 from .._base.types import Floats, Numbers, Staged
@@ -20,15 +20,15 @@ from .result import Result, unsaid
 # What the solver finds for each row, and the densities, distributions and quantiles that follow. It may be traced.
 
 _KNOTS = (0.0, 0.5, 1.0)
-# A density changes by about e² within a step, which so many points sum to 10⁻⁵.
+# A density changes by about e² within a step, which this many points sum to 10⁻⁵.
 _POINTS = 4
 # A difference over less than this share of the time would be lost to rounding in float32. Two points serve there.
 _NARROW = 0.02
-# So many decays leave nothing of a tail.
+# This many decays leave nothing of a tail.
 GONE = 60.0
 # Halvings in the logarithm of the time, which take a range of 10¹⁰ to 10⁻⁶.
 _HALVINGS = 25
-# So many Gauss points hold exp(−a·x) on [0, 1] to 1%, up to a = 900.
+# This many Gauss points hold exp(−a·x) on [0, 1] to 1%, up to a = 900.
 _FINE_STARTS = gauss_rule(48)
 _STEEPEST = 900.0
 # An exponential that is cut off x e-folds on has x/(eˣ − 1) under this only if it has lost under 7%.
@@ -333,7 +333,7 @@ class Solution(Result):
         assert self._timing is not None
         if not is_traced(self.converged) and not np.all(self.converged):
             where = list_where(self.nodes, ~np.reshape(self.converged, (-1, len(self.nodes))), "node")
-            doubt(f"The solver has no {wanted} at {where}, so NaN stands there. jaxddm.sample gives their times.")
+            warn(f"The solver has no {wanted} at {where}, so NaN stands there. jaxddm.sample gives their times.")
         return self._timing
 
     def _laid_out(self, values: Floats, shape: tuple[int, ...]) -> Floats:

@@ -20,7 +20,7 @@ _QUANTILES = (0.01, 0.1, 0.5, 0.9)
 
 
 DISAGREEMENT = "Two steps disagree"
-"""Begins the doubt."""
+"""Begins the warning."""
 
 
 class Verdict(IntEnum):
@@ -37,7 +37,7 @@ class StepCheck(NamedTuple):
     """What was checked."""
     bias: float = 0.0
     """What the gap shows the bias to be, if the steps disagree."""
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     resolution: tuple[float, ...] = ()
     """If it passed, the largest relative gaps that it leaves room for: in a decision time, and in an error rate."""
 
@@ -103,11 +103,11 @@ def _sums_gaps(run: Sums, check: Sums) -> list[Gap]:
 
 
 def compare_sums(run: Sums, check: Sums, tolerance: float) -> StepCheck:
-    return _judged(_sums_gaps(run, check), int(check.trials.max()), tolerance)
+    return _concluded(_sums_gaps(run, check), int(check.trials.max()), tolerance)
 
 
 def compare_each(runs: Sums, checks: Sums, tolerance: float, count: int) -> list[tuple[Verdict, float]]:
-    """The verdict and the bias of each of so many runs, whose sums are end to end."""
+    """The verdict and the bias of each of this many runs, whose sums are end to end."""
     found = _Weighed.of(_sums_gaps(runs, checks), tolerance, count)
     return [(Verdict(verdict), bias) for verdict, bias in zip(found.verdicts, found.biases.tolist(), strict=True)]
 
@@ -137,7 +137,7 @@ def _sample_gaps(times: list[np.ndarray], sides: list[np.ndarray], tolerance: fl
 def compare_samples(times: list[np.ndarray], sides: list[np.ndarray], tolerance: float) -> StepCheck:
     """Each list holds the run's [trials, nodes], and the check's. A side is 1 if correct, −1 if wrong, or else 0."""
     with np.errstate(divide="ignore", invalid="ignore"):  # some nodes have no errors
-        return _judged(list(_sample_gaps(times, sides, tolerance)), len(times[1]), tolerance)
+        return _concluded(list(_sample_gaps(times, sides, tolerance)), len(times[1]), tolerance)
 
 
 class _Weighed(NamedTuple):
@@ -158,7 +158,7 @@ class _Weighed(NamedTuple):
         size = np.abs(np.where(usable, size, 0))
         se = np.where(usable, se, 0)
         leverage = np.where(usable, leverage, 1)
-        # Bonferroni's correction, for so many comparisons.
+        # Bonferroni's correction, for this many comparisons.
         comparisons = np.maximum(usable.sum((1, 2, 3), keepdims=True), 1)
         clear = size + special.ndtri(_FALSE_ALARM / 2 / comparisons) * se > tolerance * leverage
         return cls(usable, size, se, leverage, clear)
@@ -181,7 +181,7 @@ class _Weighed(NamedTuple):
         return 2 * (self.clear * (self.size + self.se) / self.leverage)[self.worst]
 
 
-def _judged(gaps: list[Gap], trials: int, tolerance: float) -> StepCheck:
+def _concluded(gaps: list[Gap], trials: int, tolerance: float) -> StepCheck:
     found = _Weighed.of(gaps, tolerance, 1)
     if (verdict := found.verdicts[0]) == Verdict.UNCHECKED:
         return UNCHECKED
@@ -195,8 +195,8 @@ def _judged(gaps: list[Gap], trials: int, tolerance: float) -> StepCheck:
         )
         return StepCheck(Verdict.AGREED, f"The step's check passed: {what} agree.", resolution=(time, rate))
     worst = tuple(index.item() for index in found.worst)
-    doubt = (
+    warning = (
         f"{DISAGREEMENT}: a shorter one moved {gaps[worst[1]].name} by {100 * found.size[worst]:.2g}% ± "
         f"{100 * found.se[worst]:.1g}%. Pass a smaller dt, and if a drift function jumps in time, say when with jumps=."
     )
-    return StepCheck(Verdict.DISAGREED, f"The step's check FAILED: {what} disagree.", found.biases.item(), (doubt,))
+    return StepCheck(Verdict.DISAGREED, f"The step's check FAILED: {what} disagree.", found.biases.item(), (warning,))

@@ -133,7 +133,7 @@ def from_moments(summary: Summary, trials: np.ndarray, dt: np.ndarray) -> dict[s
     correct_time_se = se(by_time | {Feature.ERROR: correct_time * scale, Feature.ERROR_TIME: -scale}) / (1 - error_rate)
     # (Σw)²/Σw², which for counted errors is their number.
     effective = decided / (1 + summary.scatter[..., Feature.ERROR, Feature.ERROR] / (decided * weight**2))
-    # If every decision fell in one step, the next might not have: one trial in so many, a step off.
+    # If every decision fell in one step, the next might not have: one trial in this many, a step off.
     least = 1 / decided
     return {
         "error_rate": error_rate,
@@ -167,7 +167,7 @@ class Further(Protocol):
     """A method's own sums: a named tuple of summaries and of plain totals, with the thresholds on their first axis."""
 
     def estimates(self, dt: Float[np.ndarray, "thresholds 1"]) -> tuple[Estimates, list[str]]:
-        """The fields of a `Result`, and any doubts."""
+        """The fields of a `Result`, and any warnings."""
         ...
 
     def from_format_2(self, summary: Summary) -> Totals:

@@ -26,11 +26,11 @@ _MOST_LOG_WEIGHT = 30.0
 # A trial value of the covariance may not be positive. The evidence still gets this share of the variance of its noise.
 LEAST_VARIANCE = 1e-3
 # Modes that forget within a step leave their moments all but free. They are held to their last values, by this share of
-# the newest cell's weight, and by a weight that is below the equation's own error.
+# the newest step's weight, and by a weight that is below the equation's own error.
 _HOLD = 1e-3
 _FAINT = 1e-4
 # Newton's method moves no moment by more than half a deviation at once. It converges as the square, so after a move of
-# `_SETTLED` it is off by about a thousandth of that cell's passages, which the next cell makes up.
+# `_SETTLED` it is off by about a thousandth of that step's passages, which the next step makes up.
 _TRUST = 0.5
 _SETTLED = 0.04
 _MOST_TURNS = 12
@@ -107,7 +107,7 @@ class Pinned(NamedTuple):
     """1, bordered by the hidden mean, and then the hidden second moment less the identity."""
 
 
-class Cell(NamedTuple):
+class Quadrature(NamedTuple):
     """The newest step, at some points inside it. The stack is [points, sides, rows]."""
 
     size: Float[Array, "*stack"]
@@ -148,7 +148,7 @@ class Cell(NamedTuple):
 class Equation(NamedTuple):
     """For each side's newest passages. Those of a side that is not `open` stay at the `guess`."""
 
-    cell: Cell
+    quadrature: Quadrature
     score: Float[Array, "sides rows"]
     earlier: Matrix
     """The moments that all other passages bring."""
@@ -160,10 +160,10 @@ class Equation(NamedTuple):
         return _HOLD * jnp.abs(1 - self.earlier[0, 0]) + _FAINT
 
     def _residual(self, new: Packed, moments: Matrix) -> Packed:
-        return _packed(self.earlier + moments) + jnp.where(_hidden(new), self._hold * (new - self.cell.last), -1)
+        return _packed(self.earlier + moments) + jnp.where(_hidden(new), self._hold * (new - self.quadrature.last), -1)
 
     def residual(self, new: Packed) -> Packed:
-        return self._residual(new, self.cell.arrivals(new).moments(self.score))
+        return self._residual(new, self.quadrature.arrivals(new).moments(self.score))
 
     def linearized(self, new: Packed) -> tuple[Packed, Packed, Float[Array, "unknowns unknowns sides rows"]]:
         """The unknowns with the ratio that gives the right weight, and the residual and its slopes there.
@@ -171,20 +171,20 @@ class Equation(NamedTuple):
         The equation is linear in the ratio. Late on, its own error can leave no weight for new passages, and then
         there are none.
         """
-        cell = self.cell
-        arrivals = cell.arrivals(new)
+        quadrature = self.quadrature
+        arrivals = quadrature.arrivals(new)
         pinned = arrivals.pinned(self.score)
-        by_ratio = pinned.weight * cell.size * (1 - cell.back[0])
+        by_ratio = pinned.weight * quadrature.size * (1 - quadrature.back[0])
         lacking = 1 - self.earlier[0, 0] - (pinned.weight * arrivals.size).sum(0)
         change = jnp.where(self.open, jnp.maximum(lacking / by_ratio.sum(0), -new[0]), 0)
         weight = pinned.weight * arrivals.size + by_ratio * change
         new = jnp.where(_hidden(new), new, new + change)
-        slopes = _slopes(cell, arrivals, pinned, by_ratio, weight * (1 - cell.back[1]))
+        slopes = _slopes(quadrature, arrivals, pinned, by_ratio, weight * (1 - quadrature.back[1]))
         slopes += self._hold * (identity(slopes) * _hidden(slopes))
         return new, self._residual(new, (weight * pinned.moments).sum(2)), slopes
 
 
-def _slopes(cell: Cell, arrivals: Arrivals, pinned: Pinned, by_ratio: Array, weight: Array) -> Matrix:
+def _slopes(quadrature: Quadrature, arrivals: Arrivals, pinned: Pinned, by_ratio: Array, weight: Array) -> Matrix:
     """Of the summed moments, in each unknown. Automatic derivatives would take a pass for each.
 
     Let r carry the hidden state to the evidence, and F carry it to the hidden state now, at a fixed evidence.
@@ -204,10 +204,10 @@ def _slopes(cell: Cell, arrivals: Arrivals, pinned: Pinned, by_ratio: Array, wei
         return _selected(_places(len(r), both=True), lax.collapse(values, axis, axis + 2), axis)
 
     pull = pinned.pull
-    r = cell.carry[0, 1:]
+    r = quadrature.carry[0, 1:]
     if not len(r):
         return summed(pinned.moments, by_ratio)
-    f = jnp.where(_hidden(cell.carry), cell.carry[:, 1:] - outer(arrivals.link / arrivals.variance, r), 0)
+    f = jnp.where(_hidden(quadrature.carry), quadrature.carry[:, 1:] - outer(arrivals.link / arrivals.variance, r), 0)
     curvature = (pull**2 - 1 / arrivals.variance) / 2
     weights = [by_ratio[None], weight * pull * r, triangle(weight * curvature * outer(r, r), 0)]
     shifts = [0 * f[:, :1], weight * f, triangle(weight * pull * f[:, :, None] * r, 1)]
@@ -233,7 +233,7 @@ def newest(equation: Equation) -> Newest:
         move = jnp.where(new[0] > 0, solved(slopes, residual), 0)
         far = jnp.maximum(jnp.abs(move[1:]).max(0, initial=0), jnp.abs(move[0]) / (new[0] + _FAINT))
         new -= move * _TRUST / jnp.maximum(far, _TRUST)
-        # A move matters by the weight that the cell has, down to the equation's own error.
+        # A move matters by the weight that the step has, down to the equation's own error.
         weight = slopes[0, 0] * new[0]
         return jnp.where(moving, new, before), moving & (far * weight > _SETTLED * (weight + _HOLD)), turns + 1
 

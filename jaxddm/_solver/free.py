@@ -20,7 +20,7 @@ from .projection import Law
 
 OCTAVES = 34
 _DOUBLINGS = SAMPLES_PER_OCTAVE.bit_length() - 1
-# Evidence that feeds on itself is followed until it has grown at least so many times, and at most the square of that.
+# Evidence that feeds on itself is followed until it has grown at least this many times, and at most the square of that.
 # Its variance is then still far from overflow.
 _MOST_GROWTH = 300.0
 
@@ -129,7 +129,7 @@ def tabulated(law: Law, unit: Staged, starts: Array) -> tuple[Free, Ladder]:
 OUTWARD: Staged = np.array([1, -1], np.int8)[:, None]
 """The sign of each side: the upper threshold, and the lower."""
 # A side's *surprise* is half the square of its score, so that the free density there goes as exp(−surprise).
-# Passages begin when it is so much above its least: e⁻¹⁷ of them are earlier.
+# Passages begin when it is this much above its least: e⁻¹⁷ of them are earlier.
 _BEGIN = 17.0
 # A side that is this much more surprising than the other, at its least, is not solved. Steps span at most 10⁸ of the
 # quickest relaxation times, each with at most 2·surprise tries, so its chance is below 10¹⁰·e⁻⁶⁰ = 10⁻¹⁶.
@@ -143,7 +143,7 @@ _TOO_FEW = 8.0
 _TIME_TO_COME = 0.25
 
 
-class Outlook(NamedTuple):
+class RoughPassage(NamedTuple):
     begin: Float[Array, "rows"]
     least: Float[Array, "sides rows"]
     """Each side's least surprise."""
@@ -154,7 +154,7 @@ class Outlook(NamedTuple):
     """At the ladder's times."""
 
 
-def scouting_times(free: Free, limit: Array) -> Float[Array, "rows count"]:
+def estimation_times(free: Free, limit: Array) -> Float[Array, "rows count"]:
     octaves = np.arange(-_EARLY_OCTAVES * _PER_OCTAVE, OCTAVES * _PER_OCTAVE) / _PER_OCTAVE
     times = free.unit[:, None] * (2**octaves).astype(free.unit.dtype)
     if free.starts.shape[1] > 1:
@@ -181,7 +181,7 @@ def _log_survival(times: Array, score: Array, variance: Array, ladder: Ladder) -
     return bound, jnp.minimum(bound, -leaving.cumsum(1))
 
 
-def outlook(free: Free, ladder: Ladder, times: Array, levels: Float[Array, "sides rows count"]) -> Outlook:
+def rough_passage(free: Free, ladder: Ladder, times: Array, levels: Float[Array, "sides rows count"]) -> RoughPassage:
     mean, variance = free.at(times)
     score = OUTWARD[..., None] * (levels - mean) / jnp.sqrt(variance)
     surprise = jnp.maximum(score, 0) ** 2 / 2
@@ -202,4 +202,4 @@ def outlook(free: Free, ladder: Ladder, times: Array, levels: Float[Array, "side
 
     # Survival only falls, so its value at a time is the least at any earlier one.
     survival = jnp.exp(jnp.where(times <= ladder.times[..., None], guess, 0).min(2))
-    return Outlook(begin, least, wanted, not_before, survival * (ladder.times < times[:, -1]))
+    return RoughPassage(begin, least, wanted, not_before, survival * (ladder.times < times[:, -1]))

@@ -1,7 +1,7 @@
-"""The slopes of a sum over nodes in every drift and in every entry of the matrix, for known values.
+"""The gradients of a sum over nodes in every drift and in every entry of the matrix, for known values.
 
-`jax.grad` of `solve` would give the same, but compiles for each size of graph. Here one kernel gives the slopes in each
-node's own law, and those are carried back to the network on the host.
+`jax.grad` of `solve` would give the same, but compiles for each size of graph. Here one kernel gives the gradients in
+each node's own law, and those are carried back to the network on the host.
 """
 
 from collections.abc import Callable
@@ -21,11 +21,11 @@ from .method import Found, Report, efforts_for, rows_of, start_points
 from .problem import Rows
 from .projection import Projection, joined
 
-# The directions of so many nodes are held at once.
+# The directions of this many nodes are held at once.
 _NODES_AT_ONCE = 128
 
 
-class Slopes(NamedTuple):
+class Gradients(NamedTuple):
     changes: Float[np.ndarray, "states sections"]
     """In what is added to each drift as a section begins."""
     matrix: Float[np.ndarray, "states states"] | None
@@ -33,7 +33,7 @@ class Slopes(NamedTuple):
 
 @cache
 def _compiled(machine: Machine, sizes: Sizes) -> Callable[..., PyTree]:
-    def slopes(_: None, rows: Rows, fineness: Array, by_chance: Array, by_moment: Array) -> tuple[Array, Array]:
+    def gradients(_: None, rows: Rows, fineness: Array, by_chance: Array, by_moment: Array) -> tuple[Array, Array]:
         def total(matrix: Array, changes: Array) -> Array:
             law = rows.law._replace(matrix=matrix, changes=changes)
             found = differentiable(rows._replace(law=law), (None, None), fineness, sizes)
@@ -42,7 +42,7 @@ def _compiled(machine: Machine, sizes: Sizes) -> Callable[..., PyTree]:
         by_matrix, by_changes = jax.grad(total, (0, 1))(rows.law.matrix, rows.law.changes)
         return by_matrix[:, 0], by_changes[:, 0]
 
-    return machine.compile(slopes, intricate=True)
+    return machine.compile(gradients, intricate=True)
 
 
 def _is_even(request: Request) -> bool:
@@ -52,9 +52,9 @@ def _is_even(request: Request) -> bool:
     return alike and request.flow.is_reversible and not np.ptp(request.flow.leak) and request.model.variability is None
 
 
-def slopes(
+def gradients(
     request: Request, found: Found, by_error: np.ndarray, by_time: np.ndarray, in_matrix: bool, report: Report
-) -> Slopes:
+) -> Gradients:
     """Of Σ by_error·error rate + by_time·decision time, over the asked nodes that were solved, at one threshold."""
     effort = efforts_for(request)[0]
     kernel = _compiled(Machine.current().local, effort.sizes)
@@ -66,7 +66,7 @@ def slopes(
 
     changes = np.zeros((size, len(request.sde.starts)))
     matrix = np.zeros((size, size)) if in_matrix else None
-    solved = np.flatnonzero(found.trouble[0] == 0)
+    solved = np.flatnonzero(found.status[0] == 0)
     for first in range(0, len(solved), _NODES_AT_ONCE):
         places = solved[first : first + _NODES_AT_ONCE]
         nodes = request.asked[places]
@@ -80,4 +80,4 @@ def slopes(
         changes += (frames.mT @ by_changes[:, :depth]).sum(0)
         if matrix is not None:
             matrix += frames.reshape(-1, size).T @ (by_matrix[:, :depth, :depth] @ frames).reshape(-1, size)
-    return Slopes(changes, matrix)
+    return Gradients(changes, matrix)

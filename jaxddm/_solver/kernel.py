@@ -17,10 +17,10 @@ from .._base.devices import Machine
 from .._base.interrupts import thread_pool
 from .._base.types import Floats, Staged
 from .._results.solution import Passages
-from .outcome import Outcome, Trouble, densities_of, outcome_of, step_error, trouble_of, worth_reporting
+from .outcome import Outcome, Status, densities_of, outcome_of, status_of, step_error, worth_reporting
 from .problem import Functions, Problem, Rows, problem_of
 from .projection import joined, picked
-from .volterra import March, march
+from .volterra import Integration, integrate
 
 
 class Sizes(NamedTuple):
@@ -33,7 +33,7 @@ class Sizes(NamedTuple):
     """How far apart the two runs may be. The error falls as the square of the step, so a third of that is left."""
 
 
-def _passages(problem: Problem, run: March, outcome: Outcome) -> Passages:
+def _passages(problem: Problem, run: Integration, outcome: Outcome) -> Passages:
     sides = (outcome.wanted.T, outcome.log_chance.T, outcome.time.T)
     return Passages(*sides, outcome.undecided, densities_of(problem, run, outcome))
 
@@ -41,25 +41,25 @@ def _passages(problem: Problem, run: March, outcome: Outcome) -> Passages:
 def checked(
     rows: Rows, functions: Functions, fineness: Float[Array, "rows"], sizes: Sizes
 ) -> tuple[Passages, Int[Array, "rows"]]:
-    """Also each row's `Trouble`. The check is a run with steps twice as long."""
+    """Also each row's `Status`. The check is a run with steps twice as long."""
     problem = problem_of(rows, functions, sizes.modes)
 
-    def solve(share: Array) -> tuple[March, Outcome]:
-        run = march(problem, share * fineness, sizes.steps, reversible=False)
+    def solve(share: Array) -> tuple[Integration, Outcome]:
+        run = integrate(problem, share * fineness, sizes.steps, reversible=False)
         return run, outcome_of(problem, run)
 
     both = lax.map(solve, np.array([0.5, 1], fineness.dtype))
     (_, coarse), (run, fine) = (jax.tree.map(lambda each, index=index: each[index], both) for index in (0, 1))
     fine = fine._replace(wanted=worth_reporting(coarse, fine))
     lumps = None if rows.law.lumps is None else rows.law.lumps[:, 0]
-    trouble = trouble_of(problem, run, fine, step_error(coarse, fine) < sizes.gap, lumps)
-    return _passages(problem, run, fine), trouble
+    status = status_of(problem, run, fine, step_error(coarse, fine) < sizes.gap, lumps)
+    return _passages(problem, run, fine), status
 
 
 def differentiable(rows: Rows, functions: Functions, fineness: Array, sizes: Sizes) -> Passages:
     """The finer run alone, in loops that can be reversed."""
     problem = problem_of(rows, functions, sizes.modes)
-    run = march(problem, fineness, sizes.steps, reversible=True)
+    run = integrate(problem, fineness, sizes.steps, reversible=True)
     return _passages(problem, run, outcome_of(problem, run))
 
 
@@ -79,7 +79,7 @@ _VAST = {"float32": 1e30, "float64": 1e300}
 
 class Solved(NamedTuple):
     passages: Passages
-    trouble: Int[Staged, "rows"]
+    status: Int[Staged, "rows"]
     fineness: Float[Staged, "rows"]
     """Of each row's last run."""
 
@@ -143,12 +143,12 @@ def known(
 
     def attempt(rows: Rows, turn: int) -> Solved:
         each = np.full(len(rows.limit), fineness * 2**turn)
-        passages, trouble = on_host(kernel, arrays, (rows, each), lambda done: report(0 if turn else done))
-        return Solved(passages, trouble, each)
+        passages, status = on_host(kernel, arrays, (rows, each), lambda done: report(0 if turn else done))
+        return Solved(passages, status, each)
 
     solved = attempt(rows, 0)
     for turn in range(1, 1 + _REFINEMENTS * refines):
-        if len(left := np.flatnonzero(solved.trouble == Trouble.STEPS)):
+        if len(left := np.flatnonzero(solved.status == Status.STEPS)):
             again = attempt(picked(rows, left), turn)
             for whole, some in zip(jax.tree.leaves(solved), jax.tree.leaves(again), strict=True):
                 whole[left] = some
@@ -173,16 +173,16 @@ def _refined(rows: Rows, functions: Functions, fineness: float, sizes: Sizes, si
         # The rows that are wanted go first, so that later blocks are idle.
         order = jnp.argsort(wanted == 0)
         found = _traced_map(unless_idle, size, *picked((rows, wanted), order))
-        passages, trouble = picked(found, jnp.argsort(order))
-        return Solved(passages, trouble, wanted)
+        passages, status = picked(found, jnp.argsort(order))
+        return Solved(passages, status, wanted)
 
     def turn(index: Array, solved: Solved) -> Solved:
-        left = solved.trouble == Trouble.STEPS
+        left = solved.status == Status.STEPS
         found = attempt(jnp.where(left, fineness * 2.0**index, 0).astype(solved.fineness.dtype))
         return jax.tree.map(lambda new, old: jnp.where(_along(left, new), new, old), found, solved)
 
     blank = _blank(lambda: attempt(jnp.zeros_like(rows.limit)))
-    return lax.fori_loop(0, 1 + _REFINEMENTS, turn, blank._replace(trouble=blank.trouble + Trouble.STEPS))
+    return lax.fori_loop(0, 1 + _REFINEMENTS, turn, blank._replace(status=blank.status + Status.STEPS))
 
 
 def _along(mask: Array, values: Array) -> Array:
@@ -192,8 +192,8 @@ def _along(mask: Array, values: Array) -> Array:
 @eqx.filter_custom_jvp
 def _traced(given: tuple[Rows, Functions], **settings: Any) -> Solved:
     solved = _refined(*given, **settings)
-    good = solved.trouble == Trouble.NONE
-    # A row in trouble may hold NaN, which would spread to every derivative. It gets ones, and both of its sides.
+    good = solved.status == Status.OK
+    # A row that failed may hold NaN, which would spread to every derivative. It gets ones, and both of its sides.
     return solved._replace(
         passages=jax.tree.map(lambda each: jnp.where(_along(good, each), each, True), solved.passages)
     )
@@ -204,8 +204,8 @@ def _(primals: PyTree, tangents: PyTree, **settings: Any) -> tuple[Solved, Solve
     """The last run of each row is made again, with the steps that it took."""
     (given,) = once_only(primals, _NO_SECOND)
     solved = _traced(given, **settings)
-    good = solved.trouble == Trouble.NONE
-    # A sound row is run in place of each one in trouble.
+    good = solved.status == Status.OK
+    # A sound row is run in place of each one that failed.
     places = jnp.where(good, jnp.arange(len(good)), good.argmax())
 
     def again(given: tuple[Rows, Functions]) -> Passages:
@@ -221,7 +221,7 @@ def _(primals: PyTree, tangents: PyTree, **settings: Any) -> tuple[Solved, Solve
 
 
 def _spoilt(passages: Passages, rows: Rows, functions: Functions, good: Array) -> Passages:
-    """Such that a derivative which involves a row in trouble is not finite, and any other is unchanged."""
+    """Such that a derivative which involves a row that failed is not finite, and any other is unchanged."""
     inputs = [leaf.reshape(len(leaf), -1).sum(1) for leaf in jax.tree.leaves(rows) if eqx.is_inexact_array(leaf)]
     inputs += [leaf.sum() for leaf in jax.tree.leaves(functions) if eqx.is_inexact_array(leaf)]
     vast = jnp.where(good, 0, _VAST[str(passages.time.dtype)]).astype(passages.time.dtype)

@@ -16,17 +16,17 @@ from .._models.parameters import varies
 from .._results.solution import Passages
 from .._stepping.request import Request, node_obstacle
 from .kernel import Sizes, Solved, known, traced
-from .outcome import Trouble
+from .outcome import Status
 from .problem import Functions, Rows, levels_of
 from .projection import DEPTH, Law, Projection, joined, picked
 from .time_step import CHUNK
 
 TOLERANCE = 0.005
 """The most by which a solved node has differed from simulation (`benchmarks/run solver_accuracy`)."""
-# A start that varies is summed over so many Gauss points. They hold exp(a·x) on [−1, 1] to 10⁻⁴, up to a = 20.
+# A start that varies is summed over this many Gauss points. They hold exp(a·x) on [−1, 1] to 10⁻⁴, up to a = 20.
 _STARTS = 12
 _MOST_LOG_RANGE = 40
-# Known rows are made and solved so many at a time, which bounds the memory of their laws.
+# Known rows are made and solved this many at a time, which bounds the memory of their laws.
 _ROWS_AT_ONCE = 2_048
 
 
@@ -76,7 +76,7 @@ def start_points(request: Request) -> tuple[Float[Floats, "nodes starts"], Float
 class Found(NamedTuple):
     passages: Passages
     """With the rows [thresholds, nodes, starts]."""
-    trouble: Int[Floats, "thresholds nodes"]
+    status: Int[Floats, "thresholds nodes"]
     fineness: Float[Floats, "thresholds nodes starts"]
 
 
@@ -124,7 +124,7 @@ def _by_node(levels: Sequence[Solved], nodes: int) -> Found:
     highest = xp.where(passages.wanted, passages.log_chance, -xp.inf).max(2)
     lowest = xp.where(passages.wanted, passages.log_chance, xp.inf).min(2)
     too_wide = (highest - lowest).max(-1) > _MOST_LOG_RANGE
-    return Found(passages, xp.maximum(solved.trouble.max(2), too_wide * int(Trouble.STARTS)), solved.fineness)
+    return Found(passages, xp.maximum(solved.status.max(2), too_wide * int(Status.STARTS)), solved.fineness)
 
 
 class _Task(NamedTuple):
@@ -176,11 +176,11 @@ def _completed(request: Request, found: Found, kept: Projections) -> Found:
     """With more modes where they are lacking; or if it may be rough, with every finite result let through."""
     if request.purpose.rough:
         is_finite = np.isfinite(found.passages.log_chance + found.passages.time).all((-2, -1))
-        return found._replace(trouble=np.where(is_finite & (found.trouble <= Trouble.MODES), 0, found.trouble))
+        return found._replace(status=np.where(is_finite & (found.status <= Status.MODES), 0, found.status))
     for effort in () if is_traced(found) else efforts_for(request)[1:]:
-        if len(places := np.flatnonzero((found.trouble == Trouble.MODES).any(0))):
+        if len(places := np.flatnonzero((found.status == Status.MODES).any(0))):
             again = _in_pieces(request, effort, request.asked[places], _silent, kept)
-            levels, columns = np.nonzero(found.trouble[:, places] == Trouble.MODES)
+            levels, columns = np.nonzero(found.status[:, places] == Status.MODES)
             for whole, some in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
                 whole[levels, places[columns]] = some[levels, columns]
     return found
@@ -194,7 +194,7 @@ def passages(request: Request, report: Report = _silent, kept: Projections | Non
 def unsettled(request: Request, report: Report) -> int:
     """At how many nodes the first run fails its checks."""
     effort = efforts_for(request)[0]._replace(refines=False)
-    return int(_in_pieces(request, effort, request.asked, report, {}).trouble.any(0).sum())
+    return int(_in_pieces(request, effort, request.asked, report, {}).status.any(0).sum())
 
 
 def side_by_side(requests: Sequence[Request], report: Report = _silent) -> Iterator[Found]:

@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float, Int
 from .._base import limits
 from .._base.interpolate import polynomial
 from .._results.solution import GONE, Densities
-from .free import OUTWARD, evidence_variance, scouting_times
+from .free import OUTWARD, estimation_times, evidence_variance
 from .problem import Problem
 from .time_step import KNOTS, MOST_RELAXATIONS, transitions
-from .volterra import March, unseen
+from .volterra import Integration, unseen
 
-# What a march comes to: each side's chance and mean time, and its density as a table.
+# What the time stepping comes to: each side's chance and mean time, and its density as a table.
 
 
 class Outcome(NamedTuple):
@@ -29,10 +29,10 @@ class Outcome(NamedTuple):
     """What the chances and the share undecided added up to, before they were scaled to 1."""
 
 
-def outcome_of(problem: Problem, run: March) -> Outcome:
+def outcome_of(problem: Problem, run: Integration) -> Outcome:
     sums = run.sums
-    least = problem.outlook.least
-    wanted = problem.outlook.wanted
+    least = problem.rough_passage.least
+    wanted = problem.rough_passage.wanted
     # The tail is exponential, up to the deadline.
     decays = sums.rate * jnp.minimum(problem.limit - sums.end, GONE / sums.rate)
     left = jnp.exp(-decays)
@@ -51,7 +51,7 @@ def outcome_of(problem: Problem, run: March) -> Outcome:
     return Outcome(wanted, jnp.log(mass / total) - least, moment / mass, undecided / total, total)
 
 
-def densities_of(problem: Problem, run: March, outcome: Outcome) -> Densities:
+def densities_of(problem: Problem, run: Integration, outcome: Outcome) -> Densities:
     """With rows first, and points last: the ends of the steps, and their middles."""
     ends, scores, ratios = run.record
     lengths = jnp.diff(ends, axis=0, prepend=ends[:1])[:, None]
@@ -70,17 +70,17 @@ def densities_of(problem: Problem, run: March, outcome: Outcome) -> Densities:
     times = points(ends - lengths[:, 0] / 2, ends)
     sums = run.sums
     factor = points(ratios, at_ends) / (times * outcome.total[:, None] * (2 * np.pi) ** 0.5)[:, None]
-    tail = jnp.where(sums.end < problem.limit, sums.tail, 0) * jnp.exp(-problem.outlook.least) / outcome.total
+    tail = jnp.where(sums.end < problem.limit, sums.tail, 0) * jnp.exp(-problem.rough_passage.least) / outcome.total
     return Densities(times, factor, points(scores[:, 0], scores[:, 1]), sums.end.T, tail.T, sums.rate.T)
 
 
 # What could make a row's solution wrong, and how each is seen. `benchmarks/run solver_accuracy` tries the limits.
 
 
-class Trouble(IntEnum):
+class Status(IntEnum):
     """Of several, the last is reported: shorter steps cannot mend too few modes, nor more modes the rest."""
 
-    NONE = 0
+    OK = 0
     STEPS = 1
     MODES = 2
     SMOOTH = 3
@@ -90,44 +90,57 @@ class Trouble(IntEnum):
 
 
 REASONS = {
-    Trouble.STEPS: "shorter steps kept changing the answer",
-    Trouble.MODES: "more modes would be needed",
-    Trouble.SMOOTH: "the node's own noise is slight beside what it hears",
-    Trouble.BORROWED: "one choice is far rarer than paths that change sides",
-    Trouble.STARTS: "the starts vary too widely",
-    Trouble.THRESHOLD: "the threshold function changes too abruptly",
+    Status.STEPS: "shorter steps kept changing the answer",
+    Status.MODES: "more modes would be needed",
+    Status.SMOOTH: "the node's own noise is slight beside what it hears",
+    Status.BORROWED: "one choice is far rarer than paths that change sides",
+    Status.STARTS: "the starts vary too widely",
+    Status.THRESHOLD: "the threshold function changes too abruptly",
 }
 
 LEAST_CHANCE = limits.NEGLIGIBLE / 100
 """Of one choice, beside the other's. A rarer one is given as a bound."""
-# The shares of all trials add up to 1 within this, and no more than the second comes from steps that did not settle.
-_WHOLE = 0.002
-_UNSETTLED = 0.01
-# Without a closure that sum is known to the first of these. Trials that it lacks were lost at the end, where they
-# may take no more than the second share from the mean time.
-_ROUNDING = 2e-5
-_LOST = 0.0005
-# The share undecided is a difference from 1, so it is held to the tolerance of no smaller a share than this.
-_LEAST_UNDECIDED = 0.2
-# The rough law may differ from the fine by this, and too few modes may bring the second error.
-_LAW = 0.004
-_MODES = 0.003
-# An error in the modes' variance moves a time by so much of it, and a rate by so much for each unit of its surprise.
-_ON_TIME = 0.5
-_ON_RATE = 0.04
-# The modes' variance is read at so many octaves of lags, down from the mean time.
-_LAGS = 14
-# The closure fails for a smooth path, whose speed at a passage is far from normal: when noise from others has brought
-# this many times the node's own variance.
-_HEARD = 100.0
-# A side may borrow so many times its own mass. With one mode there is no closure, and only rounding is borrowed.
-_BORROWED = 10.0
-_BORROWED_ALONE = 300.0
-# The error that other nodes' uniform starts may bring, for being taken as normal.
-_LUMPY = 0.003
-# A threshold function is read at so many points in each step, and may leave its parabola by so many deviations.
-_READINGS = 16
-_STRAYING = 0.05
+
+
+class Checks(NamedTuple):
+    """The limits past which a row fails. `benchmarks/run solver_accuracy` tries them."""
+
+    whole: float = 0.002
+    """The chances of all outcomes add up to 1 within this."""
+    unsettled: float = 0.01
+    """The share of a side's mass that may come from steps in which Newton's method did not settle."""
+    rounding: float = 2e-5
+    """With one mode, the absolute error of that sum. Any further shortfall is trials that were lost at the end."""
+    lost: float = 0.0005
+    """The share of the mean time that those may hold."""
+    least_undecided: float = 0.2
+    """The undecided share is a difference from 1, so its relative error is taken against at least this."""
+    law: float = 0.004
+    """The relative gap allowed between the node's law on two Krylov spaces."""
+    modes: float = 0.003
+    """The relative error in an estimate that too few modes may bring."""
+    on_time: float = 0.5
+    """∂ log(time)/∂ log(variance), at most."""
+    on_rate: float = 0.04
+    """∂ log(rate)/∂ log(variance), for each unit of z²/2."""
+    lags: int = 14
+    """The octaves of lags, down from the mean time, at which the modes' variance is read."""
+    heard: float = 100.0
+    """Variance from others over the node's own. Past this a path is smooth, and its speed at a passage far from
+    normal."""
+    borrowed: float = 10.0
+    """The chance of passing the other threshold first and then this one, over this side's own chance."""
+    borrowed_alone: float = 300.0
+    """The same with one mode, where there is no closure and only rounding is carried over."""
+    lumpy: float = 0.003
+    """The relative error that other nodes' uniform starts may bring, for being taken as normal."""
+    readings: int = 16
+    """The points in each step at which a threshold function is read."""
+    straying: float = 0.05
+    """The deviations of the evidence by which it may leave the step's parabola."""
+
+
+_CHECKS = Checks()
 
 
 def worth_reporting(coarse: Outcome, fine: Outcome) -> Bool[Array, "sides rows"]:
@@ -142,12 +155,14 @@ def step_error(coarse: Outcome, fine: Outcome) -> Array:
     times = jnp.abs(coarse.time / fine.time - 1)
     left = jnp.maximum(fine.undecided, 1e-9)
     # The error is in the rate at which trials end, so a small share magnifies it by its logarithm.
-    undecided = jnp.abs(coarse.undecided - fine.undecided) / jnp.maximum(left * (1 - jnp.log(left)), _LEAST_UNDECIDED)
+    undecided = jnp.abs(coarse.undecided - fine.undecided) / jnp.maximum(
+        left * (1 - jnp.log(left)), _CHECKS.least_undecided
+    )
     return jnp.maximum(jnp.where(fine.wanted, jnp.maximum(chances, times), 0).max(0), undecided)
 
 
 def _law_error(problem: Problem, wanted: Array, end: Array) -> Array:
-    times = jnp.clip(scouting_times(problem.free, problem.limit), problem.outlook.begin[:, None], end[:, None])
+    times = jnp.clip(estimation_times(problem.free, problem.limit), problem.rough_passage.begin[:, None], end[:, None])
     levels = problem.levels.at(problem.functions, times)
     laws = jax.tree.map(lambda *both: jnp.stack(both), problem.free, problem.rough)
     means, variances = jax.vmap(lambda free: free.at(times))(laws)
@@ -164,7 +179,7 @@ def _law_error(problem: Problem, wanted: Array, end: Array) -> Array:
 def _modes_error(problem: Problem, time: Array) -> tuple[Array, Array]:
     """In the variance that noise adds over each lag, as it would move the evidence; and how much of it is heard."""
     ladder = problem.ladder
-    rungs = jnp.maximum((ladder.times < 2 * time).sum(0) - 1 - np.arange(_LAGS)[:, None], 0)
+    rungs = jnp.maximum((ladder.times < 2 * time).sum(0) - 1 - np.arange(_CHECKS.lags)[:, None], 0)
     lags, true = (jnp.take_along_axis(each, rungs, 0) for each in (ladder.times, ladder.gathered))
     output = problem.modes.output[:, None]
     found = (transitions(problem.modes, lags)[1] * output * output[:, None]).sum((0, 1))
@@ -176,24 +191,26 @@ def _modes_error(problem: Problem, time: Array) -> tuple[Array, Array]:
 def _lumpiness(problem: Problem, lumps: Array, end: Array) -> Array:
     """Uniforms of variance v have a fourth cumulant of up to 1.2·v². It moves a tail's chance by that times z⁴/4!."""
     ladder = problem.ladder
-    outlook = problem.outlook
+    rough_passage = problem.rough_passage
     share = evidence_variance(ladder.response, lumps) / ladder.variance
-    share = jnp.where((2 * ladder.times > outlook.begin) & (ladder.times < 2 * end), share, 0).max(0)
-    fourth = jnp.maximum(jnp.where(outlook.wanted, 2 * outlook.least, 0).max(0) ** 2, 3)
+    share = jnp.where((2 * ladder.times > rough_passage.begin) & (ladder.times < 2 * end), share, 0).max(0)
+    fourth = jnp.maximum(jnp.where(rough_passage.wanted, 2 * rough_passage.least, 0).max(0) ** 2, 3)
     return 1.2 * share**2 * fourth / 24
 
 
-def _straying(problem: Problem, run: March) -> Array:
+def _straying(problem: Problem, run: Integration) -> Array:
     ends = run.record.time.T
-    shares = np.linspace(0, 1, _READINGS + 1, dtype=ends.dtype)
+    shares = np.linspace(0, 1, _CHECKS.readings + 1, dtype=ends.dtype)
     times = ends[:, :-1, None] + jnp.diff(ends)[..., None] * shares
     levels = problem.levels.at(problem.functions, times.reshape(len(ends), -1)).reshape(2, *times.shape)
-    parabola = polynomial(KNOTS, list(jnp.moveaxis(levels[..., :: _READINGS // 2, None], -2, 0)), jnp.asarray(shares))
+    parabola = polynomial(
+        KNOTS, list(jnp.moveaxis(levels[..., :: _CHECKS.readings // 2, None], -2, 0)), jnp.asarray(shares)
+    )
     return (jnp.abs(levels - parabola).max((0, 3)) / jnp.sqrt(problem.free.at(ends[:, 1:])[1])).max(1)
 
 
-def trouble_of(
-    problem: Problem, run: March, outcome: Outcome, agreed: Array, lumps: Array | None
+def status_of(
+    problem: Problem, run: Integration, outcome: Outcome, agreed: Array, lumps: Array | None
 ) -> Int[Array, "rows"]:
     sums = run.sums
     end = run.record.time[-1]
@@ -203,28 +220,30 @@ def trouble_of(
         return (good | ~wanted).all(0)
 
     stiffness = jnp.abs(problem.modes.matrix).sum(1).max(0) * jnp.diff(run.record.time, axis=0).max(0)
-    stepped = agreed & run.ended & (jnp.abs(outcome.total - 1) < _WHOLE) & (stiffness < MOST_RELAXATIONS)
-    stepped &= every_side(sums.unsettled <= _UNSETTLED * sums.mass) & (end <= problem.free.end)
+    stepped = agreed & run.ended & (jnp.abs(outcome.total - 1) < _CHECKS.whole) & (stiffness < MOST_RELAXATIONS)
+    stepped &= every_side(sums.unsettled <= _CHECKS.unsettled * sums.mass) & (end <= problem.free.end)
     typical = jnp.where(wanted, outcome.time, 0).max(0)
     typical = jnp.where(typical > 0, typical, end)
     lacking, heard = _modes_error(problem, typical)
     # Noise has no part in the time before passages begin.
-    felt = _ON_TIME * (1 - problem.outlook.begin / typical) + _ON_RATE * jnp.where(
-        wanted, problem.outlook.least, 0
+    felt = _CHECKS.on_time * (1 - problem.rough_passage.begin / typical) + _CHECKS.on_rate * jnp.where(
+        wanted, problem.rough_passage.least, 0
     ).max(0)
     alone = len(problem.modes.output) == 1
     if alone:
         mean_time = jnp.where(wanted, jnp.exp(outcome.log_chance) * outcome.time, 0).sum(0)
-        stepped &= ((1 - outcome.total - _ROUNDING) * end < _LOST * mean_time) | (outcome.undecided > _WHOLE)
+        stepped &= ((1 - outcome.total - _CHECKS.rounding) * end < _CHECKS.lost * mean_time) | (
+            outcome.undecided > _CHECKS.whole
+        )
     found = {
-        Trouble.STEPS: ~stepped,
-        Trouble.MODES: (lacking * felt > _MODES) | (_law_error(problem, wanted, end) > _LAW),
-        Trouble.SMOOTH: (heard > _HEARD) & (not alone),
-        Trouble.BORROWED: run.ended
-        & (wanted & (sums.borrowed > (_BORROWED_ALONE if alone else _BORROWED) * sums.mass)).any(0),
+        Status.STEPS: ~stepped,
+        Status.MODES: (lacking * felt > _CHECKS.modes) | (_law_error(problem, wanted, end) > _CHECKS.law),
+        Status.SMOOTH: (heard > _CHECKS.heard) & (not alone),
+        Status.BORROWED: run.ended
+        & (wanted & (sums.borrowed > (_CHECKS.borrowed_alone if alone else _CHECKS.borrowed) * sums.mass)).any(0),
     }
     if lumps is not None:
-        found[Trouble.STARTS] = _lumpiness(problem, lumps, end) > _LUMPY
+        found[Status.STARTS] = _lumpiness(problem, lumps, end) > _CHECKS.lumpy
     if any(function is not None for function in problem.functions):
-        found[Trouble.THRESHOLD] = _straying(problem, run) > _STRAYING
+        found[Status.THRESHOLD] = _straying(problem, run) > _CHECKS.straying
     return jnp.stack([jnp.where(applies, int(kind), 0) for kind, applies in found.items()]).max(0).astype(jnp.int32)

@@ -15,7 +15,7 @@ from .._base.inputs import namespace, spread
 from .._base.types import Floats, Staged
 from .._models.thresholds import ExponentialCollapse, LinearCollapse, Thresholds
 from .algebra import apply, cholesky
-from .free import Free, Ladder, Outlook, evidence_variance, outlook, scouting_times, tabulated
+from .free import Free, Ladder, RoughPassage, estimation_times, evidence_variance, rough_passage, tabulated
 from .projection import Law, eigen
 
 # Each row's two thresholds, as functions of time.
@@ -85,7 +85,7 @@ def levels_of(thresholds: Thresholds, level: int) -> tuple[Levels, Functions]:
 # Whatever else the state holds is replaced by its mean given those (Mori's projection). The modes give only the
 # correlation between two times: each time's own mean and variance come from the fine law.
 
-# Each variance is raised by so many roundings, so that directions which the noise never reaches can be whitened.
+# Each variance is raised by this many roundings, so that directions which the noise never reaches can be whitened.
 _ROUNDINGS = 64
 
 
@@ -178,7 +178,7 @@ class Problem(eqx.Module):
     levels: Levels
     functions: Functions
     modes: Modes
-    outlook: Outlook
+    rough_passage: RoughPassage
     limit: Float[Array, "rows"]
     settling: Float[Array, "sections rows"]
 
@@ -221,7 +221,7 @@ def problem_of(rows: Rows, functions: Functions, modes: int) -> Problem:
     free, rough = (jax.tree.map(lambda each, first=first: each[first::2], both) for first in (0, 1))
     ladder = jax.tree.map(lambda each: each[:, ::2], ladder)
 
-    times = scouting_times(fixed(free), limit)
-    seen = outlook(fixed(free), fixed(ladder), times, fixed(rows.levels.at(functions, times)))
+    times = estimation_times(fixed(free), limit)
+    seen = rough_passage(fixed(free), fixed(ladder), times, fixed(rows.levels.at(functions, times)))
     few = reduced(law, ladder, seen.survival, modes)
     return Problem(free, rough, ladder, rows.levels, functions, few, seen, limit, _settling(fixed(law), fixed(free)))

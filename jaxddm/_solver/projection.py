@@ -25,9 +25,9 @@ from .._stepping.request import Request
 # hold the state too: its mean, and its covariance with the node. With both, it may be held fixed under differentiation.
 
 DEPTH = 20
-# So many more vectors hold the state. The slopes of the mean and the variance are then within 1%, or 5% under both
+# This many more vectors hold the state. The slopes of the mean and the variance are then within 1%, or 5% under both
 # heavy weights and unequal noise; with 12 they can be half off (`tests/solver/test_basis.py`).
-_FOR_SLOPES = 28
+_FOR_GRADIENTS = 28
 # The rough law, whose gap from the fine one stands for the error, leaves out this share of the Krylov space.
 _LEFT_OUT = 1 / 5
 # A vector that is shorter than this once the basis is taken out of it was in the basis, but for rounding.
@@ -52,14 +52,14 @@ def _unit(vectors: Floats, least: float = 0.0) -> Floats:
 
 
 class Bases:
-    def __init__(self, request: Request, depth: int, for_slopes: bool) -> None:
+    def __init__(self, request: Request, depth: int, for_gradients: bool) -> None:
         """A traced matrix is always `for_slopes`."""
         self.request = request
         matrix = request.sde.matrix
         self.size = matrix.size
         self.traced = is_traced(matrix.values)
         self._krylov_depth = depth
-        self._further = _FOR_SLOPES * ((for_slopes or self.traced) and self.size > depth)
+        self._further = _FOR_GRADIENTS * ((for_gradients or self.traced) and self.size > depth)
         self.depth = depth + self._further if self.size > 1 else 1
         self.is_whole = self.size <= self.depth
         # A trace is compiled for its own size, so it needs no more room than that.
@@ -184,11 +184,11 @@ def picked(rows: PyTree, places: Any) -> PyTree:
 
 
 class Projection:
-    def __init__(self, request: Request, depth: int = DEPTH, for_slopes: bool = False) -> None:
+    def __init__(self, request: Request, depth: int = DEPTH, for_gradients: bool = False) -> None:
         """`for_slopes` in the matrix takes a larger basis."""
         self.request = request
         self.sde = request.sde
-        self.bases = Bases(request, depth, for_slopes)
+        self.bases = Bases(request, depth, for_gradients)
         self.size = self.bases.size
         self.depth = self.bases.depth
         self._kept: dict[int, Law] = {}

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.interpolate import gauss_rule, polynomial, polynomial_slope
 from .algebra import Matrix, apply, cholesky, flipped, identity, loop, outer, sandwich, stored, times
-from .closure import Arrivals, Cell, Packed
+from .closure import Arrivals, Packed, Quadrature
 from .free import OUTWARD
 from .problem import Modes, Problem
 
@@ -89,8 +89,8 @@ class Passed(NamedTuple):
         return cls(*(jnp.zeros((*shape, POINTS * CHUNK, 2, rows), dtype) for shape in shapes))
 
     @classmethod
-    def within(cls, cell: Cell, new: Packed) -> "Passed":
-        arrivals = cell.arrivals(new)
+    def within(cls, quadrature: Quadrature, new: Packed) -> "Passed":
+        arrivals = quadrature.arrivals(new)
         return cls(arrivals.size, arrivals.surprise, arrivals.mean, arrivals.excess)
 
     def carried(self, carry: Float[Array, "modes modes rows"]) -> "Passed":
@@ -142,13 +142,13 @@ def earlier_moments(
     return loop(lambda index, _: index <= chunk, add, none, len(filed.size), reversible, chunks)
 
 
-# One step of time as a *cell*: the free law across it, and the points at which its passages are summed.
+# One time step: the free law across it, and the points at which its passages are summed.
 
 _NEAR = 12
 KNOTS = (0.0, 0.5, 1.0)
 # A side's equation is solved while its surprise is within this of its least. Further off it has e⁻¹⁰ of its passages.
 _AWAKE = 10.0
-# Unknowns that are straight across a step oscillate, if the modes forget within it. From so many relaxation times on,
+# Unknowns that are straight across a step oscillate, if the modes forget within it. From this many relaxation times on,
 # the moments are taken as constant across it, and the ratio as half way to that.
 _FORGETFUL = 100
 
@@ -198,9 +198,9 @@ class Step(NamedTuple):
     """From the whitened state at its beginning to that at its end."""
     variance: Float[Array, "rows"]
     """That its noise adds to the score."""
-    near: Cell
+    near: Quadrature
     """Points that serve at its own end, where the kernel is singular."""
-    far: Cell
+    far: Quadrature
     """Points that serve at later times."""
     awake: Bool[Array, "sides rows"]
     guess: Packed
@@ -253,7 +253,7 @@ def step_of(problem: Problem, course: Course, frame: Frame, since: Array, last: 
     # Modes that forget give a path many tries, so its passages begin further off.
     reach = _AWAKE + jnp.log1p(forgetting * course.begin) / 2
     surprise = course.scores**2 / 2
-    within = problem.outlook.wanted & (surprise < problem.outlook.least + reach)
+    within = problem.rough_passage.wanted & (surprise < problem.rough_passage.least + reach)
     awake = within[-1] & (since == dt)
 
     # The kernel's time scales are those of returning to a far threshold, of being swept past it, of the modes'
@@ -279,10 +279,10 @@ def step_of(problem: Problem, course: Course, frame: Frame, since: Array, last: 
     size = dt * widths / (course.begin + dt * (1 - back))
     parts = (size[:, None], course.earlier_score(back), carry[:, :, :-2, None], added[:, :-2, None], leaning)
     near, far = (
-        Cell._make([*(each[..., some, :, :] for each in parts), last]) for some in (np.s_[:_NEAR], np.s_[_NEAR:])
+        Quadrature._make([*(each[..., some, :, :] for each in parts), last]) for some in (np.s_[:_NEAR], np.s_[_NEAR:])
     )
 
     flow = _flow(course, loudness, forgetting, jnp.where(since == dt, last[0], jnp.inf))
-    ratio = jnp.where(awake & within[0], last[0], flow) * problem.outlook.wanted
+    ratio = jnp.where(awake & within[0], last[0], flow) * problem.rough_passage.wanted
     end = jax.tree.map(lambda each: each[:, :, 1], frames)
     return stored(Step(end, carry[:, :, -1], added[0, -1], near, far, awake, jnp.concatenate([ratio[None], last[1:]])))

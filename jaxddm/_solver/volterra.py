@@ -22,40 +22,67 @@ from .time_step import CHUNK, POINTS, Course, Frame, Passed, Recent, Step, earli
 # The constants keep the gap between two runs under the tolerance at most nodes (`benchmarks/run solver_accuracy`). They
 # decide no result: a node whose runs differ gets shorter steps.
 
-# At a fineness of 1, so many steps go to each e-fold of the time, and of the time since a corner,
-_PER_AGE = 5
-_PER_CORNER = 2
-# to each deviation by which a score moves, and each e-fold by which the thresholds close,
-_PER_DEVIATION = 2
-_PER_CLOSING = 4
-# and to each e-fold by which the survivors dwindle: at first, and once they are few.
-_PER_DWINDLING = 1.6
-_PER_LATE_DWINDLING = 1.0
-_FEW = 0.01
-# A step outgrows the last by this share at most.
-_GROWTH = 0.6
-# A score is followed closely while its surprise is within this of its least, and ever less so further off.
-_NEAR = 8.0
-# At a fineness of 1, a side ends when its tail holds this share of its mean time.
-_DEPTH = 1e-3
-# Shorter steps follow it no deeper than this. A later density is so small a difference from 1 that float32 rounds it,
-# and the tail's rate, by per cents.
-_DEEPEST = 4e-4
-# A side with this chance is common. It may end with the second share, if the tails hold the survivors to the third.
-_COMMON = 0.05
-_COMMON_DEPTH = 0.03
-_HELD = 0.2
-# A node is stiff after so many of its relaxation times.
-_STIFF = 40
-# The share of survivors is not known to better than this; or with a closure, than the second.
-_UNSEEN = 1e-4
-_UNSEEN_CLOSED = 1e-3
-# A tail is taken to decay by at least this much in each e-fold of time.
-_SLOWEST_TAIL = 0.1
+
+class StepControl(NamedTuple):
+    """The step is 1/(fineness × a sum of rates), each of which is a number of steps times the rate of some change.
+    These keep two runs within the tolerance at most nodes (`benchmarks/run solver_accuracy`). They decide no result,
+    since a row whose runs differ gets shorter steps."""
+
+    per_age: int = 5
+    """Steps for each e-fold of the time."""
+    per_corner: int = 2
+    """For each e-fold of the time since a schedule's corner."""
+    per_deviation: int = 2
+    """For each unit by which a score z = gap/√variance moves."""
+    per_closing: int = 4
+    """For each e-fold by which the thresholds close."""
+    per_dwindling: float = 1.6
+    """For each e-fold by which the survivors fall."""
+    per_late_dwindling: float = 1.0
+    """The same, once they are `few`."""
+    few: float = 0.01
+    """A share of all trials."""
+    growth: float = 0.6
+    """A step is at most 1 + growth/fineness times the last."""
+    near: float = 8.0
+    """A score is followed closely while z²/2 is within this of its least, and ever less so further off."""
+
+
+_CONTROL = StepControl()
+
+
+class TailRule(NamedTuple):
+    """When a side stops being stepped, and an exponential tail takes over."""
+
+    depth: float = 1e-3
+    """It stops once the tail holds depth/fineness² of its mean time."""
+    deepest: float = 4e-4
+    """The least such share. A later density is so small a difference from 1 that float32 rounds it by per cents."""
+    stiff: int = 40
+    """A node is stiff after this many relaxation times. The closure's error then swamps its last survivors."""
+    common: float = 0.05
+    """At a stiff node, a side with a greater chance than this may stop sooner."""
+    common_depth: float = 0.03
+    """The tail's share of the mean time that it may then hold."""
+    held: float = 0.2
+    """The relative gap that is then allowed between the tails' mass and the survivors."""
+    unseen: float = 1e-4
+    """The absolute error of the share of survivors, with one mode."""
+    unseen_closed: float = 1e-3
+    """The same with a closure."""
+    slowest: float = 0.1
+    """The tail's rate is at least slowest/time."""
+    rate_rounding: float = 0.03
+    """The relative error that float32 leaves in the rate over one of a lone decider's short steps."""
+    rate_memory: float = 0.75
+    """Of the rate's moving average. Successive errors cancel, so it keeps 1 − rate_memory of them."""
+
+
+_TAIL = TailRule()
 
 
 def unseen(problem: Problem) -> float:
-    return _UNSEEN if len(problem.modes.output) == 1 else _UNSEEN_CLOSED
+    return _TAIL.unseen if len(problem.modes.output) == 1 else _TAIL.unseen_closed
 
 
 class Progress(NamedTuple):
@@ -77,7 +104,7 @@ class Progress(NamedTuple):
     """The share of the free density that earlier passages leave for the newest."""
 
     def surviving(self, problem: Problem) -> Array:
-        return 1 - (self.mass * jnp.exp(-problem.outlook.least)).sum(0)
+        return 1 - (self.mass * jnp.exp(-problem.rough_passage.least)).sum(0)
 
 
 class Ending(NamedTuple):
@@ -88,49 +115,55 @@ class Ending(NamedTuple):
 
 
 def stopping_rule(problem: Problem, now: Progress, fineness: Array) -> Ending:
-    outlook = problem.outlook
-    resolved = _DEPTH / fineness**2
-    depth = jnp.maximum(resolved, _DEEPEST)
+    rough_passage = problem.rough_passage
+    resolved = _TAIL.depth / fineness**2
+    depth = jnp.maximum(resolved, _TAIL.deepest)
     surviving = now.surviving(problem)
-    rate = jnp.maximum(now.falling, _SLOWEST_TAIL / now.time)
+    rate = jnp.maximum(now.falling, _TAIL.slowest / now.time)
     share = now.density / rate * (now.time + 1 / rate) / now.moment
     little = share < depth
     # Survivors may yet add much to a rare side, or to the mean time, if the drift is about to change.
-    scale = jnp.exp(-outlook.least)
+    scale = jnp.exp(-rough_passage.least)
 
     def need_not_wait(until: Array, survivors: Array) -> Array:
         return (now.time > until) | (survivors * until < depth * now.moment * scale)
 
-    patient = need_not_wait(outlook.not_before, jnp.maximum(surviving, _UNSEEN))
-    # The outlook can miss survivors, such as those whose own drift opposes a pulse. Any that are seen are followed
-    # until twice the time of the last change.
+    patient = need_not_wait(rough_passage.not_before, jnp.maximum(surviving, _TAIL.unseen))
+    # The rough estimate can miss survivors, such as those whose own drift opposes a pulse. Any that are seen are
+    # followed until twice the time of the last change.
     patient &= need_not_wait(2 * problem.free.starts.T[-1], surviving - unseen(problem))
     # At a stiff node the closure's error is a few thousandths of all trials. It swamps the last survivors, the more so
     # the shorter the steps. So a common side ends sooner, once the tails hold about the survivors, and they get those.
-    held = (now.density / rate * scale).sum(0) / jnp.maximum(surviving, _UNSEEN)
-    sooner = (jnp.abs(held - 1) < _HELD) & (now.mass * scale > _COMMON) & (share < _COMMON_DEPTH)
-    sooner &= (problem.modes.forgetting * now.time > _STIFF) & (len(problem.modes.output) > 1)
-    stops = (surviving < _FEW) & patient & (little | sooner | (now.room < resolved / 4))
+    held = (now.density / rate * scale).sum(0) / jnp.maximum(surviving, _TAIL.unseen)
+    sooner = (jnp.abs(held - 1) < _TAIL.held) & (now.mass * scale > _TAIL.common) & (share < _TAIL.common_depth)
+    sooner &= (problem.modes.forgetting * now.time > _TAIL.stiff) & (len(problem.modes.output) > 1)
+    stops = (surviving < _CONTROL.few) & patient & (little | sooner | (now.room < resolved / 4))
     return Ending(stops, little | sooner, rate * jnp.where(sooner, held, 1))
 
 
 def next_step(problem: Problem, now: Progress, running: Array, last: Array, fineness: Array) -> Array:
-    least = problem.outlook.least
+    least = problem.rough_passage.least
     size = jnp.abs(now.score)
-    beyond = jnp.maximum(size - jnp.sqrt(2 * (least + _NEAR)), 0)
+    beyond = jnp.maximum(size - jnp.sqrt(2 * (least + _CONTROL.near)), 0)
     # A rare side's density changes by e for each 1/score that its score moves.
-    per_deviation = jnp.maximum(_PER_DEVIATION, jnp.minimum(size, jnp.sqrt(2 * least)) / 2) / (1 + 2 * beyond)
+    per_deviation = jnp.maximum(_CONTROL.per_deviation, jnp.minimum(size, jnp.sqrt(2 * least)) / 2) / (1 + 2 * beyond)
     moving = jnp.where(running, jnp.abs(now.speed) * per_deviation, 0).max(0)
 
     surviving = now.surviving(problem)
-    hazard = (now.density * jnp.exp(-least)).sum(0) / jnp.maximum(surviving, _FEW)
-    late = jnp.where(running & (beyond == 0) & (now.room > _UNSEEN), jnp.clip(now.falling, 0, 1 / last), 0).max(0)
-    dwindling = jnp.where(surviving > _FEW, _PER_DWINDLING * hazard, _PER_LATE_DWINDLING * late)
+    hazard = (now.density * jnp.exp(-least)).sum(0) / jnp.maximum(surviving, _CONTROL.few)
+    late = jnp.where(running & (beyond == 0) & (now.room > _TAIL.unseen), jnp.clip(now.falling, 0, 1 / last), 0).max(0)
+    dwindling = jnp.where(surviving > _CONTROL.few, _CONTROL.per_dwindling * hazard, _CONTROL.per_late_dwindling * late)
 
     corners = problem.free.starts.T[1:]
     since = jnp.where(corners <= now.time, now.time - corners + problem.settling[1:], jnp.inf).min(0, initial=jnp.inf)
-    pace = _PER_AGE / now.time + _PER_CORNER / since + _PER_CLOSING * now.closing + moving + dwindling
-    return jnp.minimum((1 + _GROWTH / fineness) * last, 1 / (fineness * pace))
+    pace = (
+        _CONTROL.per_age / now.time
+        + _CONTROL.per_corner / since
+        + _CONTROL.per_closing * now.closing
+        + moving
+        + dwindling
+    )
+    return jnp.minimum((1 + _CONTROL.growth / fineness) * last, 1 / (fineness * pace))
 
 
 def fitted(problem: Problem, time: Array, dt: Array) -> Array:
@@ -149,10 +182,6 @@ _MOST_LOG = 30.0
 _ROOT_TAU = (2 * np.pi) ** 0.5
 # The log of a ratio of 0.
 _NO_RATIO = 1e-30
-# A late ratio is a small difference from 1. Over one decider's short steps, float32 leaves this relative error in its
-# rate of decay. The errors of successive steps cancel, so a moving average with this memory has a quarter of that.
-_RATE_ROUNDING = 0.03
-_RATE_MEMORY = 0.75
 
 
 class Sums(NamedTuple):
@@ -208,8 +237,8 @@ def _equation(step: Step, score: Array, history: Array, going: Array) -> tuple[E
 def _steadied(falling: Array, before: Array) -> Array:
     """The moving average, which forgets at once if the change is more than rounding."""
     change = before - falling
-    is_rounding = jnp.exp(-jnp.minimum(change**2 / ((_RATE_ROUNDING * falling) ** 2 + _NO_RATIO), _MOST_LOG))
-    return falling + _RATE_MEMORY * lax.stop_gradient(is_rounding) * change
+    is_rounding = jnp.exp(-jnp.minimum(change**2 / ((_TAIL.rate_rounding * falling) ** 2 + _NO_RATIO), _MOST_LOG))
+    return falling + _TAIL.rate_memory * lax.stop_gradient(is_rounding) * change
 
 
 # As jits of their own, this and `step_of` are differentiated once, however many loops stand around them.
@@ -218,7 +247,7 @@ def _advance(
     problem: Problem, fineness: Array, reversible: bool, filed: Passed, chunk: Array, state: State, place: Array
 ) -> tuple[State, Record]:
     fixed = lax.stop_gradient
-    least = problem.outlook.least
+    least = problem.rough_passage.least
     going = state.running.any(0)
     first = (chunk == 0) & (place == 0)
     # A row that has ended takes its last step again and again, and keeps nothing of it.
@@ -285,7 +314,7 @@ Kept = tuple[Passed, Record]
 """With a first axis of chunks."""
 
 
-class March(NamedTuple):
+class Integration(NamedTuple):
     sums: Sums
     record: Record
     """A row that has ended repeats its last time."""
@@ -293,10 +322,10 @@ class March(NamedTuple):
     """Whether the steps were enough."""
 
 
-def march(problem: Problem, fineness: Float[Array, "rows"], steps: int, reversible: bool) -> March:
+def integrate(problem: Problem, fineness: Float[Array, "rows"], steps: int, reversible: bool) -> Integration:
     """Steps are shorter by the factor `fineness`. Where that is 0, nothing is solved."""
     count, rows = problem.modes.output.shape
-    begin = problem.outlook.begin
+    begin = problem.rough_passage.begin
     zeros = partial(jnp.zeros, dtype=begin.dtype)
     chunks = steps // CHUNK
     none = zeros((2, rows))
@@ -310,7 +339,7 @@ def march(problem: Problem, fineness: Float[Array, "rows"], steps: int, reversib
         middle=0 * begin,
         log_density=none,
         rate=none,
-        running=problem.outlook.wanted & (fineness > 0),
+        running=problem.rough_passage.wanted & (fineness > 0),
         sums=Sums(none, none, none, none, none, none + 1 / begin, none + begin),
         recent=Recent(empty, zeros((count, count, chunks, rows))),
     )
@@ -329,4 +358,4 @@ def march(problem: Problem, fineness: Float[Array, "rows"], steps: int, reversib
     state, (_, record) = loop(lambda _, both: unvmap_any(both[0].running), one_chunk, (state, kept), chunks, reversible)
     record = jax.tree.map(lambda each: each.reshape(steps, *each.shape[2:]), record)
     record = record._replace(time=jnp.where(record.time > 0, record.time, state.time))
-    return March(state.sums, record, ~state.running.any(0))
+    return Integration(state.sums, record, ~state.running.any(0))

@@ -59,11 +59,11 @@ class MovingLevels(eqx.Module):
 Levels = FixedLevels | MovingLevels
 
 
-Cells = Float[Array, "thresholds nodes lanes"]
+PerRow = Float[Array, "thresholds nodes lanes"]
 
 # Mills' ratio, Φ(−s)/φ(s), is (s + A)/(s² + A·s + B) to 2%, for these A and B. It has the right limit of 1/s.
 _MILLS = (1.78, 1.42)
-# B is lowered by so much for each unit of pull, since a factor of first order undercorrects a strong one.
+# B is lowered by this much for each unit of pull, since a factor of first order undercorrects a strong one.
 _STRONG_PULL = 0.14
 # The factor is of first order in the sag. One that a large sag takes below this is meaningless.
 _LEAST_FACTOR = 0.2
@@ -74,11 +74,11 @@ _NEGLIGIBLE_EXPONENT = 10
 
 
 class Crossing(NamedTuple):
-    survival: Cells
-    choice: Cells
+    survival: PerRow
+    choice: PerRow
     """What the node chooses if it did cross."""
-    first: Cells | None = None
-    last: Cells | None = None
+    first: PerRow | None = None
+    last: PerRow | None = None
     """The distances left to that threshold at the step's two ends, as if the path were a unit Brownian bridge."""
 
 
@@ -100,14 +100,14 @@ class Bridge(eqx.Module):
         mills = shifted / (s * shifted + (_MILLS[1] - _STRONG_PULL * self.pull))
         return at_least(1 - self.pull + (2 * retreat + self.pull * s) * mills, _LEAST_FACTOR)
 
-    def survival(self, a: Cells, b: Cells, retreat: Cells | None) -> Cells:
+    def survival(self, a: PerRow, b: PerRow, retreat: PerRow | None) -> PerRow:
         a = at_least(a, 0)
         b = at_least(b, 0)
         if retreat is None:
             return 1 - _decayed(a * b)
         return 1 - _decayed(a * b * self.stiffness * self.factor(a + b, retreat) ** 2)
 
-    def as_brownian(self, a: Cells, b: Cells, retreat: Cells | None) -> tuple[Cells, Cells]:
+    def as_brownian(self, a: PerRow, b: PerRow, retreat: PerRow | None) -> tuple[PerRow, PerRow]:
         """The distances at which a Brownian bridge would be as likely to cross, for drawing when it does."""
         if retreat is None:
             return a, b
@@ -158,7 +158,7 @@ class TwoSided(Boundary):
 
 
 def crossing(
-    bridge: Bridge | None, a: Cells, b: Cells, retreat: Cells | None, choice: Cells, variance: Array | float
+    bridge: Bridge | None, a: PerRow, b: PerRow, retreat: PerRow | None, choice: PerRow, variance: Array | float
 ) -> Crossing:
     """Test the distances a and b, for a step whose noise has this variance."""
     if bridge is None:

@@ -88,7 +88,7 @@ class JointProcess(Process):
 
 class Assembly:
     def __init__(self, request: Request, step: Step, size: int | None = None) -> None:
-        """With `size`, each network is padded to so many nodes."""
+        """With `size`, each network is padded to this many nodes."""
         self.request = request
         self.step = step
         self.model = request.model

@@ -24,7 +24,7 @@ from .bias import Features
 from .marginals import mean_field_variance
 from .passage import is_rare, light_step, mean_times
 from .request import Request
-from .scales import Survey, take_readings
+from .scales import ModelScales, take_readings
 from .step_size import TIMING_COST, Guess, Marks, choose_step, on_list, prefers_timing
 
 
@@ -69,7 +69,7 @@ _SHARING = range(5, 1_001)
 _LOG_UNSEEN = -25
 # Of ten nodes with exponential times, the slowest takes about ln 10 times the mean.
 _SLOWEST = 2.3
-# Where the length of trials cannot be foreseen, they are cut off at so many times the best guess.
+# Where the length of trials cannot be foreseen, they are cut off at this many times the best guess.
 _PATIENCE = 100
 # A guess at that length is believed if it is within this share of the limit on steps.
 _BELIEVED = 1 / 20
@@ -98,42 +98,44 @@ def shares_maximum(request: Request) -> bool:
 class JointStep:
     """Arrays are [thresholds, nodes]."""
 
-    def __init__(self, request: Request, survey: Survey | None = None, posterior: np.ndarray | None = None) -> None:
+    def __init__(
+        self, request: Request, model_scales: ModelScales | None = None, posterior: np.ndarray | None = None
+    ) -> None:
         """The last two stand in for the request's own."""
         self.posterior = request.posterior if posterior is None else posterior
         self.request = request
-        self.survey = survey = survey or request.survey
+        self.model_scales = model_scales = model_scales or request.model_scales
         self.scheme = request.scheme
         self.bundle = request.bundle
         # Otherwise decisions are at mid-step, and only the mean time of them all need be right.
         self._may_time = not (request.purpose.differentiated or request.purpose.at_deadline)
 
-        self.marginals = survey.marginals(self.scheme.sparse)
-        self.outlook = survey.outlook(self.marginals)
-        self.pooled = survey.pooled(request.conserved)
+        self.marginals = model_scales.marginals(self.scheme.sparse)
+        self.rough_passage = model_scales.rough_passage(self.marginals)
+        self.pooled = model_scales.pooled(request.conserved)
 
         # An error rate that these paths will not see need not be accurate.
-        seen = ~is_rare(self.outlook, self.posterior, self.pooled, 0.0)
-        seen |= (self.outlook.log_error > _LOG_UNSEEN) | (survey.drift_sd > 0)
-        self.marks = survey.marks(self.outlook, seen).worst()
-        scales = survey.scales(self.outlook, seen)
+        seen = ~is_rare(self.rough_passage, self.posterior, self.pooled, 0.0)
+        seen |= (self.rough_passage.log_error > _LOG_UNSEEN) | (model_scales.drift_sd > 0)
+        self.marks = model_scales.marks(self.rough_passage, seen).worst()
+        scales = model_scales.scales(self.rough_passage, seen)
         self.scales = scales if self._may_time else scales.at_side(scales.nearest.argmin(0), scales.time)
         features = Features(
             rivals=max(request.sde.channels - 1, 1),
-            moving=survey.moving,
+            moving=model_scales.moving,
             grouped=bool(request.groups),
-            limit=survey.limit,
+            limit=model_scales.limit,
             timed=False,
             differentiated=not self._may_time,
             sampled=request.purpose.keeps_trials,
         )
-        self.guess = Guess(self.scheme, self.scales, features, survey.earliest, self.bundle)
+        self.guess = Guess(self.scheme, self.scales, features, model_scales.earliest, self.bundle)
         self._searched: dict[bool, np.ndarray] = {}
         self.step = self._step()
 
     def _longest(self, timed: bool) -> np.ndarray:
         """A drift function's course takes half of the tolerance, and a schedule's corners their share."""
-        share = 1 - self.marks.share if self.survey.course is None else 0.5
+        share = 1 - self.marks.share if self.model_scales.course is None else 0.5
         if timed not in self._searched:
             self._searched[timed] = self.guess.timed(timed).longest(share * self.request.accuracy.tolerance, each=False)
         return self._searched[timed]
@@ -153,35 +155,35 @@ class JointStep:
 
     def _course_bias(self, dt: float) -> float:
         """From taking a drift function as linear in time within a step."""
-        if self.survey.course is None:
+        if self.model_scales.course is None:
             return 0.0
-        lasting = self.outlook.lasting
-        slowest = min(np.where(np.isfinite(lasting), lasting, self.scales.time).max(), self.survey.limit)
-        return float(self.scales.slope.max()) * self.survey.course.displacement(dt, self.scheme.jumps, slowest)
+        lasting = self.rough_passage.lasting
+        slowest = min(np.where(np.isfinite(lasting), lasting, self.scales.time).max(), self.model_scales.limit)
+        return float(self.scales.slope.max()) * self.model_scales.course.displacement(dt, self.scheme.jumps, slowest)
 
     def _step(self) -> Step:
         tolerance, given, _, max_time = self.request.accuracy
         timed = self._is_timed()
         longest = self._longest(timed) if given is None else self.bundle.each(given)
         if not self._may_time:
-            longest = np.minimum(longest, on_list(light_step(self.outlook, self.posterior, self.pooled)))
-        measured = None if self.survey.course is None else lambda dt: 2 * self._course_bias(dt)
+            longest = np.minimum(longest, on_list(light_step(self.rough_passage, self.posterior, self.pooled)))
+        measured = None if self.model_scales.course is None else lambda dt: 2 * self._course_bias(dt)
         dt = per_member(choose_step(longest, self.marks, tolerance, given, measured))
         if given is not None:
             bias = self.bundle.most(self.guess.timed(timed).bias(self._at_nodes(dt)))
             tolerance = bias + self.marks.bias(dt) + self._course_bias(dt)
-        self.scheme.check(self.survey.flow, np.max(dt))
+        self.scheme.check(self.model_scales.flow, np.max(dt))
 
         self.times, foreseen = self._mean_times(dt)
         slowest = self.bundle.most(self.times)
-        horizon = self.survey.limit if max_time is not None else math.inf if foreseen else _PATIENCE * slowest
-        mean_steps = np.minimum(_SLOWEST * slowest, self.survey.limit) * (1 / dt + self.scheme.event_rate)
+        horizon = self.model_scales.limit if max_time is not None else math.inf if foreseen else _PATIENCE * slowest
+        mean_steps = np.minimum(_SLOWEST * slowest, self.model_scales.limit) * (1 / dt + self.scheme.event_rate)
         if self.request.purpose.at_deadline:
             mean_steps = horizon / dt
         elif np.any(too_long := mean_steps > limits.MEAN_STEPS):
             self.bundle.part_with(too_long)
             level, node = np.unravel_index(self.times.argmax(), self.times.shape)
-            raise self.survey.out_of_reach(int(level), int(node), mean_steps, dt)
+            raise self.model_scales.out_of_reach(int(level), int(node), mean_steps, dt)
         return Step(
             dt=dt,
             tolerance=per_member(np.maximum(tolerance, limits.FINEST_BIAS)),
@@ -194,23 +196,23 @@ class JointStep:
 
     def _mean_times(self, dt: float) -> tuple[np.ndarray, bool]:
         """And whether they can be trusted."""
-        survey = self.survey
-        times = mean_times(self.outlook, self.scales)
-        is_function = survey.sde.field is not None
+        model_scales = self.model_scales
+        times = mean_times(self.rough_passage, self.scales)
+        is_function = model_scales.sde.field is not None
         if self.scheme.is_foreseeable or not (is_function or times.max() / dt > limits.MEAN_STEPS):
             return times, True
         # A long time may be the guess's fault. Nodes without coupling, or without drift, give another.
         if is_function:
             other = self.scales.width**2 / 4
         else:
-            free = mean_field_variance(survey.flow, survey.nodes, self.marginals.times[:, 0], pooled=False)
-            other = survey.outlook(self.marginals._replace(variance=free)).time
+            free = mean_field_variance(model_scales.flow, model_scales.nodes, self.marginals.times[:, 0], pooled=False)
+            other = model_scales.rough_passage(self.marginals._replace(variance=free)).time
         return np.where(times / dt < _BELIEVED * limits.MEAN_STEPS, times, np.minimum(times, other)), False
 
     @property
     def rare(self) -> Bool[np.ndarray, "thresholds nodes"]:
         """Where the errors of these paths cannot give their rate."""
-        return is_rare(self.outlook, self.posterior, self.pooled, self._at_nodes(self.step.dt))
+        return is_rare(self.rough_passage, self.posterior, self.pooled, self._at_nodes(self.step.dt))
 
     def bands(self) -> list[np.ndarray]:
         """The quickest sets of thresholds to share paths. Low ones need short steps, and high ones long trials.
@@ -223,7 +225,7 @@ class JointStep:
             return [np.arange(request.levels)]
         bundle = self.bundle
         dt = bundle.apart(self.guess.timed(self.step.timed).longest(request.accuracy.tolerance, each=True)).min(-1)
-        duration = np.minimum(_SLOWEST * bundle.apart(self.times).max(-1), self.survey.limit)
+        duration = np.minimum(_SLOWEST * bundle.apart(self.times).max(-1), self.model_scales.limit)
         order = bundle.agreed(np.argsort(duration, kind="stable"))
 
         def split(count: int) -> list[np.ndarray]:
@@ -241,7 +243,7 @@ class JointStep:
 
 # Chooses the step when the values that it depends on may be traced.
 
-# The compiled loop has room for the usual few hundred steps many times over; and for so many steps in each relaxation
+# The compiled loop has room for the usual few hundred steps many times over; and for this many steps in each relaxation
 # time of the heaviest node.
 _FEWEST_COMPILED = 16_384
 _STEPS_A_RELAXATION = 4
@@ -258,7 +260,7 @@ def steps_needed(request: Request) -> int | Array:
     return staged(steps) if is_traced(steps) else int(steps)
 
 
-def from_values(request: Request, read: Callable[[Request, Survey, np.ndarray | None], float]) -> float | Array:
+def from_values(request: Request, read: Callable[[Request, ModelScales, np.ndarray | None], float]) -> float | Array:
     """What `read` makes of `JointStep`'s arguments. If a value is not yet known, the host finds it at each call."""
     limit = request.accuracy.max_time or math.inf
     # The user's functions are read beforehand, because a callback that calls JAX can deadlock.
@@ -278,8 +280,8 @@ def from_values(request: Request, read: Callable[[Request, Survey, np.ndarray | 
         require(thresholds.initial, "threshold", "finite")
         check_room(model, sde, thresholds.initial)
         known = Request(model, sde, Flow(sde), thresholds, correct, *others)
-        survey = Survey(model, sde, known.flow, thresholds, correct, limit, readings)
-        return read(known, survey, posterior)
+        model_scales = ModelScales(model, sde, known.flow, thresholds, correct, limit, readings)
+        return read(known, model_scales, posterior)
 
     if not is_traced(hidden):
         return found(hidden)

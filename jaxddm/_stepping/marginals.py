@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.sparse import csgraph
 
 from .._base.arrays import may_overflow
@@ -16,7 +16,7 @@ from .bias import Motion
 # From `earliest` to far past the longest trial that the limits allow.
 _OCTAVES = 38
 _PER_OCTAVE = 4
-# Further times after the changes of a schedule: so many for each at most, and about so many in all.
+# Further times after the changes of a schedule: this many for each at most, and about this many in all.
 _AFTER_A_CORNER = 24
 _AFTER_ALL_CORNERS = 400
 

@@ -261,7 +261,7 @@ class Pushes:
         return push + self._combined(self.inside, end), offset + self._combined(self.inside, middle - inferred)
 
     def _response(self, lags: Floats) -> Floats:
-        """To each change, so many steps after it. The matrix may be large and sparse, so it only multiplies vectors."""
+        """To each change, `lags` steps after it. The matrix may be large and sparse, so it only multiplies vectors."""
         known = self.xp is np
         changes = self.changes[1:]
         decay = partial(self._apply, (self.flow.sparse if known else self.flow.dense) * self.dt)

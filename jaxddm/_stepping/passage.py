@@ -30,7 +30,7 @@ _MOST_HAZARD = 1e13
 _LOG_LEAST_HAZARD = -700
 
 
-class Outlook(NamedTuple):
+class RoughPassage(NamedTuple):
     """The last axis is the nodes'."""
 
     time: np.ndarray
@@ -63,9 +63,9 @@ class Outlook(NamedTuple):
         return np.maximum(self.time_slope, np.where(errors, np.nan_to_num(self.error_slope), 0))
 
 
-def mean_times(outlook: Outlook, scales: Scales) -> np.ndarray:
+def mean_times(rough_passage: RoughPassage, scales: Scales) -> np.ndarray:
     """A start near one threshold makes most trials short. The mean is then set by the rest, which reach the middle."""
-    return np.maximum(outlook.time, outlook.tail * np.minimum(2 * scales.nearest.min(0) / scales.width, 1))
+    return np.maximum(rough_passage.time, rough_passage.tail * np.minimum(2 * scales.nearest.min(0) / scales.width, 1))
 
 
 class _Hazards:
@@ -98,7 +98,7 @@ class _Hazards:
         return z, np.fmax(wandering, np.log(carried))
 
     def when(self, gathered: np.ndarray, hazard: float) -> np.ndarray:
-        """The time by which so much has been gathered."""
+        """The time by which this much has been gathered."""
         excess = np.log(gathered) - np.log(hazard)
         after = np.maximum((excess >= 0).argmax(0), 1)
         share = np.clip(at_places(excess, after) / (at_places(excess, after) - at_places(excess, after - 1)), 0, 1)
@@ -121,7 +121,7 @@ def first_passage(
     correct: Int[np.ndarray, "nodes"],
     limit: float,
     blur: Float[np.ndarray, "times nodes"],
-) -> Outlook:
+) -> RoughPassage:
     """`distance` is from the start to each threshold. `blur` is how far variation between trials may move the mean."""
     times = marginals.times
     choices = choices_of(marginals.mean.shape[-1])
@@ -151,7 +151,7 @@ def first_passage(
     log_left = np.where(np.concatenate([0 * times[:1], times[:-1]]) < limit, log_left, -np.inf)
     approach = Approach(distance - hazards.lead, hazards.lead, hazards.sd, log_left, log_chance, wrong)
     motion, exposure = motions(marginals, approach, width[0], blur)
-    return Outlook(
+    return RoughPassage(
         time=time,
         tail=tail,
         onset=hazards.when(gathered, _ONSET),
@@ -189,7 +189,7 @@ class Pooled(NamedTuple):
     variance: Float[np.ndarray, "nodes"]
 
 
-def is_rare(outlook: Outlook, posterior: np.ndarray, pooled: Pooled, dt: float | np.ndarray) -> np.ndarray:
+def is_rare(rough_passage: RoughPassage, posterior: np.ndarray, pooled: Pooled, dt: float | np.ndarray) -> np.ndarray:
     """`posterior` is where that estimator is unbiased.
 
     Its log odds are 2·drift/variance times the pooled evidence. At a decision that differs from the threshold by the
@@ -197,13 +197,13 @@ def is_rare(outlook: Outlook, posterior: np.ndarray, pooled: Pooled, dt: float |
     """
     # A node that pools nothing has a variance of 0, and `posterior` is false there.
     variance = np.where(pooled.variance > 0, pooled.variance, 1)
-    own = np.maximum(outlook.variance - variance * outlook.moment, 0)
+    own = np.maximum(rough_passage.variance - variance * rough_passage.moment, 0)
     light = (2 * pooled.drift / variance) ** 2 * (own + variance * dt) < _LIGHT_TAILS
-    return (outlook.log_error < math.log(_RARE)) & ~(posterior & light & (outlook.log_error > _LOG_LEAST))
+    return (rough_passage.log_error < math.log(_RARE)) & ~(posterior & light & (rough_passage.log_error > _LOG_LEAST))
 
 
-def light_step(outlook: Outlook, posterior: np.ndarray, pooled: Pooled) -> float:
+def light_step(rough_passage: RoughPassage, posterior: np.ndarray, pooled: Pooled) -> float:
     """For a run that has only the posterior chance to go by: a step that adds at most 1 to its log odds' variance."""
-    counts = posterior & (outlook.log_error > _LOG_LEAST_SINGLE)
+    counts = posterior & (rough_passage.log_error > _LOG_LEAST_SINGLE)
     with np.errstate(divide="ignore"):  # without drift, any step will do
         return float(np.where(counts, pooled.variance / (2 * pooled.drift) ** 2, np.inf).min())

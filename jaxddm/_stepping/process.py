@@ -14,7 +14,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from .._base.devices import Shape
-from .boundaries import Cells, Crossing
+from .boundaries import Crossing, PerRow
 from .dynamics import Dense, Lanes, Segment, State
 from .noise import Stream, stream_keys, uniforms
 
@@ -178,10 +178,10 @@ class GivenPool(Pool):
 # the trial begins, gives the deciding step its right law, and spares a draw in every step.
 
 # Tables [capacity, thresholds, nodes], kept flat: XLA would lay them out to suit their reader, and copy them to write.
-Outcomes = dict[str, Float[Array, "cells"]]
+Outcomes = dict[str, Float[Array, "entries"]]
 
 
-def event(segment: Segment, choice: Cells) -> Cells:
+def event(segment: Segment, choice: PerRow) -> PerRow:
     """A choice of ±1 and the step that made it, in one number that is never 0."""
     return choice * (segment.clock + 1)
 
@@ -218,7 +218,7 @@ class OutcomeRecorder(eqx.Module):
         """When trials have ended. `place` is each lane's row, or past the table's end if it has nothing to store."""
         return outcomes
 
-    def read(self, kept: dict[str, Cells]) -> dict[str, Cells]:
+    def read(self, kept: dict[str, PerRow]) -> dict[str, PerRow]:
         """With trials last. Gives "choice", 0 if there was none, and the deciding step's "clock" and "pooled"."""
         if "event" not in kept:
             return kept
@@ -226,9 +226,9 @@ class OutcomeRecorder(eqx.Module):
 
 
 class Passage(NamedTuple):
-    survival: Cells
+    survival: PerRow
     """The chance of having survived so far, over one uniform. The node decides when it falls to 1."""
-    outcomes: dict[str, Cells]
+    outcomes: dict[str, PerRow]
     """Facts about the last step that the node began undecided."""
 
 
@@ -272,8 +272,8 @@ class FirstPassage(OutcomeRecorder, Recorder):
         return store_rows(outcomes, stored, place)
 
 
-def store_rows(outcomes: Outcomes, cells: dict[str, Cells], place: Int[Array, "lanes"]) -> Outcomes:
-    rows = {name: values.reshape(-1, len(place)).T for name, values in cells.items()}
+def store_rows(outcomes: Outcomes, found: dict[str, PerRow], place: Int[Array, "lanes"]) -> Outcomes:
+    rows = {name: values.reshape(-1, len(place)).T for name, values in found.items()}
     return {
         name: outcomes[name].reshape(-1, new.shape[1]).at[place].set(new, mode="drop").ravel()
         for name, new in rows.items()

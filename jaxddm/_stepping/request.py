@@ -31,7 +31,7 @@ from .._models.base import Model, check_model
 from .._models.reduced import Reduced
 from .._models.sde import SDE, Conserved
 from .._models.thresholds import Thresholds, check_thresholds
-from .scales import Survey
+from .scales import ModelScales
 from .schemes import Scheme, scheme_for
 from .step_size import Accuracy
 
@@ -65,7 +65,7 @@ def check_correct(model: Model, sde: SDE, correct: PerNode | None) -> np.ndarray
     return values.astype(int)
 
 
-def correct_doubts(model: Model, given: bool, pooled: bool = False) -> tuple[str, ...]:
+def correct_warnings(model: Model, given: bool, pooled: bool = False) -> tuple[str, ...]:
     """Unless the correct choice is `given`. A result is `pooled` if it takes several nodes' errors together."""
     if given or is_traced(model) or per_trials(model) or (own := model._own_choices()) is None:
         return ()
@@ -240,15 +240,15 @@ class Request:
         return np.r_[self.correct[self.asked], np.full(len(self.groups), self.correct[0])]
 
     @property
-    def cells(self) -> tuple[int, int]:
+    def shape(self) -> tuple[int, int]:
         """The shape of its estimates."""
         return self.levels, len(self.asked) + len(self.groups)
 
     @property
-    def doubts(self) -> tuple[str, ...]:
+    def warnings(self) -> tuple[str, ...]:
         """About what was asked. Where nodes see each other's choices, their ranks and cascades are pooled."""
         pooled = self.model._influence() is not None and not self.purpose.keeps_trials
-        return correct_doubts(self.model, self.correct_is_given, pooled)
+        return correct_warnings(self.model, self.correct_is_given, pooled)
 
     @cached_property
     def scheme(self) -> Scheme:
@@ -270,8 +270,8 @@ class Request:
         return namespace(self.correct, self.model).logical_and(valid, self.correct == self.model._correct())
 
     @cached_property
-    def survey(self) -> Survey:
-        return Survey(self.model, self.sde, self.flow, self.thresholds, self.correct, self.accuracy.max_time)
+    def model_scales(self) -> ModelScales:
+        return ModelScales(self.model, self.sde, self.flow, self.thresholds, self.correct, self.accuracy.max_time)
 
 
 def node_obstacle(request: Request) -> str | None:

@@ -26,23 +26,34 @@ from .._models.sde import SDE, Conserved
 from .._models.thresholds import Moving, Thresholds, distances, start_scatter
 from .bias import Motion, Scales
 from .marginals import Marginals, exact_variance, mean_field_variance, spectral_marginals, time_grid, with_corners
-from .passage import Outlook, Pooled, first_passage
+from .passage import Pooled, RoughPassage, first_passage
 from .step_size import Marks
 
 # What can be learnt of a user's drift function by calling it. Reading it is pure JAX, so it may be traced.
 
-# Times rise by one part in 8,000. Up to eight times a decision's time, that is finer than a thousandth of it.
-_POINTS_PER_CHUNK = 1_400
-_CHUNKS = 120
-_CHUNKS_PER_OCTAVE = 4
+
+class Probing(NamedTuple):
+    """Where a user's drift function is read."""
+
+    points_per_chunk: int = 1_400
+    """With `chunks_per_octave`, times rise by one part in 8,000. Up to eight times a decision's time, that is finer
+    than a thousandth of it."""
+    chunks_per_octave: int = 4
+    """Of the time."""
+    chunks: int = 120
+    """In all."""
+    last_time: int = 4_096
+    """The times end at last_time × (threshold/noise)²."""
+    between: int = 8
+    """The random points, besides both thresholds, at which the Jacobian is read."""
+    first_share: float = 1 / 30
+    """Readings count from this share of the first step."""
+    last_scales: int = 12
+    """And until exp(−last_scales) of the trials are left."""
+
+
+_PROBING = Probing()
 _MOST_FOLLOWED = 6
-# Those times end at so many times what noise alone needs to reach a threshold.
-_LAST_TIME = 4_096
-# The Jacobian is read at both thresholds, and at so many random points between.
-_BETWEEN = 8
-# Readings count from this share of the first step, until e⁻¹² of the trials are left.
-_FIRST_SHARE = 1 / 30
-_LAST_SCALES = 12
 # Values of the function's arithmetic that are held at once, if it is quadratic in the nodes.
 _BATCH_VALUES = 2**22
 
@@ -58,11 +69,11 @@ class Course(NamedTuple):
 
     @property
     def starts(self) -> tuple[float, ...]:
-        return (0.0, *self.times[_POINTS_PER_CHUNK::_POINTS_PER_CHUNK].tolist())
+        return (0.0, *self.times[_PROBING.points_per_chunk :: _PROBING.points_per_chunk].tolist())
 
     def displacement(self, dt: float, jumps: tuple[float, ...], lasting: float) -> float:
         """By how much steps that take the drift as linear in time misplace a path that lasts about so long."""
-        kept = (self.times > _FIRST_SHARE * dt) & (self.times < _LAST_SCALES * lasting)
+        kept = (self.times > _PROBING.first_share * dt) & (self.times < _PROBING.last_scales * lasting)
         if kept.sum() < 3:
             return 0.0
         times = self.times[kept]
@@ -105,7 +116,9 @@ def probe(sde: SDE, distance: Floats, limit: float) -> Probe:
 def _read(field: Field, uses_time: bool, start: Array, noise: Array, distance: Array, limit: Array) -> Probe:
     rng = np.random.default_rng(0)
     (upper, lower) = distance
-    shares = np.r_[np.ones((1, len(start))), np.zeros((1, len(start))), rng.uniform(size=(_BETWEEN, len(start)))]
+    shares = np.r_[
+        np.ones((1, len(start))), np.zeros((1, len(start))), rng.uniform(size=(_PROBING.between, len(start)))
+    ]
     states = start - lower + shares.astype("f4") * (upper + lower)
     usual = (upper * lower / noise.max() ** 2).max()
 
@@ -117,12 +130,16 @@ def _read(field: Field, uses_time: bool, start: Array, noise: Array, distance: A
     course = None
     if uses_time:
         # At the start, and at the first two of the random points.
-        course = _follow(field, jnp.stack([start, states[2], states[3]]), noise, jnp.minimum(_LAST_TIME * usual, limit))
+        course = _follow(
+            field, jnp.stack([start, states[2], states[3]]), noise, jnp.minimum(_PROBING.last_time * usual, limit)
+        )
     return Probe._make([stiffness, jnp.minimum(rate, stiffness), course])
 
 
 def _follow(field: Field, states: Array, noise: Array, end: Array) -> Course:
-    powers = np.arange(1 - _CHUNKS * _POINTS_PER_CHUNK, 1) / (_POINTS_PER_CHUNK * _CHUNKS_PER_OCTAVE)
+    powers = np.arange(1 - _PROBING.chunks * _PROBING.points_per_chunk, 1) / (
+        _PROBING.points_per_chunk * _PROBING.chunks_per_octave
+    )
     times = end * (2.0**powers).astype("f4")
 
     def at(time: Array) -> Array:
@@ -130,12 +147,12 @@ def _follow(field: Field, states: Array, noise: Array, end: Array) -> Course:
 
     def by_chunks(summary: Callable[[Array], object]) -> Array:
         each = partial(lax.map, at, batch_size=max(_BATCH_VALUES // states.shape[1] ** 2, 1))
-        return lax.map(lambda chunk: summary(each(chunk)), times.reshape(_CHUNKS, -1))
+        return lax.map(lambda chunk: summary(each(chunk)), times.reshape(_PROBING.chunks, -1))
 
     first = at(jnp.float32(0))
     means, changes = by_chunks(lambda drifts: ((drifts - first)[:, 0].mean(0), jnp.abs(drifts - first).max(0) / noise))
     # Each chunk has an equal say, so that a drift that grows for ever does not hide an early pulse.
-    changes = jnp.nan_to_num(changes, posinf=0).reshape(_CHUNKS, -1)
+    changes = jnp.nan_to_num(changes, posinf=0).reshape(_PROBING.chunks, -1)
     standing = (changes / (changes.max(1, keepdims=True) + 1e-30)).max(0) + changes.mean(0) / (changes.max() + 1e-30)
     chosen = lax.top_k(standing, min(_MOST_FOLLOWED, states.size))[1]
     values = by_chunks(lambda drifts: (drifts / noise).reshape(len(drifts), -1)[:, chosen])
@@ -148,13 +165,13 @@ _ROUGH_MEAN = 1e-3
 _EARLY = 1 / 64
 # A rate matters if it acts within about three times the time of a decision.
 _SLOWEST_SHARE = 0.3
-# A change of the drift is felt if it comes within so many of the slowest trials' time scales.
+# A change of the drift is felt if it comes within this many of the slowest trials' time scales.
 _FELT = 4
 # The quickest decisions come from the nearest starts: about the last fifth of their range.
 _USUAL_SCATTER = 0.8
-# A threshold function must be a number until so many times the time in which noise alone would reach it.
+# A threshold function must be a number until this many times the time in which noise alone would reach it.
 _CHECKED_TIMES = 100
-# A usual step is so many relaxation times, or has noise that is 1 over so much of the width between the thresholds.
+# A usual step is this many relaxation times, or has noise that is 1 over this much of the width between the thresholds.
 _USUAL_RELAXATIONS = 1.5
 _USUAL_WIDTH = 6
 
@@ -182,7 +199,7 @@ def take_readings(model: Model, sde: SDE, thresholds: Thresholds, limit: float) 
     )
 
 
-class Survey:
+class ModelScales:
     """Arrays are [thresholds, nodes], unless a method is given one `level` and some `nodes`.
 
     Given the `readings` of the user's functions, it does not call JAX.
@@ -290,7 +307,7 @@ class Survey:
         with jax.ensure_compile_time_eval():
             return np.asarray(jax.vmap(moving)(jnp.asarray(times, jnp.float32)), float)
 
-    def outlook(self, marginals: Marginals) -> Outlook:
+    def rough_passage(self, marginals: Marginals) -> RoughPassage:
         distance = self.distance[:, :, None]
         if self.thresholds.moving is not None:
             levels = self._levels_at(self.thresholds.moving, marginals.times[:, 0])
@@ -310,20 +327,26 @@ class Survey:
         return (levels - self.sde.start[nodes]) * np.array([1, -1])[:, None, None] / self.noise[nodes, None]
 
     def scales(
-        self, outlook: Outlook, errors: np.ndarray, level: int | slice = slice(None), nodes: Index = slice(None)
+        self,
+        rough_passage: RoughPassage,
+        errors: np.ndarray,
+        level: int | slice = slice(None),
+        nodes: Index = slice(None),
     ) -> Scales:
         """`errors` is where the step must serve the error rate, as well as the time."""
-        motion = Motion(*(np.array([right, np.where(errors, wrong, 0)]) for right, wrong in outlook.motion))
+        motion = Motion(*(np.array([right, np.where(errors, wrong, 0)]) for right, wrong in rough_passage.motion))
         latest = self.flow.bundle.at_nodes(np.minimum(self.limit, self.lags[..., -1]), self.nodes)
-        time = np.minimum(outlook.time, latest)
-        felt = np.moveaxis(self.flow.starts < np.minimum(_FELT * outlook.lasting, self.limit)[..., None], -1, 0)
+        time = np.minimum(rough_passage.time, latest)
+        felt = np.moveaxis(self.flow.starts < np.minimum(_FELT * rough_passage.lasting, self.limit)[..., None], -1, 0)
 
         def while_felt(values: np.ndarray) -> np.ndarray:
             return np.moveaxis(np.moveaxis(felt, 0, -2) * values[:, nodes], -2, 0)
 
         # Distances are judged against all the noise that reaches a node, which is no more than the loudest node's.
         own = np.sqrt(self.sde.choices.lead_variance)
-        unit = own * np.sqrt(np.clip(outlook.variance / outlook.moment, 1, (self.noise.max() / self.noise[nodes]) ** 2))
+        unit = own * np.sqrt(
+            np.clip(rough_passage.variance / rough_passage.moment, 1, (self.noise.max() / self.noise[nodes]) ** 2)
+        )
         sides = self.sde.choices.nearest_two(self.distance[:, level][..., nodes]) / unit
         width = sides.sum(0)
         scatter = self.scatter[nodes] / unit
@@ -333,26 +356,26 @@ class Survey:
         usual = sides - _USUAL_SCATTER * scatter
         side_time = np.minimum(time * usual / usual.min(0), usual / np.maximum(drift, 3 / (2 * width - usual)))
         return Scales(
-            slope=outlook.slope(errors) * own,
+            slope=rough_passage.slope(errors) * own,
             time=time,
             stiffness=self.stiffness[nodes],
             rate=self.rate[nodes],
             exposure=self.flow.exposure[:, : self.nodes][:, nodes],
             acceleration=while_felt(self._accelerations).max(0),
             # The law knows nothing of starts that vary. One Brownian path in a thousand goes 3.3 deviations.
-            onset=np.minimum(outlook.onset, np.where(scatter > 0, ((sides - scatter).min(0) / 3.3) ** 2, time)),
+            onset=np.minimum(rough_passage.onset, np.where(scatter > 0, ((sides - scatter).min(0) / 3.3) ** 2, time)),
             motion=motion,
             nearest=sides - scatter,
             side_time=np.minimum(side_time, self.limit),
             width=width,
-            closing=outlook.closing / unit,
+            closing=rough_passage.closing / unit,
             drift=drift,
         )
 
-    def marks(self, outlook: Outlook, errors: np.ndarray, nodes: Index = slice(None)) -> Marks:
-        """With a row for each of the outlook's thresholds and nodes."""
-        (right, wrong), sd, end = outlook.exposure
-        sensitivity = np.maximum(np.maximum(right, np.where(errors, wrong, 0)), outlook.slope(errors))
+    def marks(self, rough_passage: RoughPassage, errors: np.ndarray, nodes: Index = slice(None)) -> Marks:
+        """With a row for each of the estimate's thresholds and nodes."""
+        (right, wrong), sd, end = rough_passage.exposure
+        sensitivity = np.maximum(np.maximum(right, np.where(errors, wrong, 0)), rough_passage.slope(errors))
         sensitivity, narrowness = (np.moveaxis(each, 0, -1) for each in (sensitivity, 1 / sd))
         change = self._changes[1 : 1 + len(self.corners), nodes].T * (self.corners < self.limit)
         lasting = np.where(change > 0, end[..., None], -np.inf)
@@ -368,7 +391,7 @@ class Survey:
         return Pooled(drift / self.noise, conserved.total(weights * shared)[: self.nodes] / self.noise**2)
 
     @property
-    def usual_pace(self) -> Float[np.ndarray, "thresholds nodes"]:
+    def steps_per_time(self) -> Float[np.ndarray, "thresholds nodes"]:
         """Steps in a unit of time, as a rule: for comparing methods before any is planned."""
         return np.maximum(self.rate / _USUAL_RELAXATIONS, (_USUAL_WIDTH / self.distance.sum(0)) ** 2)
 

@@ -132,7 +132,7 @@ _BEND = 0.0004
 _BEND_FOURTH = 0.00006
 _BEND_SQUARED = 0.001
 # A node whose noise comes mostly from its neighbours has a large bend and a smooth path. What a step can miss of that
-# grows only in proportion to the bend, once it is past so many times the relaxation.
+# grows only in proportion to the bend, once it is past this many times the relaxation.
 _SMOOTH_BEND = 10
 # For what listeners learn of the path in a step: its square and its fourth power; and for those that are left out.
 _SEEN_SQUARED = 0.001

@@ -115,8 +115,8 @@ class Marks(NamedTuple):
 
 # Steps come from a fixed list, so that nearby parameters share one, and with it their noise.
 _STEPS_PER_OCTAVE = 16
-# The search runs so many octaves below the model's shortest time scale, and so many above it. One node's step may be
-# far longer than a step that must serve all.
+# The search runs this many octaves below the model's shortest time scale, and this many above it. One node's step may
+# be far longer than a step that must serve all.
 _BELOW = 64
 _ABOVE = 16
 _ABOVE_FOR_ONE = 40
@@ -168,7 +168,7 @@ class Guess(NamedTuple):
         return 2.0 ** (fits / _STEPS_PER_OCTAVE)
 
 
-# Drawing each decision's moment costs more, and is worth it if it allows a step so many times as long.
+# Drawing each decision's moment costs more, and is worth it if it allows a step this many times as long.
 TIMING_COST = 2.0
 
 

@@ -27,7 +27,7 @@ from .joint import JointAssembly, JointProcess, one_step
 from .joint_step import JointStep, Step, from_values
 from .noise import KEY_ROUNDS, Stream, step_noise, stream_keys, threefry, uniforms
 from .request import USUAL_ACCURACY, Purpose, Request
-from .scales import Survey
+from .scales import ModelScales
 
 # A time that is within this relative distance of a step's end, or of a jump, is on it: a few roundings of float32.
 _ROUNDING = 2.0**-21
@@ -189,15 +189,15 @@ def _one_number(value: object, name: str) -> float:
 def _chosen_dt(request: Request) -> float:
     """Short enough both for drawn decision times, and for `chances`, which tell a time only to the step."""
 
-    def shorter(known: Request, survey: Survey | None = None, posterior: np.ndarray | None = None) -> float:
+    def shorter(known: Request, model_scales: ModelScales | None = None, posterior: np.ndarray | None = None) -> float:
         drawn = replace(known, purpose=Purpose(keeps_trials=True))
-        return min(float(JointStep(each, survey, posterior).step.dt) for each in (known, drawn))
+        return min(float(JointStep(each, model_scales, posterior).step.dt) for each in (known, drawn))
 
     traced = is_traced(request.model, request.thresholds, request.correct)
     if traced and (request.thresholds.moving or request.sde.field is not None):
         raise ValueError("No step can be chosen for a function of traced values. Pass dt=, as from known ones.")
     try:
-        return from_values(request, shorter) if traced else shorter(request, request.survey)  # pyright: ignore[reportReturnType]
+        return from_values(request, shorter) if traced else shorter(request, request.model_scales)  # pyright: ignore[reportReturnType]
     except ValueError as error:
         raise ValueError(f"{error} In stepper, pass dt= in place of max_time=.") from None
 

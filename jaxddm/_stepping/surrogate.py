@@ -20,12 +20,12 @@ from jaxtyping import Array, Float, PyTree
 from .._base import limits
 from .._base.arrays import once_only, single, staged
 from .._base.devices import Layout, Machine
-from .._base.inputs import count, doubt, is_traced, number
+from .._base.inputs import count, is_traced, number, warn
 from .._base.types import Key, PerNode, Threshold
 from .._models.base import Model
 from .._models.thresholds import Thresholds
 from .._results.sums import FEWEST_CONTROLLED
-from .boundaries import Cells, Crossing, FixedLevels
+from .boundaries import Crossing, FixedLevels, PerRow
 from .dynamics import Segment
 from .joint import JointProcess
 from .joint_step import Step, most_steps, sparse_steps, steps_needed
@@ -49,10 +49,10 @@ class TrialSums(NamedTuple):
 
 
 class Ledger(NamedTuple):
-    survival: Cells
-    error: Cells
-    time: Cells
-    control: Cells
+    survival: PerRow
+    error: PerRow
+    time: PerRow
+    control: PerRow
 
 
 class Shares(Recorder):
@@ -83,12 +83,12 @@ class Smooth(eqx.Module):
     process: JointProcess
     shares: Shares
     origin: Float[Array, "sides nodes"]
-    slopes: Float[Array, "sides parameters nodes"]
+    gradients: Float[Array, "sides parameters nodes"]
 
     def at(self, parameters: Float[Array, "parameters nodes"]) -> JointProcess:
         if not len(parameters):
             return self.process
-        values = self.origin + (self.slopes * parameters).sum(1)
+        values = self.origin + (self.gradients * parameters).sum(1)
         return eqx.tree_at(lambda p: p.boundary.levels, self.process, FixedLevels(values[:, None, :, None]))
 
 
@@ -131,7 +131,7 @@ def _estimates(sums: TrialSums) -> Float[Array, "3 nodes"]:
     return jnp.stack([error / decided, time / decided, undecided])
 
 
-def own_slopes(function: PyTree, parameters: Array) -> tuple[Array, Array]:
+def own_gradients(function: PyTree, parameters: Array) -> tuple[Array, Array]:
     """A function's value, [..., nodes], and each node's derivatives in its own parameters, [parameters, ..., nodes].
 
     Nodes do not react to each other's decisions, so one forward pass moves every node's threshold at once.
@@ -163,8 +163,8 @@ def _(primals: PyTree, tangents: PyTree, **sizes: PyTree) -> tuple[Array, Array]
     parameters, smooth = primals = once_only(primals, NO_SECOND.format("The surrogate"))
     if jax.tree.leaves(tangents[1]):
         return eqx.filter_jvp(lambda *values: _plain(*values, **sizes), primals, tangents)
-    value, slopes = own_slopes(lambda x: _plain(x, smooth, **sizes), parameters)
-    return value, (slopes * tangents[0][:, None]).sum(0)
+    value, gradients = own_gradients(lambda x: _plain(x, smooth, **sizes), parameters)
+    return value, (gradients * tangents[0][:, None]).sum(0)
 
 
 @eqx.filter_jit
@@ -285,8 +285,8 @@ def surrogate(
     accuracy = check_accuracy(tolerance, dt, max_time=number(max_time, "max_time"))
     trials = count(trials, "trials", most=limits.TRIALS)
     request = Request.of(model, [threshold], lower, accuracy, Purpose(differentiated=True), correct=correct)
-    for text in request.doubts:
-        doubt(text)
+    for text in request.warnings:
+        warn(text)
     if not request.scheme.is_smooth:
         raise ValueError(
             f"{type(model).__name__}'s evidence jumps, so its decisions have no smooth surrogate. Use jaxddm.tradeoff."

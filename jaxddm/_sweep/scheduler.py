@@ -38,7 +38,7 @@ from .tally import Found, Tally
 
 T = TypeVar("T")
 
-# A bundle has up to so many thresholds × nodes. Its fixed cost, which is one graph's, is then under a tenth of its
+# A bundle has up to this many thresholds × nodes. Its fixed cost, which is one graph's, is then under a tenth of its
 # planning, and each of its tables over time takes about 2 MB.
 _CELLS = 1_024
 # But its members may be as many as this, however many thresholds each has, since those are planned one at a time.
@@ -113,14 +113,14 @@ def planned(
         yield from [members] if isinstance(members, Failure) else _planned(study, members, plan)
 
 
-# A part is about so many seconds of one core at most, which is what a sweep that is killed may lose of a cell.
+# A part is about this many seconds of one core at most, which is what a sweep that is killed may lose of a cell.
 _PART_SECONDS = 5e8 / CORE_RATE
 # It has no fewer trials than this, if its cell is one job; or if it is many, each of which should fill its lanes.
 _FEWEST_OF_ONE = 16
 _FEWEST_OF_MANY = 1_024
 # A cell of more parts than this, and than the study's usual, waits until the others are done.
 _SLOW = 4
-# A cell with a target is expected to take so many first rounds.
+# A cell with a target is expected to take this many first rounds.
 _ROUNDS = 4
 
 
@@ -302,7 +302,7 @@ def _optimized(study: Study, cell: int, journal: Journal | None, model: Model, r
 
 # A study on the solver's route. Small graphs are solved together, so that they fill the kernel's blocks.
 
-# So many rows are solved between two saves, which is a few seconds of one core.
+# This many rows are solved between two saves, which is a few seconds of one core.
 _ROWS = 1_024
 
 
@@ -321,7 +321,9 @@ def _part(cell: int, request: Request, finish: Callable[[], Solution]) -> Part:
     fields = solution._estimates() | {name: getattr(solution, name) for name in (*PER_CHOICE, "simulated")}
     arrays = {name: np.asarray(values, float) for name, values in fields.items()}
     # Only a node that was not solved can be the cause of any other warning.
-    doubtful = (solution.undecided > SEEN) | (~solution.converged & bool(set(solution.warnings) - set(request.doubts)))
+    doubtful = (solution.undecided > SEEN) | (
+        ~solution.converged & bool(set(solution.warnings) - set(request.warnings))
+    )
     arrays["doubtful"] = doubtful.astype(float)
     return Part(cell, 0, 1, solution.dt, solution.tolerance, arrays, verdict=int(Verdict.AGREED))
 

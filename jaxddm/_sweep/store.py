@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import xarray
 
-from .._base.inputs import doubt
+from .._base.inputs import warn
 from .._montecarlo.journal import Checkpoint, writes_files
 from .._results.disk import NewerFormatError, write_atomically
 from .._results.files import netcdf_bytes, open_file, open_netcdf
@@ -34,7 +34,7 @@ def _hash(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-def _survey(folder: Path) -> tuple[list[Path], list[Path]]:
+def _model_scales(folder: Path) -> tuple[list[Path], list[Path]]:
     """Sound pieces, and damaged ones. The hash finds damage without HDF5 having to parse it."""
     sound = []
     damaged = []
@@ -85,7 +85,7 @@ class Store:
         self._failures = Checkpoint(self._failures_file)
         if self.folder.exists() and not self.folder.is_dir():
             raise ValueError(f"out is {str(folder)!r}, which is a file. Name a folder.")
-        sound, damaged = _survey(self.folder)
+        sound, damaged = _model_scales(self.folder)
         found = self._description(bool(sound))
         attributes = self.description.attrs
         grown = found is not None and not is_same_study(found, self.description)
@@ -232,7 +232,7 @@ def load(path: str | Path) -> xarray.Dataset:
             f"{str(path)!r} has no {_STUDY}. Name a sweep's folder, or run the sweep again to restore that file."
         )
     tally = Tally(open_netcdf(path / _STUDY))
-    sound, damaged = _survey(path)
+    sound, damaged = _model_scales(path)
     _fill(tally, sound, {each.attrs["study"]: growth(each, tally.description) for each in _earlier(path)})
     if (path / _FAILURES).exists():
         reasons = open_netcdf(path / _FAILURES)["reason"].to_series().to_dict()
@@ -242,7 +242,7 @@ def load(path: str | Path) -> xarray.Dataset:
         cause = f", and {len(damaged)} pieces are damaged" if damaged else ""
         text = f"Only {tally.finished.sum():,} of {tally.cells:,} cells are finished{cause}; the rest are NaN. "
         text += "Run the sweep again to resume."
-        doubt(text)
+        warn(text)
     return tally.dataset()
 
 
@@ -251,4 +251,4 @@ def warn_of_failures(tally: Tally) -> None:
         text = (
             f"{len(tally.failures):,} of {tally.cells:,} cells failed, and are NaN; `failure` has each one's reason. "
         )
-        doubt(text + tally.failures[min(tally.failures)])
+        warn(text + tally.failures[min(tally.failures)])

@@ -23,7 +23,7 @@ from .._montecarlo.summed import Effort
 from .._optimize.criteria import Loss
 from .._results.frames import Variables, label_array
 from .._results.labelled import Call
-from .._stepping.request import Request, correct_doubts, rule_names
+from .._stepping.request import Request, correct_warnings, rule_names
 from .._stepping.step_size import Accuracy
 from ..graphs._consensus import error_variance, small_error_variances
 from ..graphs._network import Network, as_network
@@ -97,7 +97,7 @@ class Study:
         (self.trials, self.targets) = effort
         self.key = key_words(key)
         self.group: Groups | None = group
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         """About the first cell that was built and had any."""
         self.grid = {name: as_list(values, f"grid[{name!r}]") for name, values in grid.items() if _is_list(values)}
         self.fixed = dict(fixed) | {name: value for name, value in grid.items() if name not in self.grid}
@@ -157,10 +157,10 @@ class Study:
         if self.model in _COUPLED and isinstance(model, CoupledDDM | CoupledOU | CoupledRace):
             model = model.reduced()
         model = check_model(model)
-        if not self.doubts:
+        if not self.warnings:
             pooled = model._influence() is not None and self.criterion is None
-            unsure = correct_doubts(model, run["correct"] is not None, pooled)
-            self.doubts = [f"At {self.place(cell)}, and perhaps in other cells: {text}" for text in unsure]
+            unsure = correct_warnings(model, run["correct"] is not None, pooled)
+            self.warnings = [f"At {self.place(cell)}, and perhaps in other cells: {text}" for text in unsure]
         return model, run
 
     def attempt(self, cell: int, action: Callable[[Model, RunArguments], T]) -> T | Failure:
@@ -272,7 +272,7 @@ def _coordinate(values: list[Any]) -> np.ndarray:
 
 
 def _certainties(networks: list[Network]) -> list[np.ndarray]:
-    """Small undirected graphs are taken together, so many of one size at a time."""
+    """Small undirected graphs are taken together, this many of one size at a time."""
     alike = defaultdict(list)
     for place, network in enumerate(networks):
         if 1 < len(network.nodes) <= MOST_NODES and not network.topology.directed:

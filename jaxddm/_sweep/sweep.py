@@ -9,7 +9,7 @@ import numpy as np
 import pandas
 import xarray
 
-from .._base.inputs import doubt
+from .._base.inputs import warn
 from .._base.interrupts import keeping
 from .._base.types import Groups, Key, MethodName
 from .._models.base import Model
@@ -130,14 +130,14 @@ def sweep(
         _gather(parts, tally, store, in_turn)
     dataset = tally.dataset()
     warn_of_failures(tally)
-    for text in study.doubts:
-        doubt(text)
+    for text in study.warnings:
+        warn(text)
     if doubtful := sum(int((dataset[name] == 1).sum()) for name in ("doubtful", "group_doubtful") if name in dataset):
         cause = "did not converge" if criterion else "have undecided trials or too few errors (see error_rate_upper)"
         cause += ", or missed target_se" * bool(effort.targets)
         cause += ", or need a smaller dt (see step_check)" * bool((dataset["step_check"] == "disagreed").any())
         text = f"{doubtful:,} of the sweep's estimates {cause}; `doubtful` is 1 there. Run more trials."
-        doubt(text)
+        warn(text)
     return dataset
 
 
@@ -166,7 +166,7 @@ def _forecast(study: Study) -> tuple[float, float]:
     def cost(cell: int) -> float | Failure:
         if study.criterion is not None:
             return study.attempt(cell, lambda model, _: _OPTIMIZATION * len(model.nodes))
-        return (solving if study.is_solved else scheduler).cell_seconds(study, cell)
+        return (scheduler.solving_seconds if study.is_solved else scheduler.cell_seconds)(study, cell)
 
     costs = map(cost, np.unique(np.ravel_multi_index(picks, study.shape)).tolist())
     costs = [each for each in costs if not isinstance(each, Failure)] or [first_success(map(cost, range(study.cells)))]

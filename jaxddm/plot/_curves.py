@@ -104,7 +104,7 @@ def history(
 # A figure at each node, against how central the node is.
 
 _MOST_NAMES = 12
-# Nodes this near, as a share of the picture, get one label; which lists so many of them at most.
+# Nodes this near, as a share of the picture, get one label; which lists this many of them at most.
 _TOGETHER = 0.02
 _MOST_TOGETHER = 5
 

@@ -14,10 +14,10 @@ from . import _style
 
 _LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
 _FEWEST = 20
-# The band holds the middle 95% of at least so many sets of data.
+# The band holds the middle 95% of at least this many sets of data.
 _BAND = (0.025, 0.975)
 _SETS = 40
-# Histograms end at this quantile of the data, and have from so few to so many bars.
+# Histograms end at this quantile of the data, and have from so few to this many bars.
 _SHOWN = 0.99
 _BARS = (6, 30)
 Panel = Callable[[Axes], object]

@@ -24,7 +24,7 @@ from . import _style
 from ._saved import opened
 from ._style import caption, name_points
 
-# Past so many nodes, only the second number are named: the hubs.
+# Past this many nodes, only the second number are named: the hubs.
 _MOST_LABELS = 40
 _HUBS = 10
 

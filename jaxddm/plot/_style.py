@@ -147,11 +147,11 @@ def save_panels(
 
 # The words on a picture: what was run, and the names of some of its points.
 
-# Characters in a line of a caption, over a panel so many inches wide.
+# Characters in a line of a caption, over a panel this many inches wide.
 _LINE = 64
 _INCHES = 5.6
 _SAID = ("threshold", "lower", "criterion", "max_time", "time")
-# A name takes about so much of a panel: across for each letter, and down.
+# A name takes about this much of a panel: across for each letter, and down.
 _LETTER = 0.016
 _ROW = 0.04
 # In points, from its own point.

@@ -30,8 +30,8 @@ def fitted(cli, line):
     ],
 )
 def test_rows_that_were_scored_without_a_key_are_no_errors(cli, line, truth):
-    estimates, doubts, _ = fitted(cli, INPUTS / line)
-    assert estimates == pytest.approx(truth, abs=0.005) and not doubts
+    estimates, warnings, _ = fitted(cli, INPUTS / line)
+    assert estimates == pytest.approx(truth, abs=0.005) and not warnings
 
 
 def test_a_large_deadline_is_in_the_times_own_milliseconds(cli):

@@ -90,7 +90,7 @@ def test_graphs_too_large_to_factorize_get_the_same_laws(name, monkeypatch):
 def test_a_few_modes_keep_the_exact_variance(seed, directed):
     model = jd.CoupledDDM(weighted(nx.gnp_random_graph(16, 0.2, seed, directed=directed), 2.0, seed), 0.2)
     request = Request.of(model, [1.0])
-    for found in laws.Laws(request.survey, 1e-3).cells(np.arange(16), np.ones((1, 16), bool)):
+    for found in laws.Laws(request.model_scales, 1e-3).blocks(np.arange(16), np.ones((1, 16), bool)):
         orders, error = found.fit(found.nodes < 0, found.nodes >= 0)
         times = np.array([[0.003, 0.1, 1.0, 10.0]])
         truth = np.array([np.diag(request.flow.over(time)[2]) for time in times[0]]).T[found.nodes]

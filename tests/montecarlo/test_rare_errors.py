@@ -56,9 +56,9 @@ def test_a_start_that_varies_gives_the_mixture_of_closed_forms():
 
 
 def test_under_a_deadline_the_rate_is_among_the_decided():
-    with pytest.warns(jd.DoubtfulResultWarning, match="undecided") as doubts:
+    with pytest.warns(jd.DoubtfulResultWarning, match="undecided") as warnings:
         result = jd.simulate(jd.CoupledDDM(ONE, 1.0), 6.0, 200_000, max_time=3.0)
-    assert len(doubts) == 1
+    assert len(warnings) == 1
     assert_rate(result, theory.ddm_error_rate(1.0, 6.0))
 
 
@@ -84,9 +84,9 @@ def test_a_negligible_rate_is_a_true_bound_and_no_doubt():
 
 @pytest.mark.slow
 def test_a_groups_rare_errors_are_still_counted_but_its_nodes_are_not():
-    with pytest.warns(jd.DoubtfulResultWarning, match="group rule") as doubts:
+    with pytest.warns(jd.DoubtfulResultWarning, match="group rule") as warnings:
         result = jd.simulate(jd.CoupledDDM(NINE, 1.0), 2.0, 20_000, group="majority")
-    assert len(doubts) == 1
+    assert len(warnings) == 1
     assert (result.error_rate_se < 0.1 * result.error_rate).all()
 
 

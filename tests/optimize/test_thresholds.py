@@ -159,7 +159,7 @@ def test_a_node_that_the_solver_leaves_keeps_a_simulated_search(monkeypatch):
 
     def without_the_first(request, *rest):
         found = real(request, *rest)
-        return found._replace(trouble=found.trouble + (request.asked == 0))
+        return found._replace(status=found.status + (request.asked == 0))
 
     monkeypatch.setattr(method, "passages", without_the_first)
     one, other = (jd.optimize(PAPER, CRITERIA["bayes"], key, precision=0.01) for key in (0, 1))

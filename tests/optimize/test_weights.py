@@ -6,7 +6,7 @@ import pytest
 import jaxddm as jd
 from jaxddm._montecarlo.progress import progress_bar
 from jaxddm._optimize.candidates import by_weight, edges_of, with_edges
-from jaxddm._optimize.design_objective import BLUNT, Judge
+from jaxddm._optimize.design_objective import BLUNT, DesignObjective
 from tests.truth import ONE
 
 LOPSIDED = nx.Graph([(0, 1, {"weight": 1.9}), (1, 2, {"weight": 0.1})])
@@ -71,19 +71,22 @@ def test_the_slopes_in_every_weight_and_drift_are_the_differences(directed):
     )
     model = jd.CoupledDDM(graph, drift, noise)
     with progress_bar(False) as bar:
-        judge = Judge(model, jd.BayesRisk(20), 0.7, "mean", 0, bar)
-        slopes = judge.slopes(judge.judged(model), BLUNT, in_matrix=True)
+        design_objective = DesignObjective(model, jd.BayesRisk(20), 0.7, "mean", 0, bar)
+        gradients = design_objective.gradients(design_objective.evaluate(model), BLUNT, in_matrix=True)
 
         def difference(changed):
-            return np.diff([judge.loss(judge.judged(changed(step))) for step in (-0.05, 0.05)])[0] / 0.1
+            return (
+                np.diff([design_objective.loss(design_objective.evaluate(changed(step))) for step in (-0.05, 0.05)])[0]
+                / 0.1
+            )
 
         network, none = model.network, np.zeros((2, 0), int)
         move = rng.uniform(0, 1, len(network.weights))
         truth = difference(lambda step: with_edges(model, none, network.weights + step * move))
-        assert by_weight(slopes, edges_of(network), network) @ move == pytest.approx(truth, rel=0.02)
+        assert by_weight(gradients, edges_of(network), network) @ move == pytest.approx(truth, rel=0.02)
         move = drift * rng.uniform(0, 1, size)
         truth = difference(lambda step: jd.CoupledDDM(graph, drift + step * move, noise))
-        assert slopes.changes[:, 0] @ move == pytest.approx(truth, rel=0.02)
+        assert gradients.changes[:, 0] @ move == pytest.approx(truth, rel=0.02)
 
 
 def test_it_needs_edges_to_share_over():

@@ -34,13 +34,13 @@ def reproduce(folder: Path, quick: bool, seed: int) -> str:
     folder.mkdir(parents=True, exist_ok=True)
     findings: list[Finding] = []
     remarks: list[str] = []
-    with warnings.catch_warnings(record=True) as doubts:
+    with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", UserWarning)
         for number, study in enumerate(_STUDIES, 1):
             print(f"[{number}/{len(_STUDIES)}] {study.__name__.replace('_', ' ')}", file=sys.stderr, flush=True)
-            before = len(doubts)
+            before = len(said)
             found = study(effort)
-            remarks += [f"In {study.__name__.replace('_', ' ')}: {doubt.message}" for doubt in doubts[before:]]
+            remarks += [f"In {study.__name__.replace('_', ' ')}: {warning.message}" for warning in said[before:]]
             for finding in found if isinstance(found, list) else [found]:
                 heading = f"{finding.title}\n{finding.parameters}"
                 save_panels(folder / f"{finding.name}.png", finding.panels, min(len(finding.panels), 3), heading)
@@ -79,7 +79,7 @@ def _why(finding: Finding) -> list[str]:
     return [f"Why: {finding.why}"] if finding.why and any(claim.verdict == "fails" for claim in finding.claims) else []
 
 
-def _report(findings: list[Finding], effort: Effort, summary: str, doubts: list[str]) -> str:
+def _report(findings: list[Finding], effort: Effort, summary: str, said: list[str]) -> str:
     lines = [
         "# Srivastava and Leonard (2014), reproduced",
         f"{summary} {RULE} Bars in the pictures are two standard errors.",
@@ -98,6 +98,6 @@ def _report(findings: list[Finding], effort: Effort, summary: str, doubts: list[
             *_why(finding),
             f"Data: [{finding.name}.csv]({finding.name}.csv)",
         ]
-    if doubts:
-        lines += ["## Warnings during the run", "\n".join(f"- {doubt}" for doubt in doubts)]
+    if said:
+        lines += ["## Warnings during the run", "\n".join(f"- {warning}" for warning in said)]
     return "\n\n".join(lines) + "\n"

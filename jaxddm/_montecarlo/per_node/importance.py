@@ -173,17 +173,17 @@ _LEFT_OUT = 1e-5
 # Under a leak, trials often end at half the rate that is foreseen. Aims are best faded as the root of the share that
 # is left, so at half of that again; and the window is long enough even if trials end so slowly.
 _FADING = 0.25
-# The mixture's shares are summed at so many steps, and its distribution is kept at so many quantiles.
+# The mixture's shares are summed at this many steps, and its distribution is kept at this many quantiles.
 _SUMMED_POINTS = 768
 _QUANTILES = 257
-# The bound covers so many times the time for which a law is checked, and the window so many at most.
+# The bound covers this many times the time for which a law is checked, and the window this many at most.
 _BOUNDED = 32
 _AIMED = 4
 # The bound raises each variance by this share for the grid, and by three times the reduction's own error.
 _GRID_SLACK = 0.02
 # Newton's method for θ, when some of the evidence is uniform. It converges from below, in under this many steps.
 _NEWTON_STEPS = 12
-# Beside a jump in a threshold, θ is the least of so many neighbouring entries of its table.
+# Beside a jump in a threshold, θ is the least of this many neighbouring entries of its table.
 _BESIDE_A_JUMP = 7
 # Logarithms that stand for nothing: of θ in float32, and of a share beside the largest.
 _LOG_NO_THETA = -80
@@ -192,14 +192,14 @@ _LOG_NO_SHARE = -200
 _BESIDE = np.round(np.sinh(np.arange(-16, 17) / 2))
 
 
-def _lasting(cells: NodeLaws, rows: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _lasting(node_laws: NodeLaws, rows: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The grid's times, held at each node's `end`; the gap to the wrong threshold; and the width between the two.
 
     The width is 0 from when the thresholds meet, for no trial gets further.
     """
-    times = cells.laws.means.times
+    times = node_laws.laws.means.times
     times = np.minimum(times[: np.searchsorted(times, end.max()) + 1], end[:, None])
-    gap, width = cells.wrong_gap(rows, times)
+    gap, width = node_laws.wrong_gap(rows, times)
     return times, gap, width * np.logical_and.accumulate(width > 0, 1)
 
 
@@ -209,14 +209,14 @@ _with_empty_intervals = np.errstate(divide="ignore", invalid="ignore")
 
 
 @_with_empty_intervals
-def log_bound(cells: NodeLaws, rows: np.ndarray, system: System, error: np.ndarray) -> np.ndarray:
+def log_bound(node_laws: NodeLaws, rows: np.ndarray, system: System, error: np.ndarray) -> np.ndarray:
     """On the chance of touching the wrong threshold, by Borell's inequality on each of many short intervals.
 
     That inequality says that a Gaussian process passes its expected maximum by r with chance under exp(−r²/2v), for
     its largest variance v. The bound covers a thousand times the time scale of the slowest trials, or else up to any
     time, with the chance of lasting longer added. `error` is that of the system's variances.
     """
-    times, gap, width = _lasting(cells, rows, np.minimum(_BOUNDED * cells.end[rows], cells.limit[rows]))
+    times, gap, width = _lasting(node_laws, rows, np.minimum(_BOUNDED * node_laws.end[rows], node_laws.limit[rows]))
     variance = system.total_variance(times) * (1 + _GRID_SLACK + 3 * error[:, None])
     # A trial that is undecided is short of the right threshold, which is unlikely once the mean is far past it.
     log_undecided = np.where(variance > 0, -(np.maximum(gap - width, 0) ** 2) / (2 * variance), 0)[:, 1:]
@@ -269,21 +269,21 @@ def _log_share(system: System, gap: np.ndarray, times: np.ndarray, theta: np.nda
 
 
 @_with_empty_intervals
-def error_window(cells: NodeLaws, rows: np.ndarray, system: System) -> Window:
-    times, gap, width = _lasting(cells, rows, np.minimum(_AIMED * cells.end[rows], cells.limit[rows]))
+def error_window(node_laws: NodeLaws, rows: np.ndarray, system: System) -> Window:
+    times, gap, width = _lasting(node_laws, rows, np.minimum(_AIMED * node_laws.end[rows], node_laws.limit[rows]))
     lengths = np.diff(times)
     times = times[:, 1:]
     gap = gap[:, 1:]
     theta = _theta(system, gap, times)
-    log_left = -_FADING * times / cells.slowest[rows, None]
+    log_left = -_FADING * times / node_laws.slowest[rows, None]
     mass = np.where(width[:, :-1] > 0, _log_share(system, gap, times, theta) + log_left + np.log(lengths), -np.inf)
     log_total = logsumexp(mass, 1)
     mass = np.exp(mass - np.c_[log_total])
     # Under growth, errors thin out as the square root of the aims.
-    left_out = _LEFT_OUT ** (1 + cells.laws.survey.flow.may_grow)
+    left_out = _LEFT_OUT ** (1 + node_laws.laws.model_scales.flow.may_grow)
     last = np.minimum((np.cumsum(mass, 1) < 1 - left_out).sum(1) + 1, times.shape[1] - 1)
     square, smooth = (np.nansum(mass * theta * each, 1) for each in (theta, system.roughness(times)))
-    fading = _FADING / FADING_POWER / cells.slowest[rows]
+    fading = _FADING / FADING_POWER / node_laws.slowest[rows]
     # An error's likelihood ratio is θ² times its stay by the threshold, which is until the evidence has moved by 1/θ.
     stay = np.where(system.variance(times) * np.c_[square] < 1, times[:, -1:], times).min(1)
     end = times[np.arange(len(rows)), last]
@@ -292,7 +292,7 @@ def error_window(cells: NodeLaws, rows: np.ndarray, system: System) -> Window:
 
 @_with_empty_intervals
 def tilt_for(
-    cells: NodeLaws,
+    node_laws: NodeLaws,
     rows: np.ndarray,
     system: System,
     steps: Steps,
@@ -304,12 +304,12 @@ def tilt_for(
     dt = dt[:, None]
     horizon = horizon[:, None]
     lags = unit_times(LAG_OCTAVES)
-    starts = cells.laws.means.starts / dt
+    starts = node_laws.laws.means.starts / dt
     times = np.clip(starts[..., None] + lags, 0.5, 2 * horizon[..., None]).reshape(len(rows), -1) * dt
     log_theta = np.nan_to_num(
-        np.log(_theta(system, cells.wrong_gap(rows, times)[0], times)), nan=_LOG_NO_THETA, neginf=_LOG_NO_THETA
+        np.log(_theta(system, node_laws.wrong_gap(rows, times)[0], times)), nan=_LOG_NO_THETA, neginf=_LOG_NO_THETA
     )
-    if cells.laws.survey.moving == "anyhow":
+    if node_laws.laws.model_scales.moving == "anyhow":
         # Beside a jump the table is out. Too weak a tilt wastes a few trials; too strong a one would waste them all.
         log_theta = minimum_filter1d(log_theta, _BESIDE_A_JUMP, axis=1)
 
@@ -319,7 +319,7 @@ def tilt_for(
     points = np.clip(np.sort(np.c_[points, beside], 1), 1, horizon)
     section = np.array([np.searchsorted(own, at, "right") - 1 for own, at in zip(starts, points, strict=True)])
     theta = np.exp(Grid(1.0, LAG_OCTAVES).read(log_theta, points - np.take_along_axis(starts, section, 1), section))
-    shares = _log_share(system, cells.wrong_gap(rows, points * dt)[0], points * dt, theta) + np.log(dt)
+    shares = _log_share(system, node_laws.wrong_gap(rows, points * dt)[0], points * dt, theta) + np.log(dt)
     shares -= FADING_POWER * np.log1p(fading[:, None] * points * dt)
     top = shares.max(1, keepdims=True)
     shares = np.maximum(shares - top, _LOG_NO_SHARE)
@@ -342,7 +342,7 @@ def tilt_for(
         )
 
     found = Tilt(
-        correct=staged(cells.correct[rows] * 1.0),
+        correct=staged(node_laws.correct[rows] * 1.0),
         quantiles=staged(np.array(quantiles)),
         log_theta=curve(log_theta + np.log(dt) / 2, starts),
         fading=staged(fading * dt[:, 0]),

@@ -82,7 +82,7 @@ class Mean(eqx.Module):
 
 
 class Scatter(eqx.Module):
-    """A start that differs from trial to trial: so much of each of some normals, and of some centred uniforms."""
+    """A start that differs from trial to trial: this much of each of some normals, and of some centred uniforms."""
 
     normal: Float[Array, "modes modes"]
     uniform: Float[Array, "modes uniforms"]

@@ -11,10 +11,10 @@ from ..._gaussian.reduction import Family, Projected, Reducer, SpectralReducer
 from ..._gaussian.systems import System
 from ..._stepping.marginals import Marginals, with_corners
 from ..._stepping.noise import KEY_ROUNDS, threefry
-from ..._stepping.passage import Outlook, first_passage
-from ..._stepping.scales import Survey
+from ..._stepping.passage import RoughPassage, first_passage
+from ..._stepping.scales import ModelScales
 
-# A law is checked up to so many times the time scale of its slowest trials.
+# A law is checked up to this many times the time scale of its slowest trials.
 _CHECKED = 32
 # Of the reduction's tolerance, the detailed law may take a third. The mean is cheap to refine, and an error rate
 # magnifies its error a hundredfold, so it may take a hundredth of that.
@@ -25,9 +25,9 @@ _LOG_RAREST = -60
 _MOST_MAGNIFIED = 50
 # That is for the variance at lags within this factor of the errors' own time.
 _NEAR = 3
-# Trials whose drift is near zero are taken to last so many times the usual ones, at most.
+# Trials whose drift is near zero are taken to last this many times the usual ones, at most.
 _MOST_SLOWED = 100
-# Evidence whose variance is so many times the square of the thresholds has left no trial undecided.
+# Evidence whose variance is this many times the square of the thresholds has left no trial undecided.
 _ESCAPED = 1e10
 # The first lag past a node's `end` is checked too. Lags rise by 2^¼.
 _NEXT_LAG = 1.2
@@ -36,23 +36,23 @@ _NEXT_LAG = 1.2
 class Laws:
     """What the nodes of one request share."""
 
-    def __init__(self, survey: Survey, tolerance: float) -> None:
+    def __init__(self, model_scales: ModelScales, tolerance: float) -> None:
         """`tolerance` is the relative error that the reduction may add to an estimate."""
-        flow = survey.flow
-        model = survey.model
-        self.survey = survey
+        flow = model_scales.flow
+        model = model_scales.model
+        self.model_scales = model_scales
         self.tolerance = tolerance
-        self.lags = survey.lags
-        self.grid = survey.grid
-        self.times = with_corners(self.lags, survey.corners)
-        self.means = survey.means(_MEAN_SHARE * tolerance)
+        self.lags = model_scales.lags
+        self.grid = model_scales.grid
+        self.times = with_corners(self.lags, model_scales.corners)
+        self.means = model_scales.means(_MEAN_SHARE * tolerance)
         self.reducer: Reducer = (
             SpectralReducer(flow, self.lags)
-            if has_independent_modes(survey)
-            else Projected(model.variability, flow, self.grid, self.lags, survey.slowest_rate)
+            if has_independent_modes(model_scales)
+            else Projected(model.variability, flow, self.grid, self.lags, model_scales.slowest_rate)
         )
 
-    def cells(self, nodes: np.ndarray, wanted: np.ndarray) -> Iterator["NodeLaws"]:
+    def blocks(self, nodes: np.ndarray, wanted: np.ndarray) -> Iterator["NodeLaws"]:
         """`wanted` is [thresholds, nodes]. Nodes whose law has not settled are tried again, in more detail."""
         wanted = wanted.copy()
         for depth in self.reducer.depths:
@@ -66,7 +66,8 @@ class Laws:
                 rows = np.flatnonzero(wanted[level])
                 found = NodeLaws(self, int(level), nodes[rows], mean[rows], law.variance[rows], law.error[rows])
                 settled = (
-                    found.error(found.own_error, found.outlook.log_error > _LOG_RAREST) <= _FINE_SHARE * self.tolerance
+                    found.error(found.own_error, found.rough_passage.log_error > _LOG_RAREST)
+                    <= _FINE_SHARE * self.tolerance
                 )
                 if (rows := rows[settled | (depth == self.reducer.depths[-1])]).size:
                     if len(rows) < len(settled):
@@ -76,8 +77,8 @@ class Laws:
                     yield found
 
 
-def has_independent_modes(survey: Survey) -> bool:
-    return survey.flow.is_reversible and not (survey.drift_sd.any() or survey.scatter.any())
+def has_independent_modes(model_scales: ModelScales) -> bool:
+    return model_scales.flow.is_reversible and not (model_scales.drift_sd.any() or model_scales.scatter.any())
 
 
 class NodeLaws:
@@ -92,24 +93,24 @@ class NodeLaws:
         self.level = level
         self.nodes = nodes
         self.own_error = error
-        survey = shared.survey
+        model_scales = shared.model_scales
         lags = shared.lags
-        distance = survey.distances_at(level, nodes, shared.times[None]).mT
-        self.correct = survey.correct[nodes]
+        distance = model_scales.distances_at(level, nodes, shared.times[None]).mT
+        self.correct = model_scales.correct[nodes]
 
-        def outlook_about(mean: np.ndarray) -> Outlook:
-            law = Marginals.of(shared.times, mean.T[..., None], lags, variance.T, survey.corners)
-            return first_passage(law, distance, self.correct, survey.limit, survey.blur(law.times, nodes))
+        def passage_about(mean: np.ndarray) -> RoughPassage:
+            law = Marginals.of(shared.times, mean.T[..., None], lags, variance.T, model_scales.corners)
+            return first_passage(law, distance, self.correct, model_scales.limit, model_scales.blur(law.times, nodes))
 
-        self.outlook = outlook_about(mean)
-        longest = min(survey.limit, lags[-1] / _CHECKED)
-        self.time = np.minimum(self.outlook.time, longest)
-        self.slowest = self.outlook.lasting
-        if survey.drift_sd.any():
+        self.rough_passage = passage_about(mean)
+        longest = min(model_scales.limit, lags[-1] / _CHECKED)
+        self.time = np.minimum(self.rough_passage.time, longest)
+        self.slowest = self.rough_passage.lasting
+        if model_scales.drift_sd.any():
             # Some trials' drifts are near zero, and they take the longest.
-            self.slowest = np.clip(outlook_about(0 * mean).lasting, self.slowest, _MOST_SLOWED * self.slowest)
-        escaped = ~(variance < _ESCAPED * distance.max((0, 1))[:, None] ** 2) & survey.flow.may_grow
-        self.limit = np.minimum(np.where(escaped, lags, np.inf).min(1), survey.limit)
+            self.slowest = np.clip(passage_about(0 * mean).lasting, self.slowest, _MOST_SLOWED * self.slowest)
+        escaped = ~(variance < _ESCAPED * distance.max((0, 1))[:, None] ** 2) & model_scales.flow.may_grow
+        self.limit = np.minimum(np.where(escaped, lags, np.inf).min(1), model_scales.limit)
         self.end = np.minimum(_CHECKED * self.slowest, np.minimum(self.limit, lags[-1]))
         self._count = int(np.searchsorted(lags, self.end.max())) + 1
         self._mean_error = shared.means.error(nodes, self.end)
@@ -120,21 +121,21 @@ class NodeLaws:
 
         An error rate, where `errors` asks for it, magnifies those near its own time by its logarithm.
         """
-        outlook = self.outlook
+        rough_passage = self.rough_passage
         lags = self.laws.lags[: variances.shape[1]]
-        nearest = self.laws.survey.distance[:, self.level, self.nodes].min(0)
-        near = np.abs(np.log(lags / outlook.error_time[:, None])) < np.log(_NEAR)
-        rarity = np.where(errors[:, None] & near, np.minimum(-outlook.log_error, _MOST_MAGNIFIED)[:, None], 0)
+        nearest = self.laws.model_scales.distance[:, self.level, self.nodes].min(0)
+        near = np.abs(np.log(lags / rough_passage.error_time[:, None])) < np.log(_NEAR)
+        rarity = np.where(errors[:, None] & near, np.minimum(-rough_passage.log_error, _MOST_MAGNIFIED)[:, None], 0)
         # A relative change in the variance acts as half as much in the threshold.
-        weights = np.maximum(rarity, np.maximum(outlook.time_slope * nearest / 2, 1)[:, None])
+        weights = np.maximum(rarity, np.maximum(rough_passage.time_slope * nearest / 2, 1)[:, None])
         return np.where(lags <= _NEXT_LAG * self.end[:, None], variances * weights, 0).max(1)
 
     def fit(self, errors: np.ndarray, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lowest order that keeps to the tolerance, or else the highest; and the error that it leaves."""
-        outlook = self.outlook
-        slope = outlook.slope(errors)
+        rough_passage = self.rough_passage
+        slope = rough_passage.slope(errors)
         fixed = self.error(self.own_error, errors) + np.nan_to_num(slope * self._mean_error)
-        fixed += self.family.shape_error(slope, np.where(errors, outlook.error_time, self.time))
+        fixed += self.family.shape_error(slope, np.where(errors, rough_passage.error_time, self.time))
         orders = np.full(len(needed), self.family.orders[0])
         found = np.zeros(len(needed))
         left = needed.copy()
@@ -154,7 +155,7 @@ class NodeLaws:
         """From the mean to the wrong threshold, and the width between the two thresholds."""
         nodes = self.nodes[rows]
         correct = self.correct[rows, None]
-        upper, lower = self.laws.survey.distances_at(self.level, nodes, times)
+        upper, lower = self.laws.model_scales.distances_at(self.level, nodes, times)
         gap = np.where(correct > 0, lower, upper) + correct * self.laws.means.at(nodes, times)
         return gap, np.broadcast_to(upper + lower, gap.shape)
 

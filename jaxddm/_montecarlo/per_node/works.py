@@ -45,7 +45,7 @@ def summarize_tilted(job: Job, readout: Readout, kept: dict[str, Trials]) -> Tot
 _PLAIN_LENGTHS = 5
 _TILTED_LENGTHS = 6
 _LONGEST_SHARE = 6
-# A path that forgets within a leap has about so many more chances to stray, for each time that it is renewed.
+# A path that forgets within a leap has about this many more chances to stray, for each time that it is renewed.
 _CHANCES_A_RENEWAL = 10
 # Speeds are differences over a grid, and may fall short of the greatest by a tenth.
 _SPEED_MARGIN = 1.1
@@ -54,7 +54,7 @@ _SPEED_MARGIN = 1.1
 _ANY_SPEED = 1e20
 _RIGID = 1e12
 _LARGEST_MEAN = 1e15
-# A mean's speed is bounded up to so many times the time for which its law is checked.
+# A mean's speed is bounded up to this many times the time for which its law is checked.
 _LATER = 32
 # The square of a leap's margin, in deviations: a Brownian path passes it with chance 4e-6.
 _MARGIN = 21.0
@@ -63,7 +63,7 @@ _MARGIN = 21.0
 class Group(NamedTuple):
     """Rows of some cells that share a kernel. The arrays have a value for every row of the cells."""
 
-    cells: NodeLaws
+    node_laws: NodeLaws
     rows: np.ndarray
     orders: np.ndarray
     dt: np.ndarray
@@ -77,7 +77,7 @@ class Group(NamedTuple):
     @property
     def widths(self) -> list[int]:
         """For each of its rows, the narrowest kernel that holds its modes."""
-        family = self.cells.family
+        family = self.node_laws.family
         return np.array(family.widths)[np.searchsorted(family.widths, family.size(self.orders[self.rows]))].tolist()
 
 
@@ -88,16 +88,16 @@ def step_cost(size: float, independent: bool, tilted: bool = False) -> float:
 
 def works(group: Group, width: int, keys: np.ndarray) -> list[Work]:
     """One for each row. `keys` has each node's."""
-    cells = group.cells
+    node_laws = group.node_laws
     rows = group.rows
     window = group.window
-    survey = cells.laws.survey
-    nodes = cells.nodes[rows]
+    model_scales = node_laws.laws.model_scales
+    nodes = node_laws.nodes[rows]
     dt = group.dt[rows]
-    system = cells.system(group.orders, rows, width)
-    horizon = np.minimum(np.round(survey.limit / dt), limits.HORIZON)
+    system = node_laws.system(group.orders, rows, width)
+    horizon = np.minimum(np.round(model_scales.limit / dt), limits.HORIZON)
     if window is None:
-        duration = cells.time[rows] / dt
+        duration = node_laws.time[rows] / dt
         count = _PLAIN_LENGTHS
         tested = np.ones(len(rows))
     else:
@@ -108,16 +108,16 @@ def works(group: Group, width: int, keys: np.ndarray) -> list[Work]:
     # The lengths, in steps.
     ratio = np.maximum((duration / _LONGEST_SHARE) ** (1 / (count - 1)), 2)
     spans = np.round(ratio[:, None] ** np.arange(count))
-    steps = system.steps(dt, spans, cells.time[rows])
+    steps = system.steps(dt, spans, node_laws.time[rows])
     strides = _strides(system, steps, dt, spans, tested, 1 if window is None else count)
 
     tilt = None
     log_scale = np.zeros(len(rows))
     if window is not None:
-        tilt, log_scale = tilt_for(cells, rows, system, steps, dt, horizon, window.fading[rows])
+        tilt, log_scale = tilt_for(node_laws, rows, system, steps, dt, horizon, window.fading[rows])
     pooled = system.pooled_variance * (window is None)
-    mean = _mean(cells, nodes, dt)
-    (levels, level_speed) = _levels(cells, rows, dt)
+    mean = _mean(node_laws, nodes, dt)
+    (levels, level_speed) = _levels(node_laws, rows, dt)
     process = NodeProcess(
         strides=strides,
         output=staged(steps.output),
@@ -135,7 +135,7 @@ def works(group: Group, width: int, keys: np.ndarray) -> list[Work]:
     job, readout = single((Job.empty(process, recorder, (len(rows),)), _readout(group, np.asarray(mean.slope), pooled)))
     kind, leaves = flatten(job, readout, summarize if window is None else summarize_tilted, stacked=True)
 
-    nearest = survey.distance[:, cells.level, nodes].min(0) / np.sqrt(dt)
+    nearest = model_scales.distance[:, node_laws.level, nodes].min(0) / np.sqrt(dt)
     mean_steps = _mean_steps(strides, duration, np.where(level_speed < _ANY_SPEED, nearest, 1e-300), window is not None)
     cost = step_cost(width, isinstance(system, Independent), window is not None)
     return [
@@ -176,15 +176,15 @@ def _strides(
     )
 
 
-def _mean(cells: NodeLaws, nodes: np.ndarray, dt: np.ndarray) -> Mean:
-    means = cells.laws.means
-    grid = cells.laws.grid
+def _mean(node_laws: NodeLaws, nodes: np.ndarray, dt: np.ndarray) -> Mean:
+    means = node_laws.laws.means
+    grid = node_laws.laws.grid
     root = np.sqrt(dt)
     slope = staged(means.slope[nodes] * root)
     if means.straight:
         return Mean(slope, None, None)
     table = np.clip(means.table(nodes) / root[:, None, None], -_LARGEST_MEAN, _LARGEST_MEAN)
-    lasts = np.minimum(means.lengths, np.minimum(_LATER * cells.end, cells.limit).max() - means.starts)[:, None]
+    lasts = np.minimum(means.lengths, np.minimum(_LATER * node_laws.end, node_laws.limit).max() - means.starts)[:, None]
     speed = np.abs(np.diff(table, append=table[..., -1:])) / np.diff(grid.times, append=np.inf) * (grid.times < lasts)
     speed = _SPEED_MARGIN * dt[:, None, None] * from_here_on(speed.reshape(len(nodes), -1)).reshape(table.shape)
     scale = staged(dt / grid.unit)
@@ -192,30 +192,30 @@ def _mean(cells: NodeLaws, nodes: np.ndarray, dt: np.ndarray) -> Mean:
     return Mean(slope, Curve(staged(table), scale, starts), Curve(staged(speed), scale, starts))
 
 
-def _levels(cells: NodeLaws, rows: np.ndarray, dt: np.ndarray) -> tuple[Levels, np.ndarray]:
+def _levels(node_laws: NodeLaws, rows: np.ndarray, dt: np.ndarray) -> tuple[Levels, np.ndarray]:
     """And their greatest speed. A user's function may do anything between the times tried, so it allows no leaps."""
-    survey = cells.laws.survey
-    nodes = cells.nodes[rows]
-    moving = survey.thresholds.moving
+    model_scales = node_laws.laws.model_scales
+    nodes = node_laws.nodes[rows]
+    moving = model_scales.thresholds.moving
     root = np.sqrt(dt)
     if moving is None:
-        values = staged((survey.distance[:, cells.level, nodes] * [[1], [-1]] / root).T)
+        values = staged((model_scales.distance[:, node_laws.level, nodes] * [[1], [-1]] / root).T)
         return FixedLevels(values[..., None, None, None]), np.zeros(len(rows))
     speed = np.full(len(rows), _ANY_SPEED)
     if moving.is_smooth:
-        times = np.minimum(cells.laws.lags, cells.end[rows, None])
-        moved = np.abs(np.diff(survey.distances_at(cells.level, nodes, times))).max(0)
+        times = np.minimum(node_laws.laws.lags, node_laws.end[rows, None])
+        moved = np.abs(np.diff(model_scales.distances_at(node_laws.level, nodes, times))).max(0)
         speed = _SPEED_MARGIN * (moved / np.maximum(np.diff(times), 1e-300)).max(1) * root
-    origin = survey.sde.start[nodes, None, None, None]
-    unit = (survey.noise[nodes] * root)[:, None, None]
-    return MovingLevels(moving.only(cells.level, nodes), staged(origin), staged(unit), staged(dt)), speed
+    origin = model_scales.sde.start[nodes, None, None, None]
+    unit = (model_scales.noise[nodes] * root)[:, None, None]
+    return MovingLevels(moving.only(node_laws.level, nodes), staged(origin), staged(unit), staged(dt)), speed
 
 
 def _readout(group: Group, slope: np.ndarray, pooled: np.ndarray) -> Readout:
-    cells = group.cells
+    node_laws = group.node_laws
     rows = group.rows
-    model = cells.laws.survey.model
-    nodes = cells.nodes[rows]
+    model = node_laws.laws.model_scales.model
+    nodes = node_laws.nodes[rows]
     dt = group.dt[rows]
 
     def column(values: np.ndarray) -> Array:
@@ -226,7 +226,7 @@ def _readout(group: Group, slope: np.ndarray, pooled: np.ndarray) -> Readout:
 
     delay_range = delay_range_of(model.variability)
     return Readout(
-        correct=column(cells.correct[rows]),
+        correct=column(node_laws.correct[rows]),
         moment=staged(np.full(len(rows), 0.5)),
         delay=in_steps(model.non_decision),
         delay_range=None if delay_range is None else in_steps(delay_range),

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from ..._base.arrays import at_least, at_most, side
 from ..._base.devices import Shape
 from ..._stepping import noise
-from ..._stepping.boundaries import Cells, Levels, bridge_moment
+from ..._stepping.boundaries import Levels, PerRow, bridge_moment
 from ..._stepping.dynamics import Dense, Lanes, Segment, Sparse, plus
 from ..._stepping.noise import Keys, Stream
 from ..._stepping.process import OutcomeRecorder, Outcomes, Process, Trace, Variation, Walk, scan_steps, store_rows
@@ -27,15 +27,15 @@ _SLIGHT = 1e-6
 class Decisions(NamedTuple):
     """With several thresholds, a node acts on the last. The others are nearer, and only say what it would have done."""
 
-    choice: Cells
-    clock: Cells
-    rank: Cells
+    choice: PerRow
+    clock: PerRow
+    rank: PerRow
     """How many had decided before it."""
-    wave: Cells
+    wave: PerRow
     decided: Lanes
     last_wave: Lanes
 
-    def adding(self, hit: Cells, choice: AtNodes, clock: Lanes, wave: Lanes) -> "Decisions":
+    def adding(self, hit: PerRow, choice: AtNodes, clock: Lanes, wave: Lanes) -> "Decisions":
         """`hit` is 1 where a decision has just been made. Every field was 0 there."""
         return Decisions(
             choice=self.choice + hit * choice,
@@ -55,9 +55,9 @@ class DecisionOrder(OutcomeRecorder):
         return ("choice", "clock", "rank", "wave")
 
     def init(self, uniforms: Float[Array, "nodes lanes"], row: Array, thresholds: int) -> Decisions:
-        cells = jnp.zeros((thresholds, *uniforms.shape), jnp.float32)
+        values = jnp.zeros((thresholds, *uniforms.shape), jnp.float32)
         lanes = jnp.zeros(len(row), jnp.float32)
-        return Decisions(cells, cells, cells, cells, lanes, lanes)
+        return Decisions(values, values, values, values, lanes, lanes)
 
     def finished(self, record: Decisions) -> Bool[Array, "lanes"]:
         return record.decided >= record.choice.shape[1]

@@ -38,14 +38,14 @@ from .order import Order, ordered_decisions, summarize_ordered
 
 # A node has surely decided once its chance of lasting so long is exp(−40).
 _SPENT = 40.0
-# Others' choices may hold a node back, where its own drift would have ended it. So trials are cut off at so many
-# times that, or at so many times what noise alone needs, which is under 8·width² by the same measure.
+# Others' choices may hold a node back, where its own drift would have ended it. So trials are cut off at this many
+# times that, or at this many times what noise alone needs, which is under 8·width² by the same measure.
 _PATIENCE = 10
 # Times at which thresholds are read: eight in each octave, from 2⁻¹² of a step to 2²⁰ steps.
 _READINGS = 2.0 ** (np.arange(-96, 161) / 8)
-# A function of time is checked for NaN at so many more, evenly spaced.
+# A function of time is checked for NaN at this many more, evenly spaced.
 _CHECKED_TIMES = 2_000
-# The bend of a threshold is read within so many steps at most, and at so many values in all.
+# The bend of a threshold is read within this many steps at most, and at this many values in all.
 _MOST_STEPS_READ = 1_024
 _MOST_VALUES_READ = 2_000_000
 _WITHIN_STEP = np.linspace(0, 1, 5)
@@ -96,7 +96,7 @@ class SocialStep:
         pace = float(np.median(_pace(self.width, self.drifts.max(0))))
         mean_steps = request.nodes * request.levels + duration * (1 / dt + pace)
         if mean_steps > limits.MEAN_STEPS:
-            raise request.survey.out_of_reach(0, int(self.width.argmax()), mean_steps, dt)
+            raise request.model_scales.out_of_reach(0, int(self.width.argmax()), mean_steps, dt)
         end = self.limit if self.limit < math.inf else _PATIENCE * max(self.last, 8 * self.width.max() ** 2)
         return Step(
             dt=dt,
@@ -133,12 +133,12 @@ class SocialStep:
         """When all of a node's neighbours have chosen alike."""
         network, _, strength, exponent = self.influence
         social = np.abs(as_rows(strength)[0]) * network.adjacency().sparse().sum(1) ** exponent
-        return self.drifts.max(0) + social / self.request.sde.noise + 2 * self.request.survey.drift_sd
+        return self.drifts.max(0) + social / self.request.sde.noise + 2 * self.request.model_scales.drift_sd
 
     def _bending_within_reach(self, dt: float) -> float:
         bias = self._bending(dt)
         if bias > self.request.accuracy.tolerance and self.last / dt > limits.HORIZON:
-            raise self.request.survey.out_of_reach(0, 0, self.last / dt, dt)
+            raise self.request.model_scales.out_of_reach(0, 0, self.last / dt, dt)
         return bias
 
     def _bending(self, dt: float) -> float:
@@ -188,13 +188,13 @@ def _at_times(function: Callable[[jax.Array], jax.Array | float], times: np.ndar
 
 # The social method: its jobs.
 
-# Choices are heard through a dense matrix on a small graph, or if over one entry in so many is a link.
+# Choices are heard through a dense matrix on a small graph, or if over one entry in this many is a link.
 _SMALL = 64
 _SPARSITY = 30
 # In node-steps of a small graph: a node's step, and each of its thresholds; and the entries of a product in one.
 _NODE_COST = 1.5
 _LEVEL_COST = 0.5
-# A node's six draws and its record keep about so many rows of a lane busy, for each threshold.
+# A node's six draws and its record keep about this many rows of a lane busy, for each threshold.
 _ROWS = 3
 
 
@@ -203,7 +203,7 @@ class SocialMethod(NetworkMethod):
         return "nodes that share their evidence" if request.model._influence() is None else None
 
     def cost(self, request: Request) -> float:
-        return _step_cost(request) * request.survey.usual_pace.max()
+        return _step_cost(request) * request.model_scales.steps_per_time.max()
 
     def step(self, request: Request) -> Step:
         if request.accuracy.euler:
@@ -229,7 +229,7 @@ class SocialMethod(NetworkMethod):
         bands = [every] if request.purpose.nested else every[:, None]
         columns = np.r_[request.asked, request.nodes + np.arange(len(request.groups))]
         plain = Jobs(
-            request.cells, further=None if request.purpose.repeated else Order.blank(request.levels, request.nodes)
+            request.shape, further=None if request.purpose.repeated else Order.blank(request.levels, request.nodes)
         )
         steps = []
         for levels in bands:
@@ -241,9 +241,9 @@ class SocialMethod(NetworkMethod):
             request=request,
             route=self.route,
             plain=plain,
-            tilted=Jobs(request.cells),
-            posterior=np.zeros(request.cells, bool),
-            log_bound=np.full(request.cells, np.inf),
+            tilted=Jobs(request.shape),
+            posterior=np.zeros(request.shape, bool),
+            log_bound=np.full(request.shape, np.inf),
             tolerance=max(step.tolerance for step in steps),
             first_round=FIRST_ROUND,
             cutoff=first_cutoff(steps),

@@ -220,9 +220,9 @@ def edge_layout(sheet: Sheet, choices: Stated) -> Layout:
         raise ValueError("it has a header and no edges. Add at least one.")
     konect = is_konect(sheet)
     source, target, column = _columns(header, rows, choices._replace(weight=None) if counted else choices, konect)
-    doubts = [] if konect or choices.columns else against_columns(header, rows, (source, target), column)
+    warnings = [] if konect or choices.columns else against_columns(header, rows, (source, target), column)
     if header is None and choices.header is None and directed is None:
-        doubts += of_a_header(rows, (source, target))
+        warnings += of_a_header(rows, (source, target))
     if header is None and choices.weight == AUTO and not choices.columns and not counted:
         refuse_times(rows, column)
     widest = max(len(row.cells) for row in rows)
@@ -244,7 +244,7 @@ def edge_layout(sheet: Sheet, choices: Stated) -> Layout:
         kind=kinds[0] if kinds else None,
         width=len(header) if header else widest if choices.columns else max(usual_width(rows), 3),
         bipartite=konect and "bip" in sheet.comments[0].lower(),
-        blank=Raw([], directed, notes=notes, form=form, doubts=doubts, counted=counted),
+        blank=Raw([], directed, notes=notes, form=form, warnings=warnings, counted=counted),
     )
 
 
@@ -264,8 +264,8 @@ def from_edge_list(sheet: Sheet, layout: Layout) -> Raw:
                 "If each row lists a node's neighbours, pass --format adjlist."
             )
         swallowed = sheet.delimiter and any("\n" in name and sheet.delimiter in name for name in (u, v))
-        if swallowed and not layout.blank.doubts:
-            layout.blank.doubts.append(f"a name on line {row.line} runs over a line's end; check its quotation marks")
+        if swallowed and not layout.blank.warnings:
+            layout.blank.warnings.append(f"a name on line {row.line} runs over a line's end; check its quotation marks")
         kinds.add(kind := kind.casefold())
         u, v = (f"left {u}", f"right {v}") if layout.bipartite else (u, v)
         try:

@@ -91,7 +91,7 @@ class Raw:
     notes: list[str] = field(default_factory=list)
     form: str = ""
     """What it was read as, with the columns used."""
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     """Evidence against that reading, each with the option that settles it."""
     counted: bool = False
     """Whether an edge's weight is the number of times that it is listed."""

@@ -10,7 +10,7 @@ from typing import Literal, get_args
 import networkx as nx
 
 from ..._base.decoding import HDF5, PICKLE, R_DATA, Known, decode, naming, read_bytes, refuse_known
-from ..._base.inputs import doubt, one_of
+from ..._base.inputs import one_of, warn
 from ..._base.sheets import from_text, from_workbook, is_workbook
 from . import structured
 from .matrix import from_matlab, from_matrix_market, from_numpy
@@ -160,8 +160,8 @@ def read_graph(
     graph = adjusted(graph, path.name, notes, reverse, largest_component)
     if surprising:
         warnings.warn(graph.graph["summary"], stacklevel=2)
-    for text in raw.doubts:
-        doubt(f"In {path.name!r}, {text}.")
+    for text in raw.warnings:
+        warn(f"In {path.name!r}, {text}.")
     return graph
 
 

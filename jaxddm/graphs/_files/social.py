@@ -37,7 +37,7 @@ def from_pajek(text: str, choices: Stated) -> Raw:
         return _network(text, list(relations)[pick_layer(list(relations.values()), choices.layer)], weighted)
     raw = replace(_network(text, None, weighted), layered=False)
     if len(relations) > 1:
-        raw.doubts.append(f"its relations {list(relations.values())} were merged: --layer picks one")
+        raw.warnings.append(f"its relations {list(relations.values())} were merged: --layer picks one")
     return raw
 
 

@@ -173,7 +173,7 @@ def from_gexf(text: str, choices: Stated) -> Raw:
     raw = from_networkx(graph, choices.weight, ("label",))
     attributes = {name for *_, data in graph.edges(data=True) for name in data}
     if changing and not raw.counted and simplified(weight_name(attributes, choices.weight)) in changing:
-        raw.doubts.append(
+        raw.warnings.append(
             "the weights change in time, and each edge's last was taken. Export one time from Gephi, or ignore the "
             "weights with --weight none"
         )

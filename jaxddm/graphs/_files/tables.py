@@ -27,11 +27,11 @@ from .raw import EdgeTable, Raw, Stated, count_pairs
 
 
 def from_table(sheet: Sheet, kind: str | None, choices: Stated) -> Raw:
-    found = judge(sheet, kind, choices)
+    found = classify(sheet, kind, choices)
     return found if isinstance(found, Raw) else from_edge_list(sheet, found)
 
 
-def judge(sheet: Sheet, kind: str | None, choices: Stated) -> Raw | Layout:
+def classify(sheet: Sheet, kind: str | None, choices: Stated) -> Raw | Layout:
     """`kind` is "edgelist", "matrix", "adjlist", or None to judge from the cells. An edge list is not yet read."""
     rows = sheet.rows
     if not rows:
@@ -122,7 +122,7 @@ def from_long_text(text: str, kind: str | None, choices: Stated, directed: bool 
     head = re.match(rf"(.*\n){{{_HEAD}}}", text)
     try:
         sheet = from_text(head[0] if head else "")
-        layout = judge(sheet, kind, choices)
+        layout = classify(sheet, kind, choices)
     except ValueError:  # the whole file may settle it
         return None
     if not isinstance(layout, Layout):
@@ -150,7 +150,9 @@ def from_long_text(text: str, kind: str | None, choices: Stated, directed: bool 
         line=layout.rows[0].line + np.arange(len(ends)),
     )
     # Names that never recur in the head may well do so later.
-    layout.blank.doubts[:] = [doubt for doubt in layout.blank.doubts if "--header" not in doubt or (ends[1:] > 1).all()]
+    layout.blank.warnings[:] = [
+        warning for warning in layout.blank.warnings if "--header" not in warning or (ends[1:] > 1).all()
+    ]
     return layout.raw(edges, set(kinds))
 
 
