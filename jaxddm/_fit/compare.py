@@ -14,7 +14,7 @@ from .._base.per_trial import PerTrial, trial_count
 from .._base.types import Key, Threshold
 from .._estimate.simulate import samples
 from .._models.base import Model
-from .._montecarlo.network import PerTrialRequests, batches
+from .._montecarlo.network import Batch, PerTrialRequests, batches
 from .._montecarlo.registry import network_method
 from .._stepping.request import Purpose, Request, check_accuracy
 from .fitted import Fit
@@ -24,6 +24,9 @@ from .likelihood import Made
 
 # A share of 1% is then known to a twentieth of itself.
 _TRIALS = 40_000
+# A coupling that the data do not limit may be in the millions, and its trials would take days. One whose trials take
+# this many steps already makes the nodes decide as one, and stands in for all greater ones.
+_MOST_STEPS = 2_000
 
 
 class Responses(NamedTuple):
@@ -38,12 +41,15 @@ def observed(fitted: Fit) -> Responses:
     return Responses(rows.rt, rows.response * ~np.isnan(rows.rt))
 
 
-def predicted(fitted: Fit, made: Made | None = None, key: Key = 0, fewest: int = 1) -> Responses:
-    """With the fit's lapses and deadlines, at least this many times over. `made` stands in for the fit's own values."""
-    rows, options = fitted._rows, fitted._options
-    *given, lapse = made or Made(fitted.model, fitted.threshold, fitted.lower, fitted.lapse)
-    trials = trial_count(given) or rows.trial.max() + 1
-    repeats = max(-(-_TRIALS // trials), fewest)
+def _own_values(fitted: Fit) -> Made:
+    return Made(fitted.model, fitted.threshold, fitted.lower, fitted.lapse)
+
+
+def _planned(fitted: Fit, made: Made, key: Key, fewest: int = 1) -> tuple[list[Batch], int]:
+    """Trials for all of the data's, and how many times over."""
+    options, given = fitted._options, made[:3]
+    trials = trial_count(given) or fitted._rows.trial.max() + 1
+    repeats = int(max(-(-_TRIALS // trials), fewest))
     model, threshold, lower = jax.tree.map(
         lambda leaf: PerTrial(np.concatenate([leaf.values] * repeats)) if isinstance(leaf, PerTrial) else leaf,
         given,
@@ -55,10 +61,26 @@ def predicted(fitted: Fit, made: Made | None = None, key: Key = 0, fewest: int =
         return Request.of(model, [threshold], lower, accuracy, Purpose(keeps_trials=True))
 
     requests = PerTrialRequests(model, (threshold, lower), request)
-    drawn = samples(batches(network_method(requests[0]), requests, int(repeats * trials), key))
-    time, choice = (each.reshape(repeats, trials, -1)[:, rows.trial, rows.node] for each in (drawn.time, drawn.choice))
+    return batches(network_method(requests[0]), requests, int(repeats * trials), key), repeats
+
+
+def _steps(fitted: Fit, made: Made) -> float:
+    """In a trial."""
+    try:
+        return max(float(batch.step.mean_steps) for batch in _planned(fitted, made, 0)[0])
+    except ValueError:  # past a limit
+        return np.inf
+
+
+def predicted(fitted: Fit, made: Made | None = None, key: Key = 0, fewest: int = 1) -> Responses:
+    """With the fit's lapses and deadlines, at least `fewest` times over. `made` stands in for the fit's own values."""
+    rows, options, made = fitted._rows, fitted._options, made or _own_values(fitted)
+    planned, repeats = _planned(fitted, made, key, fewest)
+    drawn = samples(planned)
+    shape = (repeats, -1, len(made.model.nodes))
+    time, choice = (each.reshape(shape)[:, rows.trial, rows.node] for each in (drawn.time, drawn.choice))
     rng = np.random.default_rng(0)
-    lapsed = rng.random(time.shape) < lapse
+    lapsed = rng.random(time.shape) < made.lapse
     time[lapsed] = options.law.rvs(size=lapsed.sum(), random_state=rng)
     choice[lapsed] = rng.choice([1, -1], lapsed.sum())
     is_late = (time > fitted._cutoffs) & (options.deadline is not None)
@@ -140,8 +162,10 @@ class Pairs:
         Each node's own density tells a coupling poorly, so a composite fit may be far from its model's best here.
         It is therefore scored at the best of its profiles' points, and on fresh trials, so that none wins by luck.
         """
-        tried = [None, *fitted._plausible]
-        best = max(tried, key=lambda made: self._logs(predicted(fitted, made, key=1)).sum()) if tried[1:] else None
+        tried = [_own_values(fitted), *fitted._plausible]
+        steps = [_steps(fitted, made) for made in tried]
+        tried = [made for made, each in zip(tried, steps, strict=True) if each <= max(_MOST_STEPS, 2 * min(steps))]
+        best = max(tried, key=lambda made: self._logs(predicted(fitted, made, key=1)).sum()) if tried[1:] else tried[0]
         return self._logs(predicted(fitted, best))
 
 

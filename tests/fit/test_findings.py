@@ -1,10 +1,13 @@
 """What is published from a fit: its intervals, and which model is better."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 import jaxddm as jd
+from jaxddm._fit.likelihood import Made
 from tests.deciders.series import Plain
 from tests.fit import replicates
 from tests.fit.replicates import one
@@ -64,6 +67,10 @@ def test_a_ridge_is_doubted_and_shared_evidence_is_told_from_shared_choices():
     assert any("ridge" in text and "'coupling'" in text for text in evidence.warnings)
     assert "composite AIC" in str(evidence) and "omposite" not in str(choices)
     assert choices.aic < evidence.aic and list(jd.compare(fits).index) == ["evidence", "choices"]
+
+    # A profile may run off to a coupling that could not be simulated in days.
+    vast = Made(*replicates.coupled(evidence.params | {"coupling": 3e6}, None), None, 0.0)
+    assert jd.compare(fits | {"evidence": replace(evidence, _plausible=(vast,))}).index[0] == "evidence"
 
     times, agreement, gaps = jd.plot.predictive(evidence).figure.axes
     majorities = evidence.data.groupby("trial")["response"].sum().abs() / 2 + 2
