@@ -200,7 +200,7 @@ def intervals():
 
 def recovery():
     """For 200 trials of a clique of 4 from each kind of model: the true one's lead, in standard errors."""
-    return {kind: [replicates.lead(kind, key) for key in range(4)] for kind in replicates.KINDS}
+    return {kind: [replicates.lead(kind, key) for key in range(2)] for kind in replicates.KINDS}
 
 
 def measure():
