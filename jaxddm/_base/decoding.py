@@ -14,8 +14,6 @@ from typing import Any
 
 import scipy.io
 
-# From a file to its bytes, and from bytes to text.
-
 MOST_BYTES = 500_000_000
 _PACKINGS = {
     "gzip": (rb"\x1f\x8b", gzip.open),

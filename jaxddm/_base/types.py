@@ -56,9 +56,6 @@ Under jit or grad a JAX tracer stands in for it, and acts as one.
 """
 
 
-# Pairs of limits.
-
-
 class Bounds(NamedTuple):
     low: np.ndarray
     high: np.ndarray

@@ -25,9 +25,6 @@ if TYPE_CHECKING:
     import xarray
 
 
-# What simulate, solve, optimize, theory and doctor do.
-
-
 def _curve(given: SimpleNamespace) -> list[Threshold]:
     return [collapsing(given.collapse, level) for level in inputs.numbers(given.thresholds, "thresholds")]
 

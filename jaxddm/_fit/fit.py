@@ -218,6 +218,9 @@ def _check_start(likelihood: Likelihood, logs: np.ndarray) -> None:
         )
 
 
+# The public functions.
+
+
 def log_likelihood(
     model: Model,
     threshold: GivenLevel,

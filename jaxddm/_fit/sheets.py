@@ -93,6 +93,8 @@ def from_matlab(content: bytes) -> pandas.DataFrame:
     )
 
 
+# Any file of trials.
+
 # A header is sought in this many rows.
 _FIRST_ROWS = 30
 # Among the formats that are known, for want of a table.

@@ -14,8 +14,6 @@ from .._stepping.noise import Stream, stream_keys, uniforms
 from .._stepping.process import Readout
 from .lanes import Job
 
-# From a job's outcomes to each trial's times and choices.
-
 Trials = Float[Array, "thresholds nodes trials"]
 
 

@@ -159,7 +159,7 @@ def read_tiles(read: Reader, jobs: Job, readouts: PyTree, progress: Underway, la
     return lax.fori_loop(jnp.int32(0), used, add, blank)
 
 
-# Compiles the kernels, and spreads a stack of jobs over every device of every host.
+# One compiled kernel for each kind of job.
 
 # Threads that ask for one kernel must be given the same object, or each would compile it.
 _COMPILING = threading.Lock()

@@ -188,6 +188,9 @@ class Jobs:
         return Totals(summary._replace(log_scale=summary.log_scale + scales), further)
 
 
+# The plan, and the method that makes it.
+
+
 class Plan(NamedTuple):
     """The jobs that answer a request.
 

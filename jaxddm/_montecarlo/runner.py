@@ -120,6 +120,8 @@ def begins_again(verdict: Verdict, given_dt: float | None, shortenings: int) -> 
     return verdict == Verdict.DISAGREED and given_dt is None and shortenings < MOST_SHORTENINGS
 
 
+# The runner.
+
 T = TypeVar("T")
 
 # Half of this many trials must end, or the rest are not worth waiting for.

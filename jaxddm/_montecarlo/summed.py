@@ -62,6 +62,8 @@ def accuracy_for(effort: Effort, tolerance: object, dt: object, method: object, 
     return accuracy._replace(tolerance=min(accuracy.tolerance, min(effort.targets.values()) / 2))
 
 
+# The run.
+
 Goals = list[Int[np.ndarray, "works"]]
 """A number of trials for each plain work, and for each tilted one."""
 

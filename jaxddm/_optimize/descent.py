@@ -81,6 +81,9 @@ class Climb:
             )
 
 
+# The search for one optimum.
+
+
 class TrustRegion(NamedTuple):
     """A curve through three thresholds models the criterion, and is trusted only nearby. Its *reach* is its half-width,
     in the log of the threshold's distance. These set the speed, which `benchmarks/run optimize` times; the answer is

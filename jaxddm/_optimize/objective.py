@@ -80,6 +80,8 @@ class Curves:
         return _MARGIN * np.abs(by_error) * errors > np.abs(by_time) * times
 
 
+# The objective, and its values around a point.
+
 # Trials are dealt into this many batches, whose spread gives the optimum's standard error.
 BATCHES = 16
 # With more trials cut off than this, a mean time means nothing.

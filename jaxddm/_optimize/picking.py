@@ -222,6 +222,9 @@ def _ranks(model: OnNetwork) -> dict[str, np.ndarray]:
     return ranks
 
 
+# The public functions.
+
+
 @recorded
 def choose_leaders(
     model: Model,

@@ -127,6 +127,8 @@ class Sharing:
         return Shared(self.weights, self.history, converged, self.evaluation)
 
 
+# The public function.
+
 # The surrogate's step is this many times shorter than the first weights need, and its trials this many times a usual
 # one.
 _SHORTER = 1.5

@@ -201,6 +201,9 @@ def _unstacked(table: Any, axes: list[str]) -> xarray.Dataset:
     return dataset
 
 
+# Either kind of file.
+
+
 def versions() -> dict[str, str]:
     return {name: metadata.version(name) for name in ("jaxddm", "jax", "jaxlib", "numpy", "scipy", "networkx")}
 

@@ -16,8 +16,6 @@ from .problem import Problem
 from .time_step import KNOTS, MOST_RELAXATIONS, transitions
 from .volterra import Integration, unseen
 
-# What the time stepping comes to: each side's chance and mean time, and its density as a table.
-
 
 class Outcome(NamedTuple):
     wanted: Bool[Array, "sides rows"]

@@ -150,6 +150,8 @@ def reduced(law: Law, ladder: Ladder, survival: Float[Array, "octaves rows"], co
     return Modes(*(jnp.moveaxis(each, 0, -1) for each in (matrix, noise, scatter, output)))
 
 
+# The whole problem.
+
 # The tables' first octave is half of the quickest relaxation time. Noise then goes a sixth of the way to the nearest
 # threshold at most, and drift a quarter; and it is a quarter of any deadline.
 _RELAXATIONS = 2

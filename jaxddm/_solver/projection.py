@@ -153,6 +153,8 @@ def _leading(basis: Floats, vectors: Floats, count: int) -> Float[Floats, "rows 
     return dot(mixtures.mT, chosen) / xp.sqrt(xp.where(squares > _DEPENDENT, squares, xp.inf))[..., None]
 
 
+# Krylov projection on those bases.
+
 # Nodes at a time: as many as keep one vector for each within a core's cache.
 _BLOCK_VALUES = 2**16
 # Stands in for a traced spread of 0, which is divided by.

@@ -17,10 +17,7 @@ from .closure import LEAST_VARIANCE, Equation, Packed, newest, unknowns
 from .problem import Problem
 from .time_step import CHUNK, POINTS, Course, Frame, Passed, Recent, Step, earlier_moments, step_of
 
-# How long each step is, and when a side has been followed far enough. Nothing here is differentiated.
-#
-# The constants keep the gap between two runs under the tolerance at most nodes (`benchmarks/run solver_accuracy`). They
-# decide no result: a node whose runs differ gets shorter steps.
+# Step-size control, and the rule for stopping. Nothing here is differentiated.
 
 
 class StepControl(NamedTuple):

@@ -59,6 +59,8 @@ class MovingLevels(eqx.Module):
 Levels = FixedLevels | MovingLevels
 
 
+# The Brownian bridge, and the boundary of two choices.
+
 PerRow = Float[Array, "thresholds nodes lanes"]
 
 # Mills' ratio, Φ(−s)/φ(s), is (s + A)/(s² + A·s + B) to 2%, for these A and B. It has the right limit of 1/s.

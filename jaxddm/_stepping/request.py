@@ -150,6 +150,9 @@ def check_work(trials: int, node_steps: float) -> None:
         )
 
 
+# The request.
+
+
 class Purpose(NamedTuple):
     """What the trials are for. The default is means, with their standard errors."""
 

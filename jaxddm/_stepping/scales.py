@@ -159,6 +159,8 @@ def _follow(field: Field, states: Array, noise: Array, end: Array) -> Course:
     return Course._make([times, values.reshape(len(times), -1), jnp.nan_to_num(means, posinf=0, neginf=0)])
 
 
+# The scales.
+
 # The precision of a mean that only guides the step.
 _ROUGH_MEAN = 1e-3
 # `earliest` is this share of the model's shortest time scale. Noise has then gone an eighth of the way to a threshold.

@@ -113,6 +113,8 @@ class Marks(NamedTuple):
         return dt
 
 
+# The longest step within the tolerance.
+
 # Steps come from a fixed list, so that nearby parameters share one, and with it their noise.
 _STEPS_PER_OCTAVE = 16
 # The search runs this many octaves below the model's shortest time scale, and this many above it. One node's step may

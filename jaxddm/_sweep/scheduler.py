@@ -113,6 +113,8 @@ def planned(
         yield from [members] if isinstance(members, Failure) else _planned(study, members, plan)
 
 
+# Parts, and their trials.
+
 # A part is about this many seconds of one core at most, which is what a sweep that is killed may lose of a cell.
 _PART_SECONDS = 5e8 / CORE_RATE
 # It has no fewer trials than this, if its cell is one job; or if it is many, each of which should fill its lanes.

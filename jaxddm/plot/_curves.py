@@ -18,8 +18,6 @@ from . import _style
 from ._saved import Saved, opened
 from ._style import Chosen, caption, name_points
 
-# Figures against one another: speed and accuracy, and a search's steps.
-
 
 def tradeoff(
     curve: Result | xarray.Dataset, theory: Model | None = None, *, nodes: Chosen = None, ax: Axes | None = None

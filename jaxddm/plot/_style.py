@@ -21,8 +21,6 @@ from .._base.printing import label_text
 from .._base.types import Nodes
 from .._results.disk import FORMAT_VERSION, write_atomically
 
-# Colours, labels and figures.
-
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 COLOUR_MAP = "viridis"

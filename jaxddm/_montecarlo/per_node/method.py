@@ -252,7 +252,7 @@ def _padding(counts: Counter[int], independent: bool) -> dict[int, int]:
     return padded
 
 
-# The per-node method: what it can serve, and at what cost.
+# What it can serve, and at what cost.
 
 
 class Pricing(NamedTuple):

@@ -95,6 +95,9 @@ def parse(
     return raw
 
 
+# The public function.
+
+
 def read_graph(
     path: str | Path,
     *,
