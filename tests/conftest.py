@@ -1,3 +1,4 @@
+import gc
 import os
 import shlex
 import sys
@@ -23,6 +24,8 @@ from jaxddm._montecarlo import driver, lanes, runner
 from jaxddm._solver import method
 from jaxddm._sweep import scheduler, study
 
+# A worker holds millions of traced objects, and at the usual 700 would keep searching them for garbage.
+gc.set_threshold(50_000)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

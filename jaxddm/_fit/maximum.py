@@ -31,6 +31,8 @@ _ROWS_FOR_ONE = 1_000
 # The scores foretell the curvature. If it is over this many times more or less than that, a shorter reach is tried.
 _AS_FORETOLD = 2.0
 _REPLICATES = 6
+# A share of the step of a difference, which is far below any error bar.
+_ON_BOUND = 1e-6
 _FLAT = 1e-5
 # A parameter is part of a flat direction if its entry there is over this. Two are tangled if they are so correlated, as
 # each one's error is then ten times what it would be with the other fixed.
@@ -154,7 +156,11 @@ class Maximizer:
         basis = _whitening(scores)
 
         def place(move: np.ndarray) -> np.ndarray:
-            return np.clip(origin + basis @ move, *self.bounds)
+            point = np.clip(origin + basis @ move, *self.bounds)
+            # Rounding leaves a move to a bound just short of it.
+            for bound in self.bounds:
+                point = np.where(np.abs(point - bound) < _ON_BOUND * self.steps, bound, point)
+            return point
 
         best = [0.0, origin]
 

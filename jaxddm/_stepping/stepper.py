@@ -4,6 +4,7 @@ It converts a `State` to the engine's units, takes the engine's own step, and co
 that depends on the stepper, and another stepper may take it on.
 """
 
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -145,8 +146,10 @@ def stepper(
             f"A {type(model).__name__} has no fixed step: each decision ends one, since it changes the others at once. "
             "Use sample or paths. Or step a CoupledDDM with no edges, and add the kicks to its evidence yourself."
         )
-    request = Request.of(model, [threshold], lower, purpose=Purpose(differentiated=True))
-    length = _chosen_dt(request) if dt is None else _one_number(dt, "dt")
+    # Inside jit, even a user's function of known values would otherwise give traced readings.
+    with jax.ensure_compile_time_eval() if dt is None and not is_traced(model, threshold, lower) else nullcontext():
+        request = Request.of(model, [threshold], lower, purpose=Purpose(differentiated=True))
+        length = _chosen_dt(request) if dt is None else _one_number(dt, "dt")
     if request.scheme.sparse and is_traced(length):
         raise ValueError(
             f"The step is traced, and on {request.nodes:,} nodes it sets a polynomial's degree. Pass a known dt=."
@@ -168,7 +171,9 @@ def stepper(
 
 def open_assembly(request: Request, step: Step) -> JointAssembly:
     """With the traced values that the user's functions refer to as arrays of the process, so derivatives reach them."""
-    thresholds = request.thresholds._replace(moving=opened(request.thresholds.moving, np.float32(0)))
+    thresholds = request.thresholds
+    if thresholds.moving and not thresholds.moving.is_smooth:
+        thresholds = thresholds._replace(moving=opened(thresholds.moving, np.float32(0)))
     field = opened(request.sde.field, np.zeros(request.flow.size, np.float32), np.float32(0))
     return JointAssembly(replace(request, sde=request.sde._replace(field=field), thresholds=thresholds), step)
 
@@ -189,7 +194,9 @@ def _one_number(value: object, name: str) -> float:
 def _chosen_dt(request: Request) -> float:
     """Short enough both for drawn decision times, and for `chances`, which tell a time only to the step."""
 
-    def shorter(known: Request, model_scales: ModelScales | None = None, posterior: np.ndarray | None = None) -> float:
+    def shorter(known: Request, model_scales: ModelScales, *_: object) -> float:
+        # Its errors are counted, so the step need not suit Rao–Blackwellization.
+        posterior = np.zeros(known.shape, bool)
         drawn = replace(known, purpose=Purpose(keeps_trials=True))
         return min(float(JointStep(each, model_scales, posterior).step.dt) for each in (known, drawn))
 

@@ -46,7 +46,7 @@ def test_a_plain_ddms_densities_and_censored_rows_are_those_of_brute_force(seed)
         assert ours(case, (), cutoff, silent) == pytest.approx(case.log_survival(cutoff, silent), abs=0.003)
 
 
-@pytest.mark.parametrize("seed", seeds(1, 20))
+@pytest.mark.parametrize("seed", seeds(0, 20))
 def test_their_gradients_are_too(seed):
     rng = np.random.default_rng(seed)
     case = Plain(*rng.uniform([-2, 0.8, -0.1, 0.3, 0.3], [2, 2, 0.1, 2, 1.3]))

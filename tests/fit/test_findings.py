@@ -60,16 +60,30 @@ def test_whole_fits_keep_their_own_aic_and_other_data_are_refused(small):
         jd.compare([small])
 
 
-def test_a_ridge_is_doubted_and_shared_evidence_is_told_from_shared_choices():
+def test_a_standard_error_that_the_profile_belies_is_doubted(small):
+    with pytest.warns(jd.DoubtfulResultWarning, match="ridge.*'root'"):
+        fitted = jd.fit(lambda p, _: one(small.params | {"drift": p["root"] ** 3}, _), small.data, {"root": 0.6})
+    assert fitted.interval()["root"][0] < 0
+
+
+@slow
+def test_a_free_couplings_ridge_is_doubted():
     """The data are of a clique of 4 with coupling 0.7, drift 0.4 and threshold 1.2."""
     fits = replicates.fits_of(INPUTS / "four_coupled.csv")
-    evidence, choices = fits.values()
-    assert any("ridge" in text and "'coupling'" in text for text in evidence.warnings)
+    assert any("ridge" in text and "'coupling'" in text for text in fits["evidence"].warnings)
+    assert list(jd.compare(fits).index) == ["evidence", "choices"]
+
+
+def test_shared_evidence_is_told_from_shared_choices():
+    data, (_, truth) = INPUTS / "four_coupled.csv", replicates.KINDS["evidence"]
+    evidence = jd.fit(lambda p, _: replicates.coupled(truth | p, _), data, {"threshold": 1.2})
+    choices = replicates.quietly(jd.fit, replicates.social, data, replicates.KINDS["choices"][1])
+    fits = {"choices": choices, "evidence": evidence}
     assert "composite AIC" in str(evidence) and "omposite" not in str(choices)
     assert choices.aic < evidence.aic and list(jd.compare(fits).index) == ["evidence", "choices"]
 
     # A profile may run off to a coupling that could not be simulated in days.
-    vast = Made(*replicates.coupled(evidence.params | {"coupling": 3e6}, None), None, 0.0)
+    vast = Made(*replicates.coupled(truth | {"coupling": 3e6}, None), None, 0.0)
     assert jd.compare(fits | {"evidence": replace(evidence, _plausible=(vast,))}).index[0] == "evidence"
 
     times, agreement, gaps = jd.plot.predictive(evidence).figure.axes

@@ -23,16 +23,18 @@ TRIALS = 200_000
 BIAS = 0.01
 
 
-def seeds(wanted, quick, count):
+def seeds(wanted, count, quick=None):
     found = itertools.islice((seed for seed in CHEAP if wanted(draw(seed))), count)
-    return [pytest.param(seed, marks=[pytest.mark.slow] * (place >= quick)) for place, seed in enumerate(found)]
+    return [pytest.param(seed, marks=[pytest.mark.slow] * (seed != quick)) for seed in found]
 
 
 def is_simple(case):
     return len(case.times) == 1 and case.collapse is case.max_time is case.lower is None
 
 
-@pytest.mark.parametrize("seed", seeds(lambda case: len(case.noise) <= 6 and np.ptp(np.log(case.noise)) < 1, 1, 40))
+@pytest.mark.parametrize(
+    "seed", seeds(lambda case: len(case.noise) <= 6 and np.ptp(np.log(case.noise)) < 1, 40, quick=4)
+)
 def test_the_chances_of_windows_of_time_and_of_no_decision(seed):
     case = draw(seed)._replace(max_time=None)
     (model, threshold), keywords = call_of(case)
@@ -64,7 +66,7 @@ def slopes(case, direction):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(lambda case: len(case.noise) == 4 and is_simple(case), 0, 8))
+@pytest.mark.parametrize("seed", seeds(lambda case: len(case.noise) == 4 and is_simple(case), 8))
 def test_the_slopes_of_the_mean_times(seed):
     """Along a random change of up to 8% in every weight, drift and threshold, whose third order is under 1% of it."""
     case, rng = draw(seed), np.random.default_rng(seed)

@@ -41,7 +41,7 @@ def marked(names, quick):
     return [pytest.param(name, marks=[slow] * (name not in quick)) for name in names]
 
 
-@pytest.mark.parametrize("name", marked(CASES, ("paper_low_threshold", "directed", "reduced_ou_node6", "paper_race")))
+@pytest.mark.parametrize("name", marked(CASES, ("directed", "reduced_ou_node6", "paper_race")))
 def test_a_users_scan_matches_the_independent_values(name):
     case = CASES[name]
     stepper = jd.stepper(model_of(case), case["threshold"], case.get("lower"))
@@ -196,3 +196,13 @@ def test_it_lowers_for_a_gpu_without_the_host():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_one_may_be_built_under_vmap_or_jit():
+    def falling(level):
+        return jd.stepper(jd.CoupledDDM(ONE, 1.0), jd.LinearCollapse(level, 0.1), dt=0.05)
+
+    times = jax.vmap(lambda one: one.run(0).decision_time)(jax.vmap(falling)(jnp.array([1.0, 2.0])))
+    np.testing.assert_allclose(times[1], falling(2.0).run(0).decision_time, rtol=1e-4)
+    custom = jd.CustomModel(lambda x, t: 0.5 - x, 1)
+    assert jax.jit(lambda: jd.stepper(custom, 1.0).dt)() == jd.stepper(custom, 1.0).dt
