@@ -1,6 +1,7 @@
 """`compare`, and the trials that it draws from each fit."""
 
 import itertools
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -107,7 +108,7 @@ def by_trial(fitted: Fit, values: np.ndarray, fill: float) -> np.ndarray:
 _FIRSTS = (1 / 3, 2 / 3)
 _GAPS = (0.1, 0.3, 0.6)
 # Each choice is upper, lower or none.
-_CLASSES = 3 * 3 * (len(_FIRSTS) + 1) * (len(_GAPS) + 1)
+_CLASSES = (3, 3, len(_FIRSTS) + 1, len(_GAPS) + 1)
 # All the pairs of twelve nodes. Of more, this many are drawn.
 _MOST_PAIRS = 66
 
@@ -131,7 +132,7 @@ class Pairs:
             np.nanquantile(each[self._present], levels) if np.isfinite(each[self._present]).any() else []
             for each, levels in ((first, _FIRSTS), (gap, _GAPS))
         ]
-        self._observed = np.array(list(self._classes(seen)))
+        self._observed = self._classes(seen)
 
     @staticmethod
     def _times(time: Float[np.ndarray, "*rest 2"]) -> tuple[np.ndarray, np.ndarray]:
@@ -144,15 +145,14 @@ class Pairs:
             time, choice = times[..., pair], choices[..., pair] + 1
             in_order = np.where(time[..., 1:] < np.nan_to_num(time[..., :1], nan=np.inf), choice[..., ::-1], choice)
             first, gap = map(np.digitize, self._times(time), self._edges)
-            shape = (3, 3, len(_FIRSTS) + 1, len(_GAPS) + 1)
-            found.append(np.ravel_multi_index((in_order[..., 0], in_order[..., 1], first, gap), shape))
+            found.append(np.ravel_multi_index((in_order[..., 0], in_order[..., 1], first, gap), _CLASSES))
         return found
 
     def _logs(self, drawn: Responses) -> Float[np.ndarray, "trials"]:
         total = np.zeros(len(self._weights))
         for classes, seen, present in zip(self._classes(drawn), self._observed, self._present.T, strict=True):
             # Half a count each, so that a class that was never drawn is not impossible.
-            counts = np.bincount(classes[:, present].ravel(), minlength=_CLASSES) + 0.5
+            counts = np.bincount(classes[:, present].ravel(), minlength=math.prod(_CLASSES)) + 0.5
             total += present * np.log(counts[seen] / counts.sum())
         return total * self._weights
 
@@ -162,10 +162,12 @@ class Pairs:
         Each node's own density tells a coupling poorly, so a composite fit may be far from its model's best here.
         It is therefore scored at the best of its profiles' points, and on fresh trials, so that none wins by luck.
         """
+        if not fitted._plausible:
+            return self._logs(predicted(fitted))
         tried = [_own_values(fitted), *fitted._plausible]
         steps = [_steps(fitted, made) for made in tried]
         tried = [made for made, each in zip(tried, steps, strict=True) if each <= max(_MOST_STEPS, 2 * min(steps))]
-        best = max(tried, key=lambda made: self._logs(predicted(fitted, made, key=1)).sum()) if tried[1:] else tried[0]
+        best = max(tried, key=lambda made: self._logs(predicted(fitted, made, key=1)).sum())
         return self._logs(predicted(fitted, best))
 
 

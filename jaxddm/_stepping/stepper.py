@@ -22,7 +22,7 @@ from .._base.types import Key, Threshold
 from .._models.base import Model, check_model
 from .._models.parameters import delay_range_of
 from .._models.sde import choices_of
-from .boundaries import Crossing, bridge_moment
+from .boundaries import bridge_moment
 from .dynamics import Bend, Dense, LinearStep, plus
 from .joint import JointAssembly, JointProcess, one_step
 from .joint_step import JointStep, Step, from_values
@@ -178,9 +178,9 @@ def open_assembly(request: Request, step: Step) -> JointAssembly:
     return JointAssembly(replace(request, sde=request.sde._replace(field=field), thresholds=thresholds), step)
 
 
-def deciding(survival: Array, crossing: Crossing) -> Array:
-    """The probability, given the path, that a node decides in this very step."""
-    return survival * (1 - crossing.survival)
+def deciding(so_far: Array, in_step: Array) -> Array:
+    """The probability that a node decides in this very step, from those of surviving so far and of surviving it."""
+    return so_far * (1 - in_step)
 
 
 def _one_number(value: object, name: str) -> float:
@@ -220,9 +220,9 @@ def _stackable(process: JointProcess) -> JointProcess:
 
 def _shown(states: Float[Array, "states channels"], nodes: int) -> tuple[Array, Array | None]:
     """The nodes' evidence, and any other states."""
-    return states[:nodes, 0] if states.shape[1] == 1 else states[:nodes], states[nodes:] if len(
-        states
-    ) > nodes else None
+    evidence = states[:nodes, 0] if states.shape[1] == 1 else states[:nodes]
+    others = states[nodes:] if len(states) > nodes else None
+    return evidence, others
 
 
 @jax.jit
@@ -281,7 +281,7 @@ def _step(stepper: Stepper, key: UInt32[Array, "2"], state: State) -> State:
     evidence, others = _shown(y[..., 0] * unit + start, nodes)
 
     survival = first_order_only(crossing.survival, NO_SECOND.format("A stepper"))
-    share = deciding(jnp.maximum(1 - state.chances.sum(1), 0), crossing._replace(survival=survival))
+    share = deciding(jnp.maximum(1 - state.chances.sum(1), 0), survival)
     is_choice = crossing.choice[:, None] == np.array(choices_of(channels).values, np.float32)
 
     # Given a crossing, the uniform's excess over the chance of surviving is uniform again, and helps to time it.

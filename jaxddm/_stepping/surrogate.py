@@ -62,7 +62,7 @@ class Shares(Recorder):
 
     def update(self, record: Ledger, segment: Segment, crossing: Crossing) -> Ledger:
         survival = jnp.where(segment.clock < self.horizon, record.survival, 0)
-        share = deciding(survival, crossing)
+        share = deciding(survival, crossing.survival)
         error = (crossing.choice != self.readout.correct).astype(jnp.float32)
         control = record.control
         if self.pool is not None:
